@@ -1,0 +1,25 @@
+# conda env create -f environment.yml && conda activate opcorr && snakemake --cores all
+name: opcorr
+channels:
+  - conda-forge
+  - bioconda
+  - nodefaults
+dependencies:
+  - python>=3.11
+  - h5py>=3.11,<4
+  - jinja2>=3.1,<4
+  - matplotlib>=3.9,<4
+  - numpy>=2.2,<3
+  - pandas>=2.2,<4
+  - pillow>=11
+  - pydantic>=2.9,<3
+  - pygments>=2.18
+  - pyyaml>=6,<7
+  - safetensors>=0.5,<1
+  - scikit-image>=0.24,<1
+  - scipy>=1.14,<2
+  - snakemake>=9.27,<10
+  - tifffile>=2024.8
+  - pytorch>=2.13,<3
+  - zarr>=3.1,<4
+  - pip

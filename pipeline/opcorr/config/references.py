@@ -1,0 +1,60 @@
+"""Finding the files and code that a config names, without loading them."""
+
+import glob
+import sys
+from importlib.machinery import PathFinder
+from pathlib import Path
+
+from opcorr.errors import InputError
+
+MATRIX_SUFFIXES = (".npy", ".npz", ".mat", ".mtx", ".h5", ".hdf5", ".zarr", ".csv", ".txt")
+ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".zarr")
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+PICTURE_SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".jpg", ".jpeg")
+
+
+def is_matrix_file(reference: str) -> bool:
+    return reference.lower().endswith(MATRIX_SUFFIXES)
+
+
+def split_factory(reference: str) -> tuple[str, str]:
+    module, _, factory = reference.rpartition(":")
+    if not module or not factory.isidentifier():
+        raise InputError(f"{reference!r} is neither module:factory nor a matrix file")
+    return module, factory
+
+
+def module_source(module: str) -> tuple[Path, Path]:
+    """The file of a module or .py path, and the folder it is imported from."""
+    if module.endswith(".py"):
+        if not Path(module).is_file():
+            raise InputError(f"no file {module}")
+        return Path(module).resolve(), Path(module).resolve().parent
+    folders, spec = [str(Path.cwd()), *sys.path], None
+    for part in module.split("."):
+        spec = PathFinder.find_spec(part, folders)
+        if spec is None:
+            break
+        folders = list(spec.submodule_search_locations or [])
+    if spec is None or spec.origin is None:
+        raise InputError(f"no module {module!r} in the working folder or the Python environment")
+    source = Path(spec.origin)
+    return source, source.parents[module.count(".") + (source.stem == "__init__")]
+
+
+def set_files(pattern: str, pictures: bool) -> list[Path]:
+    """The readable files of a data set, in order: a file, a folder's content or a glob's matches."""
+    path = Path(pattern).expanduser()
+    suffixes = ARRAY_SUFFIXES + (PICTURE_SUFFIXES if pictures else TEXT_SUFFIXES)
+    if path.is_file() or (path.is_dir() and path.suffix == ".zarr"):
+        return [path]
+    found = path.rglob("*") if path.is_dir() else map(Path, glob.glob(str(path), recursive=True))
+    files = sorted(
+        file for file in found if file.suffix.lower() in suffixes and not file.name.startswith(".")
+    )
+    if not files:
+        cause = (
+            f"no {', '.join(suffixes)} file in" if path.is_dir() else "no file or folder matches"
+        )
+        raise InputError(f"{cause} {pattern}")
+    return files

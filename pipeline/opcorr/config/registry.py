@@ -1,0 +1,72 @@
+"""The operator pairs, phantom kinds and methods that a config can name.
+
+Entries point to their code as "module:attribute", so reading them imports nothing heavy.
+"""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, Literal
+
+Base = Literal["accurate", "matrix", "approximate", "fitted"]
+
+
+@dataclass(frozen=True)
+class Family:
+    """Networks that are trained together, and the operator they correct."""
+
+    code: str
+    base: Base = "approximate"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a method is put together."""
+
+    base: Base = "approximate"
+    family: str | None = None
+    recursive: bool = False
+    aem: bool = False
+    accurate_finish: bool = False
+
+
+PAIRS = {
+    "photoacoustic": "opcorr.operators.photoacoustic:photoacoustic_pair",
+    "downsampling": "opcorr.operators.downsampling:downsampling_pair",
+    "custom": "opcorr.operators.external:custom_pair",
+}
+
+GENERATORS = {
+    "balls": "opcorr.phantoms.balls:ball",
+    "vessels": "opcorr.phantoms.vessels:vessel_image",
+}
+
+FAMILIES = {
+    "forward": Family("opcorr.corrections.forward:Forward"),
+    "forward_adjoint": Family("opcorr.corrections.forward_adjoint:ForwardAdjoint"),
+    "conditioned": Family("opcorr.corrections.conditioned:Conditioned"),
+    "fitted": Family("opcorr.corrections.conditioned:Conditioned", base="fitted"),
+}
+
+METHODS = {
+    "accurate": Recipe("accurate"),
+    "accurate_matrix": Recipe("matrix"),
+    "uncorrected": Recipe(),
+    "aem": Recipe(aem=True),
+    "forward": Recipe(family="forward"),
+    "forward_recursive": Recipe(family="forward", recursive=True),
+    "forward_adjoint": Recipe(family="forward_adjoint"),
+    "forward_adjoint_recursive": Recipe(family="forward_adjoint", recursive=True),
+    "forward_adjoint_aem": Recipe(family="forward_adjoint", recursive=True, aem=True),
+    "conditioned_recursive": Recipe(family="conditioned", recursive=True),
+    "conditioned_then_accurate": Recipe(family="conditioned", recursive=True, accurate_finish=True),
+    "fitted_linear": Recipe("fitted"),
+    "fitted_aem": Recipe("fitted", aem=True),
+    "fitted_recursive": Recipe("fitted", family="fitted", recursive=True),
+    "fitted_then_accurate": Recipe("fitted", accurate_finish=True),
+}
+
+
+def resolve(reference: str) -> Any:
+    """Import the object that a registry entry points to."""
+    module, attribute = reference.split(":")
+    return getattr(import_module(module), attribute)

@@ -1,0 +1,96 @@
+"""Checks that span several settings."""
+
+from collections.abc import Iterator
+
+from opcorr.config.registry import GENERATORS, METHODS
+from opcorr.config.settings import Config, Geometry
+from opcorr.config.values import suggestion, unit_problem
+
+MAX_BLOCK_ENTRIES = 2**28  # 1 GB of float32
+MAX_COURANT = 8.0
+
+
+def grid_problem(depth: int, lateral: int, samples: int, courant: float) -> str | None:
+    """Why no photoacoustic operator can be built for a grid, if none can."""
+    if not 0.005 <= courant <= MAX_COURANT:
+        return (
+            f"sound travels {courant:.3g} pixels between samples, outside 0.005 to "
+            f"{MAX_COURANT:g}; check the units of dx, dt and the sound speed"
+        )
+    entries = (lateral + samples * courant) / 2 * samples * depth
+    if entries > MAX_BLOCK_ENTRIES:
+        return (
+            f"{depth} x {lateral} pixels and {samples} samples need a {entries * 4e-9:.1f} GB "
+            f"operator, past the limit of {MAX_BLOCK_ENTRIES * 4e-9:.1f} GB"
+        )
+    return None
+
+
+def is_uniform(geometry: Geometry) -> bool:
+    values = (geometry.sound_speed, geometry.density)
+    return geometry.medium == "given" and not any(isinstance(value, str) for value in values)
+
+
+def _geometry(geometry: Geometry) -> Iterator[str]:
+    for quantity in ("dx", "dt", "sound_speed", "density"):
+        value = getattr(geometry, quantity)
+        if isinstance(value, float) and (problem := unit_problem(quantity, value)):
+            yield f"geometry.{quantity}: {problem}"
+            return
+        if isinstance(value, str) and geometry.medium != "given":
+            yield f"geometry.{quantity}: a map needs geometry.medium: given"
+    speed = geometry.sound_speed if isinstance(geometry.sound_speed, float) else 1500.0
+    courant = speed * geometry.dt / geometry.dx if geometry.dt else 1.0
+    if problem := grid_problem(geometry.depth, geometry.lateral, geometry.samples, courant):
+        yield f"geometry.{'dt' if geometry.dt else 'samples'}: {problem}"
+
+
+def _operators(config: Config) -> Iterator[str]:
+    operators = config.operators
+    if operators.pair == "custom":
+        for key in ("accurate", "approximate"):
+            if getattr(operators, key) in (None, "auto"):
+                yield f"operators.{key}: a custom pair needs module:factory or a matrix file here"
+        return
+    for key in ("approximate", "data_shape", "options"):
+        if getattr(operators, key):
+            yield f"operators.{key}: this needs operators.pair: custom"
+    if operators.accurate not in ("auto", "block", "stepper"):
+        yield "operators.accurate: choose auto, block or stepper, or set operators.pair: custom"
+    if operators.pair == "downsampling" and config.geometry.lateral % 2:
+        yield "geometry.lateral: the downsampling pair needs an even number of columns"
+    if operators.pair == "photoacoustic":
+        yield from _geometry(config.geometry)
+        if operators.accurate == "block" and not is_uniform(config.geometry):
+            yield "operators.accurate: block is exact only in a uniform medium; use stepper"
+
+
+def _data(config: Config) -> Iterator[str]:
+    named = [("datasets", name) for name in config.datasets]
+    named += [("overrides", entry.dataset) for entry in config.overrides if entry.dataset]
+    for transfer in config.transfer:
+        named += [("transfer", transfer.dataset), ("transfer", transfer.trained_on)]
+        recipe = METHODS[transfer.method]
+        if not (recipe.family or recipe.aem):
+            yield f"transfer: {transfer.method} learns nothing from a data set"
+    for key, name in named:
+        if name not in config.data.sets:
+            yield f"{key}: {name!r} is not in data.sets; {suggestion(name, config.data.sets)}"
+    for name, dataset in config.data.sets.items():
+        if (dataset.kind in GENERATORS) == (dataset.path is not None):
+            need = "takes no" if dataset.path else "needs a"
+            yield f"data.sets.{name}.path: a set of kind {dataset.kind} {need} path"
+
+
+def conflicts(config: Config) -> Iterator[str]:
+    """Each conflict, as 'key: cause'."""
+    yield from _operators(config)
+    yield from _data(config)
+    if config.seed in config.extra_seeds:
+        yield f"extra_seeds: {config.seed} is already the seed"
+    if config.name == "reference":
+        yield "name: results/reference/ holds the published figures; choose another name"
+    for index, override in enumerate(config.overrides):
+        trains = override.network or override.training
+        if trains and override.method and not METHODS[override.method].family:
+            yield f"overrides.{index}.method: {override.method} has no networks to train"

@@ -1,0 +1,248 @@
+"""Every setting, with its default, its limits and the text that documents it."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+from opcorr.config.registry import METHODS, PAIRS
+from opcorr.config.values import (
+    known_name,
+    no_boolean,
+    no_repeats,
+    number_if_numeric,
+    safe_name,
+    text_if_number,
+    typed_leaves,
+    without_round_zero,
+)
+
+MAX_SIDE = 512
+MAX_SAMPLES = 4096
+MAX_IMAGES = 1_000_000
+MAX_STEPS = 1_000_000
+
+Whole = Annotated[int, BeforeValidator(no_boolean)]
+Real = Annotated[float, BeforeValidator(no_boolean), Field(allow_inf_nan=False)]
+Positive = Annotated[Real, Field(gt=0)]
+Weight = Annotated[Real, Field(ge=0)]
+Count = Annotated[Whole, Field(ge=1, le=MAX_STEPS)]
+Side = Annotated[Whole, Field(ge=4, le=MAX_SIDE)]
+Seed = Annotated[Whole, Field(ge=0, lt=2**32)]
+Name = Annotated[str, BeforeValidator(text_if_number), AfterValidator(safe_name)]
+MethodName = Annotated[str, AfterValidator(known_name(METHODS))]
+NumberOrFile = Annotated[float | str, BeforeValidator(number_if_numeric)]
+Unique = AfterValidator(no_repeats)
+
+
+def setting(default: Any, doc: str, **limits: Any) -> Any:
+    return Field(default, description=doc, **limits)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Geometry(Section):
+    depth: Side = setting(64, "Image rows. The detector lies on row 0.")
+    lateral: Side = setting(64, "Image columns, with one sensor each.")
+    samples: Whole = setting(64, "Time samples, the first at t = 0.", ge=2, le=MAX_SAMPLES)
+    dx: Positive = setting(1e-4, "Pixel size and sensor pitch, in m.")
+    dt: Positive | None = setting(None, "Sampling interval in s; null is dx / sound speed.")
+    sound_speed: NumberOrFile = setting(
+        1500.0, "In m/s, or a file with a map. The cheap operator assumes the value or its mean."
+    )
+    density: NumberOrFile = setting(1000.0, "In kg/m^3, or a file with a map.")
+    medium: Literal["given", "tissue", "flat_tissue"] = setting(
+        "given", "given: the two values above. tissue, flat_tissue: skin, fat and muscle layers."
+    )
+
+
+class Operators(Section):
+    pair: Annotated[str, AfterValidator(known_name(PAIRS))] = setting(
+        "photoacoustic", "photoacoustic, downsampling (the paper's toy case) or custom."
+    )
+    accurate: str = setting(
+        "auto", "auto, block or stepper; for a custom pair, module:factory or a matrix file."
+    )
+    approximate: str | None = setting(None, "For a custom pair: module:factory or a matrix file.")
+    max_angle: Real = setting(60.0, "Degrees past which the cheap operator is blind.", gt=0, lt=90)
+    data_shape: tuple[Count, Count] | None = setting(
+        None, "For a custom pair that returns flat data: their [rows, columns]."
+    )
+    options: Annotated[dict[str, Any], AfterValidator(typed_leaves)] = setting(
+        {}, "Keyword arguments for a custom pair's factories."
+    )
+    matrix_limit_mb: Whole = setting(
+        600, "Training and tuning use a time stepper's matrix if it fits in this; 0 is never.", ge=0
+    )
+
+
+class DataSet(Section):
+    kind: Literal["balls", "vessels", "images", "measurements"] = setting(
+        "images", "balls, vessels, images (your phantoms) or measurements (no ground truth)."
+    )
+    train: Whole = setting(2760, "Training items, at most, before turning.", ge=2, le=MAX_IMAGES)
+    validation: Whole = setting(64, "Items that choose lambda and the stop.", ge=1, le=MAX_IMAGES)
+    test: Whole = setting(64, "Items that are only ever scored.", ge=1, le=MAX_IMAGES)
+    turn: bool = setting(False, "Double the training images by a 90 degree turn.")
+    path: str | None = setting(None, "images, measurements: a folder, a file or a glob pattern.")
+    shrink: Real = setting(1.0, "images: shrink by this factor before tiling.", ge=1, le=1000)
+    min_mean: Real = setting(0.05, "images: drop tiles with a lower mean.", ge=0, lt=1)
+    invert: bool | Literal["auto"] = setting("auto", "images: whether they are dark on light.")
+    volumes: bool = setting(False, "images: 3D arrays are volumes to project, not stacks.")
+    variable: str | None = setting(None, "The array to read, where a file holds several.")
+    axes: str | None = setting(None, "measurements: the axis order, such as sensor,time.")
+    dt: Positive | None = setting(None, "measurements: their sampling interval in s, if not ours.")
+    t0: Real = setting(0.0, "measurements: the time of their first sample, in s.")
+    reference_lambda: Weight = setting(
+        1e-3, "measurements: lambda of the accurate reconstructions that stand in for the truth."
+    )
+
+
+class Data(Section):
+    noise: Real = setting(0.01, "Noise sigma, as a share of the clean data's maximum.", ge=0, le=1)
+    sets: dict[Name, DataSet] = setting(
+        {
+            "balls": DataSet(kind="balls", train=4096),
+            "vessels": DataSet(kind="vessels", turn=True),
+        },
+        "Data sets by name. `datasets` says which of them run.",
+    )
+
+
+class Network(Section):
+    architecture: Literal["fast", "paper"] = setting("fast", "fast, or the paper's U-Net.")
+    channels: list[Annotated[Whole, Field(ge=1, le=512)]] | None = setting(
+        None,
+        "Width of each level; null is [48, 64], or [16, 32, 64, 64, 64] for paper.",
+        min_length=1,
+        max_length=7,
+    )
+    patch: Whole = setting(4, "fast: side of the pixel patches folded into channels.", ge=1, le=16)
+    fourier_layer: bool = setting(
+        True, "Give the conditioned networks a learned matrix for each lateral frequency."
+    )
+
+
+class Training(Section):
+    horizons: Annotated[list[Count], BeforeValidator(without_round_zero)] = setting(
+        [4, 10, 25, 50, 100, 100],
+        "Solver steps that each recursive round looks ahead; one entry a round.",
+        max_length=200,
+    )
+    initial_steps: Count = setting(500, "Optimiser steps of round 0, the non-recursive model.")
+    steps: Count = setting(400, "Optimiser steps of each later round.")
+    batch_size: Whole = setting(16, "Iterates in one optimiser step.", ge=1, le=1024)
+    optimiser: Literal["muon", "adam"] = setting("muon", "muon or adam.")
+    learning_rate: Positive = setting(4e-3, "Peak learning rate of round 0.", le=1)
+    decay: Positive = setting(0.9, "Each round's peak, as a share of the one before.", le=1)
+    anneal: bool = setting(True, "Warm up and cool down within each round.")
+    relative_loss: bool = setting(True, "Divide each sample's loss by the norm of its target.")
+    trajectories: Count = setting(128, "Solver runs that each round samples.")
+    iterates: Whole = setting(12, "Iterates kept from each run.", ge=1, le=256)
+    lambda_range: tuple[Positive, Positive] = setting(
+        (5e-4, 5e-3), "Each run draws its lambda log-uniformly from this range."
+    )
+    precision: Literal["auto", "float32", "bfloat16"] = setting(
+        "auto", "Of the networks. auto is bfloat16 where the processor has it."
+    )
+
+
+class Solver(Section):
+    kind: Literal["accelerated", "gradient_descent"] = setting(
+        "accelerated", "accelerated (Nesterov momentum) or gradient_descent, as in the paper."
+    )
+    regulariser: Literal["huber", "tikhonov"] = setting("huber", "huber (smooth TV) or tikhonov.")
+    delta: Positive = setting(0.01, "Where huber turns from quadratic to linear.")
+    step_size: Positive | None = setting(None, "null takes it from the operator's norm and lambda.")
+    steps: Count = setting(300, "Most steps. Validation picks the stopping step up to this.")
+    lambdas: Annotated[list[Weight], Unique] = setting(
+        [1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1],
+        "Regularisation weights to choose from, on the validation split.",
+        min_length=1,
+        max_length=100,
+    )
+    finish_steps: Count = setting(5, "Accurate steps that end a *_then_accurate method.")
+
+
+class Aem(Section):
+    rank: Whole = setting(2048, "Eigenvectors of the error covariance to keep.", ge=1, le=8192)
+    noise_factors: Annotated[list[Positive], Unique] = setting(
+        [0.5, 1.0, 2.0, 4.0, 8.0, 16.0],
+        "Multiples of the noise's sigma to choose from, on the validation split.",
+        min_length=1,
+        max_length=100,
+    )
+
+
+class Fitted(Section):
+    columns: Whole = setting(2, "Image columns whose impulse responses are averaged.", ge=2)
+
+
+class Evaluation(Section):
+    timed_images: Whole = setting(16, "Test images in the batch that is timed.", ge=1, le=256)
+
+
+class Override(Section):
+    dataset: Name | None = setting(None, "The data set it applies to; null is all.")
+    method: MethodName | None = setting(None, "The method it applies to; null is all.")
+    network: dict[str, Any] = setting({}, "Keys of `network` to replace.")
+    training: dict[str, Any] = setting({}, "Keys of `training` to replace.")
+    solver: dict[str, Any] = setting({}, "Keys of `solver` to replace.")
+
+
+class Transfer(Section):
+    trained_on: Name = setting(..., "The data set whose model is used.")
+    dataset: Name = setting(..., "The data set it is run on.")
+    method: MethodName = setting("forward_adjoint_recursive", "A method that learns from data.")
+
+
+class Compute(Section):
+    threads: Whole = setting(1, "Threads of a heavy job.", ge=1, le=256)
+    shards: Whole = setting(
+        1, "Jobs that simulate, iterates and evaluate split into.", ge=1, le=256
+    )
+    gpu_model: Name | None = setting(None, "GPU type to ask a cluster for.")
+
+
+class Config(Section):
+    name: Name = setting("default", "The run's folder is results/<name>/.")
+    seed: Seed = setting(0, "Fixes phantoms, noise and training.")
+    extra_seeds: Annotated[list[Seed], Unique] = setting(
+        [], "Repeat the run with these seeds too, and summarise them together."
+    )
+    device: Literal["auto", "cpu", "cuda"] = setting(
+        "auto", "auto, cpu or cuda. With cuda the heavy rules ask for gpu=1."
+    )
+    datasets: Annotated[list[Name], Unique] = setting(
+        ["balls", "vessels"], "The entries of data.sets to run.", min_length=1
+    )
+    methods: Annotated[list[MethodName], Unique] = setting(
+        [
+            "accurate",
+            "uncorrected",
+            "aem",
+            "forward",
+            "forward_recursive",
+            "forward_adjoint",
+            "forward_adjoint_recursive",
+        ],
+        "The methods to compare; see docs/methods.md.",
+        min_length=1,
+    )
+    transfer: Annotated[list[Transfer], Unique] = setting(
+        [], "Models to run on another data set: {trained_on, dataset, method} each."
+    )
+    overrides: list[Override] = setting(
+        [], "Exceptions, later ones winning: {dataset, method, network, training, solver} each."
+    )
+    geometry: Geometry = setting(Geometry(), "The grid and the medium.")
+    operators: Operators = setting(Operators(), "The accurate operator and its approximation.")
+    data: Data = setting(Data(), "Phantoms and noise.")
+    network: Network = setting(Network(), "The U-Nets.")
+    training: Training = setting(Training(), "Recursive training.")
+    solver: Solver = setting(Solver(), "Variational reconstruction.")
+    aem: Aem = setting(Aem(), "The approximation error method.")
+    fitted: Fitted = setting(Fitted(), "The fitted shift-invariant operator.")
+    evaluation: Evaluation = setting(Evaluation(), "Scoring on the test split.")
+    compute: Compute = setting(Compute(), "How jobs run. Changing these reruns nothing.")

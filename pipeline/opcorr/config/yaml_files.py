@@ -1,0 +1,53 @@
+"""Reading YAML the way its author meant it."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from opcorr.config.text import read_text
+from opcorr.errors import InputError
+
+
+class _Loader(yaml.SafeLoader):
+    """Leaves scalars as text for the settings' types to read, and refuses a repeated key.
+
+    YAML 1.1 would turn the name `no` into False and the seed `010` into 8.
+    """
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        lines: dict[str, int] = {}
+        for key, _ in node.value:
+            line = key.start_mark.line + 1
+            if str(key.value) in lines:
+                raise InputError(
+                    f"duplicate key {key.value!r}, on lines {lines[str(key.value)]} and {line}"
+                )
+            lines[str(key.value)] = line
+        return super().construct_mapping(node, deep)
+
+
+_Loader.yaml_implicit_resolvers = {
+    first: [entry for entry in entries if entry[0].endswith((":null", ":merge"))]
+    for first, entries in yaml.SafeLoader.yaml_implicit_resolvers.items()
+}
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    """The mapping in a YAML or JSON file."""
+    # Word processors and web pages put no-break spaces into pasted settings.
+    text = re.sub("[\u00a0\u202f]", " ", read_text(path))
+    try:
+        content = yaml.load(re.sub(r"(?<=\S)[ \t]+", _plain_space, text), _Loader)
+    except (yaml.YAMLError, InputError, RecursionError) as error:
+        cause = " ".join(str(error).replace('in "<unicode string>", ', "at ").split())
+        raise InputError(f"{path}: {cause}") from error
+    if content is not None and not isinstance(content, dict):
+        raise InputError(f"{path}: expected lines of the form 'key: value'")
+    return content or {}
+
+
+def _plain_space(blanks: re.Match[str]) -> str:
+    """PyYAML refuses a tab after a value, which YAML allows."""
+    return blanks[0].replace("\t", " ")

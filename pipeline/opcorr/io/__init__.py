@@ -1,0 +1,1 @@
+"""Zarr stores, model files and users' files."""

@@ -1,0 +1,64 @@
+"""Laterally shift-invariant operators, applied as one small matrix a lateral frequency."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from opcorr.operators.base import Operator
+
+
+def lateral_wavenumbers(period: int) -> np.ndarray:
+    """The non-negative wavenumbers of a periodic axis, in radians a pixel."""
+    return 2 * np.pi * np.fft.rfftfreq(period)
+
+
+def lateral_basis(lateral: int, period: int) -> Tensor:
+    """A DFT as a matrix: the real and the imaginary row of each wavenumber in turn."""
+    phase = np.outer(lateral_wavenumbers(period), np.arange(lateral))
+    rows = np.stack([np.cos(phase), -np.sin(phase)], axis=1).reshape(-1, lateral)
+    return torch.tensor(rows, dtype=torch.float32)
+
+
+def filter_blocks(
+    signal: Tensor, basis: Tensor, real: Tensor, imaginary: Tensor | None = None, sign: int = 1
+) -> Tensor:
+    """Multiply each lateral frequency of `signal` by real + sign i imaginary, [k, rows in, out].
+
+    As a matrix product the DFT pads and crops for free, and needs no transposed copy.
+    """
+    batch, rows, lateral = signal.shape
+    spectrum = (basis @ signal.reshape(-1, lateral).T).view(-1, 2 * batch, rows)
+    product = spectrum @ real
+    if imaginary is not None:
+        of_real, of_imaginary = (spectrum @ imaginary).chunk(2, dim=1)
+        product = product.add(torch.cat([-of_imaginary, of_real], 1), alpha=sign)
+    return (product.view(len(basis), -1).T @ basis).view(batch, -1, lateral)
+
+
+class BlockOperator(Operator):
+    """y^(k, t) = sum over d of blocks[k, t, d] x^(k, d), with ^ a lateral DFT of length `period`.
+
+    Real blocks, which a mirror-symmetric kernel gives, cost half as much as complex ones.
+    """
+
+    basis: Tensor
+    real: Tensor
+    imaginary: Tensor | None
+
+    def __init__(self, blocks: np.ndarray, lateral: int, period: int) -> None:
+        frequencies, samples, depth = blocks.shape
+        super().__init__((depth, lateral), (samples, lateral))
+        # Every frequency but zero and Nyquist stands for its negative too.
+        weight = np.where(2 * np.arange(frequencies) % period == 0, 1, 2) / period
+        scaled = torch.from_numpy(blocks * weight.astype(np.float32)[:, None, None])
+        imaginary = scaled.imag.float().contiguous() if scaled.is_complex() else None
+        self.register_buffer("basis", lateral_basis(lateral, period), persistent=False)
+        self.register_buffer("real", scaled.real.float().contiguous(), persistent=False)
+        self.register_buffer("imaginary", imaginary, persistent=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        imaginary = None if self.imaginary is None else self.imaginary.mT
+        return filter_blocks(x, self.basis, self.real.mT, imaginary)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return filter_blocks(y, self.basis, self.real, self.imaginary, sign=-1)

@@ -1,0 +1,33 @@
+"""The paper's toy pair: halving a signal with, and without, an averaging filter."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import conv1d, conv_transpose1d
+
+from opcorr.operators.base import Operator, Pair, Shape
+
+
+class Downsampling(Operator):
+    """y[i] = taps . (x[2i - 1], x[2i], x[2i + 1]), on the image flattened row by row."""
+
+    taps: Tensor
+
+    def __init__(self, image_shape: Shape, taps: tuple[float, float, float]) -> None:
+        super().__init__(image_shape, (image_shape[0], image_shape[1] // 2))
+        self.register_buffer("taps", torch.tensor(taps).view(1, 1, 3), persistent=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        halved = conv1d(x.reshape(len(x), 1, -1), self.taps, stride=2, padding=1)
+        return halved.view(-1, *self.data_shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        signal = y.reshape(len(y), 1, -1)
+        spread = conv_transpose1d(signal, self.taps, stride=2, padding=1, output_padding=1)
+        return spread.view(-1, *self.image_shape)
+
+
+def downsampling_pair(settings: dict[str, Any], _maps: object = None) -> Pair:
+    shape = (settings["depth"], settings["lateral"])
+    return Pair(Downsampling(shape, (0.25, 0.5, 0.25)), Downsampling(shape, (0.0, 1.0, 0.0)))

@@ -1,0 +1,148 @@
+"""Users' own operators: factories, SciPy and PyLops operators, and matrices."""
+
+import inspect
+import math
+import sys
+import traceback
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from opcorr.config.references import is_matrix_file, module_source, split_factory
+from opcorr.errors import InputError
+from opcorr.operators.base import Operator, Pair, Shape
+from opcorr.operators.matrix import MatrixOperator
+
+Map = Callable[[Any], Any]
+
+
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    """Report a failure in a user's code by its key and line."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+    except Exception as error:
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        place = f"{Path(frame.filename).name}, line {frame.lineno}"
+        raise InputError(f"{name}: {type(error).__name__}: {error} ({place})") from error
+
+
+def _as_real(value: Any) -> Tensor:
+    tensor = value.detach() if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+    if tensor.is_complex():
+        raise InputError("complex values are not supported; stack the real and imaginary parts")
+    return tensor.float()
+
+
+def _data_shape(natural: tuple[int, ...], wanted: Shape | None) -> Shape:
+    size = math.prod(natural)
+    if wanted is None:
+        return (size // natural[-1], natural[-1])
+    if math.prod(wanted) != size:
+        raise InputError(f"it gives {size} values, but operators.data_shape is {list(wanted)}")
+    return (wanted[0], wanted[1])
+
+
+class CallableOperator(Operator):
+    """Two functions of one image, in NumPy or in torch, whichever they accept."""
+
+    def __init__(self, maps: tuple[Map, Map], shape: Shape, data_shape: Shape | None) -> None:
+        image = torch.ones(shape)
+        try:
+            self_test, uses_torch = maps[0](image.numpy()), False
+        except (TypeError, AttributeError):
+            self_test, uses_torch = maps[0](image), True
+        natural = tuple(_as_real(self_test).shape)
+        super().__init__(shape, _data_shape(natural, data_shape))
+        self.maps, self.natural, self.uses_torch = maps, natural, uses_torch
+
+    def _each(self, function: Map, batch: Tensor, shape: Shape) -> Tensor:
+        # Copies, because a user's function may work in place or return its argument.
+        items = [item.clone() if self.uses_torch else item.cpu().numpy().copy() for item in batch]
+        results = [_as_real(function(item)).reshape(shape).clone() for item in items]
+        return torch.stack(results).to(batch.device)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._each(self.maps[0], x, self.data_shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._each(self.maps[1], y.reshape(-1, *self.natural), self.image_shape)
+
+
+def _matrix_entries(matrix: Any) -> Tensor:
+    if not scipy.sparse.issparse(matrix):
+        return _as_real(matrix)
+    rows = scipy.sparse.csr_array(matrix)
+    rows.sum_duplicates()
+    with warnings.catch_warnings(action="ignore"):  # torch calls its CSR support beta
+        indices = (torch.from_numpy(index).long() for index in (rows.indptr, rows.indices))
+        return torch.sparse_csr_tensor(*indices, _as_real(rows.data), rows.shape)
+
+
+def as_operator(source: Any, shape: Shape, data_shape: Shape | None = None) -> Operator:
+    """An Operator from an Operator, a (forward, adjoint) pair, a LinearOperator or a matrix."""
+    if isinstance(source, Operator):
+        if tuple(source.image_shape) != shape:
+            raise InputError(f"it takes images of shape {source.image_shape}, not {shape}")
+        return source
+    if isinstance(source, tuple | list) and len(source) == 2 and all(map(callable, source)):
+        return CallableOperator((source[0], source[1]), shape, data_shape)
+    if len(getattr(source, "shape", ())) != 2:
+        raise InputError(
+            "expected a (forward, adjoint) pair, a LinearOperator, a matrix or an "
+            f"opcorr.Operator, got {type(source).__name__}"
+        )
+    if source.shape[1] != math.prod(shape):
+        raise InputError(
+            f"it has {source.shape[1]} columns, but geometry.depth x geometry.lateral is "
+            f"{shape[0]} x {shape[1]} = {math.prod(shape)}"
+        )
+    data_shape = _data_shape(tuple(getattr(source, "dimsd", source.shape[:1])), data_shape)
+    if hasattr(source, "rmatvec"):
+        maps = (lambda x: source.matvec(x.ravel()), lambda y: source.rmatvec(y.ravel()))
+        return CallableOperator(maps, shape, data_shape)
+    return MatrixOperator(_matrix_entries(source), shape, data_shape)
+
+
+def _call_factory(reference: str, shape: Shape, options: Mapping[str, Any]) -> Any:
+    module, name = split_factory(reference)
+    source, root = module_source(module)
+    if str(root) not in sys.path:
+        sys.path.insert(0, str(root))
+    factory = getattr(import_module(source.stem if module.endswith(".py") else module), name, None)
+    if not callable(factory):
+        raise InputError(f"{source} has no function {name!r}")
+    takes_shape = "shape" in inspect.signature(factory).parameters
+    return factory(**({"shape": shape} if takes_shape else {}) | dict(options))
+
+
+def custom_pair(settings: Mapping[str, Any], matrices: Mapping[str, Any]) -> Pair:
+    """`matrices` holds the content of any settings that name a file."""
+    shape = (settings["depth"], settings["lateral"])
+    operators = []
+    for key in ("accurate", "approximate"):
+        with _blaming(f"operators.{key} ({settings[key]})"):
+            if is_matrix_file(settings[key]):
+                source = matrices[key]
+            else:
+                source = _call_factory(settings[key], shape, settings["options"])
+            operator = as_operator(source, shape, settings["data_shape"])
+            operator.adjoint(operator.forward(torch.ones(1, *shape)))
+            operators.append(operator)
+    shapes = [tuple(operator.data_shape) for operator in operators]
+    if shapes[0] != shapes[1]:
+        raise InputError(
+            f"operators.approximate gives data of shape {shapes[1]}, but operators.accurate "
+            f"gives {shapes[0]}; if only the layout differs, set operators.data_shape"
+        )
+    return Pair(operators[0], operators[1])

@@ -1,0 +1,40 @@
+"""Operators held as a dense or sparse matrix."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from opcorr.operators.base import Operator, Shape
+
+
+class MatrixOperator(Operator):
+    """y = M x, with x and y flattened row by row."""
+
+    entries: Tensor
+    transposed: Tensor | None
+
+    def __init__(self, entries: Tensor, image_shape: Shape, data_shape: Shape) -> None:
+        super().__init__(image_shape, data_shape)
+        self.register_buffer("entries", entries, persistent=False)
+        # Multiplying by a transposed view of a sparse matrix would convert it on every call.
+        sparse = entries.layout != torch.strided
+        self.register_buffer("transposed", entries.t().to_sparse_csr() if sparse else None, False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.entries @ x.flatten(1).T).T.reshape(-1, *self.data_shape)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if self.transposed is None:
+            return (y.flatten(1) @ self.entries).view(-1, *self.image_shape)
+        return (self.transposed @ y.flatten(1).T).T.reshape(-1, *self.image_shape)
+
+
+def matrix_megabytes(operator: Operator) -> float:
+    """The size of an operator's dense float32 matrix."""
+    return math.prod(operator.image_shape) * math.prod(operator.data_shape) * 4 / 2**20
+
+
+def as_matrix(operator: Operator) -> MatrixOperator:
+    """The same operator as a dense matrix."""
+    return MatrixOperator(operator.matrix(), operator.image_shape, operator.data_shape)
