@@ -1,0 +1,1 @@
+"""Methods: each supplies the gradient of a data term."""

@@ -1,0 +1,53 @@
+"""Putting a method together from its recipe. The accurate operator is never at hand here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from opcorr.config.registry import FAMILIES, Recipe, resolve
+from opcorr.config.settings import Network
+from opcorr.corrections.aem import ErrorModel
+from opcorr.corrections.base import Linear, Method
+from opcorr.corrections.learned import Learned
+from opcorr.io.tensor_files import under
+from opcorr.operators.base import Operator, operator_norm
+from opcorr.operators.fitted import kernel_operator
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What was learned: tensors under `weights/`, `fitted/` and `aem/`, and how to use them."""
+
+    tensors: Mapping[str, Tensor]
+    accurate_norm: float
+    network: Network
+    precision: str = "auto"
+
+
+def _base(base: str, approximate: Operator, parts: Parts) -> Operator:
+    if base != "fitted":
+        return approximate
+    return kernel_operator(parts.tensors["fitted/kernel"].numpy()).to(approximate.device)
+
+
+def networks(family: str, approximate: Operator, parts: Parts) -> Learned:
+    """A family's networks: with the weights in `parts`, or fresh if it has none."""
+    base = _base(FAMILIES[family].base, approximate, parts)
+    method: Learned = resolve(FAMILIES[family].code)(base, parts.network, parts.accurate_norm)
+    if weights := under("weights", parts.tensors):
+        method.load_state_dict(weights)
+    return method.to(approximate.device).with_precision(parts.precision)
+
+
+def assemble(recipe: Recipe, approximate: Operator, parts: Parts, noise_factor: float) -> Method:
+    method: Method
+    if recipe.family:
+        method = networks(recipe.family, approximate, parts).requires_grad_(False)
+    else:
+        base = _base(recipe.base, approximate, parts)
+        method = Linear(base, operator_norm(base))
+    if recipe.aem:
+        statistics = {k: v.to(approximate.device) for k, v in under("aem", parts.tensors).items()}
+        method = ErrorModel(method, statistics, noise_factor * float(statistics["sigma"]))
+    return method

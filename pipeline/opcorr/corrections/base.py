@@ -1,0 +1,39 @@
+"""What a method is, and the simplest one."""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+from opcorr.operators.base import Operator
+
+
+class Method(ABC):
+    """A stand-in for the accurate gradient A*(Ax - y)."""
+
+    lipschitz: float  # of the gradient; it sets the step size
+
+    @abstractmethod
+    def predict(self, x: Tensor) -> Tensor:
+        """The stand-in for Ax."""
+
+    @abstractmethod
+    def pull_back(self, x: Tensor, residual: Tensor) -> Tensor:
+        """The stand-in for A* residual, at the iterate x."""
+
+    def gradient(self, x: Tensor, y: Tensor) -> Tensor:
+        """The gradient of the data term."""
+        return self.pull_back(x, self.predict(x) - y)
+
+
+class Linear(Method):
+    """The least-squares gradient of one operator."""
+
+    def __init__(self, operator: Operator, norm: float) -> None:
+        self.operator = operator
+        self.lipschitz = norm**2
+
+    def predict(self, x: Tensor) -> Tensor:
+        return self.operator.forward(x)
+
+    def pull_back(self, x: Tensor, residual: Tensor) -> Tensor:
+        return self.operator.adjoint(residual)

@@ -1,0 +1,44 @@
+"""What the methods with networks have in common."""
+
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from opcorr.corrections.base import Method
+from opcorr.corrections.networks import UNet
+from opcorr.operators.base import Operator
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    """Emulated bfloat16 is far slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return bool(torch.cpu.get_capabilities().get("avx512_bf16", False))
+
+
+class Learned(Method, nn.Module):
+    """Networks around a cheap operator. Subclasses take (base, network settings, |A|)."""
+
+    # Whether pull_back is trained towards A*(Ax - y) and not, as in the paper, towards A* residual.
+    learns_full_gradient = False
+
+    def __init__(self, base: Operator, accurate_norm: float) -> None:
+        nn.Module.__init__(self)
+        self.base = base
+        self.lipschitz = accurate_norm**2
+        self.bfloat16 = False
+
+    def with_precision(self, precision: str) -> Self:
+        self.bfloat16 = precision == "bfloat16" or (
+            precision == "auto" and has_bfloat16(self.base.device)
+        )
+        for module in self.modules():
+            if isinstance(module, UNet):
+                module.bfloat16 = self.bfloat16
+        return self
+
+    def estimates(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The prediction and the gradient for training, with the residual held fixed."""
+        predicted = self.predict(x)
+        return predicted, self.pull_back(x, predicted.detach() - y)

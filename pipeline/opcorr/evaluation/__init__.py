@@ -1,0 +1,1 @@
+"""Metrics, tuning, figures and the report."""

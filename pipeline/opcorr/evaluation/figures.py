@@ -1,0 +1,211 @@
+"""The figures of the report."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from opcorr.config.registry import METHODS
+from opcorr.io.stores import Store
+
+Results = Mapping[str, Store]
+PANELS_A_ROW = 6
+CURVES = {
+    "error": ("reconstruction error", "linear"),
+    "alignment": ("gradient alignment", "linear"),
+    "data_term": ("true data term ‖Ax − y‖", "log"),
+    "forward_error": ("forward error", "log"),
+    "adjoint_error": ("adjoint error", "log"),
+}
+EXACT = ("accurate", "accurate_matrix")
+
+
+def save(figure: Figure, path: Path) -> None:
+    figure.savefig(path, dpi=100, format="png")
+
+
+def _colour(method: str) -> tuple[float, ...]:
+    palette = [*range(0, 20, 2), *range(1, 20, 2)]
+    return (
+        (0.0, 0.0, 0.0)
+        if method == "accurate"
+        else colormaps["tab20"](palette[list(METHODS).index(method) % 20 - 2])
+    )
+
+
+def _title(method: str) -> str:
+    return method.replace("_", " ").replace(" recursive", "\nrecursive").replace(" then", "\nthen")
+
+
+def gallery(
+    groups: Sequence[Mapping[str, np.ndarray]], signed: Sequence[bool], side_by_side: bool = False
+) -> Figure:
+    """Groups of titled images. Each group shares the colour scale of its first image."""
+    lengths = [len(group) for group in groups]
+    columns = max(lengths) if max(lengths) <= 8 else PANELS_A_ROW
+    rows = [-(-length // columns) for length in lengths]
+    if side_by_side:
+        figure = Figure(figsize=(2.2 * sum(lengths) + 1, 2.4), layout="constrained")
+        areas = figure.subfigures(1, len(groups), width_ratios=np.add(lengths, 0.3), squeeze=False)
+    else:
+        figure = Figure(figsize=(1.6 * columns + 0.8, 2.1 * sum(rows)), layout="constrained")
+        areas = figure.subfigures(len(groups), 1, height_ratios=rows, squeeze=False)
+    for area, group, is_signed, height in zip(areas.flat, groups, signed, rows, strict=True):
+        peak = float(np.nanmax(np.abs(next(iter(group.values()))))) or 1.0
+        width = len(group) if side_by_side else columns
+        panels = [area.add_subplot(height, width, index + 1) for index in range(len(group))]
+        for panel, (title, image) in zip(panels, group.items(), strict=True):
+            drawn = panel.imshow(
+                image,
+                cmap="RdBu_r" if is_signed else "magma",
+                vmin=-peak * is_signed,
+                vmax=peak,
+                aspect="equal" if 0.25 < image.shape[0] / image.shape[1] < 4 else "auto",
+            )
+            panel.set_title(title, fontsize=9)
+            panel.set_axis_off()
+        area.colorbar(drawn, ax=panels, shrink=0.75, aspect=15 * height, pad=0.01)
+    return figure
+
+
+def shallow_and_deep(images: np.ndarray) -> list[int]:
+    """The images at the 15th and the 85th percentile of mean depth."""
+    depth = (
+        images.sum(axis=2) @ np.arange(images.shape[1]) / images.sum(axis=(1, 2)).clip(min=1e-30)
+    )
+    return [int(np.argsort(depth)[int(share * len(depth))]) for share in (0.15, 0.85)]
+
+
+def item(store: Store, name: str, index: int) -> np.ndarray:
+    return np.asarray(store.read(name, index, index + 1)[0])
+
+
+def operator_data(data: Store, index: int) -> Figure:
+    clean, cheap = item(data, "clean", index), item(data, "approximate", index)
+    signals = {"accurate, Ax": clean, "approximate, Ãx": cheap, "Ax − Ãx": clean - cheap}
+    return gallery(
+        [{"image x": item(data, "image", index)}, signals], [False, True], side_by_side=True
+    )
+
+
+def reconstructions(data: Store, results: Results, indices: Sequence[int]) -> Figure:
+    groups = [
+        {data.record["truth"].replace(" ", "\n"): item(data, "image", index)}
+        | {
+            f"{_title(method)}\n{item(result, 'rel_l2', index):.3f}": item(
+                result, "reconstruction", index
+            )
+            for method, result in results.items()
+        }
+        for index in indices
+    ]
+    return gallery(groups, [False] * len(groups))
+
+
+def at_the_start(results: Results, index: int) -> Figure:
+    groups = [
+        {
+            f"{_title(method)}\n{label}": item(result, name, index)
+            for method, result in results.items()
+        }
+        for name, label in (("start_prediction", "data"), ("start_gradient", "gradient"))
+    ]
+    return gallery(groups, [True, True])
+
+
+def _mean_curve(result: Store, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The curve ends where the first image diverges."""
+    return np.array(result.record["curve_steps"]), result.read(name).mean(axis=0)
+
+
+def _panels(count: int, columns: int) -> tuple[Figure, list[Axes]]:
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(4 * columns, 3.1 * rows), layout="constrained")
+    panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for panel in panels:
+        panel.grid(alpha=0.25)
+    return figure, panels
+
+
+def convergence(results: Results) -> Figure:
+    figure, panels = _panels(len(CURVES) + 1, 3)
+    for panel, (name, (label, scale)) in zip(panels, CURVES.items(), strict=False):
+        for method, result in results.items():
+            if method in EXACT and name.endswith("_error"):
+                continue
+            steps, curve = _mean_curve(result, name)
+            stop = [int(np.searchsorted(steps, result.record["chosen"]["steps"]))]
+            panel.plot(
+                steps, curve, "o-", markevery=stop, color=_colour(method), label=method, ms=4
+            )
+        panel.set(xlabel="step", title=label, yscale=scale if panel.lines else "linear")
+    panels[0].set_ylim(0, min(1.2, panels[0].get_ylim()[1]))
+    panels[-1].set_axis_off()
+    panels[-1].legend(
+        *panels[0].get_legend_handles_labels(), loc="center", frameon=False, fontsize=9
+    )
+    return figure
+
+
+def alignment_bound(results: Results) -> Figure:
+    shown = {method: result for method, result in results.items() if method not in EXACT} or results
+    figure, panels = _panels(len(shown), 3)
+    for panel, (method, result) in zip(panels, shown.items(), strict=True):
+        panel.plot(
+            *_mean_curve(result, "variational_alignment"), color=_colour(method), label="measured"
+        )
+        panel.plot(*_mean_curve(result, "alignment_bound"), "--", color="grey", label="lower bound")
+        panel.set_yscale("symlog", linthresh=1)
+        panel.set(xlabel="step", title=method)
+    panels[0].legend(frameon=False)
+    return figure
+
+
+def error_against_time(results: Results) -> Figure:
+    figure = Figure(figsize=(9, 4.2), layout="constrained")
+    panel = figure.add_subplot(
+        xscale="log", xlabel="seconds an image", ylabel="reconstruction error"
+    )
+    for method, result in results.items():
+        seconds, stop = float(item(result, "seconds", 0)), result.record["chosen"]["steps"]
+        if stop and (method in EXACT or not result.record["accurate_calls_per_image"]):
+            steps, curve = _mean_curve(result, "error")
+            early = (steps > 0) & (steps <= stop)
+            panel.plot(steps[early] * seconds / stop, curve[early], color=_colour(method), lw=1.2)
+        label = (
+            f"{method} ({result.record['stored_mb']:.3g} MB)"
+            if result.record["stored_mb"]
+            else method
+        )
+        panel.plot(seconds, result.read("rel_l2").mean(), "o", color=_colour(method), label=label)
+    panel.set_ylim(0, min(1.2, panel.get_ylim()[1]))
+    panel.xaxis.set_minor_formatter(NullFormatter())
+    panel.grid(alpha=0.25)
+    figure.legend(loc="outside right center", frameon=False, fontsize=9)
+    return figure
+
+
+def training_curves(histories: Mapping[str, np.ndarray]) -> Figure:
+    """Each history has rows of (round, forward loss, adjoint loss)."""
+    figure, panels = _panels(len(histories), 3)
+    for panel, (family, history) in zip(panels, histories.items(), strict=True):
+        for number in np.unique(history[:, 0]):
+            steps = np.flatnonzero(history[:, 0] == number)
+            bins = np.array_split(steps, min(len(steps), 20))
+            for column, label in ((1, "forward loss"), (2, "adjoint loss")):
+                means = [history[part, column].mean() for part in bins]
+                panel.plot(
+                    [part.mean() for part in bins],
+                    means,
+                    f"C{column - 1}",
+                    label=label * int(number == 0),
+                )
+            panel.axvline(steps[0], color="grey", lw=0.5)
+        panel.set(xlabel="optimiser step; a line starts each round", title=family, yscale="log")
+    panels[0].legend(frameon=False)
+    return figure

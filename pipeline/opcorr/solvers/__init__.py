@@ -1,0 +1,1 @@
+"""Regularisers and projected descent."""

@@ -1,0 +1,1 @@
+"""Training rounds and the iterates they learn from."""

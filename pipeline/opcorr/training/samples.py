@@ -1,0 +1,46 @@
+"""What training stores about an iterate, and the choice of iterates to store."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from opcorr.corrections.base import Method
+from opcorr.io.stores import DATA
+from opcorr.operators.base import Operator, norms
+from opcorr.solvers.descent import Descent
+
+RUNAWAY = 3  # an iterate this many times larger than its start teaches nothing useful
+
+DIMENSIONS = {
+    "data": DATA,
+    "iterate": ("batch", "sample", "depth", "lateral"),
+    "iterate_data": ("batch", "sample", "time", "sensor"),
+    "iterate_gradient": ("batch", "sample", "depth", "lateral"),
+    "usable": ("batch", "sample"),
+}
+
+
+def labelled(
+    accurate: Operator, y: Tensor, iterates: Tensor, usable: Tensor, with_gradient: bool
+) -> dict[str, np.ndarray]:
+    """Iterates [batch, sample, depth, lateral] with their Ax and, if wanted, A*(Ax - y)."""
+    exact = accurate.forward(iterates.flatten(0, 1)).unflatten(0, usable.shape)
+    arrays = {"data": y, "iterate": iterates, "iterate_data": exact, "usable": usable}
+    if with_gradient:
+        gradient = accurate.adjoint((exact - y[:, None]).flatten(0, 1))
+        arrays["iterate_gradient"] = gradient.view_as(iterates)
+    return {name: values.cpu().numpy() for name, values in arrays.items()}
+
+
+def sample_iterates(
+    descent: Descent, method: Method, y: Tensor, start: Tensor, weights: Tensor, steps: np.ndarray
+) -> tuple[Tensor, Tensor]:
+    """The points where each run takes its gradient after `steps[run]`, and which are usable."""
+    iterates = start.new_zeros(*steps.shape, *start.shape[1:])
+    usable = torch.zeros(steps.shape, dtype=torch.bool, device=start.device)
+    limit = RUNAWAY * (norms(start) + norms(y) / method.lipschitz**0.5)
+    for state in descent.iterate(method, y, start, weights, int(steps.max())):
+        runs, slots = map(torch.from_numpy, np.nonzero(steps == state.step))
+        sound = ~state.diverged & (norms(state.x) <= limit)
+        iterates[runs, slots], usable[runs, slots] = state.query[runs], sound[runs]
+    return iterates, usable

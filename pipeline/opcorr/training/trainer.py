@@ -1,0 +1,105 @@
+"""The losses, and one round of optimiser steps on them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from opcorr.corrections.learned import Learned
+from opcorr.io.tensor_files import Tensors, nest, under
+from opcorr.operators.base import Operator, norms
+from opcorr.training.muon import Muon
+
+WARM_UP_STEPS = 20
+COOL_DOWN = 0.7  # the share of a round over which the learning rate falls
+MUON_MIN_WIDTH = 17  # narrower kernels, such as the last one, do better with Adam
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """One round. It depends on no later round, so adding one retrains nothing."""
+
+    steps: int
+    learning_rate: float
+    anneal: bool = True
+    relative_loss: bool = True
+    optimiser: str = "muon"
+
+    def rate(self, step: int) -> float:
+        if not self.anneal:
+            return self.learning_rate
+        cooling = (1 - step / self.steps) / COOL_DOWN
+        return self.learning_rate * min((step + 1) / WARM_UP_STEPS, 1, cooling)
+
+
+def losses(
+    method: Learned, accurate: Operator, batch: Mapping[str, Tensor], relative: bool
+) -> Tensor:
+    """The mean forward and adjoint loss: norms of each sample's error, not squared."""
+    exact, y = batch["iterate_data"], batch["data"]
+    predicted, gradient = method.estimates(batch["iterate"], y)
+    residual = predicted.detach() - y
+    if method.learns_full_gradient:
+        # The true gradient all but vanishes at a solution, so it cannot set the scale.
+        target, size = batch["iterate_gradient"], norms(residual) * method.lipschitz**0.5 / 4
+    else:
+        target = accurate.adjoint(residual)
+        size = norms(target)
+    errors = torch.stack([norms(predicted - exact), norms(gradient - target)])
+    if relative:
+        sizes = torch.stack([norms(exact), size])
+        errors = errors / (sizes + 1e-3 * sizes.mean(1, keepdim=True))
+    return errors.mean(1)
+
+
+class Trainer:
+    def __init__(self, method: Learned, accurate: Operator, schedule: Schedule) -> None:
+        self.method, self.accurate, self.schedule = method, accurate, schedule
+        kernels, others = [], []
+        for parameter in method.parameters():
+            wide = parameter.ndim == 4 and len(parameter) >= MUON_MIN_WIDTH
+            (kernels if wide and schedule.optimiser == "muon" else others).append(parameter)
+        betas = (0.9, 0.99 if schedule.optimiser == "muon" else 0.999)
+        self.optimisers: dict[str, torch.optim.Optimizer] = {
+            "adam": torch.optim.Adam(others, betas=betas, foreach=True)
+        }
+        if kernels:
+            self.optimisers["muon"] = Muon(
+                kernels, torch.bfloat16 if method.bfloat16 else torch.float32
+            )
+
+    def step(self, batch: Mapping[str, Tensor], index: int) -> Tensor:
+        """Take step `index` of the round, and return its two losses."""
+        values = losses(self.method, self.accurate, batch, self.schedule.relative_loss)
+        self.method.zero_grad()
+        values.sum().backward()
+        sizes = [
+            torch.nn.utils.clip_grad_norm_(parameters, 1.0, foreach=True)
+            for network in self.method.children()
+            if (parameters := list(network.parameters()))
+        ]
+        if torch.stack(sizes).isfinite().all():  # one overflow must not ruin the weights
+            for optimiser in self.optimisers.values():
+                optimiser.param_groups[0]["lr"] = self.schedule.rate(index)
+                optimiser.step()
+        return values.detach()
+
+    def state(self) -> Tensors:
+        tensors = nest("weights", self.method.state_dict())
+        for name, optimiser in self.optimisers.items():
+            for index, values in optimiser.state_dict()["state"].items():
+                tensors |= nest(f"{name}/{index}", values)
+        return tensors
+
+    def restore(self, tensors: Tensors) -> None:
+        self.method.load_state_dict(under("weights", tensors))
+        for name, optimiser in self.optimisers.items():
+            state = {}
+            for index, parameter in enumerate(optimiser.param_groups[0]["params"]):
+                # In the parameter's memory layout, or a resumed run would round differently.
+                state[index] = {
+                    key: torch.empty_like(parameter).copy_(value) if value.ndim else value.clone()
+                    for key, value in under(f"{name}/{index}", tensors).items()
+                }
+            optimiser.load_state_dict({**optimiser.state_dict(), "state": state})
