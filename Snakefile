@@ -1,0 +1,39 @@
+import sys
+from pathlib import Path
+
+from snakemake.utils import min_version
+
+min_version("9.27")
+
+# A checkout runs its own code, whichever opcorr is installed.
+sys.path.insert(0, str(Path(workflow.current_basedir.get_path_or_uri(secret_free=True), "pipeline")))
+
+from opcorr.plan.bridge import Workflow
+
+RUN = Workflow(workflow, config)
+
+
+report: "workflow/report/workflow.rst"
+
+
+wildcard_constraints:
+    **RUN.constraints,
+
+
+rule all:
+    input:
+        RUN.targets,
+
+
+include: "workflow/rules/data.smk"
+include: "workflow/rules/learning.smk"
+include: "workflow/rules/scoring.smk"
+include: "workflow/rules/results.smk"
+
+
+onstart:
+    RUN.set_aside_outdated()
+
+
+onsuccess:
+    RUN.drop_outdated()

@@ -1,0 +1,5 @@
+import sys
+
+from opcorr.cli import main
+
+sys.exit(main())

@@ -1,0 +1,56 @@
+"""`opcorr run`."""
+
+import hashlib
+import json
+import os
+import sys
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from opcorr.config.values import suggestion
+from opcorr.config.yaml_files import read_yaml
+from opcorr.errors import InputError
+
+PACKAGE = Path(__file__).parents[1]
+# A wheel carries the workflow inside the package; a checkout has it at the top.
+HOME = PACKAGE / "_workflow" if (PACKAGE / "_workflow").is_dir() else PACKAGE.parents[1]
+PROFILES = HOME / "workflow" / "profiles"
+
+
+def _preset(name: str) -> Path:
+    presets = {file.stem: file for file in sorted((HOME / "workflow" / "presets").glob("*.yaml"))}
+    if name not in presets:
+        raise InputError(f"no preset {name!r}; {suggestion(name, presets)}")
+    return presets[name]
+
+
+def _readable(file: Path) -> Path:
+    """A JSON copy of a config file, as Snakemake crashes on some encodings before we get a say."""
+    text = json.dumps(read_yaml(file))
+    copy = Path(".snakemake", "opcorr", hashlib.sha256(text.encode()).hexdigest()[:16] + ".json")
+    if not copy.exists():
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        copy.write_text(text)
+    return copy.resolve()
+
+
+def command_line(preset: str | None, options: list[str]) -> list[str]:
+    parser = ArgumentParser(prog="opcorr run", add_help=False, allow_abbrev=False)
+    parser.add_argument(
+        "--configfile", "--configfiles", nargs="+", action="extend", type=Path, default=[]
+    )
+    parser.add_argument("--profile")
+    ours, others = parser.parse_known_args(options)
+    command = [sys.executable, "-P", "-m", "snakemake", "--snakefile", str(HOME / "Snakefile")]
+    if files := [*([_preset(preset)] if preset else []), *map(_readable, ours.configfile)]:
+        command += ["--configfile", *map(str, files)]
+    if ours.profile:
+        built_in = not Path(ours.profile).exists() and (PROFILES / ours.profile).is_dir()
+        command += ["--profile", str(PROFILES / ours.profile) if built_in else ours.profile]
+    else:
+        command += ["--cores", "all"]  # a later --cores wins
+    return [*command, "--rerun-incomplete", *others]
+
+
+def run(arguments: Namespace) -> None:
+    os.execv(sys.executable, command_line(arguments.preset, arguments.snakemake))

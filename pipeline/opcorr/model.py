@@ -1,0 +1,181 @@
+"""Reconstruction from Python: a trained model, or a plain operator."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from opcorr.config.registry import PAIRS, Recipe, resolve
+from opcorr.config.settings import Network, Solver
+from opcorr.corrections.assembly import Parts, assemble
+from opcorr.corrections.base import Method
+from opcorr.errors import InputError
+from opcorr.evaluation.trust import Check, check
+from opcorr.io.tensor_files import load_tensors, under
+from opcorr.operators.base import Operator
+from opcorr.operators.external import as_operator
+from opcorr.operators.photoacoustic import Acoustics, configured_acoustics
+from opcorr.solvers.amplitude import probe_peak, unit_of
+from opcorr.solvers.descent import Descent, start_image
+from opcorr.solvers.regularisers import Regulariser
+
+if TYPE_CHECKING:
+    from deepinv.physics import Physics
+
+Array = TypeVar("Array", np.ndarray, Tensor)
+SHIPPED = Path(__file__).parent / "models"
+BATCH = 16
+
+
+@dataclass
+class Model:
+    """A method with its lambda and stopping step. `load_model` makes one."""
+
+    method: Method
+    approximate: Operator
+    accurate: Operator | None
+    descent: Descent
+    weight: float
+    steps: int
+    start_scale: float | None
+    acoustics: Acoustics | None = None
+    familiar: dict[str, float] | None = None
+
+    def _batch(self, values: np.ndarray | Tensor, shape: tuple[int, int]) -> Tensor:
+        if not isinstance(values, Tensor):
+            values = torch.from_numpy(np.array(values, dtype=float))
+        if values.ndim not in (2, 3) or values.shape[-2:] != shape or not values.numel():
+            raise InputError(f"expected shape {shape}, or a stack of it; got {tuple(values.shape)}")
+        if not values.isfinite().all():
+            raise InputError("the input holds NaN or infinite values")
+        return values.detach().to(self.approximate.device, torch.float64).reshape(-1, *shape)
+
+    def start(self, y: Tensor) -> Tensor:
+        """The solver's first image for float32 data [batch, time, sensor]."""
+        return start_image(self.approximate, y, self.start_scale)
+
+    def _unit(self, y: Tensor) -> Tensor:
+        def probe(rough: Tensor) -> Tensor:
+            return probe_peak(
+                self.descent, self.method, rough, self.start(rough), self.weight, self.steps
+            )
+
+        return unit_of(y, probe, (self.familiar or {}).get("peak") or 1.0)
+
+    @torch.no_grad()
+    def reconstruct(
+        self,
+        data: Array,
+        *,
+        weight: float | None = None,
+        steps: int | None = None,
+        regulariser: Regulariser | None = None,
+        rescale: bool = True,
+    ) -> Array:
+        """Images from data [time, sensor] or [batch, time, sensor], as NumPy or torch, like `data`.
+
+        `weight` is lambda. With `rescale`, each frame is solved at the amplitude that the model
+        was tuned on and then scaled back, so the data's unit does not matter.
+        """
+        weight, steps = (
+            self.weight if weight is None else weight,
+            self.steps if steps is None else steps,
+        )
+        if not 0 <= weight < np.inf or steps < 0:
+            raise InputError(
+                f"lambda ({weight}) and steps ({steps}) must be finite and not negative"
+            )
+        descent = self.descent
+        if regulariser is not None:
+            descent = Descent(regulariser, descent.accelerated)
+        images = []
+        for index, frames in enumerate(self._batch(data, self.approximate.data_shape).split(BATCH)):
+            unit = self._unit(frames) if rescale else 1.0
+            y = (frames / unit).float()
+            last = descent.solve(self.method, y, self.start(y), weight, steps)
+            if last.diverged.any():
+                frame = index * BATCH + int(last.diverged.int().argmax())
+                raise InputError(f"frame {frame} diverged; raise lambda or take fewer steps")
+            # A network's bias must not paint anything where there is no signal.
+            images.append((last.x * unit).float() * frames.any(dim=(1, 2), keepdim=True))
+        result = torch.cat(images).reshape(*np.shape(data)[:-2], *self.approximate.image_shape)
+        return result.to(data.device) if isinstance(data, Tensor) else result.cpu().numpy()
+
+    @torch.no_grad()
+    def check(self, image: np.ndarray | Tensor, data: np.ndarray | Tensor) -> list[Check]:
+        """Spend one accurate gradient a frame on the true residual and alignment of `image`."""
+        if self.accurate is None:
+            raise InputError("checking needs the accurate operator; pass it to load_model")
+        batches = zip(
+            self._batch(image, self.approximate.image_shape).split(BATCH),
+            self._batch(data, self.approximate.data_shape).split(BATCH),
+            strict=True,
+        )
+        checks = []
+        for x, y in batches:
+            unit = self._unit(y)
+            checks += check(
+                self.method, self.accurate, (x / unit).float(), (y / unit).float(), self.familiar
+            )
+        return checks
+
+    def as_deepinv(self) -> "Physics":
+        """The correction as a deepinv `Physics` on [batch, 1, rows, columns]."""
+        try:
+            from opcorr.corrections.deepinv_adapter import CorrectedPhysics
+        except ImportError as error:
+            raise InputError(f"this needs the extra opcorr[deepinv]: {error}") from error
+        return CorrectedPhysics(self.method)
+
+
+def load_model(
+    source: str | Path,
+    *,
+    approximate: Any = None,
+    accurate: Any = None,
+    device: str | torch.device = "cpu",
+) -> Model:
+    """Load `balls`, `vessels`, or a file from a run's models/ folder.
+
+    A model file never makes opcorr import code. So for a custom pair, pass its `approximate`
+    operator, and the `accurate` one if you want to `check`.
+    """
+    shipped = {file.stem: file for file in sorted(SHIPPED.glob("*.safetensors"))}
+    path = shipped.get(source, Path(source)) if isinstance(source, str) else source
+    if not path.exists():
+        raise InputError(
+            f"no model {source}; give {', '.join(shipped)} or the path of a model file"
+        )
+    tensors, record = load_tensors(path)
+    if record.get("kind") != "export":
+        raise InputError(f"{path} is no finished model; use a file in results/<name>/models/")
+    operators, chosen = record["operators"], record["chosen"]
+    maps = {name: values.numpy() for name, values in under("maps", tensors).items()}
+    start_scale = None
+    if operators["pair"] != "custom":
+        pair = resolve(PAIRS[operators["pair"]])(operators, maps)
+        approximate, accurate, start_scale = pair.approximate, pair.accurate, pair.start_scale
+    elif approximate is None:
+        raise InputError(
+            f"{path} corrects the custom operator {operators['approximate']}. Give the run's "
+            "config with --config, or in Python pass approximate= to load_model"
+        )
+    shapes = (operators["depth"], operators["lateral"]), tuple(record["data_shape"])
+    approximate = as_operator(approximate, *shapes).to(device)
+    parts = Parts(tensors, record["accurate_norm"], Network(**record["network"]))
+    return Model(
+        assemble(
+            Recipe(**record["settings"]["recipe"]), approximate, parts, chosen["noise_factor"]
+        ),
+        approximate,
+        None if accurate is None else as_operator(accurate, *shapes).to(device),
+        Descent.configured(Solver(**record["settings"]["solver"])),
+        chosen["lambda"],
+        chosen["steps"],
+        start_scale,
+        configured_acoustics(operators, maps) if operators["pair"] == "photoacoustic" else None,
+        record["familiar"],
+    )

@@ -1,0 +1,50 @@
+"""Check the operator pair, and measure what later stages need to know about it."""
+
+import math
+
+from opcorr.errors import InputError
+from opcorr.operators.base import Counted, Operator, dot_test, is_mirror_symmetric, operator_norm
+from opcorr.operators.matrix import MatrixOperator, as_matrix, matrix_megabytes
+from opcorr.runtime import choose_device
+from opcorr.stages.problem import MAP_NAMES, build_pair, read_maps
+from opcorr.stages.task import Task
+
+DOT_TOLERANCE = 1e-3
+MATRIX_ROWS = 256
+DIMENSIONS = dict.fromkeys(MAP_NAMES, ("depth", "lateral")) | {"matrix": ("datum", "pixel")}
+
+
+def _check_adjoint(key: str, operator: Operator) -> float:
+    mismatch = dot_test(operator)
+    if math.isnan(mismatch):
+        raise InputError(f"operators.{key} returns only zeros, or values that are not finite")
+    if mismatch > DOT_TOLERANCE:
+        raise InputError(
+            f"operators.{key} fails the dot test: <Ax, y> and <x, A*y> differ by {mismatch:.2g} "
+            f"(limit {DOT_TOLERANCE:g}). Its adjoint is wrong, or it is not linear."
+        )
+    return mismatch
+
+
+def run(task: Task) -> None:
+    device, maps = choose_device(task.device), read_maps(task.settings)
+    pair = build_pair(task.settings, maps)
+    accurate = pair.accurate.to(device)
+    mismatch = {
+        "accurate": _check_adjoint("accurate", accurate),
+        "approximate": _check_adjoint("approximate", pair.approximate.to(device)),
+    }
+    by_reciprocity = matrix_megabytes(accurate) <= task.settings.get("matrix_limit_mb", 0)
+    counted = Counted(as_matrix(accurate) if by_reciprocity else accurate)
+    task.accurate_calls = lambda: counted.calls
+    findings = {
+        "dot_test": mismatch,
+        "accurate_norm": operator_norm(counted),
+        "mirror_symmetric": all(map(is_mirror_symmetric, (counted, pair.approximate))),
+        "data_shape": accurate.data_shape,
+    }
+    with task.writing_store(DIMENSIONS, findings) as store:
+        store.append(maps)
+        if by_reciprocity and isinstance(counted.operator, MatrixOperator):
+            rows = counted.operator.entries.cpu().split(MATRIX_ROWS)
+            store.extend({"matrix": part.numpy()} for part in rows)

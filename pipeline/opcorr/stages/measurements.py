@@ -1,0 +1,56 @@
+"""One split of a set of measurement files, which have no ground truth."""
+
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from opcorr.errors import InputError
+from opcorr.io.geometry import Overrides, fit_to, understand
+from opcorr.io.measurements import read_recording
+from opcorr.operators.photoacoustic import configured_acoustics
+from opcorr.solvers.descent import Descent
+from opcorr.stages.problem import Problem
+from opcorr.stages.simulate import DIMENSIONS, split_arrays
+from opcorr.stages.sources import blocks, split_items
+from opcorr.stages.task import Task
+
+REFERENCE_STEPS = 300
+
+
+def _read(path: Path, problem: Problem) -> np.ndarray:
+    """Every frame and wavelength of a file, on the run's time grid."""
+    settings, operators = problem.task.settings, problem.facts["settings"]
+    recording = read_recording(path, settings["variable"], settings["axes"])
+    data = recording.data.reshape(-1, *recording.data.shape[2:])
+    try:
+        if operators["pair"] == "photoacoustic":
+            ours = configured_acoustics(operators, problem.maps)
+            stated = Overrides(dt=settings["dt"], t0=settings["t0"])
+            data = fit_to(ours, understand(recording, stated, ours, trust_speed=True), data)
+        elif data.shape[1:] != tuple(problem.approximate.data_shape):
+            raise InputError(f"data are {data.shape[1:]}, not {problem.approximate.data_shape}")
+    except InputError as error:
+        raise InputError(f"{path} does not fit the config's geometry: {error}") from error
+    peaks = np.abs(data.astype(float)).max(axis=(1, 2), keepdims=True)
+    return (data[peaks[:, 0, 0] > 0] / peaks[peaks[:, 0, 0] > 0]).astype(np.float32)
+
+
+def run(task: Task) -> None:
+    problem = Problem(task)
+    frames = split_items(task, False, lambda path: _read(path, problem), lambda frame: frame[None])
+    shard, shards = task.settings.get("shard", (0, 1))
+    # The count is unknown until the files are read, so the first shard takes them all.
+    mine = islice(blocks(frames), None if shard == 0 else 0)
+    with task.writing_store(
+        DIMENSIONS, {"truth": "accurate reconstruction", "shards": shards}
+    ) as store:
+        for block in mine:
+            y = problem.tensor(block)
+            y = y / problem.start(y).amax((1, 2), keepdim=True).clamp(min=1e-12)
+            image = problem.start(y)
+            if (weight := task.settings.get("reference_lambda")) is not None:
+                image = (
+                    Descent().solve(problem.accurate_method, y, image, weight, REFERENCE_STEPS).x
+                )
+            store.append(split_arrays(problem, image, problem.accurate.forward(image), y))

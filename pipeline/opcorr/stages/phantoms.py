@@ -1,0 +1,45 @@
+"""One split of an image set."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from opcorr.config.registry import GENERATORS, resolve
+from opcorr.io.pictures import read_images
+from opcorr.io.stores import IMAGES
+from opcorr.phantoms.tiles import cut_tiles
+from opcorr.stages.sources import blocks, split_items
+from opcorr.stages.task import Task, progress
+
+
+def _images(task: Task, shape: tuple[int, int]) -> Iterator[np.ndarray]:
+    settings = task.settings
+    if settings["kind"] in GENERATORS:
+        draw = resolve(GENERATORS[settings["kind"]])
+        indices = progress(range(settings["count"]), "phantoms")
+        return (draw(shape, task.rng(settings["split"], index)) for index in indices)
+
+    def read(path: Path) -> np.ndarray:
+        images = read_images(path, settings["variable"], settings["invert"], settings["volumes"])
+        return images.reshape(-1, *images.shape[-2:])
+
+    return split_items(
+        task,
+        True,
+        read,
+        lambda image: cut_tiles(image, shape, settings["shrink"], settings["min_mean"]),
+    )
+
+
+def run(task: Task) -> None:
+    depth, lateral = task.settings["depth"], task.settings["lateral"]
+    if task.settings["turn"]:
+        # On a square, so that the turned image fits a grid that is not.
+        squares = _images(task, (max(depth, lateral),) * 2)
+        crops = (view[:depth, :lateral] for image in squares for view in (image, np.rot90(image)))
+        images: Iterator[np.ndarray] = (crop for crop in crops if crop.any())
+    else:
+        images = _images(task, (depth, lateral))
+    with task.writing_store({"image": IMAGES}, {}) as store:
+        store.extend({"image": block} for block in blocks(images))

@@ -1,0 +1,10 @@
+"""One row a result."""
+
+from opcorr.evaluation.summary import summarise
+from opcorr.stages.task import Task
+
+
+def run(task: Task) -> None:
+    table = summarise(map(task.store, task.named("result-")))
+    with task.writing_file() as path:
+        table.to_csv(path, index=False, float_format="%.6g")
