@@ -60,6 +60,4 @@ def run(arguments: Namespace) -> None:
     elsewhere = f" --configfile {arguments.output}" * (str(arguments.output) != "config.yaml")
     print(f"wrote {arguments.output}; run it with: opcorr run --cores all{elsewhere}")
     if arguments.like:
-        print(
-            f"then reconstruct with: --model results/{config.name}/models/vessels/{METHOD}.safetensors"
-        )
+        print(f"then use: --model results/{config.name}/models/vessels/{METHOD}.safetensors")

@@ -51,7 +51,8 @@ def run(arguments: Namespace) -> None:
     grid = _acoustics(arguments, (stack.shape[1], stack.shape[2]))
     check_size(arguments.output, (len(stack), grid.samples, grid.shape[1]))
     print(
-        f"{len(stack)} image(s) of {grid.shape[0]} x {grid.shape[1]} pixels of {grid.dx * 1e3:g} mm; "
+        f"{len(stack)} image(s) of {grid.shape[0]} x {grid.shape[1]} pixels "
+        f"of {grid.dx * 1e3:g} mm; "
         f"{grid.samples} samples at {1e-6 / grid.interval:g} MHz; sound speed {grid.speed:g} m/s"
     )
     device, rng = choose_device(arguments.device), np.random.default_rng(arguments.seed)

@@ -47,11 +47,11 @@ def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
         yield from _models_in(argument)
 
 
-def _all_keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
+def all_keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
     for name, field in model.model_fields.items():
         yield prefix + name
         if isinstance(field.default, BaseModel):
-            yield from _all_keys(type(field.default), f"{prefix}{name}.")
+            yield from all_keys(type(field.default), f"{prefix}{name}.")
 
 
 def _unknown_key(model: type[BaseModel], location: tuple[int | str, ...]) -> str:
@@ -59,7 +59,7 @@ def _unknown_key(model: type[BaseModel], location: tuple[int | str, ...]) -> str
         if part in model.model_fields:
             model = next(_models_in(model.model_fields[str(part)].annotation), model)
     key = str(location[-1])
-    elsewhere = [name for name in _all_keys(Config) if name.endswith(f".{key}") or name == key]
+    elsewhere = [name for name in all_keys(Config) if name.endswith(f".{key}") or name == key]
     if elsewhere:
         return f"unknown key; did you mean {elsewhere[0]!r}, nested under its own heading?"
     return f"unknown key; {suggestion(key, model.model_fields)}"

@@ -1,6 +1,5 @@
 """Finding the files and code that a config names, without loading them."""
 
-import glob
 import sys
 from importlib.machinery import PathFinder
 from pathlib import Path
@@ -43,12 +42,16 @@ def module_source(module: str) -> tuple[Path, Path]:
 
 
 def set_files(pattern: str, pictures: bool) -> list[Path]:
-    """The readable files of a data set, in order: a file, a folder's content or a glob's matches."""
+    """A data set's files, in order: a file, a folder's content or a glob's matches."""
     path = Path(pattern).expanduser()
     suffixes = ARRAY_SUFFIXES + (PICTURE_SUFFIXES if pictures else TEXT_SUFFIXES)
     if path.is_file() or (path.is_dir() and path.suffix == ".zarr"):
         return [path]
-    found = path.rglob("*") if path.is_dir() else map(Path, glob.glob(str(path), recursive=True))
+    found = (
+        path.rglob("*")
+        if path.is_dir()
+        else Path(path.anchor).glob(str(path.relative_to(path.anchor)))
+    )
     files = sorted(
         file for file in found if file.suffix.lower() in suffixes and not file.name.startswith(".")
     )

@@ -25,7 +25,7 @@ class _Adjoint(torch.autograd.Function):
 
 
 class Forward(Learned):
-    """Ã* DF(Ãx)* (F(Ãx) - y): the exact gradient of |F(Ãx) - y|^2 / 2, always in the range of Ã*."""
+    """Ã* DF(Ãx)* (F(Ãx) - y): the gradient of |F(Ãx) - y|^2 / 2, always in the range of Ã*."""
 
     def __init__(self, base: Operator, network: Network, accurate_norm: float) -> None:
         super().__init__(base, accurate_norm)

@@ -27,15 +27,15 @@ class Learned(Method, nn.Module):
         nn.Module.__init__(self)
         self.base = base
         self.lipschitz = accurate_norm**2
-        self.bfloat16 = False
+        self.in_bfloat16 = False
 
     def with_precision(self, precision: str) -> Self:
-        self.bfloat16 = precision == "bfloat16" or (
+        self.in_bfloat16 = precision == "bfloat16" or (
             precision == "auto" and has_bfloat16(self.base.device)
         )
         for module in self.modules():
             if isinstance(module, UNet):
-                module.bfloat16 = self.bfloat16
+                module.in_bfloat16 = self.in_bfloat16
         return self
 
     def estimates(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

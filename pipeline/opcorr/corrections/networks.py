@@ -27,10 +27,10 @@ def _conv(inputs: int, outputs: int, size: int, gain: float = 1.0, stride: int =
 
 
 class UNet(nn.Module):
-    bfloat16 = False
+    in_bfloat16 = False
 
     def autocast(self, like: Tensor) -> torch.autocast:
-        return torch.autocast(like.device.type, torch.bfloat16, enabled=self.bfloat16)
+        return torch.autocast(like.device.type, torch.bfloat16, enabled=self.in_bfloat16)
 
 
 class _Residual(nn.Module):

@@ -89,7 +89,7 @@ shared the processor while these times were taken.</p>
 """
 TOY_CAPTION = (
     "A averages and halves a signal; Ã skips every other sample. Their data nearly agree, but Ã* "
-    "returns zero on the skipped samples even for perfect data, so the adjoint needs correcting too."
+    "returns zero on the skipped samples even for perfect data. The adjoint needs correcting too."
 )
 
 

@@ -11,7 +11,7 @@ from opcorr.corrections.base import Method
 from opcorr.evaluation.metrics import relative_error
 from opcorr.solvers.descent import Descent
 
-BATCH = 16
+BATCH = 32
 PATIENCE = 60  # steps without a new best before a run is given up, or as many as the best took
 CLOSE_ENOUGH = 1.002  # the earliest step this close to the best error is the stopping step
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -82,7 +83,8 @@ def understand(
 ) -> Scan:
     """Flags beat the file, and the file beats the defaults."""
     samples, sensors = recording.data.shape[2:]
-    values, origins = {}, {}
+    values: dict[str, Any] = {}
+    origins = {}
     for name in ("dx", "sound_speed", "density", "dt"):
         offers = {"given": getattr(flags, name), "from the file": getattr(recording, name)}
         offers["assumed"] = getattr(defaults, name)

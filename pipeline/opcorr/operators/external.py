@@ -85,8 +85,8 @@ def _matrix_entries(matrix: Any) -> Tensor:
     rows = scipy.sparse.csr_array(matrix)
     rows.sum_duplicates()
     with warnings.catch_warnings(action="ignore"):  # torch calls its CSR support beta
-        indices = (torch.from_numpy(index).long() for index in (rows.indptr, rows.indices))
-        return torch.sparse_csr_tensor(*indices, _as_real(rows.data), rows.shape)
+        starts, columns = (torch.from_numpy(index).long() for index in (rows.indptr, rows.indices))
+        return torch.sparse_csr_tensor(starts, columns, _as_real(rows.data), rows.shape)
 
 
 def as_operator(source: Any, shape: Shape, data_shape: Shape | None = None) -> Operator:

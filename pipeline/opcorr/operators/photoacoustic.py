@@ -89,7 +89,7 @@ class Acoustics:
 def configured_acoustics(settings: Mapping[str, Any], maps: Mapping[str, np.ndarray]) -> Acoustics:
     """`maps` holds the arrays of any settings that name a file."""
     shape = (settings["depth"], settings["lateral"])
-    medium = {name: maps.get(name, settings.get(name)) for name in ("sound_speed", "density")}
+    medium = {name: maps.get(name, settings[name]) for name in ("sound_speed", "density")}
     assumed = None
     if settings["medium"] != "given":
         assumed = settings["sound_speed"]

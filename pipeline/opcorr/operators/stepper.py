@@ -17,7 +17,7 @@ CPU_CHUNK_PIXELS = 90_000  # images stepped together on a CPU, so that the field
 
 
 def _quick_fft_size(size: int) -> int:
-    """The next size with no prime factor past 5. At 104 = 8 x 13 an FFT takes 60% longer than at 108."""
+    """The next size with no prime factor past 5: an FFT is much slower at 104 than at 108."""
     return int(next_fast_len(size, real=True))
 
 

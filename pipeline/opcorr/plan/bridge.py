@@ -1,6 +1,5 @@
 """Presents the graph of jobs to Snakemake's rules."""
 
-import json
 import os
 import shlex
 import sys
@@ -147,18 +146,8 @@ class Rule:
         ]
 
     def task(self, wildcards: Mapping[str, str]) -> str:
-        """Everything that the stage gets to know, as key-sorted JSON."""
         job = self.job(wildcards)
-        inputs = self.parts(job) or job.inputs
-        task = {
-            "stage": "join" if self.parts(job) else job.stage or job.rule,
-            "name": job.output,
-            "root": self.run.prefixed(self.run.root),
-            "settings": job.settings,
-            "fingerprint": job.fingerprint,
-            "inputs": {name: [n.output, n.fingerprint] for name, n in inputs.items()},
-        }
-        return json.dumps(task, sort_keys=True, separators=(",", ":"))
+        return job.task(self.run.prefixed(self.run.root), self.parts(job))
 
     def launch(self, wildcards: Mapping[str, str], threads: int) -> str:
         """Snakemake ignores changes in a param that takes `threads`, as it should for these."""

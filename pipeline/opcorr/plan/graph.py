@@ -177,7 +177,7 @@ class Graph:
 
     @_once
     def summary(self) -> Job:
-        results = []
+        results: list[Job] = []
         for seed in self.seeds_run:
             results += self._results(seed, self.config.datasets)
             results += [

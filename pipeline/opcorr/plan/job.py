@@ -1,5 +1,6 @@
 """One job of the workflow, and the names of its files."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -48,10 +49,23 @@ class Job:
     @cached_property
     def fingerprint(self) -> str:
         """Changes with the job's settings, its code, or anything upstream."""
-        modules = (f"opcorr.stages.{self.stage or self.rule}", "opcorr.stages.__main__")
-        modules += tuple(plugin.partition(":")[0] for plugin in self.plugins)
+        stages = (f"opcorr.stages.{self.stage or self.rule}", "opcorr.stages.__main__")
+        modules = (*stages, *(plugin.partition(":")[0] for plugin in self.plugins))
         upstream = {name: job.fingerprint for name, job in self.inputs.items()}
         return digest([self.settings, code_hash(modules), self.plugins, upstream])
+
+    def task(self, root: str, parts: Mapping[str, "Job"]) -> str:
+        """All that the stage gets to know, as key-sorted JSON. With `parts`, it joins those."""
+        inputs = parts or self.inputs
+        task = {
+            "stage": "join" if parts else self.stage or self.rule,
+            "name": self.output,
+            "root": root,
+            "settings": self.settings,
+            "fingerprint": self.fingerprint,
+            "inputs": {name: [job.output, job.fingerprint] for name, job in inputs.items()},
+        }
+        return json.dumps(task, sort_keys=True, separators=(",", ":"))
 
     def shard(self, index: int, count: int) -> "Job":
         return replace(

@@ -20,8 +20,8 @@ from opcorr.stages.task import Task
 
 BLOCK = 16
 CURVE_POINTS = 24
-CURVES = ("error", "alignment", "forward_error", "adjoint_error", "data_term")
-CURVES += ("variational_alignment", "alignment_bound")
+CURVES = ["error", "alignment", "forward_error", "adjoint_error", "data_term"]
+CURVES += ["variational_alignment", "alignment_bound"]
 DIMENSIONS = (
     {"reconstruction": IMAGES, "start_gradient": IMAGES, "start_prediction": DATA}
     | dict.fromkeys(("rel_l2", "psnr", "ssim", "diverged_at", "seconds"), ("batch",))

@@ -23,9 +23,10 @@ def run(task: Task) -> None:
         rng = task.rng("iterates", settings["round"], index + 1)
         count = min(RUNS, settings["trajectories"] - index * RUNS)
         first = int(starts[index % len(starts)])
-        y = data.read("data", first, first + RUNS)
-        y = problem.tensor(y[np.arange(count) % len(y)])
-        weights = np.exp(rng.uniform(*np.sort(np.log(settings["lambda_range"])), count))
+        chunk = data.read("data", first, first + RUNS)
+        y = problem.tensor(chunk[np.arange(count) % len(chunk)])
+        low, high = sorted(map(math.log, settings["lambda_range"]))
+        weights = np.exp(rng.uniform(low, high, count))
         kept = min(settings["iterates"], horizon)
         steps = np.array([1 + rng.choice(horizon, kept, replace=False) for _ in range(count)])
         iterates, usable = samples.sample_iterates(

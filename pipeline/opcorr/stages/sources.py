@@ -59,5 +59,5 @@ def split_items(
     if made < 1 + (split == "train"):
         hint = "; lower shrink or min_mean, or check invert" if pictures else ""
         raise InputError(
-            f"data.sets.{settings['dataset']}: only {made} usable item(s) for the {split} split{hint}"
+            f"data.sets.{settings['dataset']}: the {split} split has {made} usable item(s){hint}"
         )

@@ -48,7 +48,8 @@ def run(task: Task) -> None:
     def error_at(factor: float, weight: float) -> float:
         if (factor, weight) not in trials:
             found = trial(descent, method(factor), y, start, truth, weight, settings["steps"])
-            log.info("lambda %g: error %.4f at step %d", weight, found.error, found.steps)
+            noise = f", noise factor {factor:g}" * settings["recipe"]["aem"]
+            log.info("lambda %g%s: error %.4f at step %d", weight, noise, found.error, found.steps)
             trials[factor, weight] = found
         return trials[factor, weight].error
 

@@ -56,7 +56,8 @@ def losses(
 class Trainer:
     def __init__(self, method: Learned, accurate: Operator, schedule: Schedule) -> None:
         self.method, self.accurate, self.schedule = method, accurate, schedule
-        kernels, others = [], []
+        kernels: list[torch.nn.Parameter] = []
+        others: list[torch.nn.Parameter] = []
         for parameter in method.parameters():
             wide = parameter.ndim == 4 and len(parameter) >= MUON_MIN_WIDTH
             (kernels if wide and schedule.optimiser == "muon" else others).append(parameter)
@@ -66,7 +67,7 @@ class Trainer:
         }
         if kernels:
             self.optimisers["muon"] = Muon(
-                kernels, torch.bfloat16 if method.bfloat16 else torch.float32
+                kernels, torch.bfloat16 if method.in_bfloat16 else torch.float32
             )
 
     def step(self, batch: Mapping[str, Tensor], index: int) -> Tensor:

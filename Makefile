@@ -1,0 +1,57 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+SNAKEMAKE := $(BIN)/snakemake --cores all --rerun-incomplete
+SHIPPED := conditioned_recursive.safetensors
+
+.PHONY: all install lint test test-slurm test-install test-deepinv bench models
+
+all: $(INSTALLED)
+	$(SNAKEMAKE)
+
+install: $(INSTALLED)
+
+$(INSTALLED): requirements.txt pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --requirement requirements.txt
+	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	PATH="$(CURDIR)/$(BIN):$$PATH" snakefmt --check Snakefile workflow
+
+test: lint
+	$(BIN)/pytest
+
+# Needs root, and Debian's slurm-wlm, munge and iproute2.
+test-slurm: $(INSTALLED)
+	$(BIN)/pytest -m slurm
+
+test-install: $(INSTALLED)
+	$(BIN)/pytest -m install
+
+# deepinv needs torchvision, which needs its own build of torch: several GB.
+test-deepinv:
+	$(PYTHON) -m venv .venv-deepinv
+	.venv-deepinv/bin/pip install --quiet torch torchvision pytest --editable ".[deepinv]"
+	.venv-deepinv/bin/pytest tests/test_deepinv.py
+
+.venv-peers/installed:
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet jwave==0.2.1
+	touch $@
+
+bench: $(INSTALLED) .venv-peers/installed
+	$(BIN)/python benchmarks/speed.py --peer-python .venv-peers/bin/python
+
+# Remakes the shipped models and the reference results.
+models: $(INSTALLED)
+	$(SNAKEMAKE) --configfile workflow/presets/full.yaml
+	cp results/full/models/balls/$(SHIPPED) pipeline/opcorr/models/balls.safetensors
+	cp results/full/models/vessels/$(SHIPPED) pipeline/opcorr/models/vessels.safetensors
+	cp results/full/summary.csv results/full/settings.yaml results/reference/
+	for set in balls vessels; do for figure in reconstructions convergence bound; do \
+	  cp results/full/figures/$$set/$$figure.png results/reference/$$set-$$figure.png; done; done

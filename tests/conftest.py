@@ -1,0 +1,17 @@
+import pytest
+
+from opcorr.cli import main
+
+
+@pytest.fixture
+def opcorr(capsys, tmp_path, monkeypatch):
+    """The command line, in an empty folder: returns what it printed, after checking its status."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments, status=0):
+        code = main([str(argument) for argument in arguments])
+        printed = "".join(capsys.readouterr())
+        assert code == status, printed
+        return printed
+
+    return call

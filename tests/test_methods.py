@@ -1,0 +1,154 @@
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import nnls
+
+from helpers import relative
+from opcorr import Acoustics
+from opcorr.config.settings import Network
+from opcorr.corrections.aem import ErrorModel, error_statistics
+from opcorr.corrections.base import Linear
+from opcorr.corrections.conditioned import Conditioned
+from opcorr.corrections.forward import Forward
+from opcorr.corrections.forward_adjoint import ForwardAdjoint
+from opcorr.corrections.networks import unet
+from opcorr.evaluation.diagnostics import diagnose
+from opcorr.evaluation.tuning import descend_grid, trial
+from opcorr.operators.base import operator_norm, probe
+from opcorr.operators.matrix import MatrixOperator
+from opcorr.solvers.descent import Descent, start_image
+from opcorr.solvers.regularisers import PseudoHuber, Tikhonov
+from opcorr.training.muon import orthogonalised
+
+CPU = torch.device("cpu")
+GRID = Acoustics((10, 9), 12)
+
+
+def linear(operator):
+    return Linear(operator, operator_norm(operator))
+
+
+def disturbed(family, size=0.05):
+    torch.manual_seed(0)
+    method = family(GRID.approximate(), Network(channels=[8, 8], patch=2), 2.0)
+    for parameter in method.parameters():
+        parameter.data += size * torch.randn_like(parameter)
+    return method
+
+
+def slope(function, x, direction, step=1e-6):
+    return float(function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+
+def test_regulariser_gradients_match_finite_differences():
+    def huber(x):
+        down = torch.diff(x, dim=1, append=x[:, -1:])
+        right = torch.diff(x, dim=2, append=x[:, :, -1:])
+        return (0.01 * ((1 + (down**2 + right**2) / 0.01**2).sqrt() - 1)).sum()
+
+    x, direction = 0.03 * probe((7, 5), CPU, 2).double()[:, None]
+    for regulariser, value in ((PseudoHuber(), huber), (Tikhonov(), lambda x: x.square().sum())):
+        expected = slope(value, x, direction)
+        assert float((regulariser.gradient(x) * direction).sum()) == pytest.approx(expected, 1e-5)
+
+
+def test_forward_gradient_matches_finite_differences():
+    method = disturbed(Forward).double().requires_grad_(False)
+    x, direction = probe(GRID.shape, CPU, 2).double()[:, None]
+    y = probe((12, 9), CPU, seed=1).double()
+    expected = slope(lambda x: (method.predict(x) - y).square().sum() / 2, x, direction)
+    assert float((method.gradient(x, y) * direction).sum()) == pytest.approx(expected, 1e-4)
+
+
+def test_adjoint_penalty_reaches_the_weights():
+    method = disturbed(Forward).double()
+    x, y = probe(GRID.shape, CPU).double(), probe((12, 9), CPU, seed=1).double()
+    weight = method.on_data.exit.weight
+    method.pull_back(x, y).norm().backward()
+    direction, original = torch.randn_like(weight), weight.detach().clone()
+
+    def penalty(value):
+        weight.data = value
+        return method.pull_back(x, y).norm().detach()
+
+    expected = slope(penalty, original, direction)
+    assert float((weight.grad * direction).sum()) == pytest.approx(expected, 1e-4)
+
+
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_descent_finds_the_non_negative_least_squares_solution(accelerated):
+    matrix, y = probe((20, 12), CPU)[0], probe((4, 5), CPU, seed=1)
+    method = linear(MatrixOperator(matrix, (3, 4), (4, 5)))
+    x = Descent(Tikhonov(), accelerated).solve(method, y, torch.zeros(1, 3, 4), 0.5, 800).x
+    truth = nnls(np.vstack([matrix, np.eye(12)]), np.append(y, np.zeros(12)))[0]
+    assert relative(x.flatten(), truth) < 1e-3
+
+
+def test_a_diverging_image_is_flagged_and_spares_the_others():
+    method = linear(GRID.accurate())
+    y = GRID.accurate()(probe(GRID.shape, CPU, 2).abs())
+    start = start_image(GRID.approximate(), y, 4)
+    descent = Descent(Tikhonov(), step_size=0.1)
+    last = descent.solve(method, y, start, torch.tensor([0.0, -5.0]), 100)
+    assert last.diverged.tolist() == [False, True]
+    assert last.x.isfinite().all()
+    assert relative(last.x[0], descent.solve(method, y[:1], start[:1], 0.0, 100).x[0]) < 1e-4
+    assert trial(descent, method, y * torch.nan, start, start, 0.0, 5).error == np.inf
+
+
+@pytest.mark.parametrize("count", [20, 400])
+def test_aem_follows_the_dense_formula(count):
+    errors = probe((12, 9), CPU, count) * torch.linspace(0.1, 1, 9) + 0.3
+    statistics = error_statistics(lambda: errors.split(16), rank=108)
+    method = ErrorModel(linear(GRID.approximate()), statistics, sigma=0.2)
+    x, y = probe(GRID.shape, CPU, seed=1), probe((12, 9), CPU, seed=2)
+    matrix, flat = GRID.approximate().matrix().numpy(), errors.flatten(1).numpy()
+    residual = matrix @ x.flatten().numpy() - y.flatten().numpy() + flat.mean(0)
+    weighted = 0.04 * np.linalg.solve(np.cov(flat.T) + 0.04 * np.eye(108), residual)
+    assert relative(method.gradient(x, y).flatten(), matrix.T @ weighted) < 1e-3
+
+
+def test_truncated_aem_keeps_the_leading_variances_and_the_trace():
+    errors = probe((12, 9), CPU, 300) * 0.01
+    errors[:, 0, :3] *= 100
+    statistics = error_statistics(lambda: errors.split(64), rank=5)
+    spectrum = np.linalg.eigvalsh(np.cov(errors.flatten(1).T))
+    assert statistics["basis"].shape == (5, 108)
+    assert relative(statistics["variance"][-3:], spectrum[-3:]) < 1e-3
+    total = statistics["variance"].sum() + 103 * statistics["floor"]
+    assert float(total) == pytest.approx(spectrum.sum(), 1e-3)
+
+
+@pytest.mark.parametrize("family", [Forward, ForwardAdjoint, Conditioned])
+@pytest.mark.parametrize("size", [0.0, 0.02, 0.3])
+def test_the_alignment_bound_holds(family, size):
+    x, y = probe(GRID.shape, CPU, 32).abs(), probe((12, 9), CPU, 32, seed=1)
+    penalty = 0.01 * PseudoHuber().gradient(x)
+    values = diagnose(disturbed(family, size), linear(GRID.accurate()), x, y, penalty)
+    assert (values["variational_alignment"] >= values["alignment_bound"]).all()
+
+
+def test_the_alignment_bound_is_tight_for_the_accurate_operator():
+    accurate = linear(GRID.accurate())
+    values = diagnose(accurate, accurate, probe(GRID.shape, CPU), probe((12, 9), CPU, seed=1))
+    for name in ("alignment", "variational_alignment", "alignment_bound"):
+        assert float(values[name]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("architecture", ["fast", "paper"])
+@pytest.mark.parametrize("shape", [(1, 37), (17, 5), (32, 32)])
+def test_networks_keep_any_shape(architecture, shape):
+    signal = probe(shape, CPU, 2)
+    assert unet(Network(architecture=architecture))(signal).shape == signal.shape
+
+
+def test_muon_orthogonalises():
+    for shape in ((8, 30), (30, 8)):
+        values = torch.linalg.svdvals(orthogonalised(probe(shape, CPU, 3)))
+        assert values.min() > 0.6 and values.max() < 1.25
+
+
+def test_grid_walk_finds_the_minimum_even_from_a_diverged_start():
+    grid = list(range(11))
+    assert descend_grid(lambda value: abs(value - 1), grid) == 1
+    assert descend_grid(lambda value: abs(value - 9) if value > 7 else np.inf, grid) == 9

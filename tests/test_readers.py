@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+import tifffile
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image
+
+from helpers import relative
+from opcorr import InputError
+from opcorr.io.delimited import read_delimited
+from opcorr.io.pictures import read_images
+from opcorr.io.resampling import resample
+
+TABLE = [[0.5, -1.25, 3e-5], [2, 0, -4], [1.5, 7, 0.125]]
+SHAPE = np.zeros((16, 24))
+SHAPE[:8, 8:16] = 1
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0.5,-1.25,3e-5\n2,0,-4\n1.5,7,.125",
+        "0.5, -1.25, 3e-5,\r\n\r\n2, 0, -4,\r\n1.5, 7, 0.125,\r\n,,,\r\n",
+        "0,5;-1,25;3E-05\n2;0;-4\n1,5;7;0,125\n",
+        "0,5\t-1,25\t0,00003\n2,0\t0\t-4\n1,5\t7\t0,125\n",
+        '"0,5","-1,25","0,00003"\n"2","0","-4"\n"1,5","7","0,125"\n',
+        "# µs\n  0.5  −1.25 3e-5\n  2 0 -4\n 1.5 7 +0.125\n",
+        "Scan of 3 May\n\ns1,s2,s3\n0.5,-1.25,3e-5\n2,0,-4\n1.5,7,0.125\n",
+        ",0,1,2\n0,0.5,-1.25,3e-5\n1,2,0,-4\n2,1.5,7,0.125\n",
+        "time,a,b,c\n0,0.5,-1.25,3e-5\n1e-8,2,0,-4\n2e-8,1.5,7,0.125\n",
+    ],
+)
+def test_text_as_people_save_it(tmp_path, text, encoding):
+    (tmp_path / "a.csv").write_bytes(text.encode(encoding))
+    assert read_delimited(tmp_path / "a.csv").tolist() == TABLE
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1,5,3\n4,5,6\n7,8", "line 3: 2 values where other lines have 3"),
+        ("1,5,3\n4,,6\n7,8,9", "line 2, column 2: '' is not a number"),
+        ("1,O,3\n4,5,6\n7,8,9", "line 1, column 2: 'O' is not a number"),
+        ("1,234;5\n7;2,500\n", "decimals or thousands"),
+        ("a,b\n", "no numbers"),
+    ],
+)
+def test_doubtful_text_is_refused_with_its_place(tmp_path, text, message):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_delimited(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("dark_on_light", [False, True])
+@pytest.mark.parametrize(
+    ("mode", "suffix"),
+    [(mode, ".png") for mode in ("1", "L", "I;16", "P", "RGB", "RGBA", "LA")]
+    + [(mode, ".tif") for mode in ("1", "L", "I;16", "P", "RGB")]
+    + [("1", ".bmp"), ("RGB", ".bmp"), ("L", ".jpg"), ("CMYK", ".jpeg")],
+)
+def test_pictures_of_every_kind(tmp_path, mode, suffix, dark_on_light):
+    values = 1 - SHAPE if dark_on_light else SHAPE
+    picture = Image.fromarray((values * 255).astype(np.uint8)).convert(mode)
+    if mode == "I;16":
+        picture = Image.fromarray((values * 65535).astype(np.uint16))
+    picture.save(tmp_path / f"a{suffix}")
+    np.testing.assert_allclose(read_images(tmp_path / f"a{suffix}"), SHAPE, atol=0.02)
+
+
+@pytest.mark.parametrize("ink", [0, 255])
+def test_a_drawing_on_a_clear_background(tmp_path, ink):
+    pixels = np.stack([np.full(SHAPE.shape, ink), 255 * SHAPE], axis=-1).astype(np.uint8)
+    Image.fromarray(pixels).save(tmp_path / "a.png")
+    np.testing.assert_allclose(read_images(tmp_path / "a.png"), SHAPE, atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.float32])
+def test_stacks_and_volumes(tmp_path, dtype):
+    volume = np.array([SHAPE, SHAPE[::-1], 0 * SHAPE, SHAPE, SHAPE])
+    tifffile.imwrite(tmp_path / "a.tif", (volume * (255 if dtype is np.uint8 else 1)).astype(dtype))
+    np.testing.assert_allclose(read_images(tmp_path / "a.tif"), volume, atol=1e-6)
+    np.testing.assert_allclose(
+        read_images(tmp_path / "a.tif", volumes=True), volume.max(0), atol=1e-6
+    )
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.floats(1, 9), st.floats(-20, 20))
+def test_resampling_keeps_slow_waves_and_drops_fast_ones(ratio, t0):
+    def slow(time):
+        return np.cos(0.4 * np.pi * time / ratio)
+
+    time = t0 + np.arange(1500)
+    fast = np.cos(1.4 * np.pi * time / ratio) * (ratio > 1.4)
+    result = resample((slow(time) + fast)[None, :, None], 1.0, t0, ratio, 100)[0, :, 0]
+    assert relative(result[40:], slow(np.arange(40, 100) * ratio)) < 3e-3

@@ -1,0 +1,209 @@
+"""Which jobs an edit makes stale, for every key. test_workflow.py checks that Snakemake agrees."""
+
+import numpy as np
+import pytest
+
+from helpers import small_graph
+from opcorr.config.loading import all_keys
+from opcorr.config.settings import Config, DataSet
+from opcorr.plan import fingerprints
+
+BASE = {"methods": ["uncorrected", "aem", "forward_recursive", "fitted_then_accurate"]}
+SCORES = {"evaluate", "figures", "summary", "seeds"}
+TUNING = SCORES | {"tune", "export"}
+ROUNDS = TUNING | {"train", "iterates"}
+DATA = ROUNDS | {"simulate", "aem"}
+OPERATORS = DATA | {"calibrate", "fit"}
+IMAGES = DATA | {"phantoms"}
+CUSTOM = {"operators": {"pair": "custom", "accurate": "a.npy", "approximate": "a.npy"}}
+PICTURES = {"data": {"sets": {"balls": {"kind": "images", "path": "a.npy"}}}}
+SCANS = {"data": {"sets": {"balls": {"kind": "measurements", "path": "a.npy"}}}}
+
+# key: (new value, the rules that rerun besides settings and report, settings it needs to matter)
+EDITS = {
+    "name": ("other", set()),
+    "seed": (1, IMAGES),
+    "extra_seeds": ([1], IMAGES - {"figures", "export"}),
+    "device": ("cuda", None),
+    "datasets": (["balls", "vessels"], IMAGES),
+    "methods": ([*BASE["methods"], "accurate"], SCORES | {"tune"}),
+    "transfer": (
+        [{"trained_on": "vessels", "dataset": "balls", "method": "aem"}],
+        IMAGES - {"train", "iterates", "figures", "export"},
+    ),
+    "overrides": ([{"method": "uncorrected", "solver": {"steps": 3}}], SCORES | {"tune"}),
+    "geometry.depth": (20, OPERATORS | IMAGES),
+    "geometry.lateral": (20, OPERATORS | IMAGES),
+    "geometry.samples": (20, OPERATORS),
+    "geometry.dx": (2e-4, OPERATORS),
+    "geometry.dt": (5e-8, OPERATORS),
+    "geometry.sound_speed": (1540, OPERATORS),
+    "geometry.density": (1100, OPERATORS),
+    "geometry.medium": ("tissue", OPERATORS),
+    "operators.pair": ("downsampling", OPERATORS),
+    "operators.accurate": ("stepper", OPERATORS),
+    "operators.approximate": ("b.npy", OPERATORS, CUSTOM),
+    "operators.max_angle": (45, OPERATORS),
+    "operators.data_shape": ([2, 2], OPERATORS, CUSTOM),
+    "operators.options": ({"angles": 3}, OPERATORS, CUSTOM),
+    "operators.matrix_limit_mb": (0, OPERATORS, {"operators": {"accurate": "stepper"}}),
+    "data.noise": (0.02, DATA),
+    "data.sets": ({"vessels": {"train": 9}}, set()),
+    "data.sets.balls.kind": ("vessels", IMAGES),
+    "data.sets.balls.train": (9, IMAGES),
+    "data.sets.balls.validation": (9, TUNING | {"phantoms", "simulate"}),
+    "data.sets.balls.test": (9, SCORES | {"phantoms", "simulate"}),
+    "data.sets.balls.turn": (True, IMAGES),
+    "data.sets.balls.path": ("b.npy", IMAGES, PICTURES),
+    "data.sets.balls.shrink": (2, IMAGES, PICTURES),
+    "data.sets.balls.min_mean": (0.2, IMAGES, PICTURES),
+    "data.sets.balls.invert": (True, IMAGES, PICTURES),
+    "data.sets.balls.volumes": (True, IMAGES, PICTURES),
+    "data.sets.balls.variable": ("p", IMAGES, PICTURES),
+    "data.sets.balls.axes": ("sensor,time", DATA, SCANS),
+    "data.sets.balls.dt": (1e-8, DATA, SCANS),
+    "data.sets.balls.t0": (1e-7, DATA, SCANS),
+    "data.sets.balls.reference_lambda": (0.1, TUNING | {"simulate"}, SCANS),
+    "network.architecture": ("paper", ROUNDS),
+    "network.channels": ([4], ROUNDS),
+    "network.patch": (2, ROUNDS),
+    "network.fourier_layer": (False, ROUNDS, {"methods": ["conditioned_recursive"]}),
+    "training.horizons": ([5], ROUNDS),
+    "training.initial_steps": (5, ROUNDS),
+    "training.steps": (5, ROUNDS - {"iterates"}),
+    "training.batch_size": (5, ROUNDS),
+    "training.optimiser": ("adam", ROUNDS),
+    "training.learning_rate": (0.1, ROUNDS),
+    "training.decay": (0.5, ROUNDS - {"iterates"}),
+    "training.anneal": (False, ROUNDS),
+    "training.relative_loss": (False, ROUNDS),
+    "training.trajectories": (5, ROUNDS),
+    "training.iterates": (3, ROUNDS),
+    "training.lambda_range": ([0.1, 0.2], ROUNDS),
+    "training.precision": ("float32", ROUNDS),
+    "solver.kind": ("gradient_descent", ROUNDS),
+    "solver.regulariser": ("tikhonov", ROUNDS),
+    "solver.delta": (0.1, ROUNDS),
+    "solver.step_size": (0.01, ROUNDS),
+    "solver.steps": (5, TUNING),
+    "solver.lambdas": ([0.5], TUNING),
+    "solver.finish_steps": (2, SCORES | {"tune"}),
+    "aem.rank": (5, TUNING | {"aem"}),
+    "aem.noise_factors": ([3], TUNING),
+    "fitted.columns": (5, SCORES | {"tune", "fit"}),
+    "evaluation.timed_images": (2, SCORES),
+    "compute.threads": (2, None),
+    "compute.shards": (3, None),
+    "compute.gpu_model": ("a100", None),
+}
+
+
+def jobs_of(*layers):
+    graph = small_graph(BASE, *layers)
+    graph.targets()
+    return {(job.output, job.fingerprint): job for job in graph.jobs.values()}
+
+
+def stale(before, after):
+    return [job for key, job in after.items() if key not in before]
+
+
+def nested(key, value):
+    for part in reversed(key.split(".")):
+        value = {part: value}
+    return value
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("a", "b"):
+        np.save(f"{name}.npy", np.eye(3))
+
+
+def test_the_table_covers_every_key():
+    keys = {*all_keys(Config), *(f"data.sets.balls.{name}" for name in DataSet.model_fields)}
+    assert set(EDITS) == {
+        key for key in keys if "." in key or not any(k.startswith(f"{key}.") for k in keys)
+    }
+
+
+@pytest.mark.parametrize("key", EDITS)
+def test_an_edit_reruns_exactly_what_it_affects(key):
+    value, rules, *context = EDITS[key]
+    changed = stale(jobs_of(*context), jobs_of(*context, nested(key, value)))
+    assert {job.rule for job in changed} == (
+        set() if rules is None else rules | {"settings", "report"}
+    )
+
+
+def test_one_more_horizon_trains_just_that_round():
+    changed = stale(jobs_of(), jobs_of(nested("training.horizons", [4, 9])))
+    rounds = [(job.rule, job.wildcards["round"]) for job in changed if "round" in job.wildcards]
+    assert rounds == [("iterates", 2), ("train", 2)]
+
+
+@pytest.mark.parametrize(
+    ("edit", "wildcard", "new"),
+    [
+        ({"datasets": ["balls", "vessels"]}, "dataset", "vessels"),
+        ({"methods": [*BASE["methods"], "accurate"]}, "method", "accurate"),
+        ({"extra_seeds": [3]}, "seed", 3),
+    ],
+)
+def test_an_addition_leaves_the_rest_alone(edit, wildcard, new):
+    assert {job.wildcards.get(wildcard, new) for job in stale(jobs_of(), jobs_of(edit))} == {new}
+
+
+@pytest.mark.parametrize(
+    ("context", "rules"),
+    [
+        (CUSTOM, OPERATORS),
+        (nested("geometry.density", "a.npy"), OPERATORS),
+        (PICTURES, IMAGES),
+        (SCANS, DATA),
+    ],
+)
+def test_an_edited_input_file_counts(context, rules):
+    before = jobs_of(context)
+    np.save("a.npy", np.eye(3))
+    assert not stale(before, jobs_of(context))
+    np.save("a.npy", 2 * np.eye(3))
+    assert {job.rule for job in stale(before, jobs_of(context))} == rules | {"report"}
+
+
+def test_an_edit_to_what_a_users_module_imports_counts(tmp_path):
+    (tmp_path / "mine.py").write_text("from helper import make")
+    context = {"operators": CUSTOM["operators"] | {"accurate": "mine:make"}}
+    (tmp_path / "helper.py").write_text("make = 1")
+    before = jobs_of(context)
+    (tmp_path / "helper.py").write_text("make = 2")
+    assert {job.rule for job in stale(before, jobs_of(context))} == OPERATORS | {"report"}
+
+
+@pytest.mark.parametrize(
+    ("module", "rules"),
+    [
+        ("evaluation/figures.py", {"figures", "toy"}),
+        ("evaluation/report.py", set()),
+        ("evaluation/tuning.py", TUNING),
+        ("training/trainer.py", ROUNDS),
+        ("corrections/forward.py", ROUNDS),
+        ("phantoms/balls.py", IMAGES | {"toy"}),
+        ("operators/uniform.py", OPERATORS),
+        ("phantoms/vessels.py", None),
+        ("cli.py", None),
+    ],
+)
+def test_an_edit_to_code_reruns_the_stages_that_use_it(monkeypatch, module, rules):
+    before, content_hash = jobs_of(), fingerprints.content_hash
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            fingerprints,
+            "content_hash",
+            lambda path: "new" if path.match(module) else content_hash(path),
+        )
+        fingerprints.code_hash.cache_clear()
+        changed = stale(before, jobs_of())
+    fingerprints.code_hash.cache_clear()
+    assert {job.rule for job in changed} == (set() if rules is None else rules | {"report"})

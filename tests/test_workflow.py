@@ -1,0 +1,178 @@
+"""The real thing: Snakemake on the smoke preset."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+
+from helpers import REPOSITORY, SMOKE, planned_rules, run_job, small_graph, snakemake
+from opcorr.evaluation.summary import read_table
+from opcorr.io.tensor_files import load_tensors
+from opcorr.runtime import claim_gpu
+
+RESULTS = Path("results", "smoke")
+AFTER_TUNING = {"tune", "evaluate_shard", "evaluate", "export", "figures", "summary", "seeds"}
+PAGES = {"settings", "report_page"}
+
+
+@pytest.fixture(scope="module")
+def smoke(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("smoke") / "a 'quoted' $folder"
+    return folder, planned_rules(snakemake(folder))
+
+
+@pytest.fixture
+def copy(smoke, tmp_path):
+    return shutil.copytree(smoke[0], tmp_path / "copy")
+
+
+def test_smoke_runs_every_rule_and_reports_every_method(smoke):
+    folder, ran = smoke
+    sources = "".join(file.read_text() for file in REPOSITORY.glob("workflow/rules/*.smk"))
+    assert set(ran) == set(re.findall(r"^rule (\w+):", sources, re.MULTILINE))
+    table = read_table(folder / RESULTS / "summary.csv")
+    assert table["method"].tolist() == small_graph().config.methods
+    assert (
+        table[["steps", "lambda", "rel_l2", "rel_l2_sem", "psnr", "ssim", "seconds_per_image"]]
+        .gt(0)
+        .all(axis=None)
+    )
+    page = (folder / RESULTS / "report.html").read_text()
+    assert page.count('src="data:image/png') == page.count("src=") == 8
+
+
+@pytest.mark.parametrize("keeps_records", [True, False])
+def test_snakemake_reruns_what_is_stale_and_nothing_else(copy, keeps_records):
+    def planned(*config):
+        if not keeps_records:
+            shutil.rmtree(copy / ".snakemake")
+        return planned_rules(snakemake(copy, "--dry-run", "--config", *config))
+
+    assert set(planned("solver={lambdas: [1e-4]}")) == AFTER_TUNING | PAGES
+    longer = planned("training={horizons: [4, 6]}")
+    assert (longer["train"], longer["iterates"], "simulate" in longer) == (2, 2, False)
+    noisier = planned("data={noise: 0.02}")
+    assert (noisier["simulate"], "phantoms" in noisier) == (3, False)
+    assert planned("compute={shards: 3, threads: 2}", "device=cpu") == {}
+
+
+def test_a_failed_run_leaves_no_old_report_and_names_the_damaged_store(copy):
+    (copy / RESULTS / "seed-0/balls/data/validation.zarr/data/c/0/0/0").unlink()
+    result = snakemake(copy, "--config", "solver={lambdas: [1e-4]}")
+    assert "validation.zarr is damaged: chunk data/c/0/0/0 is missing" in result.stderr
+    assert "Traceback" not in result.stderr
+    assert not (copy / RESULTS / "report.html").exists()
+    assert (copy / RESULTS / "outdated-report.html").exists()
+
+
+def test_a_store_from_a_newer_release_is_not_overwritten(copy):
+    metadata = copy / RESULTS / "operators.zarr" / "zarr.json"
+    content = json.loads(metadata.read_text())
+    content["attributes"]["format_version"] = 2
+    metadata.write_text(json.dumps(content))
+    result = snakemake(copy)
+    assert result.returncode and "operators.zarr has format version 2" in result.stderr
+
+
+def test_a_bad_config_stops_at_once_without_a_traceback(tmp_path):
+    (tmp_path / "config.yaml").write_text("data:\n  nosie: 1\n", encoding="utf-16")
+    result = snakemake(tmp_path)
+    assert result.returncode and "data.nosie: unknown key; did you mean 'noise'?" in result.stderr
+    assert "Traceback" not in result.stderr
+    assert not (tmp_path / "results").exists()
+
+
+def test_opcorr_run_layers_a_utf16_file_over_a_preset(tmp_path):
+    (tmp_path / "mine.yaml").write_text("methods: [accurate]", encoding="utf-16")
+    command = [
+        sys.executable,
+        "-m",
+        "opcorr",
+        "run",
+        "--preset",
+        "smoke",
+        "--configfile",
+        "mine.yaml",
+        "-n",
+    ]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert planned_rules(result)["tune"] == 1
+
+
+def test_only_heavy_rules_ask_for_a_gpu(tmp_path):
+    profile = REPOSITORY / "workflow/profiles/multi-gpu"
+    printed = snakemake(tmp_path, "--dry-run", "--profile", profile).stdout
+    asks = re.findall(r"^(?:local)?rule (\w+):.*?resources: (.*?)$", printed, re.M | re.S)
+    assert {rule for rule, resources in asks if "gpu=1" in resources} == {
+        *("calibrate", "fit", "aem", "train", "tune"),
+        *("simulate_shard", "iterates_shard", "evaluate_shard"),
+    }
+
+
+def test_jobs_claim_different_gpus(tmp_path):
+    assert [claim_gpu(3, tmp_path) for _ in range(3)] == [0, 1, 2]
+
+
+def test_lint_report_and_the_paper_dry_run(smoke, tmp_path):
+    assert "Congratulations" in snakemake(tmp_path, "--lint").stderr
+    assert snakemake(smoke[0], "--report", tmp_path / "report.html").returncode == 0
+    assert "reconstructions.png" in (tmp_path / "report.html").read_text()
+    paper = snakemake(tmp_path, "--dry-run", preset=SMOKE.with_name("paper.yaml"))
+    assert planned_rules(paper)["train"] == 2 * (61 + 19)
+
+
+def test_another_workflow_uses_this_one_as_a_module(tmp_path):
+    (tmp_path / "Snakefile").write_text(
+        f"""
+module opcorr:
+    snakefile: {str(REPOSITORY / "Snakefile")!r}
+    config: {{"data": {{"sets": {{"balls": {{"test": config["count"]}}}}}}}}
+    prefix: "inner"
+
+use rule * from opcorr as opcorr_*
+"""
+    )
+    target = "inner/results/default/seed-0/balls/data/test.zarr"
+
+    def ran(*options):
+        return planned_rules(
+            snakemake(tmp_path, target, *options, snakefile=tmp_path / "Snakefile", preset=None)
+        )
+
+    assert set(ran("--config", "count=2")) == {
+        "opcorr_calibrate",
+        "opcorr_phantoms",
+        "opcorr_simulate",
+    }
+    shutil.rmtree(tmp_path / ".snakemake")
+    assert set(ran("--dry-run", "--config", "count=3")) == {"opcorr_phantoms", "opcorr_simulate"}
+
+
+@pytest.mark.parametrize("family", ["forward", "conditioned"])
+def test_training_resumes_after_kill_9_with_the_same_numbers(tmp_path, family):
+    job = small_graph(training={"steps": 250, "batch_size": 2}).train(0, "balls", family, 1)
+    for needed in job.inputs.values():
+        run_job(needed, tmp_path)
+    runner = REPOSITORY / "pipeline/opcorr/stages/__main__.py"
+    command = [sys.executable, "-P", runner, "cpu", "1", job.task(str(tmp_path), {})]
+    output = tmp_path / job.output
+    subprocess.run(command, check=True)
+    undisturbed, _ = load_tensors(output)
+    output.unlink()
+
+    with subprocess.Popen(command) as process:
+        while not list(output.parent.glob(".checkpoint-*")) and process.poll() is None:
+            time.sleep(0.01)
+        process.kill()
+    assert not output.exists()
+    assert "resuming at step" in subprocess.run(command, capture_output=True, text=True).stderr
+    resumed, _ = load_tensors(output)
+    assert resumed.keys() == undisturbed.keys()
+    assert all(torch.equal(resumed[name], undisturbed[name]) for name in resumed)
+    assert not list(output.parent.glob(".*"))
