@@ -17,6 +17,5 @@ training:
   horizons: [10, 30, 100, 150]
   initial_steps: 300
   steps: 300
-  trajectories: 64
   lambda_range: [1.0e-5, 1.0e-4]
 solver: {steps: 200, lambdas: [3.0e-7, 1.0e-6, 3.0e-6, 1.0e-5, 3.0e-5, 1.0e-4, 3.0e-4, 1.0e-3]}

@@ -133,10 +133,16 @@ def test_a_delayed_record_gives_the_same_image(opcorr):
     np.save("y.npy", Y)
     np.save("late.npy", Y[3:])
     np.save("early.npy", np.vstack([np.zeros((4, 16)), Y]))
-    for name, samples in (("y", 0), ("late", 3), ("early", -4)):
-        opcorr("reconstruct", f"{name}.npy", "-o", f"x_{name}.npy", *QUICK, "--t0", samples / 15e6)
+    np.save("muted.npy", np.vstack([np.zeros((3, 16)), Y[3:]]))
+    for name, samples in (("y", 0), ("late", 3), ("early", -4), ("muted", 0)):
+        opcorr(
+            "reconstruct", f"{name}.npy", "-o", f"x_{name}.npy", *QUICK[:2], "--t0", samples / 15e6
+        )
     assert relative(np.load("x_early.npy"), np.load("x_y.npy")) < 1e-4
-    assert relative(np.load("x_late.npy"), np.load("x_y.npy")) < 0.15
+    late, muted = (
+        relative(np.load(f"x_{name}.npy"), np.load("x_y.npy")) for name in ("late", "muted")
+    )
+    assert late < 0.6 * muted  # unrecorded samples are left out, not taken for silence
 
 
 def test_ipasc_frames_wavelengths_and_coordinates(opcorr):
@@ -294,6 +300,8 @@ def test_simpa_shows_all_sixteen_absorbers(opcorr):
         for true_lateral in (-7.5, -2.5, 2.5, 7.5):
             distance = np.hypot(depth - true_depth, lateral - true_lateral)
             assert distance.flat[np.where(distance < 2.5, result["image"], -1).argmax()] <= 0.6
+    corners = result["image"][np.abs(lateral) > 12]
+    assert corners.max() < 0.6 * result["image"][depth > 18].max()
 
 
 @needs_shared("ipasc")

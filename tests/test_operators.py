@@ -10,11 +10,11 @@ from scipy.special import j0
 from helpers import DATA, relative
 from opcorr import Acoustics, dot_test
 from opcorr.operators.base import Operator, norms, operator_norm, probe
-from opcorr.operators.delayed import Delayed
 from opcorr.operators.downsampling import downsampling_pair
 from opcorr.operators.fitted import fit_kernel, kernel_operator
 from opcorr.operators.matrix import as_matrix
 from opcorr.operators.tissue import tissue_maps
+from opcorr.operators.window import Window
 
 CPU = torch.device("cpu")
 
@@ -64,7 +64,7 @@ def test_every_operator_passes_the_dot_test(depth, lateral, samples, courant):
     toy = downsampling_pair({"depth": depth, "lateral": lateral // 2 * 2})
     operators = [uniform.accurate(), uniform.approximate(), uniform.approximate(35), stepper]
     operators += [toy.accurate, toy.approximate, as_matrix(uniform.accurate())]
-    operators += [kernel_operator(fit_kernel(stepper, 2)), Delayed(uniform.accurate(), 1)]
+    operators += [kernel_operator(fit_kernel(stepper, 2)), Window(uniform.accurate(), 1, 1)]
     assert max(map(dot_test, operators)) < 1e-4
 
 

@@ -223,7 +223,8 @@ def test_training_from_measurements_alone(tmp_path):
         datasets=["scans"],
         methods=["uncorrected", "conditioned_recursive"],
         data={"sets": {"scans": scans}},
-        training={"initial_steps": 100, "steps": 100, "horizons": [12]},
+        training={"initial_steps": 100, "steps": 100, "horizons": [30]},
+        solver={"steps": 40},
     )
     table = summary_of(graph, tmp_path / "run")
     assert set(table["truth"]) == {"accurate reconstruction"}

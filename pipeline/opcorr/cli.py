@@ -121,6 +121,12 @@ def _parser() -> argparse.ArgumentParser:
         action="store_true",
         help="spend one accurate gradient to report the true residual and alignment",
     )
+    reconstruct.add_argument(
+        "--margin",
+        type=_number(float, 0),
+        metavar="M",
+        help="with --operator: allow for sources this far beside the array",
+    )
     reconstruct.add_argument("--frame", metavar="N", help="frames to use, as 3, 0-4 or 1,5 (all)")
     reconstruct.add_argument("--wavelength", type=float, metavar="W", help="an index, or nm")
     reconstruct.add_argument(

@@ -4,7 +4,7 @@ data:
   sets:
     balls: {train: 4096, test: 64}
     vessels: {train: 2760, turn: true, test: 64}
-network: {architecture: paper}
+network: {architecture: paper, band_limit: false}
 training:
   # The squares from 1 to 3600.
   horizons:
@@ -22,6 +22,8 @@ training:
   anneal: false
   relative_loss: false
   trajectories: 64
+  accurate_trajectories: 0
+  max_drift: null
   iterates: 32
   lambda_range: [1.0e-3, 1.0e-3]
   precision: float32

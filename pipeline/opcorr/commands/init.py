@@ -46,6 +46,9 @@ def _like(arguments: Namespace) -> dict[str, Any]:
             "initial_steps": 300,
             "steps": 250,
             "trajectories": 64,
+            "accurate_trajectories": 0,
+            "max_drift": None,
+            "iterates": 12,
             "lambda_range": [2e-4, 2e-3],
         },
     }

@@ -4,6 +4,7 @@ import logging
 import math
 import shlex
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -23,9 +24,9 @@ from opcorr.io.recording import Recording
 from opcorr.io.resampling import resample
 from opcorr.model import Model, load_model
 from opcorr.operators.base import operator_norm
-from opcorr.operators.delayed import Delayed
 from opcorr.operators.matrix import as_matrix, matrix_megabytes
 from opcorr.operators.photoacoustic import Acoustics
+from opcorr.operators.window import Window
 from opcorr.plan.slices import operator_slice
 from opcorr.runtime import choose_device
 from opcorr.solvers.descent import Descent
@@ -38,14 +39,27 @@ DEFAULTS = {"accurate": (3e-4, 400), "approximate": (5e-3, 80)}
 FINEST_COURANT = 0.5  # two samples a pixel carry every frequency that the grid has
 
 
-def _plain_model(name: str, grid: Acoustics, scan: Scan, device: torch.device) -> Model:
-    accurate, approximate = grid.accurate().to(device), grid.approximate().to(device)
-    operator = accurate if name == "accurate" else approximate
-    fits = matrix_megabytes(accurate) <= Operators().matrix_limit_mb
+def _margin(given: float | None, grid: Acoustics, scan: Scan) -> int:
+    """Columns to solve for beside the array. Sources there otherwise pile up in the corners."""
+    if given is None:
+        sees_past_the_view = scan.duration * scan.speed > 1.25 * scan.rows * scan.dx
+        return scan.sensors // 4 if sees_past_the_view and grid.uniform else 0
+    if given and (not grid.uniform or given > scan.sensors * scan.dx):
+        raise InputError("--margin needs a uniform medium, and is at most the array's width, in m")
+    return round(given / scan.dx)
+
+
+def _plain_model(arguments: Namespace, grid: Acoustics, scan: Scan, device: torch.device) -> Model:
+    name, margin = arguments.operator, _margin(arguments.margin, grid, scan)
+    wide = replace(grid, shape=(scan.rows, scan.sensors + 2 * margin))
+    exact = wide.accurate().to(device)
+    fits = matrix_megabytes(exact) <= Operators().matrix_limit_mb
     if name == "accurate" and not grid.uniform and fits:
-        operator = as_matrix(accurate)
-    if (missing := math.ceil((scan.t0 - scan.dt / 2) / grid.interval)) > 0:
-        operator, accurate = (Delayed(op, missing).to(device) for op in (operator, accurate))
+        exact = as_matrix(exact)
+    missing = max(0, math.ceil((scan.t0 - scan.dt / 2) / grid.interval))
+    accurate = Window(exact.to(device), missing, margin)
+    approximate = Window(wide.approximate().to(device), missing, margin)
+    operator = accurate if name == "accurate" else approximate
     weight, steps = DEFAULTS[name]
     method = Linear(operator, operator_norm(operator))
     # The data term grows with the sampling rate, and lambda has to keep up.
@@ -83,7 +97,9 @@ def _prepare(arguments: Namespace, recording: Recording) -> tuple[Model, Scan | 
         grid = grid_for(scan, FINEST_COURANT)
         check_size(arguments.output, (len(data), *grid.shape))
         data = resample(data, scan.dt, scan.t0, grid.interval, grid.samples)
-        return _plain_model(arguments.operator, grid, scan, device), scan, data
+        return _plain_model(arguments, grid, scan, device), scan, data
+    if arguments.margin:
+        raise InputError("--margin goes with --operator: a model's image has a fixed size")
     model = _trained_model(arguments, device)
     if model.acoustics is None:
         if flags.t0 or any(v is not None for name, v in vars(flags).items() if name != "t0"):
@@ -106,6 +122,8 @@ def _in_view(image: np.ndarray, scan: Scan | None) -> Labelled:
     if scan is None:
         rows, columns = (np.arange(size, dtype=float) for size in image.shape[-2:])
         return Labelled("image", image, {"row": rows, "column": columns})
+    margin = (image.shape[-1] - scan.sensors) // 2
+    image = image[..., margin : margin + scan.sensors]
     coordinates, place = scan.coordinates(image.shape[-2]), scan.placement
     distance = np.abs(coordinates["depth"] - place.detector_depth)
     views = (
@@ -148,7 +166,7 @@ def run(arguments: Namespace) -> None:
     weight = model.weight if arguments.weight is None else arguments.weight
     steps = arguments.steps or model.steps
     rows, columns = model.approximate.image_shape
-    print(f"{len(data)} image(s) of {rows} x {columns} pixels, lambda {weight:.3g}, {steps} steps")
+    print(f"{len(data)} frame(s) on {rows} x {columns} pixels, lambda {weight:.3g}, {steps} steps")
     image = model.reconstruct(data, weight=weight, steps=steps)
     write_output(arguments.output, _in_view(image if recording.stacked else image[0], scan))
     print(f"wrote {arguments.output}")

@@ -82,7 +82,7 @@ class DataSet(Section):
         "images", "balls, vessels, images (your phantoms) or measurements (no ground truth)."
     )
     train: Whole = setting(2760, "Training items, at most, before turning.", ge=2, le=MAX_IMAGES)
-    validation: Whole = setting(64, "Items that choose lambda and the stop.", ge=1, le=MAX_IMAGES)
+    validation: Whole = setting(32, "Items that choose lambda and the stop.", ge=1, le=MAX_IMAGES)
     test: Whole = setting(64, "Items that are only ever scored.", ge=1, le=MAX_IMAGES)
     turn: bool = setting(False, "Double the training images by a 90 degree turn.")
     path: str | None = setting(None, "images, measurements: a folder, a file or a glob pattern.")
@@ -119,6 +119,9 @@ class Network(Section):
         max_length=7,
     )
     patch: Whole = setting(4, "fast: side of the pixel patches folded into channels.", ge=1, le=16)
+    band_limit: bool = setting(
+        True, "Keep forward_adjoint's gradient to the plane waves that the cheap operator sees."
+    )
     fourier_layer: bool = setting(
         True, "Give the conditioned networks a learned matrix for each lateral frequency."
     )
@@ -126,22 +129,28 @@ class Network(Section):
 
 class Training(Section):
     horizons: Annotated[list[Count], BeforeValidator(without_round_zero)] = setting(
-        [4, 10, 25, 50, 100, 100],
+        [10, 30, 100, 150],
         "Solver steps that each recursive round looks ahead; one entry a round.",
         max_length=200,
     )
-    initial_steps: Count = setting(500, "Optimiser steps of round 0, the non-recursive model.")
-    steps: Count = setting(400, "Optimiser steps of each later round.")
+    initial_steps: Count = setting(400, "Optimiser steps of round 0, the non-recursive model.")
+    steps: Count = setting(300, "Optimiser steps of each later round.")
     batch_size: Whole = setting(16, "Iterates in one optimiser step.", ge=1, le=1024)
     optimiser: Literal["muon", "adam"] = setting("muon", "muon or adam.")
     learning_rate: Positive = setting(4e-3, "Peak learning rate of round 0.", le=1)
     decay: Positive = setting(0.9, "Each round's peak, as a share of the one before.", le=1)
     anneal: bool = setting(True, "Warm up and cool down within each round.")
     relative_loss: bool = setting(True, "Divide each sample's loss by the norm of its target.")
-    trajectories: Count = setting(128, "Solver runs that each round samples.")
-    iterates: Whole = setting(12, "Iterates kept from each run.", ge=1, le=256)
+    trajectories: Count = setting(48, "Runs of the corrected solver that each round samples.")
+    accurate_trajectories: Whole = setting(
+        128, "Further runs a round that follow the accurate operator.", ge=0, le=MAX_STEPS
+    )
+    iterates: Whole = setting(8, "Iterates kept from each run.", ge=1, le=256)
     lambda_range: tuple[Positive, Positive] = setting(
-        (5e-4, 5e-3), "Each run draws its lambda log-uniformly from this range."
+        (5e-4, 4e-3), "Each run draws its lambda log-uniformly from this range."
+    )
+    max_drift: Annotated[Real, Field(ge=1)] | None = setting(
+        1.15, "Drop an iterate whose true residual is this many times an earlier one's."
     )
     precision: Literal["auto", "float32", "bfloat16"] = setting(
         "auto", "Of the networks. auto is bfloat16 where the processor has it."
@@ -168,7 +177,7 @@ class Solver(Section):
 class Aem(Section):
     rank: Whole = setting(2048, "Eigenvectors of the error covariance to keep.", ge=1, le=8192)
     noise_factors: Annotated[list[Positive], Unique] = setting(
-        [0.5, 1.0, 2.0, 4.0, 8.0, 16.0],
+        [0.125, 0.25, 0.5, 1.0, 2.0, 4.0],
         "Multiples of the noise's sigma to choose from, on the validation split.",
         min_length=1,
         max_length=100,

@@ -1,22 +1,46 @@
 """The paper's forward-adjoint correction."""
 
+import torch
 from torch import Tensor
 
 from opcorr.config.settings import Network
 from opcorr.corrections.learned import Learned
 from opcorr.corrections.networks import unet
-from opcorr.operators.base import Operator
+from opcorr.operators.base import Operator, probe
+
+PROBES = 256
+VISIBLE = 0.08  # of the typical power with which Ã* returns the plane waves that it does return
+
+
+def visible_band(operator: Operator) -> Tensor:
+    """1 for each plane wave of an rfft2 that white noise excites through the adjoint, else 0."""
+    power = sum(
+        torch.fft.rfft2(operator.adjoint(noise)).abs().square().sum(0)
+        for noise in probe(operator.data_shape, operator.device, PROBES).split(32)
+    )
+    assert isinstance(power, Tensor)
+    return (power > VISIBLE * power.flatten().quantile(0.75)).float()
 
 
 class ForwardAdjoint(Learned):
-    """G(Ã*(F(Ãx) - y)), with one network F on data and another, G, on images."""
+    """G(Ã*(F(Ãx) - y)), with one network F on data and another, G, on images.
+
+    G can end in a fixed Fourier mask. Whatever it emits outside that band F never sees again, so
+    nothing would stop it from piling up over the iterations as stripes and chequers.
+    """
+
+    band: Tensor | None
 
     def __init__(self, base: Operator, network: Network, accurate_norm: float) -> None:
         super().__init__(base, accurate_norm)
         self.on_data, self.on_image = unet(network), unet(network)
+        self.register_buffer("band", visible_band(base) if network.band_limit else None)
 
     def predict(self, x: Tensor) -> Tensor:
         return self.on_data.forward(self.base.forward(x))
 
     def pull_back(self, x: Tensor, residual: Tensor) -> Tensor:
-        return self.on_image.forward(self.base.adjoint(residual))
+        image = self.on_image.forward(self.base.adjoint(residual))
+        if self.band is None:
+            return image
+        return torch.fft.irfft2(torch.fft.rfft2(image) * self.band, image.shape[1:])

@@ -59,7 +59,7 @@ class TimeStepper(Operator):
         depth, lateral = sound_speed.shape
         super().__init__((depth, lateral), (samples, lateral))
         fastest = float(sound_speed.max())
-        self.substeps = math.ceil(fastest * dt / dx / MAX_COURANT - 1e-9)
+        self.substeps = math.ceil(fastest * dt / dx / MAX_COURANT - 1e-6)
         courant = fastest * dt / dx / self.substeps
         # Units of the fastest speed and the mean density keep every field near 1 in float32.
         self.grid = tuple(_quick_fft_size(size + 2 * PML_WIDTH) for size in self.image_shape)

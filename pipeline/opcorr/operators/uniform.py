@@ -10,12 +10,14 @@ import numpy as np
 from opcorr.operators.base import Shape
 from opcorr.operators.blocks import BlockOperator, lateral_wavenumbers
 
+SLACK = 1e-2  # pixels; a rounding error in dx or dt must not change the size of a grid
+
 
 def exact_operator(image_shape: Shape, samples: int, courant: float) -> BlockOperator:
     """p^(k, t) = cos(c |k| t) x^(k), read on row 0 of a grid too large for any wave to wrap."""
     depth, lateral = image_shape
     travel = np.arange(samples) * courant
-    reach = math.ceil(travel[-1]) + 1
+    reach = math.ceil(travel[-1] - SLACK) + 1
     period, height = lateral + reach, depth + reach
     axial = 2 * np.pi * np.fft.fftfreq(height)
     transform = np.cos(np.outer(axial, np.arange(depth))) / height
@@ -35,7 +37,7 @@ def approximate_operator(
     by omega / (c k2) up to `max_angle` degrees. No lateral padding: that aliasing is the model.
     """
     depth, lateral = image_shape
-    half = max(depth, math.ceil(samples * courant - 1e-6))
+    half = max(depth, math.ceil(samples * courant - SLACK))
     spacing = np.pi / half
     omega = np.arange(half + 1) * spacing
     spectrum = np.cos(np.outer(omega, np.arange(depth)))

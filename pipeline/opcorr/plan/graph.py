@@ -13,6 +13,7 @@ from opcorr.plan.slices import descent_slice, operator_slice, pick, source_slice
 
 Arguments = ParamSpec("Arguments")
 OPTIMISER_KEYS = ("batch_size", "learning_rate", "anneal", "relative_loss", "optimiser")
+SAMPLING_KEYS = ("trajectories", "accurate_trajectories", "iterates", "lambda_range", "max_drift")
 
 
 def _once(
@@ -103,7 +104,7 @@ class Graph:
         where = {"seed": seed, "dataset": dataset, "family": family, "round": round}
         training = self._training(dataset, family)
         method = next(n for n, r in METHODS.items() if r.family == family and r.recursive)
-        settings = where | pick(training, "trajectories", "iterates", "lambda_range")
+        settings = where | pick(training, *SAMPLING_KEYS)
         settings["horizon"] = training["horizons"][round - 1]
         settings["solver"] = descent_slice(section_for(self.config, "solver", dataset, method))
         inputs = self._base(FAMILIES[family].base) | {"data": self.simulate(seed, dataset, "train")}

@@ -71,7 +71,7 @@ def runtime_minutes(job: Job, config: Config) -> int:
         "aem": lambda: images * (step + 0.005),
         "train": lambda: settings["steps"] * settings["batch_size"] * (4 * step + call),
         "iterates": lambda: (
-            settings["trajectories"]
+            (settings["trajectories"] + settings["accurate_trajectories"])
             * (settings["horizon"] * step + 2 * settings["iterates"] * call)
         ),
         "tune": lambda: (

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import torch
 
 from opcorr.corrections.assembly import networks
 from opcorr.io.stores import Arrays
@@ -19,19 +20,40 @@ def run(task: Task) -> None:
     descent, horizon = descent_of(settings), settings["horizon"]
     starts = task.rng("iterates", settings["round"]).permutation(np.arange(0, len(data), RUNS))
 
+    own = settings["trajectories"]
+    total = own + settings["accurate_trajectories"]
+
     def block(index: int) -> Arrays:
         rng = task.rng("iterates", settings["round"], index + 1)
-        count = min(RUNS, settings["trajectories"] - index * RUNS)
+        count = min(RUNS, total - index * RUNS)
         first = int(starts[index % len(starts)])
         chunk = data.read("data", first, first + RUNS)
         y = problem.tensor(chunk[np.arange(count) % len(chunk)])
         low, high = sorted(map(math.log, settings["lambda_range"]))
         weights = np.exp(rng.uniform(low, high, count))
         kept = min(settings["iterates"], horizon)
-        steps = np.array([1 + rng.choice(horizon, kept, replace=False) for _ in range(count)])
-        iterates, usable = samples.sample_iterates(
-            descent, method, y, problem.start(y), problem.tensor(weights), steps
+        steps = np.sort([1 + rng.choice(horizon, kept, replace=False) for _ in range(count)])
+        corrected = index * RUNS + np.arange(count) < own
+        parts = [
+            samples.sample_iterates(
+                descent,
+                guide,
+                y[runs],
+                problem.start(y[runs]),
+                problem.tensor(weights[runs]),
+                steps[runs],
+            )
+            for guide, runs in ((method, corrected), (problem.accurate_method, ~corrected))
+            if runs.any()
+        ]
+        iterates, usable = (torch.cat(tensors) for tensors in zip(*parts, strict=True))
+        arrays = samples.labelled(
+            problem.accurate, y, iterates, usable, method.learns_full_gradient
         )
-        return samples.labelled(problem.accurate, y, iterates, usable, method.learns_full_gradient)
+        if settings["max_drift"]:
+            arrays["usable"] &= (
+                samples.on_course(arrays, settings["max_drift"]) | ~corrected[:, None]
+            )
+        return arrays
 
-    task.write_blocks(math.ceil(settings["trajectories"] / RUNS), block, samples.DIMENSIONS, {})
+    task.write_blocks(math.ceil(total / RUNS), block, samples.DIMENSIONS, {})

@@ -44,3 +44,12 @@ def sample_iterates(
         sound = ~state.diverged & (norms(state.x) <= limit)
         iterates[runs, slots], usable[runs, slots] = state.query[runs], sound[runs]
     return iterates, usable
+
+
+def on_course(arrays: dict[str, np.ndarray], max_drift: float) -> np.ndarray:
+    """Which of each run's iterates, in order of step, still have a true residual near its best.
+
+    A drifted iterate is mostly in the null space of Ã, and teaches F to expect what it cannot see.
+    """
+    residuals = np.linalg.norm(arrays["iterate_data"] - arrays["data"][:, None], axis=(2, 3))
+    return np.asarray(residuals <= max_drift * np.minimum.accumulate(residuals, axis=1))
