@@ -44,6 +44,10 @@ def test_text_as_people_save_it(tmp_path, text, encoding):
         ("1,O,3\n4,5,6\n7,8,9", "line 1, column 2: 'O' is not a number"),
         ("1,234;5\n7;2,500\n", "decimals or thousands"),
         ("a,b\n", "no numbers"),
+        ("1,5,3\n#N/A,5,6\n7,8,9", "line 2, column 1: '#N/A' is not a number"),
+        ("#DIV/0!,5,3\n4,5,6\n7,8,9", "line 1, column 1"),
+        ("s3,s2,s1\n1,5,3\n4,5,6", "out of order"),
+        ("s1,s2,s3\n1,5,\n4,5,", "3 columns are named, 2 have values"),
     ],
 )
 def test_doubtful_text_is_refused_with_its_place(tmp_path, text, message):

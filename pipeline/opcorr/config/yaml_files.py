@@ -42,7 +42,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
         content = yaml.load(re.sub(r"(?<=\S)[ \t]+", _plain_space, text), _Loader)
     except (yaml.YAMLError, InputError, RecursionError) as error:
         cause = " ".join(str(error).replace('in "<unicode string>", ', "at ").split())
-        raise InputError(f"{path}: {cause}") from error
+        hint = "; indent with spaces, not tabs" * ("'\\t'" in cause)
+        raise InputError(f"{path}: {cause}{hint}") from error
     if content is not None and not isinstance(content, dict):
         raise InputError(f"{path}: expected lines of the form 'key: value'")
     return content or {}

@@ -16,6 +16,8 @@ MAX_BYTES = 2**28
 _NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I)
 _STARTS_AS_NUMBER = re.compile(r"[-+(]?[.,]?\d[\d.,' eE+)%-]*")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+# A spreadsheet's #N/A or #DIV/0! is a lost value, not a comment.
+_COMMENT = re.compile(r'[ \t"]*(%|//|sep=|#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]))')
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None})
 
 Row = tuple[int, list[str]]  # a line number and its cells
@@ -41,7 +43,7 @@ def _rows(text: str) -> list[Row]:
     lines = {
         number: line
         for number, line in enumerate(text.translate(_PLAIN).split("\n"), 1)
-        if line.strip(' \t,;|"') and not line.lstrip(' \t"').startswith(("#", "%", "//", "sep="))
+        if line.strip(' \t,;|"') and not _COMMENT.match(line)
     }
     if not lines:
         return []
@@ -102,13 +104,31 @@ def _numbers(path: Path, rows: list[Row]) -> np.ndarray:
     return np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
 
 
+def _check_heading(path: Path, heading: Row, width: int) -> None:
+    """Where the columns are numbered, as s1, s2 and so on, the numbers must fit the table."""
+    line, cells = heading
+    numbers = [int(found[1]) for cell in cells if (found := re.fullmatch(r"\D+(\d+)", cell))]
+    if len(numbers) < 3:
+        return
+    if len(numbers) > width:
+        raise InputError(
+            f"{path}, line {line}: {len(numbers)} columns are named, {width} have values"
+        )
+    if set(np.diff(numbers)) != {1}:
+        raise InputError(
+            f"{path}, line {line}: the numbered columns are out of order or have gaps; "
+            "list every sensor, by position"
+        )
+
+
 def read_delimited(path: Path) -> np.ndarray:
     """The table in a file, without its titles, headings, comments and row or column labels."""
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path}: text files are limited to {MAX_BYTES >> 20} MB; use .npy")
     rows = _rows(read_text(path))
+    heading: Row = (0, [])
     while rows and _is_heading(rows[0][1]):
-        rows.pop(0)
+        heading = rows.pop(0)
     if not rows:
         raise InputError(f"{path}: the file holds no numbers")
     while all(cells[:1] == [""] for _, cells in rows):
@@ -123,6 +143,7 @@ def read_delimited(path: Path) -> np.ndarray:
         log.warning("%s: line %d counts the columns, so it is read as a heading", path, rows[0][0])
         rows.pop(0)
     table = _numbers(path, rows)
+    _check_heading(path, heading, table.shape[1])
     if table.shape[1] > 2 and _is_ramp(table[:, 0]) and not _is_ramp(table[:, 1]):
         log.warning("%s: column 1 rises evenly, so it is read as row labels and left out", path)
         return table[:, 1:]
