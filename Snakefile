@@ -6,7 +6,9 @@ from snakemake.utils import min_version
 min_version("9.27")
 
 # A checkout runs its own code, whichever opcorr is installed.
-sys.path.insert(0, str(Path(workflow.current_basedir.get_path_or_uri(secret_free=True), "pipeline")))
+sys.path.insert(
+    0, str(Path(workflow.current_basedir.get_path_or_uri(secret_free=True), "pipeline"))
+)
 
 from opcorr.plan.bridge import Workflow
 

@@ -60,12 +60,12 @@ data:
   noise: 0.01
   # Data sets by name. `datasets` says which of them run.
   sets:
-    balls: {kind: balls, train: 4096, validation: 64, test: 64}
-    vessels: {kind: vessels, train: 2760, validation: 64, test: 64, turn: true}
+    balls: {kind: balls, train: 4096, validation: 32, test: 64}
+    vessels: {kind: vessels, train: 2760, validation: 32, test: 64, turn: true}
     # Keys of a set, with their defaults:
     #   kind (images). balls, vessels, images (your phantoms) or measurements (no ground truth).
     #   train (2760). Training items, at most, before turning.
-    #   validation (64). Items that choose lambda and the stop.
+    #   validation (32). Items that choose lambda and the stop.
     #   test (64). Items that are only ever scored.
     #   turn (false). Double the training images by a 90 degree turn.
     #   path (null). images, measurements: a folder, a file or a glob pattern.
@@ -87,17 +87,19 @@ network:
   channels: null
   # fast: side of the pixel patches folded into channels.
   patch: 4
+  # Keep forward_adjoint's gradient to the plane waves that the cheap operator sees.
+  band_limit: true
   # Give the conditioned networks a learned matrix for each lateral frequency.
   fourier_layer: true
 
 # Recursive training.
 training:
   # Solver steps that each recursive round looks ahead; one entry a round.
-  horizons: [4, 10, 25, 50, 100, 100]
+  horizons: [10, 30, 100, 150]
   # Optimiser steps of round 0, the non-recursive model.
-  initial_steps: 500
+  initial_steps: 400
   # Optimiser steps of each later round.
-  steps: 400
+  steps: 300
   # Iterates in one optimiser step.
   batch_size: 16
   # muon or adam.
@@ -110,12 +112,16 @@ training:
   anneal: true
   # Divide each sample's loss by the norm of its target.
   relative_loss: true
-  # Solver runs that each round samples.
-  trajectories: 128
+  # Runs of the corrected solver that each round samples.
+  trajectories: 48
+  # Further runs a round that follow the accurate operator.
+  accurate_trajectories: 128
   # Iterates kept from each run.
-  iterates: 12
+  iterates: 8
   # Each run draws its lambda log-uniformly from this range.
-  lambda_range: [0.0005, 0.005]
+  lambda_range: [0.0005, 0.004]
+  # Drop an iterate whose true residual is this many times an earlier one's.
+  max_drift: 1.15
   # Of the networks. auto is bfloat16 where the processor has it.
   precision: auto
 
@@ -141,7 +147,7 @@ aem:
   # Eigenvectors of the error covariance to keep.
   rank: 2048
   # Multiples of the noise's sigma to choose from, on the validation split.
-  noise_factors: [0.5, 1.0, 2.0, 4.0, 8.0, 16.0]
+  noise_factors: [0.125, 0.25, 0.5, 1.0, 2.0, 4.0]
 
 # The fitted shift-invariant operator.
 fitted:

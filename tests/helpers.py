@@ -7,6 +7,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
@@ -62,3 +63,18 @@ def planned_rules(result):
     assert result.returncode == 0, result.stderr
     rows = re.findall(r"^(\w+) +(\d+)$", result.stdout + result.stderr, re.MULTILINE)
     return {rule: int(count) for rule, count in rows if rule not in ("all", "total")}
+
+
+def write_ipasc(path, data, positions=None, rate=15e6, speed=1500.0, view=None):
+    """`data` is [detector, sample, wavelength, frame]. The detectors are stored shuffled."""
+    if positions is None:
+        positions = [(0.002, 0.01 + 1e-4 * index, 0.005) for index in range(len(data))]
+    order = np.random.default_rng(0).permutation(len(data))
+    with h5py.File(path, "w") as file:
+        file["binary_time_series_data"] = data[order]
+        file["meta_data/ad_sampling_rate"], file["meta_data/speed_of_sound"] = rate, speed
+        file["meta_data/acquisition_wavelengths"] = 1e-9 * (700 + 100 * np.arange(data.shape[2]))
+        file["meta_data_device/general/field_of_view"] = view or "None"
+        for number, index in enumerate(order):
+            detector = f"meta_data_device/detectors/detection_element_{number}"
+            file[f"{detector}/detector_position"] = positions[index]

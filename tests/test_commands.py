@@ -11,7 +11,7 @@ import xarray
 import zarr
 from PIL import Image
 
-from helpers import DATA, REPOSITORY, SHARED, needs_shared, relative
+from helpers import DATA, REPOSITORY, SHARED, needs_shared, relative, write_ipasc
 from opcorr import Acoustics, load_model
 from opcorr.config.loading import load_config
 from opcorr.config.yaml_files import read_yaml
@@ -22,21 +22,6 @@ IMAGE = ball((20, 16), np.random.default_rng(3))
 Y = (Acoustics((20, 16), 20).accurate()(torch.from_numpy(IMAGE)[None])[0] * 20000).round().numpy()
 QUICK = ("--operator", "accurate", "--steps", 30)
 SIMPA = SHARED / "ipasc" / "simpa_linear_array.hdf5"
-
-
-def write_ipasc(path, data, positions=None, rate=15e6, speed=1500.0, view=None):
-    """`data` is [detector, sample, wavelength, frame]. The detectors are stored shuffled."""
-    if positions is None:
-        positions = [(0.002, 0.01 + 1e-4 * index, 0.005) for index in range(len(data))]
-    order = np.random.default_rng(0).permutation(len(data))
-    with h5py.File(path, "w") as file:
-        file["binary_time_series_data"] = data[order]
-        file["meta_data/ad_sampling_rate"], file["meta_data/speed_of_sound"] = rate, speed
-        file["meta_data/acquisition_wavelengths"] = 1e-9 * (700 + 100 * np.arange(data.shape[2]))
-        file["meta_data_device/general/field_of_view"] = view or "None"
-        for number, index in enumerate(order):
-            detector = f"meta_data_device/detectors/detection_element_{number}"
-            file[f"{detector}/detector_position"] = positions[index]
 
 
 def write_hdf5(path, name, values, matlab=False):

@@ -11,10 +11,10 @@ rule calibrate:
         CALIBRATE.log,
     benchmark:
         CALIBRATE.benchmark
+    priority: 2
     conda:
         "../../environment.yml"
     threads: CALIBRATE.threads
-    priority: 2
     resources:
         mem_mb=CALIBRATE.mem_mb,
         runtime=CALIBRATE.runtime,
@@ -40,10 +40,10 @@ rule phantoms:
         PHANTOMS.log,
     benchmark:
         PHANTOMS.benchmark
+    priority: 2
     conda:
         "../../environment.yml"
     threads: PHANTOMS.threads
-    priority: 2
     resources:
         mem_mb=PHANTOMS.mem_mb,
         runtime=PHANTOMS.runtime,
@@ -69,10 +69,10 @@ rule simulate:
         SIMULATE.log,
     benchmark:
         SIMULATE.benchmark
+    priority: 2
     conda:
         "../../environment.yml"
     threads: SIMULATE.threads
-    priority: 2
     resources:
         mem_mb=SIMULATE.mem_mb,
         runtime=SIMULATE.runtime,
@@ -98,10 +98,10 @@ rule simulate_shard:
         SIMULATE_SHARD.log,
     benchmark:
         SIMULATE_SHARD.benchmark
+    priority: 2
     conda:
         "../../environment.yml"
     threads: SIMULATE_SHARD.threads
-    priority: 2
     resources:
         mem_mb=SIMULATE_SHARD.mem_mb,
         runtime=SIMULATE_SHARD.runtime,

@@ -67,10 +67,10 @@ rule train:
         TRAIN.log,
     benchmark:
         TRAIN.benchmark
+    priority: 1
     conda:
         "../../environment.yml"
     threads: TRAIN.threads
-    priority: 1
     resources:
         mem_mb=TRAIN.mem_mb,
         runtime=TRAIN.runtime,
@@ -96,10 +96,10 @@ rule iterates:
         ITERATES.log,
     benchmark:
         ITERATES.benchmark
+    priority: 1
     conda:
         "../../environment.yml"
     threads: ITERATES.threads
-    priority: 1
     resources:
         mem_mb=ITERATES.mem_mb,
         runtime=ITERATES.runtime,
@@ -125,10 +125,10 @@ rule iterates_shard:
         ITERATES_SHARD.log,
     benchmark:
         ITERATES_SHARD.benchmark
+    priority: 1
     conda:
         "../../environment.yml"
     threads: ITERATES_SHARD.threads
-    priority: 1
     resources:
         mem_mb=ITERATES_SHARD.mem_mb,
         runtime=ITERATES_SHARD.runtime,

@@ -90,7 +90,13 @@ rule figures:
     input:
         FIGURES.input,
     output:
-        report(directory(FIGURES.output), patterns=["{figure}.png"], caption="../report/figures.rst", category="Figures", subcategory="{dataset}"),
+        report(
+            directory(FIGURES.output),
+            patterns=["{figure}.png"],
+            caption="../report/figures.rst",
+            category="Figures",
+            subcategory="{dataset}",
+        ),
     log:
         FIGURES.log,
     benchmark:

@@ -1,0 +1,63 @@
+"""The manual's examples, run as written."""
+
+import re
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from helpers import DATA, REPOSITORY, write_ipasc
+from opcorr.config.loading import load_config
+from opcorr.config.yaml_files import read_yaml
+
+PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
+QUICKLY = [
+    "--config",
+    "methods=[conditioned_recursive]",
+    "data={sets: {vessels: {train: 16, validation: 2, test: 2}}}",
+    "training={horizons: [], initial_steps: 20}",
+    "solver={steps: 10}",
+]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def test_the_walk_through(opcorr, tmp_path):
+    data = np.load(DATA / "homogeneous.npz")["data"]
+    write_ipasc("scan.hdf5", data.T[20:44, :120, None, None], rate=60e6, speed="None")
+    for line in "".join(blocks(REPOSITORY / "docs/your-data.md", "console")).splitlines():
+        arguments = shlex.split(line)[1:]
+        if arguments[0] == "run":
+            subprocess.run([sys.executable, "-m", "opcorr", *arguments, *QUICKLY], check=True)
+        else:
+            opcorr(*arguments)
+    for name in ("accurate", "uncorrected", "corrected"):
+        assert np.asarray(Image.open(tmp_path / f"{name}.png")).std() > 0
+
+
+def test_the_python_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data = np.load(DATA / "homogeneous.npz")["data"][::4]
+    np.save("data.npy", data)
+    names = {}
+    exec("".join(blocks(REPOSITORY / "docs/python.md", "python")), names)
+    assert np.linalg.norm(names["residual"]) < 0.15 * np.linalg.norm(data)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_settings_are_valid(page, tmp_path):
+    for target, anchor in re.findall(r"\]\(([^):#]*)#?([^):]*)\)", page.read_text()):
+        assert (page.parent / target).exists()
+        if anchor:
+            headings = re.findall(
+                r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.M
+            )
+            assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
+    for text in blocks(page, "yaml"):
+        (tmp_path / "c.yaml").write_text(text)
+        load_config(read_yaml(tmp_path / "c.yaml"))
