@@ -70,7 +70,7 @@ data:
     #   turn (false). Double the training images by a 90 degree turn.
     #   path (null). images, measurements: a folder, a file or a glob pattern.
     #   shrink (1.0). images: shrink by this factor before tiling.
-    #   min_mean (0.05). images: drop tiles with a lower mean.
+    #   min_mean (0.01). images: drop tiles with a lower mean.
     #   invert (auto). images: whether they are dark on light.
     #   volumes (false). images: 3D arrays are volumes to project, not stacks.
     #   variable (null). The array to read, where a file holds several.
@@ -147,7 +147,7 @@ aem:
   # Eigenvectors of the error covariance to keep.
   rank: 2048
   # Multiples of the noise's sigma to choose from, on the validation split.
-  noise_factors: [0.125, 0.25, 0.5, 1.0, 2.0, 4.0]
+  noise_factors: [0.25, 0.5, 1.0, 2.0]
 
 # The fitted shift-invariant operator.
 fitted:

@@ -1,7 +1,7 @@
 # From the top of the repository: snakemake --cores all --configfile examples/ct.yaml
 name: ct
 datasets: [vessels]
-methods: [accurate, uncorrected, aem, forward_adjoint_recursive, conditioned_recursive]
+methods: [accurate, uncorrected, conditioned_recursive]
 geometry: {depth: 40, lateral: 40}
 operators:
   pair: custom
@@ -13,6 +13,7 @@ data:
   noise: 0.002
   sets:
     vessels: {train: 1024, validation: 32}
+network: {channels: [32]}
 training:
   horizons: [10, 30, 100, 150]
   initial_steps: 300

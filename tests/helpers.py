@@ -50,12 +50,14 @@ def summary_of(graph, root):
     return read_table(run_job(graph.summary(), root)).set_index("method")
 
 
-def snakemake(folder, *options, snakefile=REPOSITORY / "Snakefile", preset=SMOKE):
+def snakemake_command(folder, *options, snakefile=REPOSITORY / "Snakefile", preset=SMOKE):
     command = [sys.executable, "-m", "snakemake", "--snakefile", snakefile, "--cores", "2"]
     command += ["--configfile", preset] if preset else []
-    return subprocess.run(
-        [*command, "--directory", folder, *options], capture_output=True, text=True, check=False
-    )
+    return [*command, "--directory", folder, *options]
+
+
+def snakemake(*arguments, **keywords):
+    return subprocess.run(snakemake_command(*arguments, **keywords), capture_output=True, text=True)
 
 
 def planned_rules(result):

@@ -1,7 +1,9 @@
 """The real thing: Snakemake on the smoke preset."""
 
 import json
+import os
 import re
+import signal
 import shutil
 import subprocess
 import sys
@@ -11,7 +13,15 @@ from pathlib import Path
 import pytest
 import torch
 
-from helpers import REPOSITORY, SMOKE, planned_rules, run_job, small_graph, snakemake
+from helpers import (
+    REPOSITORY,
+    SMOKE,
+    planned_rules,
+    run_job,
+    small_graph,
+    snakemake,
+    snakemake_command,
+)
 from opcorr.evaluation.summary import read_table
 from opcorr.io.tensor_files import load_tensors
 from opcorr.runtime import claim_gpu
@@ -152,6 +162,23 @@ use rule * from opcorr as opcorr_*
     }
     shutil.rmtree(tmp_path / ".snakemake")
     assert set(ran("--dry-run", "--config", "count=3")) == {"opcorr_phantoms", "opcorr_simulate"}
+
+
+def test_a_killed_workflow_finishes_with_the_same_numbers(smoke, tmp_path):
+    options = ("--config", "methods=[forward_adjoint_recursive]", "compute={shards: 1}")
+    model = tmp_path / RESULTS / "seed-0/balls/train/forward_adjoint/round-0.safetensors"
+    with subprocess.Popen(snakemake_command(tmp_path, *options), start_new_session=True) as process:
+        while not model.exists() and process.poll() is None:
+            time.sleep(0.01)
+        os.killpg(process.pid, signal.SIGKILL)
+    assert snakemake(tmp_path, "--unlock", *options).returncode == 0
+    assert snakemake(tmp_path, "--rerun-incomplete", *options).returncode == 0
+    resumed, undisturbed = (
+        read_table(folder / RESULTS / "summary.csv").set_index("method")
+        for folder in (tmp_path, smoke[0])
+    )
+    scores = ("forward_adjoint_recursive", ["steps", "lambda", "rel_l2", "psnr", "ssim"])
+    assert resumed.loc[scores].tolist() == undisturbed.loc[scores].tolist()
 
 
 @pytest.mark.parametrize("family", ["forward", "conditioned"])

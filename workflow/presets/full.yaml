@@ -14,6 +14,7 @@ methods:
 solver:
   steps: 400
   lambdas: [1.0e-5, 3.0e-5, 1.0e-4, 2.0e-4, 3.0e-4, 5.0e-4, 1.0e-3, 2.0e-3, 3.0e-3, 5.0e-3, 1.0e-2, 3.0e-2]
+aem: {noise_factors: [0.125, 0.25, 0.5, 1, 2, 4]}
 transfer:
   - {trained_on: vessels, dataset: balls, method: forward_adjoint_recursive}
   - {trained_on: balls, dataset: vessels, method: forward_adjoint_recursive}

@@ -27,3 +27,4 @@ training:
   lambda_range: [2.0e-4, 2.0e-3]
 fitted: {columns: 64}
 evaluation: {timed_images: 8}
+aem: {noise_factors: [0.5, 1, 2]}

@@ -87,7 +87,7 @@ class DataSet(Section):
     turn: bool = setting(False, "Double the training images by a 90 degree turn.")
     path: str | None = setting(None, "images, measurements: a folder, a file or a glob pattern.")
     shrink: Real = setting(1.0, "images: shrink by this factor before tiling.", ge=1, le=1000)
-    min_mean: Real = setting(0.05, "images: drop tiles with a lower mean.", ge=0, lt=1)
+    min_mean: Real = setting(0.01, "images: drop tiles with a lower mean.", ge=0, lt=1)
     invert: bool | Literal["auto"] = setting("auto", "images: whether they are dark on light.")
     volumes: bool = setting(False, "images: 3D arrays are volumes to project, not stacks.")
     variable: str | None = setting(None, "The array to read, where a file holds several.")
@@ -177,7 +177,7 @@ class Solver(Section):
 class Aem(Section):
     rank: Whole = setting(2048, "Eigenvectors of the error covariance to keep.", ge=1, le=8192)
     noise_factors: Annotated[list[Positive], Unique] = setting(
-        [0.125, 0.25, 0.5, 1.0, 2.0, 4.0],
+        [0.25, 0.5, 1.0, 2.0],
         "Multiples of the noise's sigma to choose from, on the validation split.",
         min_length=1,
         max_length=100,

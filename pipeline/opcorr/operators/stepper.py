@@ -1,7 +1,8 @@
 """The k-space pseudo-spectral time stepper, on a staggered grid with a PML, as in k-Wave."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from opcorr.operators.base import Operator
 PML_WIDTH = 20
 PML_ALPHA = 2.0
 MAX_COURANT = 0.3
-CPU_CHUNK_PIXELS = 90_000  # images stepped together on a CPU, so that the fields stay in cache
+CPU_CHUNK_PIXELS = 96_000  # images stepped together on a CPU, so that the fields stay in cache
 
 
 def _quick_fft_size(size: int) -> int:
@@ -31,6 +32,18 @@ def _pml_decay(size: int, offset: float, courant: float) -> np.ndarray:
 def _staggered(field: np.ndarray, axis: int) -> np.ndarray:
     following = np.minimum(np.arange(field.shape[axis]) + 1, field.shape[axis] - 1)
     return (field + field.take(following, axis)) / 2
+
+
+def _side_by_side(run: Callable[[Tensor], Tensor], parts: Sequence[Tensor]) -> list[Tensor]:
+    """Give each thread parts of its own, so that they need not meet after every small operation."""
+    threads = torch.get_num_threads()
+    if threads == 1 or len(parts) < threads:
+        return [run(part) for part in parts]
+    try:
+        with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+            return list(pool.map(run, parts))
+    finally:
+        torch.set_num_threads(threads)
 
 
 class TimeStepper(Operator):
@@ -109,8 +122,7 @@ class TimeStepper(Operator):
             unit = torch.cat([unit, torch.zeros_like(unit[:1])])
         pairs = unit.unflatten(0, (-1, 2)).movedim(1, -1)
         chunk = max(1, CPU_CHUNK_PIXELS // (2 * math.prod(self.grid)))
-        parts = pairs.split(chunk if batch.is_cpu else len(pairs))
-        result = torch.cat([run(part) for part in parts])
+        result = torch.cat(_side_by_side(run, pairs.split(chunk))) if batch.is_cpu else run(pairs)
         return result.movedim(-1, 1).flatten(0, 1)[: len(batch)] * peak
 
     @staticmethod

@@ -36,7 +36,7 @@ def run(task: Task) -> None:
     }
     by_reciprocity = matrix_megabytes(accurate) <= task.settings.get("matrix_limit_mb", 0)
     counted = Counted(as_matrix(accurate) if by_reciprocity else accurate)
-    task.accurate_calls = lambda: counted.calls
+    task.accurate_calls = lambda: counted.calls + by_reciprocity * accurate.data_shape[1]
     findings = {
         "dot_test": mismatch,
         "accurate_norm": operator_norm(counted),

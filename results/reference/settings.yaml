@@ -1,0 +1,169 @@
+# opcorr settings. Delete a key to get its default. Lengths are in m, times in s.
+# After an edit, the next run repeats only the jobs that the edit affects.
+
+# The run's folder is results/<name>/.
+name: full
+# Fixes phantoms, noise and training.
+seed: 0
+# Repeat the run with these seeds too, and summarise them together.
+extra_seeds: []
+# auto, cpu or cuda. With cuda the heavy rules ask for gpu=1.
+device: auto
+# The entries of data.sets to run.
+datasets: [balls, vessels]
+# The methods to compare; see docs/methods.md.
+methods: [accurate, uncorrected, aem, forward, forward_recursive, forward_adjoint, forward_adjoint_recursive, forward_adjoint_aem, conditioned_recursive, fitted_linear]
+# Models to run on another data set: {trained_on, dataset, method} each.
+transfer: [{trained_on: vessels, dataset: balls, method: forward_adjoint_recursive}, {trained_on: balls, dataset: vessels, method: forward_adjoint_recursive}, {trained_on: vessels, dataset: balls, method: conditioned_recursive}, {trained_on: balls, dataset: vessels, method: conditioned_recursive}]
+# Exceptions, later ones winning: {dataset, method, network, training, solver} each.
+overrides: [{dataset: null, method: aem, network: {}, training: {}, solver: {steps: '1000'}}, {dataset: null, method: accurate, network: {}, training: {}, solver: {steps: '1000'}}, {dataset: null, method: fitted_linear, network: {}, training: {}, solver: {steps: '1000'}}, {dataset: balls, method: forward_adjoint_recursive, network: {channels: ['48', '64', '96']}, training: {accurate_trajectories: '448', decay: '0.87', horizons: ['30', '100', '250', '250', '300', '300', '300', '300', '300', '300'], initial_steps: '800', lambda_range: ['4.0e-4', '3.0e-3'], steps: '1300', trajectories: '64'}, solver: {}}, {dataset: null, method: conditioned_recursive, network: {channels: ['32']}, training: {accurate_trajectories: '0', decay: '0.8', horizons: ['5', '20', '60', '150', '250', '300', '400', '400', '400', '400', '400', '400'], initial_steps: '500', iterates: '24', lambda_range: ['1.0e-4', '2.0e-3'], max_drift: null, steps: '700', trajectories: '96'}, solver: {}}]
+
+# The grid and the medium.
+geometry:
+  # Image rows. The detector lies on row 0.
+  depth: 64
+  # Image columns, with one sensor each.
+  lateral: 64
+  # Time samples, the first at t = 0.
+  samples: 64
+  # Pixel size and sensor pitch, in m.
+  dx: 0.0001
+  # Sampling interval in s; null is dx / sound speed.
+  dt: null
+  # In m/s, or a file with a map. The cheap operator assumes the value or its mean.
+  sound_speed: 1500.0
+  # In kg/m^3, or a file with a map.
+  density: 1000.0
+  # given: the two values above. tissue, flat_tissue: skin, fat and muscle layers.
+  medium: given
+
+# The accurate operator and its approximation.
+operators:
+  # photoacoustic, downsampling (the paper's toy case) or custom.
+  pair: photoacoustic
+  # auto, block or stepper; for a custom pair, module:factory or a matrix file.
+  accurate: auto
+  # For a custom pair: module:factory or a matrix file.
+  approximate: null
+  # Degrees past which the cheap operator is blind.
+  max_angle: 60.0
+  # For a custom pair that returns flat data: their [rows, columns].
+  data_shape: null
+  # Keyword arguments for a custom pair's factories.
+  options: {}
+  # Training and tuning use a time stepper's matrix if it fits in this; 0 is never.
+  matrix_limit_mb: 600
+
+# Phantoms and noise.
+data:
+  # Noise sigma, as a share of the clean data's maximum.
+  noise: 0.01
+  # Data sets by name. `datasets` says which of them run.
+  sets:
+    balls: {kind: balls, train: 4096, validation: 32, test: 64}
+    vessels: {kind: vessels, train: 2760, validation: 32, test: 64, turn: true}
+    # Keys of a set, with their defaults:
+    #   kind (images). balls, vessels, images (your phantoms) or measurements (no ground truth).
+    #   train (2760). Training items, at most, before turning.
+    #   validation (32). Items that choose lambda and the stop.
+    #   test (64). Items that are only ever scored.
+    #   turn (false). Double the training images by a 90 degree turn.
+    #   path (null). images, measurements: a folder, a file or a glob pattern.
+    #   shrink (1.0). images: shrink by this factor before tiling.
+    #   min_mean (0.05). images: drop tiles with a lower mean.
+    #   invert (auto). images: whether they are dark on light.
+    #   volumes (false). images: 3D arrays are volumes to project, not stacks.
+    #   variable (null). The array to read, where a file holds several.
+    #   axes (null). measurements: the axis order, such as sensor,time.
+    #   dt (null). measurements: their sampling interval in s, if not ours.
+    #   t0 (0.0). measurements: the time of their first sample, in s.
+    #   reference_lambda (0.001). measurements: lambda of the accurate reconstructions that stand in for the truth.
+
+# The U-Nets.
+network:
+  # fast, or the paper's U-Net.
+  architecture: fast
+  # Width of each level; null is [48, 64], or [16, 32, 64, 64, 64] for paper.
+  channels: null
+  # fast: side of the pixel patches folded into channels.
+  patch: 4
+  # Keep forward_adjoint's gradient to the plane waves that the cheap operator sees.
+  band_limit: true
+  # Give the conditioned networks a learned matrix for each lateral frequency.
+  fourier_layer: true
+
+# Recursive training.
+training:
+  # Solver steps that each recursive round looks ahead; one entry a round.
+  horizons: [10, 30, 100, 150]
+  # Optimiser steps of round 0, the non-recursive model.
+  initial_steps: 400
+  # Optimiser steps of each later round.
+  steps: 300
+  # Iterates in one optimiser step.
+  batch_size: 16
+  # muon or adam.
+  optimiser: muon
+  # Peak learning rate of round 0.
+  learning_rate: 0.004
+  # Each round's peak, as a share of the one before.
+  decay: 0.9
+  # Warm up and cool down within each round.
+  anneal: true
+  # Divide each sample's loss by the norm of its target.
+  relative_loss: true
+  # Runs of the corrected solver that each round samples.
+  trajectories: 48
+  # Further runs a round that follow the accurate operator.
+  accurate_trajectories: 128
+  # Iterates kept from each run.
+  iterates: 8
+  # Each run draws its lambda log-uniformly from this range.
+  lambda_range: [0.0005, 0.004]
+  # Drop an iterate whose true residual is this many times an earlier one's.
+  max_drift: 1.15
+  # Of the networks. auto is bfloat16 where the processor has it.
+  precision: auto
+
+# Variational reconstruction.
+solver:
+  # accelerated (Nesterov momentum) or gradient_descent, as in the paper.
+  kind: accelerated
+  # huber (smooth TV) or tikhonov.
+  regulariser: huber
+  # Where huber turns from quadratic to linear.
+  delta: 0.01
+  # null takes it from the operator's norm and lambda.
+  step_size: null
+  # Most steps. Validation picks the stopping step up to this.
+  steps: 400
+  # Regularisation weights to choose from, on the validation split.
+  lambdas: [1.0e-05, 3.0e-05, 0.0001, 0.0002, 0.0003, 0.0005, 0.001, 0.002, 0.003, 0.005, 0.01, 0.03]
+  # Accurate steps that end a *_then_accurate method.
+  finish_steps: 5
+
+# The approximation error method.
+aem:
+  # Eigenvectors of the error covariance to keep.
+  rank: 2048
+  # Multiples of the noise's sigma to choose from, on the validation split.
+  noise_factors: [0.125, 0.25, 0.5, 1.0, 2.0, 4.0]
+
+# The fitted shift-invariant operator.
+fitted:
+  # Image columns whose impulse responses are averaged.
+  columns: 2
+
+# Scoring on the test split.
+evaluation:
+  # Test images in the batch that is timed.
+  timed_images: 16
+
+# How jobs run. Changing these reruns nothing.
+compute:
+  # Threads of a heavy job.
+  threads: 1
+  # Jobs that simulate, iterates and evaluate split into.
+  shards: 1
+  # GPU type to ask a cluster for.
+  gpu_model: null
