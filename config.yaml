@@ -149,10 +149,12 @@ aem:
   # Multiples of the noise's sigma to choose from, on the validation split.
   noise_factors: [0.25, 0.5, 1.0, 2.0]
 
-# The fitted shift-invariant operator.
+# The operators fitted to impulse responses.
 fitted:
-  # Image columns whose impulse responses are averaged.
+  # Image columns whose impulse responses are fitted.
   columns: 2
+  # fitted_local: kernels across the image's width.
+  windows: 8
 
 # Scoring on the test split.
 evaluation:

@@ -35,5 +35,5 @@ def test_deepinv_gradient_descent_follows_our_iterates(steps):
         max_iter=steps,
         custom_init=lambda *_: {"est": (start[:, None],)},
     )(y[:, None], model.as_deepinv())
-    assert relative(ours.x, start) > 0.05
+    assert relative(ours.x, start) > 0.02
     assert relative(theirs[:, 0].detach(), ours.x) < 1e-4

@@ -64,7 +64,10 @@ def test_every_operator_passes_the_dot_test(depth, lateral, samples, courant):
     toy = downsampling_pair({"depth": depth, "lateral": lateral // 2 * 2})
     operators = [uniform.accurate(), uniform.approximate(), uniform.approximate(35), stepper]
     operators += [toy.accurate, toy.approximate, as_matrix(uniform.accurate())]
-    operators += [kernel_operator(fit_kernel(stepper, 2)), Window(uniform.accurate(), 1, 1)]
+    operators += [
+        *(kernel_operator(fit_kernel(stepper, 2, n), depth) for n in (1, 3)),
+        Window(uniform.accurate(), 1, 1),
+    ]
     assert max(map(dot_test, operators)) < 1e-4
 
 
@@ -115,8 +118,17 @@ def test_fit_is_exact_for_a_uniform_medium_and_close_for_flat_layers():
         (Acoustics((24, 24), 24).accurate(), 1e-5),
         (layers.stepper(), 0.02),
     ):
-        fitted = kernel_operator(fit_kernel(accurate, 2))
+        fitted = kernel_operator(fit_kernel(accurate, 2), 24)
         assert (norms(fitted(x) - accurate(x)) / norms(accurate(x))).max() < tolerance
+
+
+def test_more_windows_fit_a_varying_medium_better_and_one_a_column_exactly():
+    accurate = as_matrix(rough_medium((8, 9), 8).stepper())
+    errors = [
+        relative(kernel_operator(fit_kernel(accurate, 9, windows), 8).matrix(), accurate.entries)
+        for windows in (1, 5, 9)
+    ]
+    assert errors[0] > errors[1] > 1e-5 > errors[2]
 
 
 def test_scipy_solves_with_the_exported_operator():

@@ -94,6 +94,7 @@ EDITS = {
     "aem.rank": (5, TUNING | {"aem"}),
     "aem.noise_factors": ([3], TUNING),
     "fitted.columns": (5, SCORES | {"tune", "fit"}),
+    "fitted.windows": (3, TUNING | {"fit"}, {"methods": ["fitted_local", "fitted_linear"]}),
     "evaluation.timed_images": (2, SCORES),
     "compute.threads": (2, None),
     "compute.shards": (3, None),

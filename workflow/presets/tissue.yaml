@@ -10,6 +10,7 @@ methods:
   - conditioned_recursive
   - conditioned_then_accurate
   - fitted_linear
+  - fitted_local
   - fitted_aem
   - fitted_recursive
   - fitted_then_accurate
@@ -25,6 +26,6 @@ training:
   max_drift: null
   iterates: 24
   lambda_range: [2.0e-4, 2.0e-3]
-fitted: {columns: 64}
+fitted: {columns: 64, windows: 10}
 evaluation: {timed_images: 8}
 aem: {noise_factors: [0.5, 1, 2]}

@@ -2,7 +2,7 @@ FIT = RUN.rule("fit")
 
 
 rule fit:
-    """Fit the shift-invariant operator."""
+    """Fit a kernel to impulse responses of the accurate operator."""
     input:
         FIT.input,
     output:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, Literal
 
-Base = Literal["accurate", "matrix", "approximate", "fitted"]
+Base = Literal["accurate", "matrix", "approximate", "fitted", "local"]
+FITTED = ("fitted", "local")
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,10 @@ class Recipe:
     recursive: bool = False
     aem: bool = False
     accurate_finish: bool = False
+
+    @property
+    def learns(self) -> bool:
+        return bool(self.family or self.aem or self.base in FITTED)
 
 
 PAIRS = {
@@ -60,6 +65,7 @@ METHODS = {
     "conditioned_recursive": Recipe(family="conditioned", recursive=True),
     "conditioned_then_accurate": Recipe(family="conditioned", recursive=True, accurate_finish=True),
     "fitted_linear": Recipe("fitted"),
+    "fitted_local": Recipe("local"),
     "fitted_aem": Recipe("fitted", aem=True),
     "fitted_recursive": Recipe("fitted", family="fitted", recursive=True),
     "fitted_then_accurate": Recipe("fitted", accurate_finish=True),

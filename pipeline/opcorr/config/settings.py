@@ -185,7 +185,8 @@ class Aem(Section):
 
 
 class Fitted(Section):
-    columns: Whole = setting(2, "Image columns whose impulse responses are averaged.", ge=2)
+    columns: Whole = setting(2, "Image columns whose impulse responses are fitted.", ge=2)
+    windows: Whole = setting(8, "fitted_local: kernels across the image's width.", ge=2, le=64)
 
 
 class Evaluation(Section):
@@ -252,6 +253,6 @@ class Config(Section):
     training: Training = setting(Training(), "Recursive training.")
     solver: Solver = setting(Solver(), "Variational reconstruction.")
     aem: Aem = setting(Aem(), "The approximation error method.")
-    fitted: Fitted = setting(Fitted(), "The fitted shift-invariant operator.")
+    fitted: Fitted = setting(Fitted(), "The operators fitted to impulse responses.")
     evaluation: Evaluation = setting(Evaluation(), "Scoring on the test split.")
     compute: Compute = setting(Compute(), "How jobs run. Changing these reruns nothing.")

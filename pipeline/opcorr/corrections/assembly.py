@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from opcorr.config.registry import FAMILIES, Recipe, resolve
+from opcorr.config.registry import FAMILIES, FITTED, Recipe, resolve
 from opcorr.config.settings import Network
 from opcorr.corrections.aem import ErrorModel
 from opcorr.corrections.base import Linear, Method
@@ -26,9 +26,10 @@ class Parts:
 
 
 def _base(base: str, approximate: Operator, parts: Parts) -> Operator:
-    if base != "fitted":
+    if base not in FITTED:
         return approximate
-    return kernel_operator(parts.tensors["fitted/kernel"].numpy()).to(approximate.device)
+    kernel = parts.tensors["fitted/kernel"].numpy()
+    return kernel_operator(kernel, approximate.image_shape[0]).to(approximate.device)
 
 
 def networks(family: str, approximate: Operator, parts: Parts) -> Learned:

@@ -52,7 +52,7 @@ def gallery(
         figure = Figure(figsize=(2.2 * sum(lengths) + 1, 2.4), layout="constrained")
         areas = figure.subfigures(1, len(groups), width_ratios=np.add(lengths, 0.3), squeeze=False)
     else:
-        figure = Figure(figsize=(1.6 * columns + 0.8, 2.1 * sum(rows)), layout="constrained")
+        figure = Figure(figsize=(1.6 * columns + 0.8, 2.3 * sum(rows)), layout="constrained")
         areas = figure.subfigures(len(groups), 1, height_ratios=rows, squeeze=False)
     for area, group, is_signed, height in zip(areas.flat, groups, signed, rows, strict=True):
         peak = float(np.nanmax(np.abs(next(iter(group.values()))))) or 1.0
@@ -144,6 +144,8 @@ def convergence(results: Results) -> Figure:
                 steps, curve, "o-", markevery=stop, color=_colour(method), label=method, ms=4
             )
         panel.set(xlabel="step", title=label, yscale=scale if panel.lines else "linear")
+        if scale == "log" and name.endswith("_error"):
+            panel.set_ylim(max(1e-3, panel.get_ylim()[0]), min(10, panel.get_ylim()[1]))
     panels[0].set_ylim(0, min(1.2, panels[0].get_ylim()[1]))
     panels[-1].set_axis_off()
     panels[-1].legend(
@@ -161,7 +163,7 @@ def alignment_bound(results: Results) -> Figure:
         )
         panel.plot(*_mean_curve(result, "alignment_bound"), "--", color="grey", label="lower bound")
         panel.set_yscale("symlog", linthresh=1)
-        panel.set(xlabel="step", title=method)
+        panel.set(xlabel="step", title=method, ylim=(min(-0.1, panel.get_ylim()[0]), 1.5))
     panels[0].legend(frameon=False)
     return figure
 

@@ -1,32 +1,64 @@
-"""A laterally shift-invariant operator, fitted to calls of the accurate one."""
+"""Cheap operators fitted to impulse responses of the accurate one."""
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from opcorr.operators.base import Operator
 from opcorr.operators.blocks import BlockOperator
 
 
-def fit_kernel(accurate: Operator, columns: int) -> np.ndarray:
-    """kernel[offset, t, d]: the mean response, `offset` columns away, to an impulse at depth d.
+def _window_weights(lateral: int, windows: int) -> np.ndarray:
+    """Overlapping triangles [window, column] that add up to 1."""
+    centres = np.linspace(0, lateral - 1, windows)
+    return np.array([np.interp(np.arange(lateral), centres, row) for row in np.eye(windows)], "f4")
 
-    The impulses stand in evenly spaced columns. The outer two alone show every offset, which
-    fixes a shift-invariant operator exactly; all of them give the least-squares fit to A's matrix.
+
+def fit_kernel(accurate: Operator, columns: int, windows: int = 1) -> np.ndarray:
+    """kernel[offset, t, (window, d)]: the response to an impulse at depth d, `offset` away.
+
+    It is the least-squares fit to impulses in evenly spaced columns. With one window, the outer
+    two columns show every offset, and so fix a shift-invariant operator exactly.
     """
     depth, lateral = accurate.image_shape
-    kernel = np.zeros((2 * lateral, accurate.data_shape[0], depth), np.float32)
-    seen = np.zeros(2 * lateral, np.float32)
-    for column in np.linspace(0, lateral - 1, min(columns, lateral)).round().astype(int):
+    weights = _window_weights(lateral, min(windows, lateral))
+    count = min(max(columns, 2 * windows - 1), lateral)
+    moments = np.zeros((2 * lateral, accurate.data_shape[0], len(weights), depth), np.float32)
+    gram = np.zeros((2 * lateral, len(weights), len(weights)), np.float32)
+    for column in np.linspace(0, lateral - 1, count).round().astype(int):
         impulses = torch.zeros(depth, depth, lateral, device=accurate.device)
         impulses[:, :, column] = torch.eye(depth)
-        offsets = np.arange(lateral) - column
-        kernel[offsets] += accurate.forward(impulses).permute(2, 1, 0).cpu().numpy()
-        seen[offsets] += 1
-    return kernel / seen.clip(min=1)[:, None, None]
+        response = accurate.forward(impulses).permute(2, 1, 0).cpu().numpy()
+        offsets, weight = np.arange(lateral) - column, weights[:, column]
+        gram[offsets] += np.outer(weight, weight)
+        for window in np.flatnonzero(weight):
+            moments[offsets, :, window] += weight[window] * response
+    kernel = np.linalg.pinv(gram, rcond=1e-3, hermitian=True)[:, None] @ moments
+    return np.asarray(kernel.reshape(*kernel.shape[:2], -1))
 
 
-def kernel_operator(kernel: np.ndarray) -> BlockOperator:
-    """The lateral convolution with a kernel from `fit_kernel`."""
+class Windowed(Operator):
+    """The sum over windows w of K_w (weight_w x): a convolution whose kernel varies laterally."""
+
+    weights: Tensor
+
+    def __init__(self, stacked: Operator, depth: int) -> None:
+        rows, lateral = stacked.image_shape
+        super().__init__((depth, lateral), stacked.data_shape)
+        self.stacked = stacked
+        weights = torch.from_numpy(_window_weights(lateral, rows // depth))
+        self.register_buffer("weights", weights[:, None], persistent=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.stacked.forward((x[:, None] * self.weights).flatten(1, 2))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return (self.stacked.adjoint(y).unflatten(1, (len(self.weights), -1)) * self.weights).sum(1)
+
+
+def kernel_operator(kernel: np.ndarray, depth: int) -> Operator:
+    """The operator of a kernel from `fit_kernel`, on images with `depth` rows."""
     blocks = np.fft.rfft(kernel, axis=0)
     symmetric = np.linalg.norm(blocks.imag) <= 1e-5 * np.linalg.norm(blocks.real)
-    return BlockOperator(blocks.real if symmetric else blocks, len(kernel) // 2, len(kernel))
+    stacked = BlockOperator(blocks.real if symmetric else blocks, len(kernel) // 2, len(kernel))
+    return stacked if kernel.shape[2] == depth else Windowed(stacked, depth)

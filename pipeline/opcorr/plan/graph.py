@@ -6,7 +6,7 @@ from functools import wraps
 from typing import Any, Concatenate, ParamSpec
 
 from opcorr.config.loading import section_for
-from opcorr.config.registry import FAMILIES, GENERATORS, METHODS, PAIRS
+from opcorr.config.registry import FAMILIES, FITTED, GENERATORS, METHODS, PAIRS
 from opcorr.config.settings import Config
 from opcorr.plan.job import Job
 from opcorr.plan.slices import descent_slice, operator_slice, pick, source_slice
@@ -49,8 +49,10 @@ class Graph:
         return Job("calibrate", {}, self.operators, plugins=(PAIRS[self.config.operators.pair],))
 
     @_once
-    def fit(self) -> Job:
-        return Job("fit", {}, self.config.fitted.model_dump(), {"operators": self.calibrate()})
+    def fit(self, base: str) -> Job:
+        fitted = self.config.fitted
+        settings = {"columns": fitted.columns, "windows": fitted.windows if base == "local" else 1}
+        return Job("fit", {"base": base}, settings, {"operators": self.calibrate()})
 
     def _split(self, seed: int, dataset: str, split: str) -> dict[str, Any]:
         count = getattr(self.config.data.sets[dataset], split)
@@ -81,7 +83,7 @@ class Graph:
 
     def _base(self, base: str) -> dict[str, Job]:
         return {"operators": self.calibrate()} | (
-            {"fitted": self.fit()} if base == "fitted" else {}
+            {"fitted": self.fit(base)} if base in FITTED else {}
         )
 
     @_once
@@ -211,8 +213,7 @@ class Graph:
         learned = [
             name
             for name in self.config.methods
-            if (METHODS[name].family or METHODS[name].aem or METHODS[name].base == "fitted")
-            and not METHODS[name].accurate_finish
+            if METHODS[name].learns and not METHODS[name].accurate_finish
         ]
         models = [self.export(name, method) for name in self.config.datasets for method in learned]
         return [self.report(), *self.report().inputs.values(), *models]

@@ -11,7 +11,7 @@ from opcorr.plan.fingerprints import code_hash, digest
 _SET = "seed-{seed}/{dataset}"
 OUTPUTS = {
     "calibrate": "operators.zarr",
-    "fit": "fitted.zarr",
+    "fit": "fitted/{base}.zarr",
     "phantoms": _SET + "/phantoms/{split}.zarr",
     "simulate": _SET + "/data/{split}.zarr",
     "aem": _SET + "/aem/{method}.zarr",

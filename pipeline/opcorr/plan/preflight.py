@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from opcorr.config.loading import section_for
-from opcorr.config.registry import METHODS
+from opcorr.config.registry import FITTED, METHODS
 from opcorr.errors import InputError
 from opcorr.plan.graph import Graph
 from opcorr.plan.slices import at_key
@@ -51,7 +51,7 @@ def _unusable_methods(graph: Graph) -> Iterator[str]:
     config, geometry = graph.config, graph.config.geometry
     for method in config.methods:
         base = METHODS[method].base
-        if base == "fitted" and config.operators.pair == "downsampling":
+        if base in FITTED and config.operators.pair == "downsampling":
             yield f"methods: {method} needs one data column for each image column"
         megabytes = geometry.depth * geometry.lateral**2 * geometry.samples * 4 / 2**20
         if base == "matrix" and megabytes > config.operators.matrix_limit_mb:

@@ -47,6 +47,8 @@ def memory_mb(job: Job, config: Config) -> int:
     if _stage(job) == "aem" or "aem" in job.inputs:
         rank = min(config.aem.rank, values)
         need += (5 * values * 4 + 4 * rank * 8) * rank / 2**20
+    if fit := job if job.rule == "fit" else job.inputs.get("fitted"):
+        need += 8 * fit.settings["windows"] * 2 * config.geometry.depth * values * 4 / 2**20
     if architecture := _architecture(job):
         batch = job.settings.get("batch_size", 16)
         need += 400 + batch * scale * (20 if architecture == "paper" else 4)

@@ -98,11 +98,10 @@ class Evaluation:
     def findings(self) -> dict[str, Any]:
         costs = self.task.records["tuning"]["costs"]
         # Without training, a method still pays for tuning; but so does the accurate one.
-        learns = self.recipe.family or self.recipe.aem or self.recipe.base == "fitted"
         paid = [
             cost
             for name, cost in costs.items()
-            if learns or (self.recipe.base == "matrix" and name == "operators.zarr")
+            if self.recipe.learns or (self.recipe.base == "matrix" and name == "operators.zarr")
         ]
         steps = self.chosen["steps"] if self.recipe.base in ("accurate", "matrix") else 0
         stored = sum(tensor.nbytes for tensor in self.problem.parts.tensors.values()) / 2**20

@@ -1,4 +1,4 @@
-"""Fit the shift-invariant operator."""
+"""Fit a kernel to impulse responses of the accurate operator."""
 
 from opcorr.errors import InputError
 from opcorr.operators.fitted import fit_kernel
@@ -14,4 +14,4 @@ def run(task: Task) -> None:
             f"are {accurate.image_shape} and data are {accurate.data_shape}"
         )
     with task.writing_store({"kernel": ("offset", "time", "depth")}, {}) as store:
-        store.append({"kernel": fit_kernel(accurate, task.settings["columns"])})
+        store.append({"kernel": fit_kernel(accurate, **task.settings)})
