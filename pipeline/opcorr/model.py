@@ -96,11 +96,12 @@ class Model:
             unit = self._unit(frames) if rescale else 1.0
             y = (frames / unit).float()
             last = descent.solve(self.method, y, self.start(y), weight, steps)
-            if last.diverged.any():
-                frame = index * BATCH + int(last.diverged.int().argmax())
-                raise InputError(f"frame {frame} diverged; raise lambda or take fewer steps")
             # A network's bias must not paint anything where there is no signal.
-            images.append((last.x * unit).float() * frames.any(dim=(1, 2), keepdim=True))
+            has_signal = frames.any(dim=(1, 2))
+            if (diverged := last.diverged & has_signal).any():
+                frame = index * BATCH + int(diverged.int().argmax())
+                raise InputError(f"frame {frame} diverged; raise lambda or take fewer steps")
+            images.append((last.x * unit).float() * has_signal[:, None, None])
         result = torch.cat(images).reshape(*np.shape(data)[:-2], *self.approximate.image_shape)
         return result.to(data.device) if isinstance(data, Tensor) else result.cpu().numpy()
 
