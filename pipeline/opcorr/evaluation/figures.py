@@ -25,7 +25,7 @@ EXACT = ("accurate", "accurate_matrix")
 
 
 def save(figure: Figure, path: Path) -> None:
-    figure.savefig(path, dpi=100, format="png")
+    figure.savefig(path, dpi=100, format="png", bbox_inches="tight")
 
 
 def _colour(method: str) -> tuple[float, ...]:
