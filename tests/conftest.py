@@ -1,6 +1,13 @@
 import pytest
+import torch
 
 from opcorr.cli import main
+
+
+@pytest.fixture(autouse=True)
+def ieee_floats():
+    """Commands and stages flush denormals for their process, which hypothesis refuses to run in."""
+    torch.set_flush_denormal(False)
 
 
 @pytest.fixture
