@@ -30,6 +30,10 @@ class Recipe:
     accurate_finish: bool = False
 
     @property
+    def is_accurate(self) -> bool:
+        return self.base in ("accurate", "matrix")
+
+    @property
     def learns(self) -> bool:
         return bool(self.family or self.aem or self.base in FITTED)
 

@@ -66,8 +66,9 @@ def source_slice(name: str, dataset: DataSet) -> dict[str, Any]:
     with at_key(f"data.sets.{name}.path"):
         hashes = [content_hash(file) for file in set_files(str(dataset.path), pictures)]
     keys = ("shrink", "min_mean", "invert", "volumes") if pictures else ("axes", "dt", "t0")
-    copies = [index for index, value in enumerate(hashes) if hashes.index(value) < index]
     # Copies are skipped, or one image could feed two splits under two names.
+    first: dict[str, int] = {}
+    copies = [index for index, value in enumerate(hashes) if first.setdefault(value, index) < index]
     return pick(dataset.model_dump(), "path", "variable", *keys) | {
         "hash": digest(hashes),
         "copies": copies,

@@ -54,7 +54,7 @@ class Evaluation:
             stored = problem.accurate.operator
             operator = stored if isinstance(stored, MatrixOperator) else as_matrix(operator)
         accurate = Linear(operator, problem.facts["accurate_norm"])
-        method = accurate if self.recipe.base in ("accurate", "matrix") else self.method
+        method = accurate if self.recipe.is_accurate else self.method
         y = problem.tensor(self.data.read("data", 0, self.task.settings["timed_images"]))
         self.descent.solve(method, y, problem.start(y), self.chosen["lambda"], 1)  # warm up
         began = time.perf_counter()
@@ -103,7 +103,7 @@ class Evaluation:
             for name, cost in costs.items()
             if self.recipe.learns or (self.recipe.base == "matrix" and name == "operators.zarr")
         ]
-        steps = self.chosen["steps"] if self.recipe.base in ("accurate", "matrix") else 0
+        steps = self.chosen["steps"] if self.recipe.is_accurate else 0
         stored = sum(tensor.nbytes for tensor in self.problem.parts.tensors.values()) / 2**20
         return {
             "chosen": self.chosen,

@@ -15,7 +15,7 @@ from opcorr.config.settings import Network, Solver
 from opcorr.corrections.assembly import Parts, assemble
 from opcorr.corrections.base import Linear, Method
 from opcorr.io.matrices import read_matrix
-from opcorr.io.measurements import read_map
+from opcorr.io.measurements import MEDIUM_KEYS, read_map
 from opcorr.io.tensor_files import load_tensors, nest, under
 from opcorr.operators.base import Counted, Pair
 from opcorr.operators.matrix import MatrixOperator
@@ -23,13 +23,11 @@ from opcorr.runtime import choose_device
 from opcorr.solvers.descent import Descent, start_image
 from opcorr.stages.task import Task
 
-MAP_NAMES = ("sound_speed", "density")
-
 
 def read_maps(settings: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return {
         name: read_map(Path(settings[name]).expanduser(), name)
-        for name in MAP_NAMES
+        for name in MEDIUM_KEYS
         if isinstance(settings.get(name), str)
     }
 
@@ -55,7 +53,7 @@ class Problem:
         self.device = choose_device(task.device)
         self.store = task.store("operators")
         self.facts = self.store.record
-        self.maps = {name: self.store.read(name) for name in MAP_NAMES if name in self.store}
+        self.maps = {name: self.store.read(name) for name in MEDIUM_KEYS if name in self.store}
         self.pair = build_pair(self.facts["settings"], self.maps)
         self.approximate = self.pair.approximate.to(self.device)
 
@@ -98,6 +96,6 @@ class Problem:
         )
 
     def method(self, recipe: Recipe, noise_factor: float = 1.0) -> Method:
-        if recipe.base in ("accurate", "matrix"):
+        if recipe.is_accurate:
             return self.accurate_method
         return assemble(recipe, self.approximate, self.parts, noise_factor)
