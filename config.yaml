@@ -11,6 +11,8 @@ extra_seeds: []
 device: auto
 # The entries of data.sets to run.
 datasets: [balls, vessels]
+# Measured files to reconstruct: each a path or pattern, or {path, and any flags}.
+scans: []
 # The methods to compare; see docs/methods.md.
 methods: [accurate, uncorrected, aem, forward, forward_recursive, forward_adjoint, forward_adjoint_recursive]
 # Models to run on another data set: {trained_on, dataset, method} each.
@@ -20,13 +22,13 @@ overrides: []
 
 # The grid and the medium.
 geometry:
-  # Image rows. The detector lies on row 0.
+  # Image rows. A line of detectors lies on row 0.
   depth: 64
-  # Image columns, with one sensor each.
+  # Image columns. A line has one sensor on each.
   lateral: 64
   # Time samples, the first at t = 0.
   samples: 64
-  # Pixel size and sensor pitch, in m.
+  # Pixel size, and a line's pitch, in m.
   dx: 0.0001
   # Sampling interval in s; null is dx / sound speed.
   dt: null
@@ -36,6 +38,14 @@ geometry:
   density: 1000.0
   # given: the two values above. tissue, flat_tissue: skin, fat and muscle layers.
   medium: given
+  # In place of the line: detectors around the origin, as [radius, first, last degree].
+  arc: null
+  # Detectors on the arc; with a file of positions, their number for estimating resources.
+  sensors: 64
+  # In place of the line: a file of positions [detector, 2 or 3], or a scan with them.
+  detectors: null
+  # With arc or detectors: the image's centre, as [lateral, depth].
+  centre: [0.0, 0.0]
 
 # The accurate operator and its approximation.
 operators:
@@ -43,7 +53,7 @@ operators:
   pair: photoacoustic
   # auto, block or stepper; for a custom pair, module:factory or a matrix file.
   accurate: auto
-  # For a custom pair: module:factory or a matrix file.
+  # travel_time, or null for the paper's under a line; for a custom pair, as above.
   approximate: null
   # Degrees past which the cheap operator is blind.
   max_angle: 60.0
@@ -129,8 +139,10 @@ training:
 solver:
   # accelerated (Nesterov momentum) or gradient_descent, as in the paper.
   kind: accelerated
-  # huber (smooth TV) or tikhonov.
+  # huber (smooth TV), tikhonov or l1.
   regulariser: huber
+  # Add this many times the L1 norm to the regulariser.
+  l1: 0.0
   # Where huber turns from quadratic to linear.
   delta: 0.01
   # null takes it from the operator's norm and lambda.

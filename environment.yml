@@ -9,6 +9,7 @@ dependencies:
   - h5py>=3.11,<4
   - jinja2>=3.1,<4
   - matplotlib>=3.9,<4
+  - numba>=0.61,<1
   - numpy>=2.2,<3
   - pandas>=2.2,<4
   - pillow>=11

@@ -13,14 +13,14 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from opcorr.acoustics.forward import Acoustics
+from opcorr.acoustics.tissue import tissue_maps
 from opcorr.config.settings import Network
 from opcorr.corrections.base import Linear
 from opcorr.corrections.conditioned import Conditioned
 from opcorr.corrections.forward_adjoint import ForwardAdjoint
 from opcorr.operators.base import probe
 from opcorr.operators.matrix import MatrixOperator
-from opcorr.operators.photoacoustic import Acoustics
-from opcorr.operators.tissue import tissue_maps
 from opcorr.runtime import keep_freed_memory
 from opcorr.training.trainer import Schedule, Trainer
 

@@ -9,12 +9,12 @@ from scipy.special import j0
 
 from helpers import DATA, relative
 from opcorr import Acoustics, dot_test
+from opcorr.acoustics.tissue import tissue_maps
+from opcorr.acoustics.window import Window
 from opcorr.operators.base import Operator, norms, operator_norm, probe
 from opcorr.operators.downsampling import downsampling_pair
 from opcorr.operators.fitted import fit_kernel, kernel_operator
 from opcorr.operators.matrix import as_matrix
-from opcorr.operators.tissue import tissue_maps
-from opcorr.operators.window import Window
 
 CPU = torch.device("cpu")
 
@@ -66,7 +66,7 @@ def test_every_operator_passes_the_dot_test(depth, lateral, samples, courant):
     operators += [toy.accurate, toy.approximate, as_matrix(uniform.accurate())]
     operators += [
         *(kernel_operator(fit_kernel(stepper, 2, n), depth) for n in (1, 3)),
-        Window(uniform.accurate(), 1, 1),
+        Window(uniform.accurate(), 1),
     ]
     assert max(map(dot_test, operators)) < 1e-4
 

@@ -194,7 +194,7 @@ def test_an_edit_to_what_a_users_module_imports_counts(tmp_path):
         ("training/trainer.py", ROUNDS),
         ("corrections/forward.py", ROUNDS),
         ("phantoms/balls.py", IMAGES | {"toy"}),
-        ("operators/uniform.py", OPERATORS),
+        ("acoustics/uniform.py", OPERATORS),
         ("phantoms/vessels.py", None),
         ("cli.py", None),
     ],

@@ -7,19 +7,38 @@ from opcorr.errors import InputError
 from opcorr.version import __version__
 
 if TYPE_CHECKING:
+    from opcorr.acoustics.forward import Acoustics
+    from opcorr.api.configs import init
+    from opcorr.api.reconstruction import Reconstruction, reconstruct
+    from opcorr.api.simulation import simulate
     from opcorr.model import Model, load_model
     from opcorr.operators.base import Operator, dot_test
-    from opcorr.operators.photoacoustic import Acoustics
 
-__all__ = ["Acoustics", "InputError", "Model", "Operator", "__version__", "dot_test", "load_model"]
+__all__ = [
+    "Acoustics",
+    "InputError",
+    "Model",
+    "Operator",
+    "Reconstruction",
+    "__version__",
+    "dot_test",
+    "init",
+    "load_model",
+    "reconstruct",
+    "simulate",
+]
 
 # Imported on first use, so that the Snakefile and `opcorr --help` do not wait for torch.
 _HOMES = {
-    "Acoustics": "opcorr.operators.photoacoustic",
+    "Acoustics": "opcorr.acoustics.forward",
     "Model": "opcorr.model",
     "Operator": "opcorr.operators.base",
+    "Reconstruction": "opcorr.api.reconstruction",
     "dot_test": "opcorr.operators.base",
+    "init": "opcorr.api.configs",
     "load_model": "opcorr.model",
+    "reconstruct": "opcorr.api.reconstruction",
+    "simulate": "opcorr.api.simulation",
 }
 
 

@@ -1,5 +1,3 @@
-import sys
+from opcorr.cli import program
 
-from opcorr.cli import main
-
-sys.exit(main())
+program()

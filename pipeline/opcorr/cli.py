@@ -1,50 +1,39 @@
 """The `opcorr` command's arguments."""
 
 import argparse
+import gc
+import inspect
 import logging
-import math
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
+from opcorr.config import options
+from opcorr.config.fields import Section
 from opcorr.errors import InputError
 from opcorr.runtime import keep_freed_memory
 from opcorr.version import __version__
 
-OPERATORS = ("accurate", "approximate")
+OPTIONS: dict[str, type[Section]] = {
+    "run": Section,
+    "init": options.RecordOptions,
+    "simulate": options.SimulateOptions,
+    "reconstruct": options.ReconstructOptions,
+}
 
 
-def _number(kind: type, low: float, high: float = math.inf) -> Callable[[str], float]:
-    def parse(text: str) -> float:
-        try:
-            value: float = kind(text)
-        except ValueError:
-            value = math.nan
-        if not (math.isfinite(value) and low <= value <= high):
-            span = f"from {low:g} to {high:g}" if high < math.inf else f"of at least {low:g}"
-            noun = "a whole number" if kind is int else "a number"
-            raise argparse.ArgumentTypeError(f"{text!r} is not {noun} {span}")
-        return value
-
-    return parse
-
-
-def _add_geometry(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("geometry, in SI units; flags beat the file's own values")
-    group.add_argument("--dx", type=float, metavar="M", help="pixel size and pitch (1e-4)")
-    group.add_argument("--dt", type=float, metavar="S", help="sampling interval (dx / sound speed)")
-    group.add_argument("--sound-speed", metavar="VALUE|FILE", help="m/s, or a map (1500)")
-    group.add_argument("--density", metavar="VALUE|FILE", help="kg/m^3, or a map (1000)")
-    parser.add_argument("--variable", metavar="NAME", help="the array, where a file holds several")
-
-
-def _add_measurement(parser: argparse.ArgumentParser) -> None:
-    _add_geometry(parser)
-    parser.add_argument("--axes", help="the axis order if not [frame,]time,sensor")
-    parser.add_argument("--t0", type=float, default=0.0, metavar="S", help="time of sample 0 (0)")
-    parser.add_argument("--depth", type=float, metavar="M", help="how deep the image reaches")
+def _add_options(parser: argparse.ArgumentParser, model: type[Section]) -> None:
+    """One flag a field, and one group a class. Values stay text, for the model to check."""
+    for part in model.__mro__[: model.__mro__.index(Section)]:
+        group = parser.add_argument_group(part.__doc__)
+        for name in inspect.get_annotations(part):
+            field, flag = model.model_fields[name], options.flag(name)
+            if field.title is None:
+                group.add_argument(flag, dest=name, action="store_true", help=field.description)
+            else:
+                group.add_argument(flag, dest=name, metavar=field.title, help=field.description)
 
 
 def _add_output(parser: argparse.ArgumentParser) -> None:
@@ -58,85 +47,48 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"opcorr {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, text: str) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+    def command(name: str, text: str, usage: str) -> argparse.ArgumentParser:
+        usage = f"opcorr {name} {usage} [options]"
+        sub = commands.add_parser(
+            name, help=text, description=text, usage=usage, allow_abbrev=False
+        )
         sub._negative_number_matcher = re.compile(r"-\.?\d")  # or "-1e-6" is taken for a flag
+        _add_options(sub, OPTIONS[name])
         return sub
 
-    run = command("run", "Run the workflow in this folder. Other options go to Snakemake.")
-    run.add_argument("--preset", metavar="NAME", help="smoke, full, paper, tissue or toy")
+    run = command(
+        "run", "Run the workflow in this folder. Other options go to Snakemake.", "[--preset NAME]"
+    )
+    run.add_argument("--preset", metavar="NAME", help="smoke, full, paper, tissue, ring or toy")
 
-    init = command("init", "Write a commented config.yaml.")
-    init.add_argument("--like", type=Path, metavar="FILE", help="train for this file's geometry")
+    init = command("init", "Write a commented config.yaml.", "[--like FILE]")
+    init.add_argument("--like", type=Path, metavar="FILE", help="for this file and its geometry")
     init.add_argument("-o", "--output", type=Path, default=Path("config.yaml"), metavar="OUT")
-    _add_measurement(init)
 
-    simulate = command("simulate", "Compute the data of an image or a stack.")
+    simulate = command("simulate", "Compute the data of an image or a stack.", "IMAGE -o OUT")
     simulate.add_argument("image", type=Path, metavar="IMAGE")
     _add_output(simulate)
-    simulate.add_argument("--operator", choices=OPERATORS, default="accurate")
-    simulate.add_argument(
-        "--noise",
-        type=_number(float, 0, 1),
-        default=0.0,
-        metavar="F",
-        help="sigma, as a share of the data's maximum (0)",
-    )
-    simulate.add_argument("--seed", type=_number(int, 0), default=0, help="of the noise (0)")
-    simulate.add_argument(
-        "--samples",
-        type=_number(int, 2, 4096),
-        metavar="N",
-        help="time samples (enough to reach the last row)",
-    )
-    simulate.add_argument(
-        "--invert",
-        choices=("auto", "yes", "no"),
-        default="auto",
-        help="whether a picture is dark on light",
-    )
-    simulate.add_argument(
-        "--volume", action="store_true", help="project a 3D array along its first axis"
-    )
-    _add_geometry(simulate)
 
-    reconstruct = command("reconstruct", "Reconstruct an image or a stack from data.")
+    reconstruct = command(
+        "reconstruct", "Reconstruct an image or a stack from data.", "DATA -o OUT"
+    )
     reconstruct.add_argument("data", type=Path, metavar="DATA")
     _add_output(reconstruct)
-    how = reconstruct.add_mutually_exclusive_group(required=True)
-    how.add_argument("--model", metavar="balls|vessels|PATH", help="a trained correction")
-    how.add_argument("--operator", choices=OPERATORS, help="an operator, with no correction")
-    reconstruct.add_argument(
-        "--lambda",
-        dest="weight",
-        type=_number(float, 0),
-        metavar="L",
-        help="regularisation weight, for an image whose peak is 1",
-    )
-    reconstruct.add_argument(
-        "--steps", type=_number(int, 1, 10**6), metavar="N", help="solver steps"
-    )
-    reconstruct.add_argument(
-        "--check",
-        action="store_true",
-        help="spend one accurate gradient to report the true residual and alignment",
-    )
-    reconstruct.add_argument(
-        "--margin",
-        type=_number(float, 0),
-        metavar="M",
-        help="with --operator: allow for sources this far beside the array",
-    )
-    reconstruct.add_argument("--frame", metavar="N", help="frames to use, as 3, 0-4 or 1,5 (all)")
-    reconstruct.add_argument("--wavelength", type=float, metavar="W", help="an index, or nm")
-    reconstruct.add_argument(
-        "--config",
-        type=Path,
-        metavar="FILE",
-        help="for a model of a custom operator pair: the config that names the pair",
-    )
-    _add_measurement(reconstruct)
     return parser
+
+
+def _show_messages() -> None:
+    """Findings go to standard output; warnings and progress to standard error."""
+
+    def is_finding(record: logging.LogRecord) -> bool:
+        return record.levelno < logging.WARNING and record.name != "opcorr.progress"
+
+    findings, others = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
+    findings.addFilter(is_finding)
+    others.addFilter(lambda record: not is_finding(record))
+    log = logging.getLogger("opcorr")
+    log.handlers = [findings, others]
+    log.setLevel(logging.INFO)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -145,8 +97,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if arguments_for_snakemake and arguments.command != "run":
         parser.error(f"unrecognized arguments: {' '.join(arguments_for_snakemake)}")
     arguments.snakemake = arguments_for_snakemake
-    log = logging.getLogger("opcorr")
-    log.handlers, log.level = [logging.StreamHandler()], logging.INFO
+    arguments.options = {
+        name: getattr(arguments, name) for name in OPTIONS[arguments.command].model_fields
+    }
+    _show_messages()
     keep_freed_memory()
     try:
         import_module(f"opcorr.commands.{arguments.command}").run(arguments)
@@ -156,3 +110,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def program() -> None:
+    """`main` as a process of its own."""
+    # Searching torch's half a million objects for cycles would add a second to a short command.
+    gc.set_threshold(1_000_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)

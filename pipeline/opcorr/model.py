@@ -1,6 +1,6 @@
 """Reconstruction from Python: a trained model, or a plain operator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from opcorr.acoustics.forward import Acoustics
+from opcorr.acoustics.pair import configured_acoustics
 from opcorr.config.registry import PAIRS, Recipe, resolve
 from opcorr.config.settings import Network, Solver
 from opcorr.corrections.assembly import Parts, assemble
@@ -17,7 +19,6 @@ from opcorr.evaluation.trust import Check, check
 from opcorr.io.tensor_files import load_tensors, under
 from opcorr.operators.base import Operator
 from opcorr.operators.external import as_operator
-from opcorr.operators.photoacoustic import Acoustics, configured_acoustics
 from opcorr.solvers.amplitude import probe_peak, unit_of
 from opcorr.solvers.descent import Descent, start_image
 from opcorr.solvers.regularisers import Regulariser
@@ -90,7 +91,7 @@ class Model:
             )
         descent = self.descent
         if regulariser is not None:
-            descent = Descent(regulariser, descent.accelerated)
+            descent = replace(descent, regulariser=regulariser, step_size=None)
         images = []
         for index, frames in enumerate(self._batch(data, self.approximate.data_shape).split(BATCH)):
             unit = self._unit(frames) if rescale else 1.0

@@ -5,6 +5,7 @@ import fcntl
 import os
 import sys
 import time
+from functools import cache
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
@@ -42,6 +43,11 @@ def claim_gpu(count: int, folder: Path) -> int:
         time.sleep(1)
 
 
+@cache
+def _own_gpu(count: int) -> int:
+    return claim_gpu(count, Path(".snakemake/opcorr"))
+
+
 def choose_device(setting: str) -> "torch.device":
     """The device for `auto`, `cpu` or `cuda`. OPCORR_DEVICE overrides the setting."""
     import torch
@@ -53,4 +59,4 @@ def choose_device(setting: str) -> "torch.device":
     if not torch.cuda.is_available():
         raise InputError(f"device: {setting} is set, but torch finds no GPU here")
     torch.backends.cudnn.deterministic = True
-    return torch.device("cuda", claim_gpu(torch.cuda.device_count(), Path(".snakemake/opcorr")))
+    return torch.device("cuda", _own_gpu(torch.cuda.device_count()))

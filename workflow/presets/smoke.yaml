@@ -1,4 +1,5 @@
-# Every rule once, on a tiny problem. It checks an installation; its errors mean nothing.
+# Every rule that needs no file of yours, on a tiny problem.
+# It checks an installation; its errors mean nothing.
 name: smoke
 datasets: [balls]
 methods:

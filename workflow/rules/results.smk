@@ -116,6 +116,40 @@ rule figures:
         "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
 
 
+RECONSTRUCT = RUN.rule("reconstruct")
+
+
+rule reconstruct:
+    """One measured file: its image, and a picture beside delay-and-sum's."""
+    input:
+        RECONSTRUCT.input,
+    output:
+        report(
+            directory(RECONSTRUCT.output),
+            patterns=["{figure}.png"],
+            caption="../report/scan.rst",
+            category="Scans",
+            subcategory="{scan}",
+        ),
+    log:
+        RECONSTRUCT.log,
+    benchmark:
+        RECONSTRUCT.benchmark
+    conda:
+        "../../environment.yml"
+    threads: RECONSTRUCT.threads
+    resources:
+        mem_mb=RECONSTRUCT.mem_mb,
+        runtime=RECONSTRUCT.runtime,
+        gpu=RECONSTRUCT.gpu,
+        gpu_model=RECONSTRUCT.gpu_model,
+    params:
+        task=RECONSTRUCT.task,
+        launch=RECONSTRUCT.launch,
+    shell:
+        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
+
+
 TOY = RUN.rule("toy")
 
 

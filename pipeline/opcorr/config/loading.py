@@ -1,10 +1,11 @@
 """Merging layers of settings into one checked Config."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from opcorr.config.options import GeometryOptions, flag
 from opcorr.config.registry import METHODS
 from opcorr.config.rules import conflicts
 from opcorr.config.settings import Config, Network, Override, Solver, Training
@@ -60,12 +61,15 @@ def _unknown_key(model: type[BaseModel], location: tuple[int | str, ...]) -> str
             model = next(_models_in(model.model_fields[str(part)].annotation), model)
     key = str(location[-1])
     elsewhere = [name for name in all_keys(Config) if name.endswith(f".{key}") or name == key]
-    if elsewhere:
+    if elsewhere and not issubclass(model, GeometryOptions):
         return f"unknown key; did you mean {elsewhere[0]!r}, nested under its own heading?"
     return f"unknown key; {suggestion(key, model.model_fields)}"
 
 
-def _validated(model: type[SectionType], values: Mapping[str, Any], at: str = "") -> SectionType:
+def validated(
+    model: type[SectionType], values: Mapping[str, Any], label: Callable[[str], str] = str
+) -> SectionType:
+    """The values as a model. Each problem is reported under the `label` of its key."""
     try:
         return model.model_validate(values)
     except ValidationError as failure:
@@ -78,8 +82,14 @@ def _validated(model: type[SectionType], values: Mapping[str, Any], at: str = ""
                 cause = str(error["ctx"]["error"])
             else:
                 cause = f"{error['msg'][0].lower()}{error['msg'][1:]}; got {error['input']!r:.60}"
-            problems.setdefault(at + ".".join(parts), cause)
-        raise InputError("\n".join(f"{key}: {why}" for key, why in problems.items())) from None
+            problems.setdefault(f"{label('.'.join(parts))}: " if parts else "", cause)
+        raise InputError("\n".join(key + why for key, why in problems.items())) from None
+
+
+def checked_options(model: type[SectionType], values: Mapping[str, Any]) -> SectionType:
+    """A command's options, from flags or keywords. None stands for one that was not given."""
+    stated = {name: value for name, value in values.items() if value is not None}
+    return validated(model, stated, lambda key: flag(key.split(".")[0]))
 
 
 def load_config(*layers: Mapping[str, Any]) -> Config:
@@ -87,10 +97,10 @@ def load_config(*layers: Mapping[str, Any]) -> Config:
     values = Config().model_dump()
     for layer in layers:
         values = merge(values, _with_nulls(layer))
-    config = _validated(Config, values)
+    config = validated(Config, values)
     for index, override in enumerate(config.overrides):
         for name, model in OVERRIDABLE.items():
-            _validated(model, getattr(override, name), f"overrides.{index}.{name}.")
+            validated(model, getattr(override, name), f"overrides.{index}.{name}.{{}}".format)
     if problems := list(conflicts(config)):
         raise InputError("\n".join(problems))
     return config

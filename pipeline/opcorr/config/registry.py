@@ -39,7 +39,7 @@ class Recipe:
 
 
 PAIRS = {
-    "photoacoustic": "opcorr.operators.photoacoustic:photoacoustic_pair",
+    "photoacoustic": "opcorr.acoustics.pair:photoacoustic_pair",
     "downsampling": "opcorr.operators.downsampling:downsampling_pair",
     "custom": "opcorr.operators.external:custom_pair",
 }

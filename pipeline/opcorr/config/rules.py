@@ -10,13 +10,19 @@ MAX_BLOCK_ENTRIES = 2**28  # 1 GB of float32
 MAX_COURANT = 8.0
 
 
+def courant_problem(courant: float) -> str | None:
+    if 0.005 <= courant <= MAX_COURANT:
+        return None
+    return (
+        f"sound travels {courant:.3g} pixels between samples, outside 0.005 to "
+        f"{MAX_COURANT:g}; check the units of dx, dt and the sound speed"
+    )
+
+
 def grid_problem(depth: int, lateral: int, samples: int, courant: float) -> str | None:
-    """Why no photoacoustic operator can be built for a grid, if none can."""
-    if not 0.005 <= courant <= MAX_COURANT:
-        return (
-            f"sound travels {courant:.3g} pixels between samples, outside 0.005 to "
-            f"{MAX_COURANT:g}; check the units of dx, dt and the sound speed"
-        )
+    """Why no block operator can be built for a grid, if none can."""
+    if problem := courant_problem(courant):
+        return problem
     entries = (lateral + samples * courant) / 2 * samples * depth
     if entries > MAX_BLOCK_ENTRIES:
         return (
@@ -31,6 +37,11 @@ def is_uniform(geometry: Geometry) -> bool:
     return geometry.medium == "given" and not any(isinstance(value, str) for value in values)
 
 
+def has_line(geometry: Geometry) -> bool:
+    """Whether the detectors are the pixels of row 0."""
+    return geometry.arc is None and geometry.detectors is None
+
+
 def _geometry(geometry: Geometry) -> Iterator[str]:
     for quantity in ("dx", "dt", "sound_speed", "density"):
         value = getattr(geometry, quantity)
@@ -41,7 +52,14 @@ def _geometry(geometry: Geometry) -> Iterator[str]:
             yield f"geometry.{quantity}: a map needs geometry.medium: given"
     speed = geometry.sound_speed if isinstance(geometry.sound_speed, float) else 1500.0
     courant = speed * geometry.dt / geometry.dx if geometry.dt else 1.0
-    if problem := grid_problem(geometry.depth, geometry.lateral, geometry.samples, courant):
+    if geometry.arc and geometry.detectors:
+        yield "geometry.arc: give this or geometry.detectors, not both"
+    if has_line(geometry) and any(geometry.centre):
+        yield "geometry.centre: this needs geometry.arc or geometry.detectors"
+    problem = courant_problem(courant)
+    if has_line(geometry):
+        problem = grid_problem(geometry.depth, geometry.lateral, geometry.samples, courant)
+    if problem:
         yield f"geometry.{'dt' if geometry.dt else 'samples'}: {problem}"
 
 
@@ -53,7 +71,8 @@ def _operators(config: Config) -> Iterator[str]:
                 yield f"operators.{key}: a custom pair needs module:factory or a matrix file here"
         return
     for key in ("approximate", "data_shape", "options"):
-        if getattr(operators, key):
+        value = getattr(operators, key)
+        if value and (operators.pair, value) != ("photoacoustic", "travel_time"):
             yield f"operators.{key}: this needs operators.pair: custom"
     if operators.accurate not in ("auto", "block", "stepper"):
         yield "operators.accurate: choose auto, block or stepper, or set operators.pair: custom"
@@ -63,6 +82,8 @@ def _operators(config: Config) -> Iterator[str]:
         yield from _geometry(config.geometry)
         if operators.accurate == "block" and not is_uniform(config.geometry):
             yield "operators.accurate: block is exact only in a uniform medium; use stepper"
+        if operators.accurate == "block" and not has_line(config.geometry):
+            yield "operators.accurate: block needs a line of detectors on row 0; use stepper"
 
 
 def _data(config: Config) -> Iterator[str]:
@@ -86,6 +107,8 @@ def conflicts(config: Config) -> Iterator[str]:
     """Each conflict, as 'key: cause'."""
     yield from _operators(config)
     yield from _data(config)
+    if not (config.datasets or config.scans):
+        yield "datasets: name at least one, or list files under scans"
     if config.seed in config.extra_seeds:
         yield f"extra_seeds: {config.seed} is already the seed"
     if config.name == "reference":

@@ -2,12 +2,26 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_serializer, model_validator
 
+from opcorr.config.fields import (
+    MAX_DETECTORS,
+    MAX_SAMPLES,
+    MAX_SIDE,
+    MAX_STEPS,
+    Arc,
+    Count,
+    Positive,
+    Real,
+    Section,
+    Weight,
+    Whole,
+    setting,
+)
+from opcorr.config.options import ReconstructOptions
 from opcorr.config.registry import METHODS, PAIRS
 from opcorr.config.values import (
     known_name,
-    no_boolean,
     no_repeats,
     number_if_numeric,
     safe_name,
@@ -16,16 +30,8 @@ from opcorr.config.values import (
     without_round_zero,
 )
 
-MAX_SIDE = 512
-MAX_SAMPLES = 4096
 MAX_IMAGES = 1_000_000
-MAX_STEPS = 1_000_000
 
-Whole = Annotated[int, BeforeValidator(no_boolean)]
-Real = Annotated[float, BeforeValidator(no_boolean), Field(allow_inf_nan=False)]
-Positive = Annotated[Real, Field(gt=0)]
-Weight = Annotated[Real, Field(ge=0)]
-Count = Annotated[Whole, Field(ge=1, le=MAX_STEPS)]
 Side = Annotated[Whole, Field(ge=4, le=MAX_SIDE)]
 Seed = Annotated[Whole, Field(ge=0, lt=2**32)]
 Name = Annotated[str, BeforeValidator(text_if_number), AfterValidator(safe_name)]
@@ -34,19 +40,11 @@ NumberOrFile = Annotated[float | str, BeforeValidator(number_if_numeric)]
 Unique = AfterValidator(no_repeats)
 
 
-def setting(default: Any, doc: str, **limits: Any) -> Any:
-    return Field(default, description=doc, **limits)
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-
 class Geometry(Section):
-    depth: Side = setting(64, "Image rows. The detector lies on row 0.")
-    lateral: Side = setting(64, "Image columns, with one sensor each.")
+    depth: Side = setting(64, "Image rows. A line of detectors lies on row 0.")
+    lateral: Side = setting(64, "Image columns. A line has one sensor on each.")
     samples: Whole = setting(64, "Time samples, the first at t = 0.", ge=2, le=MAX_SAMPLES)
-    dx: Positive = setting(1e-4, "Pixel size and sensor pitch, in m.")
+    dx: Positive = setting(1e-4, "Pixel size, and a line's pitch, in m.")
     dt: Positive | None = setting(None, "Sampling interval in s; null is dx / sound speed.")
     sound_speed: NumberOrFile = setting(
         1500.0, "In m/s, or a file with a map. The cheap operator assumes the value or its mean."
@@ -54,6 +52,21 @@ class Geometry(Section):
     density: NumberOrFile = setting(1000.0, "In kg/m^3, or a file with a map.")
     medium: Literal["given", "tissue", "flat_tissue"] = setting(
         "given", "given: the two values above. tissue, flat_tissue: skin, fat and muscle layers."
+    )
+    arc: Arc | None = setting(
+        None, "In place of the line: detectors around the origin, as [radius, first, last degree]."
+    )
+    sensors: Whole = setting(
+        64,
+        "Detectors on the arc; with a file of positions, their number for estimating resources.",
+        ge=2,
+        le=MAX_DETECTORS,
+    )
+    detectors: str | None = setting(
+        None, "In place of the line: a file of positions [detector, 2 or 3], or a scan with them."
+    )
+    centre: tuple[Real, Real] = setting(
+        (0.0, 0.0), "With arc or detectors: the image's centre, as [lateral, depth]."
     )
 
 
@@ -64,7 +77,9 @@ class Operators(Section):
     accurate: str = setting(
         "auto", "auto, block or stepper; for a custom pair, module:factory or a matrix file."
     )
-    approximate: str | None = setting(None, "For a custom pair: module:factory or a matrix file.")
+    approximate: str | None = setting(
+        None, "travel_time, or null for the paper's under a line; for a custom pair, as above."
+    )
     max_angle: Real = setting(60.0, "Degrees past which the cheap operator is blind.", gt=0, lt=90)
     data_shape: tuple[Count, Count] | None = setting(
         None, "For a custom pair that returns flat data: their [rows, columns]."
@@ -161,7 +176,10 @@ class Solver(Section):
     kind: Literal["accelerated", "gradient_descent"] = setting(
         "accelerated", "accelerated (Nesterov momentum) or gradient_descent, as in the paper."
     )
-    regulariser: Literal["huber", "tikhonov"] = setting("huber", "huber (smooth TV) or tikhonov.")
+    regulariser: Literal["huber", "tikhonov", "l1"] = setting(
+        "huber", "huber (smooth TV), tikhonov or l1."
+    )
+    l1: Weight = setting(0.0, "Add this many times the L1 norm to the regulariser.")
     delta: Positive = setting(0.01, "Where huber turns from quadratic to linear.")
     step_size: Positive | None = setting(None, "null takes it from the operator's norm and lambda.")
     steps: Count = setting(300, "Most steps. Validation picks the stopping step up to this.")
@@ -207,6 +225,22 @@ class Transfer(Section):
     method: MethodName = setting("forward_adjoint_recursive", "A method that learns from data.")
 
 
+class ScanFiles(ReconstructOptions):
+    path: str = setting(..., "A file, a folder or a glob pattern.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, value: Any) -> Any:
+        return {"path": value} if isinstance(value, str) else value
+
+    @model_serializer(mode="wrap")
+    def _only_what_is_set(self, everything: Any) -> Any:
+        values = {"path": self.path} | everything(self)
+        return {
+            key: value for key, value in values.items() if value is not None and value is not False
+        }
+
+
 class Compute(Section):
     threads: Whole = setting(1, "Threads of a heavy job.", ge=1, le=256)
     shards: Whole = setting(
@@ -225,7 +259,10 @@ class Config(Section):
         "auto", "auto, cpu or cuda. With cuda the heavy rules ask for gpu=1."
     )
     datasets: Annotated[list[Name], Unique] = setting(
-        ["balls", "vessels"], "The entries of data.sets to run.", min_length=1
+        ["balls", "vessels"], "The entries of data.sets to run."
+    )
+    scans: list[ScanFiles] = setting(
+        [], "Measured files to reconstruct: each a path or pattern, or {path, and any flags}."
     )
     methods: Annotated[list[MethodName], Unique] = setting(
         [

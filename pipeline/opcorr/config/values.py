@@ -95,3 +95,44 @@ def unit_problem(quantity: str, value: float) -> str | None:
     if not low <= value <= high:
         return f"{value:g} is outside {low:g} to {high:g} {unit}; it looks like {others}"
     return None
+
+
+def listed(form: str) -> Callable[[Any], list[Any]]:
+    """Split text such as 1,2,3 into as many values as `form` names."""
+
+    def split(value: Any) -> list[Any]:
+        if isinstance(value, str):
+            value = value.strip("[]() ").split(",")
+        items = list(value) if isinstance(value, Iterable) else [value]
+        if len(items) != form.count(",") + 1:
+            raise ValueError(f"expected {form}, got {len(items)} value(s)")
+        return items
+
+    return split
+
+
+def sound_arc(arc: tuple[float, float, float]) -> tuple[float, float, float]:
+    radius, first, last = arc
+    if not 1e-5 <= radius <= 0.5:
+        raise ValueError(f"a radius of {radius:g} is outside 1e-05 to 0.5 m; it is in m, not mm")
+    if not 7 < abs(last - first) <= 360:
+        raise ValueError(
+            f"the arc spans {abs(last - first):g}°, outside 7 to 360; its ends are in degrees"
+        )
+    return arc
+
+
+def sound_view(view: tuple[float, ...]) -> tuple[float, ...]:
+    if not (view[0] < view[1] and view[2] < view[3]):
+        raise ValueError("each minimum must be below its maximum")
+    if max(map(abs, view)) >= 1:
+        raise ValueError("the edges are in m; these look like mm")
+    return view
+
+
+def sound_band(band: tuple[float, float]) -> tuple[float, float]:
+    if not 0 <= band[0] < band[1]:
+        raise ValueError("LOW must be 0 or more, and below HIGH")
+    if band[1] < 1e4:
+        raise ValueError(f"{band[1]:g} is in Hz; it looks like MHz or kHz")
+    return band

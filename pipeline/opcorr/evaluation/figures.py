@@ -72,6 +72,24 @@ def gallery(
     return figure
 
 
+def scan_images(panels: Mapping[str, tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Figure:
+    """Titled (image, depth, lateral), each from zero to its own brightest pixels."""
+    rows, columns = next(iter(panels.values()))[0].shape
+    height = 5.2 * min(max(rows / columns, 0.4), 1.5)
+    figure = Figure(figsize=(5.6 * len(panels), height + 0.7), layout="constrained")
+    for index, (title, (image, depth, lateral)) in enumerate(panels.items(), 1):
+        panel = figure.add_subplot(
+            1, len(panels), index, xlabel="lateral (mm)", ylabel="depth (mm)"
+        )
+        top = float(np.percentile(image, 99.9)) or float(image.max()) or 1.0
+        panel.pcolormesh(
+            1e3 * lateral, 1e3 * depth, image, cmap="magma", vmin=min(0, top), vmax=top
+        )
+        panel.set(aspect="equal", ylim=panel.get_ylim()[:: -1 if depth[-1] > depth[0] else 1])
+        panel.set_title(Path(title).stem, parse_math=False)
+    return figure
+
+
 def shallow_and_deep(images: np.ndarray) -> list[int]:
     """The images at the 15th and the 85th percentile of mean depth."""
     depth = (

@@ -1,7 +1,6 @@
 """Scores of reconstructions, one an image."""
 
 import numpy as np
-from skimage.metrics import structural_similarity
 from torch import Tensor
 
 from opcorr.operators.base import inner, norms
@@ -11,6 +10,11 @@ TINY = 1e-30
 
 def relative_error(estimate: Tensor, truth: Tensor) -> Tensor:
     return norms(estimate - truth) / norms(truth).clamp(min=TINY)
+
+
+def best_scaled_error(estimate: Tensor, truth: Tensor) -> float:
+    """The relative error of one estimate, after the scaling that makes it least."""
+    return float((1 - cosine(estimate, truth).nan_to_num(0.0) ** 2).clamp(min=0).sqrt())
 
 
 def cosine(a: Tensor, b: Tensor) -> Tensor:
@@ -24,6 +28,8 @@ def psnr(estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 
 def ssim(estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    from skimage.metrics import structural_similarity  # slow to import
+
     window = min(7, (min(truth.shape[1:]) - 1) // 2 * 2 + 1)
     return np.array(
         [

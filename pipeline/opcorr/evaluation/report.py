@@ -1,8 +1,10 @@
 """The report: one page with no outside files."""
 
 import base64
+import json
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, StrictUndefined
@@ -60,9 +62,21 @@ body { font: 15px/1.5 system-ui, sans-serif; max-width: 78rem; margin: 2rem auto
 table { border-collapse: collapse; font-size: 13px; display: block; overflow-x: auto }
 th, td { padding: .2rem .55rem; border-bottom: 1px solid #ddd; text-align: left }
 td { white-space: nowrap; font-variant-numeric: tabular-nums }
+pre { overflow-x: auto }
 figure { margin: 1.5rem 0 } img { max-width: 100% } figcaption, p { color: #444 }
 </style>
 <h1>opcorr: {{ name }}</h1>
+{% for scan in scans %}
+<h2>Scan: {{ scan.name }}</h2>
+{% for line in scan.warnings %}<p><strong>{{ line }}</strong></p>{% endfor %}
+<figure><img alt="The image of {{ scan.name }}" src="data:image/png;base64,{{ scan.picture }}">
+<figcaption>The first frame of {{ scan.file }}, from 0 to each image's 99.9th percentile.
+{% if scan.left_out_error is not none %}Detectors that were left out are predicted with a relative
+error of {{ "%.2f" % scan.left_out_error }}; by a best-scaled back-projection,
+{{ "%.2f" % scan.backprojection_error }}.{% endif %}</figcaption></figure>
+<details><summary>What was read and estimated</summary><pre>{{ scan.notes }}</pre></details>
+{% endfor %}
+{% if scores %}
 <h2>Scores</h2>
 <p>On the test split. λ and the stopping step were chosen on the validation split. Gap closed is
 (uncorrected − method) / (uncorrected − accurate).</p>
@@ -77,6 +91,7 @@ reconstruction.</p>
 time, against the accurate operator, adds up to it; a dash means never. Other jobs may have
 shared the processor while these times were taken.</p>
 {{ costs | safe }}
+{% endif %}
 {% for heading, figures in sections %}
 <h2>{{ heading }}</h2>
 {% for caption, image in figures %}
@@ -110,30 +125,36 @@ def _embedded(path: Path) -> str:
     return base64.b64encode(path.read_bytes()).decode()
 
 
-def render(
-    name: str,
-    summary: pd.DataFrame,
-    seeds: pd.DataFrame,
-    figure_folders: Mapping[str, Path],
-    toy: Path,
-    settings: str,
-) -> str:
+def study(
+    summary: pd.DataFrame, seeds: pd.DataFrame, figure_folders: Mapping[str, Path], toy: Path
+) -> dict[str, Any]:
+    """The part of the page that compares methods on data sets."""
     sections = []
     for dataset, folder in figure_folders.items():
         paths = {caption: folder / f"{figure}.png" for figure, caption in CAPTIONS.items()}
         figures = [(caption, _embedded(path)) for caption, path in paths.items() if path.exists()]
         sections.append((f"Data set: {dataset}", figures))
     sections.append(("The toy case", [(TOY_CAPTION, _embedded(toy))]))
-    return (
-        Environment(autoescape=True, undefined=StrictUndefined)
-        .from_string(PAGE)
-        .render(
-            name=name,
-            scores=_table(summary, SCORES),
-            costs=_table(summary, COSTS),
-            seeds=_table(seeds) if summary["seed"].nunique() > 1 else None,
-            unlabelled=summary.loc[summary["truth"] != "phantom", "dataset"].unique(),
-            sections=sections,
-            settings=settings,
-        )
+    return {
+        "scores": _table(summary, SCORES),
+        "costs": _table(summary, COSTS),
+        "seeds": _table(seeds) if summary["seed"].nunique() > 1 else None,
+        "unlabelled": summary.loc[summary["truth"] != "phantom", "dataset"].unique(),
+        "sections": sections,
+    }
+
+
+def _scan(folder: Path) -> dict[str, Any]:
+    findings = json.loads((folder / "findings.json").read_bytes())
+    warnings = [line for line in findings["notes"].splitlines() if line.startswith("warning:")]
+    picture = _embedded(folder / "picture.png")
+    return {**findings, "name": folder.name, "warnings": warnings, "picture": picture}
+
+
+def render(name: str, parts: Mapping[str, Any], scan_folders: list[Path], settings: str) -> str:
+    """`parts` comes from `study`, or is empty for a run with no data sets."""
+    page = Environment(autoescape=True, undefined=StrictUndefined).from_string(PAGE)
+    scans = list(map(_scan, scan_folders))
+    return page.render(
+        {"scores": None, "sections": [], **parts}, name=name, scans=scans, settings=settings
     )

@@ -121,8 +121,11 @@ def _check_heading(path: Path, heading: Row, width: int) -> None:
         )
 
 
-def read_delimited(path: Path) -> np.ndarray:
-    """The table in a file, without its titles, headings, comments and row or column labels."""
+def read_delimited(path: Path, row_labels: bool = True) -> np.ndarray:
+    """The table in a file, without its titles, headings, comments and row or column labels.
+
+    Without `row_labels`, a first column that rises evenly is data, unless it counts the rows.
+    """
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path}: text files are limited to {MAX_BYTES >> 20} MB; use .npy")
     rows = _rows(read_text(path))
@@ -144,7 +147,8 @@ def read_delimited(path: Path) -> np.ndarray:
         rows.pop(0)
     table = _numbers(path, rows)
     _check_heading(path, heading, table.shape[1])
-    if table.shape[1] > 2 and _is_ramp(table[:, 0]) and not _is_ramp(table[:, 1]):
+    labelled = row_labels or (np.diff(table[:, 0]) == 1).all()
+    if labelled and table.shape[1] > 2 and _is_ramp(table[:, 0]) and not _is_ramp(table[:, 1]):
         log.warning("%s: column 1 rises evenly, so it is read as row labels and left out", path)
         return table[:, 1:]
     return table

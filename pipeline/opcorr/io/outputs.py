@@ -1,34 +1,48 @@
 """Writing images and data in the format that a file name asks for."""
 
 import math
+import zipfile
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from opcorr.errors import InputError
 from opcorr.io.atomic import replacing
-from opcorr.io.stores import write_store
+from opcorr.io.containers import check_size
 
-SUFFIXES = (".npy", ".npz", ".mat", ".zarr", ".tif", ".tiff", ".png", ".h5", ".hdf5", ".csv")
 MAX_PANELS = 36
-_AXIS_UNITS = {"time": ("µs", 1e6), "row": ("pixels", 1.0), "column": ("pixels", 1.0)}
+_AXIS_UNITS = {"time": ("µs", 1e6), "detector": ("index", 1.0)}
+_AXIS_UNITS |= dict.fromkeys(("row", "column"), ("pixels", 1.0))
 
 
 @dataclass(frozen=True)
 class Labelled:
-    """One 2D array or a stack of them, with the SI coordinates of its rows and columns."""
+    """One 2D array or a stack of them, with the SI coordinates of its rows and columns.
+
+    `frames` is read once, as it is written. `count` is None for a single array.
+    """
 
     name: str
-    values: np.ndarray
+    frames: Iterable[np.ndarray]
+    count: int | None
     coordinates: Mapping[str, np.ndarray]
     extras: Mapping[str, float | np.ndarray] = field(default_factory=dict)
+    extra_axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
-    def variables(self) -> dict[str, np.ndarray]:
-        every = {self.name: self.values, **self.coordinates, **self.extras}
-        return {name: np.asarray(value) for name, value in every.items()}
+    def shape(self) -> tuple[int, ...]:
+        frame = tuple(map(len, self.coordinates.values()))
+        return frame if self.count is None else (self.count, *frame)
+
+    @property
+    def labels(self) -> dict[str, np.ndarray]:
+        return {name: np.asarray(v) for name, v in {**self.coordinates, **self.extras}.items()}
+
+    def collected(self) -> np.ndarray:
+        return np.array(list(self.frames), np.float32).reshape(self.shape)
 
 
 def check_output(path: Path, inputs: Iterable[Path], frames: int = 1) -> None:
@@ -51,26 +65,73 @@ def check_output(path: Path, inputs: Iterable[Path], frames: int = 1) -> None:
 
 
 def _write_zarr(path: Path, result: Labelled) -> None:
+    from opcorr.io.stores import write_store
+
     axes = tuple(result.coordinates)
-    dimensions = {name: (name,) for name in axes}
-    dimensions_of_extras = {
-        name: ("depth", "lateral") if np.ndim(value) else ("scalar",)
-        for name, value in result.extras.items()
-    }
-    shape = ("batch", *axes)[-result.values.ndim :]
-    everything = {result.name: shape, **dimensions, **dimensions_of_extras}
+    dimensions = {result.name: ("batch", *axes)[-len(result.shape) :]}
+    dimensions |= {name: (name,) for name in axes}
+    for name, value in result.extras.items():
+        dimensions[name] = result.extra_axes.get(name, ()) if np.ndim(value) else ("scalar",)
     settings = {name: float(value) for name, value in result.extras.items() if not np.ndim(value)}
-    with write_store(path, everything, {"kind": result.name, "settings": settings}) as store:
-        variables = {name: np.atleast_1d(value) for name, value in result.variables.items()}
-        if result.values.ndim == 3:
-            store.extend({result.name: item[None]} for item in variables.pop(result.name))
-        store.append(variables)
+    with write_store(path, dimensions, {"kind": result.name, "settings": settings}) as store:
+        stacked = result.count is not None
+        store.extend({result.name: item[None] if stacked else item} for item in result.frames)
+        store.append({name: np.atleast_1d(value) for name, value in result.labels.items()})
 
 
-def _write_png(path: Path, result: Labelled) -> None:
+def _write_npy(file: IO[bytes], result: Labelled) -> None:
+    header = {"descr": "<f4", "fortran_order": False, "shape": result.shape}
+    np.lib.format.write_array_header_1_0(file, header)
+    for frame in result.frames:
+        file.write(frame.astype("<f4").tobytes())
+
+
+def _write_npz(file: IO[bytes], result: Labelled) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
+        with archive.open(f"{result.name}.npy", "w", force_zip64=True) as member:
+            _write_npy(member, result)
+        for name, values in result.labels.items():
+            with archive.open(f"{name}.npy", "w") as member:
+                np.save(member, values)
+
+
+def _write_hdf5(file: IO[bytes], result: Labelled) -> None:
+    import h5py
+
+    with h5py.File(file, "w") as container:
+        stack = container.create_dataset(result.name, result.shape, np.float32)
+        for index, frame in enumerate(result.frames):
+            stack[... if result.count is None else index] = frame
+        container.update(result.labels)
+
+
+def _write_tiff(file: IO[bytes], result: Labelled) -> None:
+    import tifffile
+
+    tifffile.imwrite(
+        file,
+        iter(result.frames),
+        shape=result.shape,
+        dtype=np.float32,
+        photometric="minisblack",
+        bigtiff=math.prod(result.shape) > 2**29,
+    )
+
+
+def _write_matlab(file: IO[bytes], result: Labelled) -> None:
+    from scipy.io import savemat
+
+    savemat(file, {result.name: result.collected(), **result.labels})
+
+
+def _write_csv(file: IO[bytes], result: Labelled) -> None:
+    np.savetxt(file, result.collected().reshape(result.shape[-2:]), "%.9g", ",")
+
+
+def _write_png(file: IO[bytes], result: Labelled) -> None:
     from matplotlib.figure import Figure
 
-    stack = result.values.reshape(-1, *result.values.shape[-2:])
+    stack = result.collected().reshape(-1, *result.shape[-2:])
     columns = math.ceil(math.sqrt(len(stack)))
     rows = math.ceil(len(stack) / columns)
     figure = Figure(figsize=(4.4 * columns + 1, 3.8 * rows), layout="compressed")
@@ -94,33 +155,29 @@ def _write_png(path: Path, result: Labelled) -> None:
         )
         panel.set_title(f"frame {index}" if len(stack) > 1 else "")
     figure.colorbar(drawn, ax=figure.axes, label="pressure (the input's unit)")
-    figure.savefig(path, dpi=130, format="png")
+    figure.savefig(file, dpi=130, format="png")
+
+
+_WRITERS = {
+    ".npy": _write_npy,
+    ".npz": _write_npz,
+    ".mat": _write_matlab,
+    ".tif": _write_tiff,
+    ".tiff": _write_tiff,
+    ".png": _write_png,
+    ".h5": _write_hdf5,
+    ".hdf5": _write_hdf5,
+    ".csv": _write_csv,
+}
+SUFFIXES = (*_WRITERS, ".zarr")
 
 
 def write_output(path: Path, result: Labelled) -> None:
-    suffix = path.suffix.lower()
-    if suffix == ".zarr":
+    """Frames go to the file as they come, except for MAT, PNG and CSV, which need them all."""
+    if path.suffix.lower() == ".zarr":
         _write_zarr(path, result)
         return
+    if path.suffix.lower() == ".mat":
+        check_size(path, result.shape)
     with replacing(path) as partial, partial.open("w+b") as file:
-        if suffix == ".npy":
-            np.save(file, result.values)
-        elif suffix == ".npz":
-            np.savez(file, allow_pickle=False, **result.variables)
-        elif suffix == ".csv":
-            np.savetxt(file, result.values.reshape(result.values.shape[-2:]), "%.9g", ",")
-        elif suffix == ".mat":
-            from scipy.io import savemat
-
-            savemat(file, result.variables)
-        elif suffix in (".h5", ".hdf5"):
-            import h5py
-
-            with h5py.File(file, "w") as container:
-                container.update(result.variables)
-        elif suffix == ".png":
-            _write_png(partial, result)
-        else:
-            import tifffile
-
-            tifffile.imwrite(file, result.values, photometric="minisblack")
+        _WRITERS[path.suffix.lower()](file, result)

@@ -11,7 +11,6 @@ from PIL import Image, ImageOps, ImageSequence
 from opcorr.config.references import PICTURE_SUFFIXES
 from opcorr.errors import InputError
 from opcorr.io.containers import Entry, check_size, choose_array, list_arrays, reading
-from opcorr.io.measurements import MEDIUM_KEYS
 
 log = logging.getLogger(__name__)
 
@@ -66,12 +65,17 @@ def _decode(path: Path) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def read_images(
-    path: Path, variable: str | None = None, invert: Invert = "auto", volumes: bool = False
+    path: Path,
+    variable: str | None = None,
+    invert: Invert = "auto",
+    volumes: bool = False,
+    ignore: tuple[str, ...] = (),
 ) -> np.ndarray:
     """One image [depth, lateral] or a stack [batch, depth, lateral], bright on dark.
 
     Pictures are scaled to [0, 1]; arrays keep their values, and are inverted only on request.
     A volume is projected along its first axis. A 4D array is a stack of volumes.
+    Arrays named in `ignore` are never taken for the image.
     """
     decoded = None
     if path.suffix.lower() in PICTURE_SUFFIXES and path.is_file():
@@ -83,7 +87,7 @@ def read_images(
             log.info("%s looks dark on light, so it is inverted", path)
         images = ((1 - grey) if invert else grey).clip(0, 1) * opacity
     else:
-        entry: Entry = choose_array(path, list_arrays(path), variable, ignore=MEDIUM_KEYS)
+        entry: Entry = choose_array(path, list_arrays(path), variable, ignore)
         images = entry.load().astype(np.float32)
         images = images.max() - images if invert is True else images
     if images.ndim == 4 or (volumes and images.ndim == 3):

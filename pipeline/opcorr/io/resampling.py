@@ -1,7 +1,6 @@
 """Moving a record onto another time grid."""
 
 import numpy as np
-from scipy.special import i0
 
 LOBES = 12
 KAISER_BETA = 7.0
@@ -23,7 +22,7 @@ def resample(data: np.ndarray, dt: float, t0: float, new_dt: float, samples: int
             continue
         taps = np.arange(round(centre) - reach, round(centre) + reach + 1)
         distance = (taps - centre) / stretch
-        window = i0(KAISER_BETA * np.sqrt(np.clip(1 - (distance / LOBES) ** 2, 0, None)))
+        window = np.i0(KAISER_BETA * np.sqrt(np.clip(1 - (distance / LOBES) ** 2, 0, None)))
         weights = np.sinc(distance) * window * (np.abs(distance) <= LOBES)
         # Mirrored ends: pressure is even in time about t = 0, and does not jump at the last sample.
         mirrored = np.abs(count - 1 - np.abs(count - 1 - np.abs(taps))).clip(max=count - 1)

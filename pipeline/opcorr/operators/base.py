@@ -114,17 +114,23 @@ def dot_test(operator: Operator, seed: int = 0) -> float:
     return float((mismatch / torch.maximum(norms(forward), norms(back))).max())
 
 
-def largest_eigenvalue(normal: Callable[[Tensor], Tensor], operator: Operator) -> float:
+def largest_eigenvalue(
+    normal: Callable[[Tensor], Tensor], operator: Operator, steps: int = 24
+) -> float:
     """Of a positive semi-definite map on an operator's images, by power iteration."""
     x = probe(operator.image_shape, operator.device)
-    for _ in range(24):
+    for _ in range(steps):
         x = normal(x / x.norm())
     return float(x.norm())
 
 
-def operator_norm(operator: Operator) -> float:
-    """The largest singular value."""
-    return math.sqrt(largest_eigenvalue(lambda x: operator.adjoint(operator.forward(x)), operator))
+def operator_norm(operator: Operator, steps: int = 24) -> float:
+    """The largest singular value, approached from below."""
+
+    def normal(x: Tensor) -> Tensor:
+        return operator.adjoint(operator.forward(x))
+
+    return math.sqrt(largest_eigenvalue(normal, operator, steps))
 
 
 def is_mirror_symmetric(operator: Operator) -> bool:

@@ -22,7 +22,7 @@ from opcorr.plan.graph import Graph
 from opcorr.plan.job import OUTPUTS, SHARDED, Job
 
 NUMBERED = ("seed", "round", "shard", "shards")
-NAMED = ("base", "dataset", "split", "method", "family", "trained_on", "tuned_on")
+NAMED = ("base", "dataset", "split", "method", "family", "trained_on", "tuned_on", "scan")
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from opcorr.config.loading import section_for
 from opcorr.config.registry import FAMILIES, FITTED, GENERATORS, METHODS, PAIRS
 from opcorr.config.settings import Config
 from opcorr.plan.job import Job
-from opcorr.plan.slices import descent_slice, operator_slice, pick, source_slice
+from opcorr.plan.slices import descent_slice, operator_slice, pick, scan_slices, source_slice
 
 Arguments = ParamSpec("Arguments")
 OPTIMISER_KEYS = ("batch_size", "learning_rate", "anneal", "relative_loss", "optimiser")
@@ -37,6 +37,7 @@ class Graph:
         self.jobs: dict[tuple[Any, ...], Job] = {}
         self.seeds_run = [config.seed, *config.extra_seeds]
         self.operators = operator_slice(config)
+        self.scans = scan_slices(config)
         used = {*config.datasets, *(n for t in config.transfer for n in (t.dataset, t.trained_on))}
         self.sources = {
             name: source_slice(name, config.data.sets[name])
@@ -175,6 +176,10 @@ class Graph:
         return Job("figures", {"dataset": dataset}, {"methods": self.config.methods}, inputs)
 
     @_once
+    def reconstruct(self, scan: str) -> Job:
+        return Job("reconstruct", {"scan": scan}, self.scans[scan])
+
+    @_once
     def toy(self) -> Job:
         return Job("toy", {})
 
@@ -202,9 +207,11 @@ class Graph:
 
     @_once
     def report(self) -> Job:
-        inputs = {"summary": self.summary(), "toy": self.toy(), "settings": self.settings()}
+        inputs = {"settings": self.settings()}
+        if self.config.datasets:
+            inputs |= {"summary": self.summary(), "toy": self.toy(), "seeds": self.seeds()}
         inputs |= {f"figures-{name}": self.figures(name) for name in self.config.datasets}
-        inputs["seeds"] = self.seeds()
+        inputs |= {f"scan-{name}": self.reconstruct(name) for name in self.scans}
         settings = {"name": self.config.name, "datasets": self.config.datasets}
         return Job("report", {}, settings, inputs)
 

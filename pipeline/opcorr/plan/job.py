@@ -21,6 +21,7 @@ OUTPUTS = {
     "evaluate": _SET + "/evaluate/{method}/{trained_on}/{tuned_on}.zarr",
     "export": "models/{dataset}/{method}.safetensors",
     "figures": "figures/{dataset}",
+    "reconstruct": "scans/{scan}",
     "toy": "toy.png",
     "summary": "summary.csv",
     "seeds": "seeds.csv",

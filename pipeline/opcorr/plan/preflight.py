@@ -1,27 +1,28 @@
 """Checks before any job starts that need to look into a file or at an operator."""
 
+import math
 from collections.abc import Iterator
+from pathlib import Path
 
 from opcorr.config.loading import section_for
+from opcorr.config.options import ReconstructOptions
 from opcorr.config.registry import FITTED, METHODS
+from opcorr.config.rules import has_line
 from opcorr.errors import InputError
+from opcorr.plan import resources
 from opcorr.plan.graph import Graph
 from opcorr.plan.slices import at_key
 
 
 def _accurate_norm(graph: Graph) -> float:
+    from opcorr.acoustics.pair import configured_acoustics, read_maps
+    from opcorr.api.pairs import build_pair
     from opcorr.operators.base import operator_norm
-    from opcorr.stages.problem import build_pair, read_maps
 
     settings = graph.operators
     if settings["pair"] != "photoacoustic":
         return operator_norm(build_pair(settings, {}).accurate)
-    from opcorr.operators.photoacoustic import configured_acoustics
-    from opcorr.operators.uniform import exact_operator
-
-    # A uniform medium's norm is close to any soft tissue's, and takes no time stepping.
-    acoustics = configured_acoustics(settings, read_maps(settings))
-    return operator_norm(exact_operator(acoustics.shape, acoustics.samples, acoustics.courant))
+    return operator_norm(configured_acoustics(settings, read_maps(settings)).without_stepping())
 
 
 def _unstable_steps(graph: Graph) -> Iterator[str]:
@@ -37,7 +38,8 @@ def _unstable_steps(graph: Graph) -> Iterator[str]:
                 weight = max(
                     weight, *section_for(config, "training", dataset, family)["lambda_range"]
                 )
-            curvature = weight * (8 / solver["delta"] if solver["regulariser"] == "huber" else 2)
+            bounds = {"huber": 8 / solver["delta"], "tikhonov": 2, "l1": 0}
+            curvature = weight * bounds[solver["regulariser"]]
             limit = (4 / 3 if solver["kind"] == "accelerated" else 2) / max(norm**2, curvature)
             if solver["step_size"] >= limit:
                 cause = f"|A| = {norm:.3g}" if norm**2 > curvature else f"lambda up to {weight:g}"
@@ -51,17 +53,32 @@ def _unusable_methods(graph: Graph) -> Iterator[str]:
     config, geometry = graph.config, graph.config.geometry
     for method in config.methods:
         base = METHODS[method].base
-        if base in FITTED and config.operators.pair == "downsampling":
+        if base in FITTED and (config.operators.pair == "downsampling" or not has_line(geometry)):
             yield f"methods: {method} needs one data column for each image column"
-        megabytes = geometry.depth * geometry.lateral**2 * geometry.samples * 4 / 2**20
+        megabytes = math.prod(resources.sizes(config)) * 4 / 2**20
         if base == "matrix" and megabytes > config.operators.matrix_limit_mb:
             yield f"methods: {method} needs {megabytes:.0f} MB, past operators.matrix_limit_mb"
 
 
+def _check_scans(graph: Graph) -> None:
+    from opcorr.acoustics.files.measurements import read_recording
+    from opcorr.acoustics.forward import Acoustics
+    from opcorr.acoustics.scan import understand
+
+    for scan in graph.scans.values():
+        options = ReconstructOptions(**scan["options"])
+        with at_key(f"scans ({scan['path']})"):
+            recording = read_recording(Path(scan["path"]), options.variable, options.axes)
+            recording.frames.select(options.frame, options.wavelength)
+            if not options.model:
+                understand(recording, options, Acoustics())
+
+
 def check(graph: Graph) -> None:
+    if graph.scans:
+        _check_scans(graph)
     if graph.operators["pair"] == "photoacoustic" and graph.operators["hashes"]:
-        from opcorr.operators.photoacoustic import configured_acoustics
-        from opcorr.stages.problem import read_maps
+        from opcorr.acoustics.pair import configured_acoustics, read_maps
 
         with at_key("geometry"):
             configured_acoustics(graph.operators, read_maps(graph.operators))

@@ -2,11 +2,24 @@
 
 import math
 
+from opcorr.config.rules import has_line
 from opcorr.config.settings import Config
 from opcorr.plan.job import Job
 
-HEAVY = ("calibrate", "fit", "simulate", "aem", "train", "iterates", "tune", "evaluate")
+HEAVY = (
+    "calibrate",
+    "fit",
+    "simulate",
+    "aem",
+    "train",
+    "iterates",
+    "tune",
+    "evaluate",
+    "reconstruct",
+)
 HEADROOM = 4
+# A scan's sizes are known only once it is read, so these suit the largest image of one frame.
+SCAN_MB, SCAN_MINUTES = 3000, 60
 
 # Seconds an image at 64 x 64, rounded up from `make bench`.
 NETWORK_SECONDS = {"fast": 1e-3, "paper": 2e-2}
@@ -27,21 +40,25 @@ def _architecture(job: Job) -> str | None:
     return str(network["architecture"]) if network else None
 
 
-def _sizes(config: Config) -> tuple[int, int]:
+def sizes(config: Config) -> tuple[int, int]:
+    """The pixels of an image, and the values of its data."""
     geometry = config.geometry
-    data = config.operators.data_shape or (geometry.samples, geometry.lateral)
+    sensors = geometry.lateral if has_line(geometry) else geometry.sensors
+    data = config.operators.data_shape or (geometry.samples, sensors)
     return geometry.depth * geometry.lateral, math.prod(data)
 
 
 def _matrix_mb(job: Job, config: Config) -> float:
     """The size of the time stepper's matrix, or 0 where none is built."""
-    megabytes = math.prod(_sizes(config)) * 4 / 2**20
+    megabytes = math.prod(sizes(config)) * 4 / 2**20
     limit = job.inputs.get("operators", job).settings.get("matrix_limit_mb", 0)
     return megabytes if megabytes <= limit else 0
 
 
 def memory_mb(job: Job, config: Config) -> int:
-    pixels, values = _sizes(config)
+    if job.rule == "reconstruct":
+        return SCAN_MB
+    pixels, values = sizes(config)
     scale = max(pixels, values) / 4096
     need = 1000 + 80 * scale + 3 * _matrix_mb(job, config)
     if _stage(job) == "aem" or "aem" in job.inputs:
@@ -56,7 +73,9 @@ def memory_mb(job: Job, config: Config) -> int:
 
 
 def runtime_minutes(job: Job, config: Config) -> int:
-    settings, scale = job.settings, max(_sizes(config)) / 4096
+    if job.rule == "reconstruct":
+        return SCAN_MINUTES
+    settings, scale = job.settings, max(sizes(config)) / 4096
     stepped = job.inputs.get("operators", job).settings.get("accurate") == "stepper"
     slow = STEPPER_SECONDS * scale**0.5 if stepped else OPERATOR_SECONDS
     call = OPERATOR_SECONDS if _matrix_mb(job, config) else slow

@@ -1,12 +1,15 @@
 """The parts of the config that jobs depend on, with the hashes of any files they name."""
 
+import itertools
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from opcorr.config.options import named_files
 from opcorr.config.references import is_matrix_file, set_files, split_factory
-from opcorr.config.rules import is_uniform
+from opcorr.config.rules import has_line, is_uniform
 from opcorr.config.settings import Config, DataSet
 from opcorr.errors import InputError
 from opcorr.plan.fingerprints import content_hash, digest, user_code_hash
@@ -50,10 +53,18 @@ def operator_slice(config: Config) -> dict[str, Any]:
         return settings | {"hashes": _custom_hashes(config)}
     if operators["pair"] != "photoacoustic":
         return settings
-    settings |= geometry | pick(operators, "max_angle") | {"accurate": "block", "hashes": {}}
-    if operators["accurate"] == "stepper" or not is_uniform(config.geometry):
+    settings |= pick(geometry, "samples", "dx", "dt", "sound_speed", "density", "medium")
+    settings |= pick(operators, "max_angle") | {"accurate": "block", "hashes": {}}
+    if not has_line(config.geometry):
+        array = ("arc", "sensors") if geometry["arc"] else ("detectors",)
+        settings |= pick(geometry, "centre", *array)
+    if operators["approximate"] or not has_line(config.geometry):
+        settings |= {"approximate": "travel_time", "max_angle": None}
+    if operators["accurate"] == "stepper" or not (
+        is_uniform(config.geometry) and has_line(config.geometry)
+    ):
         settings |= {"accurate": "stepper"} | pick(operators, "matrix_limit_mb")
-    for name in ("sound_speed", "density"):
+    for name in ("sound_speed", "density", "detectors"):
         if isinstance(geometry[name], str):
             with at_key(f"geometry.{name}"):
                 settings["hashes"][name] = content_hash(Path(geometry[name]).expanduser())
@@ -75,7 +86,23 @@ def source_slice(name: str, dataset: DataSet) -> dict[str, Any]:
     }
 
 
+def scan_slices(config: Config) -> dict[str, dict[str, Any]]:
+    """Each file under `scans`, by a name made from its own. Later namesakes get a number."""
+    slices: dict[str, dict[str, Any]] = {}
+    for index, entry in enumerate(config.scans):
+        options = entry.model_dump(mode="json")
+        with at_key(f"scans.{index}"):
+            for file in set_files(options.pop("path"), pictures=False):
+                name = stem = re.sub(r"[^A-Za-z0-9_-]+", "_", file.stem).lstrip("-")[:56] or "scan"
+                copies = itertools.count(2)
+                while name.lower() in map(str.lower, slices):
+                    name = f"{stem}-{next(copies)}"
+                hashes = list(map(content_hash, [file, *named_files(entry)]))
+                slices[name] = {"path": str(file), "options": options, "hashes": hashes}
+    return slices
+
+
 def descent_slice(solver: Mapping[str, Any]) -> dict[str, Any]:
     """What fixes the solver's iterates, given lambda."""
     smoothing = ("delta",) if solver["regulariser"] == "huber" else ()
-    return pick(solver, "kind", "regulariser", "step_size", *smoothing)
+    return pick(solver, "kind", "regulariser", "l1", "step_size", *smoothing)

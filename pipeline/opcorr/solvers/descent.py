@@ -1,7 +1,7 @@
 """Projected descent, plain or accelerated, over any method's data-term gradient."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from opcorr.config.settings import Solver
 from opcorr.corrections.base import Method
 from opcorr.operators.base import Operator, inner, norms
-from opcorr.solvers.regularisers import PseudoHuber, Regulariser, Tikhonov
+from opcorr.solvers.regularisers import L1, PseudoHuber, Regulariser, Tikhonov, WithL1
 
 BLOW_UP = 50  # an iterate this many times larger than its start has diverged
 
@@ -40,10 +40,18 @@ class Descent:
     regulariser: Regulariser = field(default_factory=PseudoHuber)
     accelerated: bool = True
     step_size: float | None = None
+    on_step: Callable[[], object] = lambda: None
 
     @classmethod
     def configured(cls, solver: Solver) -> "Descent":
-        regulariser = PseudoHuber(solver.delta) if solver.regulariser == "huber" else Tikhonov()
+        kinds: dict[str, Regulariser] = {
+            "huber": PseudoHuber(solver.delta),
+            "tikhonov": Tikhonov(),
+            "l1": L1(),
+        }
+        regulariser = kinds[solver.regulariser]
+        if solver.l1:
+            regulariser = WithL1(regulariser, solver.l1)
         return cls(regulariser, solver.kind == "accelerated", solver.step_size)
 
     def iterate(
@@ -67,6 +75,7 @@ class Descent:
                     x = torch.where(diverged[:, None, None], state.x, x)
                 momentum = (step - 1) / (step + 2) if self.accelerated else 0
                 state = State(step, x, torch.lerp(x, state.x, -momentum), diverged)
+            self.on_step()
             yield state
 
     def solve(

@@ -47,3 +47,28 @@ class Tikhonov:
 
     def gradient(self, x: Tensor) -> Tensor:
         return 2 * x
+
+
+@dataclass(frozen=True)
+class L1:
+    """R(x) = sum of |x|, which is linear, and so smooth, where x >= 0."""
+
+    lipschitz: float = 0.0
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return torch.ones_like(x)
+
+
+@dataclass(frozen=True)
+class WithL1:
+    """Another regulariser plus `share` times the L1 norm."""
+
+    other: Regulariser
+    share: float
+
+    @property
+    def lipschitz(self) -> float:
+        return self.other.lipschitz
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.other.gradient(x) + self.share

@@ -2,17 +2,17 @@
 
 import math
 
+from opcorr.acoustics.pair import FILE_AXES, read_maps
+from opcorr.api.pairs import build_pair
 from opcorr.errors import InputError
-from opcorr.io.measurements import MEDIUM_KEYS
 from opcorr.operators.base import Counted, Operator, dot_test, is_mirror_symmetric, operator_norm
 from opcorr.operators.matrix import MatrixOperator, as_matrix, matrix_megabytes
 from opcorr.runtime import choose_device
-from opcorr.stages.problem import build_pair, read_maps
 from opcorr.stages.task import Task
 
 DOT_TOLERANCE = 1e-3
 MATRIX_ROWS = 256
-DIMENSIONS = dict.fromkeys(MEDIUM_KEYS, ("depth", "lateral")) | {"matrix": ("datum", "pixel")}
+DIMENSIONS = FILE_AXES | {"matrix": ("datum", "pixel")}
 
 
 def _check_adjoint(key: str, operator: Operator) -> float:

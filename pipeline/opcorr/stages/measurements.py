@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from opcorr.acoustics.files.measurements import read_recording
+from opcorr.acoustics.matching import fit_to
+from opcorr.acoustics.pair import configured_acoustics
+from opcorr.acoustics.scan import understand
+from opcorr.config.options import RecordOptions
 from opcorr.errors import InputError
-from opcorr.io.geometry import Overrides, fit_to, understand
-from opcorr.io.measurements import read_recording
-from opcorr.operators.photoacoustic import configured_acoustics
 from opcorr.solvers.descent import Descent
 from opcorr.stages.problem import Problem
 from opcorr.stages.simulate import DIMENSIONS, split_arrays
@@ -22,13 +24,14 @@ def _read(path: Path, problem: Problem) -> np.ndarray:
     """Every frame and wavelength of a file, on the run's time grid."""
     settings, operators = problem.task.settings, problem.facts["settings"]
     recording = read_recording(path, settings["variable"], settings["axes"])
-    data = recording.data.reshape(-1, *recording.data.shape[2:])
+    frames = recording.frames
     try:
         if operators["pair"] == "photoacoustic":
             ours = configured_acoustics(operators, problem.maps)
-            stated = Overrides(dt=settings["dt"], t0=settings["t0"])
-            data = fit_to(ours, understand(recording, stated, ours, trust_speed=True), data)
-        elif data.shape[1:] != tuple(problem.approximate.data_shape):
+            stated = RecordOptions(dt=settings["dt"], t0=settings["t0"] or None)
+            scan = understand(recording, stated, ours, trust_speed=True)
+            data = fit_to(ours, scan)(scan.frames.everything())
+        elif (data := frames.everything()).shape[1:] != tuple(problem.approximate.data_shape):
             raise InputError(f"data are {data.shape[1:]}, not {problem.approximate.data_shape}")
     except InputError as error:
         raise InputError(f"{path} does not fit the config's geometry: {error}") from error

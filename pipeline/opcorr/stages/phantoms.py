@@ -5,12 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
+from opcorr.acoustics.medium import MEDIUM_KEYS
 from opcorr.config.registry import GENERATORS, resolve
 from opcorr.io.pictures import read_images
 from opcorr.io.stores import IMAGES
 from opcorr.phantoms.tiles import cut_tiles
+from opcorr.progress import progress
 from opcorr.stages.sources import blocks, split_items
-from opcorr.stages.task import Task, progress
+from opcorr.stages.task import Task
 
 
 def _images(task: Task, shape: tuple[int, int]) -> Iterator[np.ndarray]:
@@ -21,7 +23,9 @@ def _images(task: Task, shape: tuple[int, int]) -> Iterator[np.ndarray]:
         return (draw(shape, task.rng(settings["split"], index)) for index in indices)
 
     def read(path: Path) -> np.ndarray:
-        images = read_images(path, settings["variable"], settings["invert"], settings["volumes"])
+        images = read_images(
+            path, settings["variable"], settings["invert"], settings["volumes"], MEDIUM_KEYS
+        )
         return images.reshape(-1, *images.shape[-2:])
 
     return split_items(

@@ -2,43 +2,23 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.config.references import is_matrix_file
-from opcorr.config.registry import PAIRS, Recipe, resolve
+from opcorr.api.pairs import build_pair
+from opcorr.config.registry import Recipe
 from opcorr.config.settings import Network, Solver
 from opcorr.corrections.assembly import Parts, assemble
 from opcorr.corrections.base import Linear, Method
-from opcorr.io.matrices import read_matrix
-from opcorr.io.measurements import MEDIUM_KEYS, read_map
 from opcorr.io.tensor_files import load_tensors, nest, under
-from opcorr.operators.base import Counted, Pair
+from opcorr.operators.base import Counted
 from opcorr.operators.matrix import MatrixOperator
 from opcorr.runtime import choose_device
 from opcorr.solvers.descent import Descent, start_image
 from opcorr.stages.task import Task
-
-
-def read_maps(settings: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    return {
-        name: read_map(Path(settings[name]).expanduser(), name)
-        for name in MEDIUM_KEYS
-        if isinstance(settings.get(name), str)
-    }
-
-
-def build_pair(settings: Mapping[str, Any], maps: Mapping[str, np.ndarray]) -> Pair:
-    arrays = dict(maps)
-    for key in ("accurate", "approximate"):
-        if is_matrix_file(settings.get(key, "")):
-            arrays[key] = read_matrix(Path(settings[key]).expanduser())
-    pair: Pair = resolve(PAIRS[settings["pair"]])(settings, arrays)
-    return pair
 
 
 def descent_of(settings: Mapping[str, Any]) -> Descent:
@@ -53,7 +33,7 @@ class Problem:
         self.device = choose_device(task.device)
         self.store = task.store("operators")
         self.facts = self.store.record
-        self.maps = {name: self.store.read(name) for name in MEDIUM_KEYS if name in self.store}
+        self.maps = {name: self.store.read(name) for name in self.store.arrays if name != "matrix"}
         self.pair = build_pair(self.facts["settings"], self.maps)
         self.approximate = self.pair.approximate.to(self.device)
 

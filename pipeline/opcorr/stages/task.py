@@ -1,13 +1,12 @@
 """What a stage is given: its settings, its checked inputs and a place for its output."""
 
 import json
-import logging
 import time
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -15,22 +14,7 @@ from opcorr.errors import InputError
 from opcorr.io.atomic import replacing
 from opcorr.io.records import Record, read_record, sidecar, stamped
 from opcorr.io.stores import Arrays, Dimensions, Store, StoreWriter, write_store
-
-log = logging.getLogger(__name__)
-
-Item = TypeVar("Item")
-PROGRESS_SECONDS = 15
-
-
-def progress(items: Sequence[Item], what: str) -> Iterator[Item]:
-    """Log a line now and then. Jobs share a terminal, so a redrawn bar would garble it."""
-    began = reported = time.perf_counter()
-    for done, item in enumerate(items, 1):
-        yield item
-        if (now := time.perf_counter()) - reported > PROGRESS_SECONDS:
-            left = (now - began) / done * (len(items) - done)
-            log.info("%s %d%%, about %.0f s left", what, 100 * done // len(items), left)
-            reported = now
+from opcorr.progress import progress
 
 
 class Task:

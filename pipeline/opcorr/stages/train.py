@@ -11,8 +11,9 @@ from opcorr.corrections.assembly import networks
 from opcorr.errors import InputError
 from opcorr.io.records import Record
 from opcorr.io.tensor_files import Tensors, load_tensors, save_tensors
+from opcorr.progress import progress
 from opcorr.stages.problem import Problem
-from opcorr.stages.task import Task, progress
+from opcorr.stages.task import Task
 from opcorr.training.stream import draw_window, window_steps
 from opcorr.training.trainer import Schedule, Trainer
 

@@ -6,20 +6,39 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
-from opcorr.operators.base import Operator
+from opcorr.acoustics.receivers import REACH, Points, Row
+from opcorr.errors import InputError
+from opcorr.operators.base import Operator, Shape
 
 PML_WIDTH = 20
 PML_ALPHA = 2.0
 MAX_COURANT = 0.3
+MAX_GRID_SIDE = 4096
 CPU_CHUNK_PIXELS = 96_000  # images stepped together on a CPU, so that the fields stay in cache
 
 
 def _quick_fft_size(size: int) -> int:
     """The next size with no prime factor past 5: an FFT is much slower at 104 than at 108."""
+    from scipy.fft import next_fast_len
+
     return int(next_fast_len(size, real=True))
+
+
+def _layout(shape: Shape, places: np.ndarray | None) -> tuple[list[int], list[int]]:
+    """The image's first row and column in a grid that holds the detectors too, and its size."""
+    low, high = np.zeros(2), np.array(shape) - 1.0
+    if places is not None:
+        low = np.minimum(low, np.floor(places.min(axis=0)) - REACH)
+        high = np.maximum(high, np.ceil(places.max(axis=0)) + REACH)
+    sizes = (high - low + 1 + 2 * PML_WIDTH).astype(int).tolist()
+    if max(sizes) > MAX_GRID_SIDE:
+        raise InputError(
+            f"the image and the detectors span {sizes[0]} x {sizes[1]} pixels, past the time "
+            f"stepper's limit of {MAX_GRID_SIDE}; use larger pixels"
+        )
+    return (PML_WIDTH - low).astype(int).tolist(), list(map(_quick_fft_size, sizes))
 
 
 def _pml_decay(size: int, offset: float, courant: float) -> np.ndarray:
@@ -47,7 +66,9 @@ def _side_by_side(run: Callable[[Tensor], Tensor], parts: Sequence[Tensor]) -> l
 
 
 class TimeStepper(Operator):
-    """Pressure on row 0 over time, for maps of sound speed and density.
+    """Pressure over time, for maps of sound speed and density.
+
+    It records on row 0, or at `places` [detector, (row, column)], on or off the grid and the image.
 
     One step, for each axis i, with p the sum of the split pressures p_i:
 
@@ -67,20 +88,27 @@ class TimeStepper(Operator):
     behind: Tensor
 
     def __init__(
-        self, sound_speed: np.ndarray, density: np.ndarray, dx: float, dt: float, samples: int
+        self,
+        sound_speed: np.ndarray,
+        density: np.ndarray,
+        dx: float,
+        dt: float,
+        samples: int,
+        places: np.ndarray | None = None,
     ) -> None:
         depth, lateral = sound_speed.shape
-        super().__init__((depth, lateral), (samples, lateral))
+        super().__init__((depth, lateral), (samples, lateral if places is None else len(places)))
         fastest = float(sound_speed.max())
         self.substeps = math.ceil(fastest * dt / dx / MAX_COURANT - 1e-6)
         courant = fastest * dt / dx / self.substeps
+        corner, self.grid = _layout(self.image_shape, places)
+        spans = list(zip(corner, self.image_shape, self.grid, strict=True))
+        self.rows, self.columns = (slice(first, first + size) for first, size, _ in spans)
+        self.receivers = (
+            Row(corner[0], self.columns) if places is None else Points(places + corner, self.grid)
+        )
+        margins = [(first, padded - size - first) for first, size, padded in spans]
         # Units of the fastest speed and the mean density keep every field near 1 in float32.
-        self.grid = tuple(_quick_fft_size(size + 2 * PML_WIDTH) for size in self.image_shape)
-        self.rows, self.columns = (slice(PML_WIDTH, PML_WIDTH + n) for n in self.image_shape)
-        margins = [
-            (PML_WIDTH, padded - size - PML_WIDTH)
-            for padded, size in zip(self.grid, self.image_shape, strict=True)
-        ]
         speed = np.pad(sound_speed.astype(float) / fastest, margins, mode="edge")
         mass = np.pad(density.astype(float) / density.mean(), margins, mode="edge")
 
@@ -139,7 +167,7 @@ class TimeStepper(Operator):
         split = torch.stack([pressure, pressure]) / 2
         velocity = self.velocity_start * self._field(self.ahead * self._spectrum(pressure))
         data = x.new_empty(len(x), *self.data_shape, 2)
-        data[:, 0] = x[:, 0]
+        data[:, 0] = self.receivers.read(pressure)
         for sample in range(1, self.data_shape[0]):
             for _ in range(self.substeps):
                 slope = self._field(self.ahead * self._spectrum(pressure))
@@ -147,18 +175,17 @@ class TimeStepper(Operator):
                 strain = self._field(self._spectrum(velocity).mul_(self.behind))
                 split.mul_(self.pressure_keep).addcmul_(self.pressure_gain, strain)
                 torch.add(split[0], split[1], out=pressure)
-            data[:, sample] = pressure[:, PML_WIDTH, self.columns]
+            data[:, sample] = self.receivers.read(pressure)
         return data
 
     def _propagate_back(self, y: Tensor) -> Tensor:
         split = y.new_zeros(2, len(y), *self.grid, 2)
         velocity = torch.zeros_like(split)
         for sample in range(self.data_shape[0] - 1, 0, -1):
-            split[:, :, PML_WIDTH, self.columns] += y[:, sample]
+            self.receivers.emit(y[:, sample], split)
             self._retreat_one_sample(split, velocity)
-        image = self._initial_pressure(split, velocity)
-        image[:, 0] += y[:, 0]
-        return image
+        self.receivers.emit(y[:, 0], split)
+        return self._initial_pressure(split, velocity)
 
     def _divergence(self, flux: Tensor) -> Tensor:
         along = self._spectrum(flux).mul_(self.behind)
@@ -182,9 +209,9 @@ class TimeStepper(Operator):
         def rows_of(weights: Tensor) -> Tensor:
             split = weights.new_zeros(2, len(weights), *self.grid, 2)
             velocity = torch.zeros_like(split)
-            split[:, :, PML_WIDTH, self.columns] = weights[:, 0]
+            self.receivers.emit(weights[:, 0], split)
             rows = weights.new_zeros(len(weights), samples, *self.image_shape, 2)
-            rows[:, 0, 0] = weights[:, 0]
+            rows[:, 0] = self._initial_pressure(split, velocity)
             for sample in range(1, samples):
                 self._retreat_one_sample(split, velocity)
                 rows[:, sample] = self._initial_pressure(split, velocity)

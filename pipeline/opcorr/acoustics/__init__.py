@@ -1,0 +1,1 @@
+"""All of photoacoustics: media, detectors, grids, wave operators, and what a scan means."""

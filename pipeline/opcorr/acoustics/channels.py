@@ -1,0 +1,72 @@
+"""Faults of a scanner's channels: offsets, the laser's spike, dead channels and clipping.
+
+Each function takes one frame [time, sensor].
+"""
+
+import numpy as np
+
+from opcorr.acoustics.detectors import Detectors
+from opcorr.acoustics.timing import Timing
+
+SPIKE_WITHIN = 2.5e-6  # s after the laser pulse, in which sound travels under 4 mm
+SPIKE_HEIGHT = 2.0  # times anything that later reaches most channels at once
+NEIGHBOURS = 17
+QUIET, LOUD = 0.1, 10.0  # a dead channel's strength, against that of its neighbours
+SILENT = 0.02  # the same against all channels, for a block too wide for its neighbours to show
+CLIPPED_RUNS = 8  # flat tops at an extreme value that chance does not explain
+
+
+def offsets(frame: np.ndarray) -> np.ndarray:
+    return np.asarray(np.median(frame, axis=0))
+
+
+def spike_end(frame: np.ndarray, timing: Timing) -> float | None:
+    """The time at which a burst that opens most channels at once has rung down, if there is one."""
+    level = np.median(np.abs(frame - offsets(frame)), axis=1)
+    fired = timing.between(0, 0).start
+    early = min(timing.between(0, SPIKE_WITHIN).stop, fired + max(4, timing.samples // 10))
+    later = min(2 * early - fired, (early + timing.samples) // 2)
+    if early <= fired or later >= timing.samples:
+        return None
+    usual = level[later:].max()
+    if level[fired:early].max() <= SPIKE_HEIGHT * usual:
+        return None
+    loud = fired + np.flatnonzero(level[fired:later] > SPIKE_HEIGHT * usual)
+    return float(timing.times[min(later, loud[-1] + 1 + (loud[-1] - loud[0] + 1) // 2)])
+
+
+def dead_channels(frame: np.ndarray, detectors: Detectors) -> np.ndarray:
+    """The indices of channels far quieter or louder than those around them."""
+    strength = frame.std(axis=0)
+    nearby = np.median(strength[detectors.neighbours(NEIGHBOURS)], axis=1)
+    faint = strength <= np.maximum(QUIET * nearby, SILENT * np.median(strength))
+    return np.flatnonzero(faint | (strength > LOUD * np.maximum(nearby, np.median(strength))))
+
+
+def clipped_samples(frame: np.ndarray) -> np.ndarray:
+    """True where the record stays at its highest or its lowest value."""
+    clipped = np.zeros(frame.shape, bool)
+    for limit in (frame.min(), frame.max()):
+        at_limit = frame == limit
+        at_limit &= at_limit.mean(axis=0) < 0.5  # or it is the channel's level of rest
+        if (at_limit[1:] & at_limit[:-1]).sum() >= CLIPPED_RUNS:
+            clipped |= at_limit
+    return clipped
+
+
+def declipped(frame: np.ndarray) -> np.ndarray:
+    """The frame with each flat top replaced by a spline through the samples around it."""
+    clipped = clipped_samples(frame)
+    if not clipped.any():
+        return frame
+    from scipy.interpolate import CubicSpline
+
+    mended, rest = frame.astype(float), offsets(frame)
+    for sensor in np.flatnonzero(clipped.any(axis=0) & ((~clipped).sum(axis=0) > 3)):
+        lost, kept = np.flatnonzero(clipped[:, sensor]), np.flatnonzero(~clipped[:, sensor])
+        height = mended[lost, sensor] - rest[sensor]
+        guess = CubicSpline(kept, mended[kept, sensor])(lost) - rest[sensor]
+        # The true value lies beyond the limit, and a long gap must not let the spline run away.
+        factor = np.divide(guess, height, out=np.ones_like(guess), where=height != 0)
+        mended[lost, sensor] = rest[sensor] + height * factor.clip(1, 3)
+    return mended

@@ -1,0 +1,1 @@
+"""Reading a photoacoustic measurement, and what its file states about it."""

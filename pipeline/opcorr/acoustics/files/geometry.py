@@ -1,0 +1,67 @@
+"""Files that describe a scan: maps, detector positions and impulse responses."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from opcorr.acoustics.detectors import Detectors
+from opcorr.acoustics.files.measurements import scanner_recording
+from opcorr.acoustics.files.plane import in_plane
+from opcorr.errors import InputError
+from opcorr.io.containers import choose_array, list_arrays
+
+
+def read_map(path: Path, name: str) -> np.ndarray:
+    """A map of sound speed or density: the array of that name, or the file's only one."""
+    entries = list_arrays(path)
+    entry = choose_array(path, entries, name if name in entries else None)
+    return np.squeeze(entry.load()).astype(float)
+
+
+def as_numbers(values: Any, label: str) -> np.ndarray:
+    try:
+        array = np.squeeze(np.asarray(values, float))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{label}: expected a file name or an array of numbers") from error
+    if not np.isfinite(array).all():
+        raise InputError(f"{label}: there are NaN or infinite values")
+    return array
+
+
+def as_detectors(values: Any, label: str) -> Detectors:
+    """From [detector, 2 or 3], or its transpose, as k-Wave has it."""
+    positions = as_numbers(values, label)
+    if positions.ndim != 2 or min(positions.shape) not in (2, 3):
+        raise InputError(f"{label}: positions must be [detector, 2 or 3], not {positions.shape}")
+    try:
+        return in_plane(positions if positions.shape[1] <= 3 else positions.T)[0]
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from error
+
+
+def read_detectors(path: Path) -> Detectors:
+    """The positions in a table, an array file or a scanner's file."""
+    entries = list_arrays(path, row_labels=False)
+    if (recording := scanner_recording(entries)) and recording.detectors:
+        return recording.detectors
+    fitting = {
+        name: entry
+        for name, entry in entries.items()
+        if len(entry.shape) == 2 and min(entry.shape) in (2, 3)
+    }
+    entry = choose_array(path, fitting or entries, "detectors" if "detectors" in entries else None)
+    return as_detectors(entry.load(), str(path))
+
+
+def read_impulse_response(source: Any) -> np.ndarray:
+    if isinstance(source, str):
+        entries = list_arrays(Path(source).expanduser())
+        vectors = [e for e in entries.values() if sum(size > 1 for size in e.shape) == 1]
+        if "irf" not in entries and len(vectors) != 1:
+            raise InputError(f"{source} must hold one vector, or one named irf")
+        source = (entries.get("irf") or vectors[0]).load()
+    response = as_numbers(source, "--impulse-response")
+    if response.ndim != 1 or not response.any():
+        raise InputError("--impulse-response must be one vector, and not all zero")
+    return response

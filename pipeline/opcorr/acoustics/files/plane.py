@@ -1,0 +1,57 @@
+"""From positions and a field of view in 3D to the imaging plane."""
+
+import numpy as np
+
+from opcorr.acoustics.detectors import TOLERANCE, Detectors
+from opcorr.acoustics.files.recording import Range, Region
+from opcorr.errors import InputError
+
+FLAT = 0.005  # of the array's size: how far a detector may lie from its plane
+
+
+def _leading_positive(vector: np.ndarray) -> np.ndarray:
+    return np.asarray(vector * np.sign(vector[np.abs(vector).argmax()]))
+
+
+def _range(bounds: np.ndarray | None, axis: np.ndarray) -> Range | None:
+    if bounds is None or np.abs(axis).max() < 0.9999:
+        return None
+    low, high = bounds[np.abs(axis).argmax()]
+    return (float(low), float(high)) if high > low else None
+
+
+def _depth_axis(along: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """A line lies in many planes. The view decides: detectors' orientations often contradict it."""
+    extents = np.diff(bounds)[:, 0]
+    extents[np.abs(along).argmax()] = -1
+    return np.eye(3)[extents.argmax()]
+
+
+def in_plane(positions: np.ndarray, view: np.ndarray | None = None) -> tuple[Detectors, Region]:
+    """Positions [n, 2 or 3] as (lateral, depth). `view` is the lowest and highest x, y and z."""
+    if positions.shape[1] == 2:
+        return Detectors(positions), Region()
+    usable = view is not None and view.shape == (6,) and view.any()
+    bounds = np.sort(view.reshape(3, 2), axis=1) if view is not None and usable else None
+    centred = positions - positions.mean(axis=0)
+    along, across, normal = map(_leading_positive, np.linalg.eigh(centred.T @ centred)[1].T[::-1])
+    length = np.ptp(centred @ along)
+    off_line = np.linalg.norm(centred - np.outer(centred @ along, along), axis=1).max()
+    if off_line <= TOLERANCE * length / max(1, len(positions) - 1):
+        down = np.zeros(3) if bounds is None else _depth_axis(along, bounds)
+        depth = np.full(len(positions), positions.mean(axis=0) @ down)
+        detectors = Detectors(np.column_stack([positions @ along, depth]))
+        return detectors, Region(_range(bounds, along), _range(bounds, down))
+    if (off_plane := np.abs(centred @ normal).max()) > FLAT * length:
+        raise InputError(
+            f"the detectors are not on a line or in one plane (one is {off_plane * 1e3:.3g} mm "
+            "off it), and opcorr's images are 2D"
+        )
+    # The two coordinate axes that lie closest to the plane, turned into it.
+    first, second = np.delete(np.eye(3), np.abs(normal).argmax(), axis=0)
+    first = first - normal * (first @ normal)
+    first /= np.linalg.norm(first)
+    across = np.cross(normal, first)
+    across *= np.sign(across @ second)
+    detectors = Detectors(positions @ np.column_stack([first, across]))
+    return detectors, Region(_range(bounds, first), _range(bounds, across))

@@ -1,0 +1,58 @@
+"""The wave equation along travel times, for detectors anywhere in the plane.
+
+y(t, s) = sum over pixels of H(t, tau) a x, with tau the travel time from the pixel to detector s.
+Lengths and times are in pixels, so k is both a wavenumber and a frequency, in radians a pixel.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from opcorr.acoustics.delays import Delays
+from opcorr.operators.base import Operator
+
+NODES_AT_ONCE = 512
+
+
+class TravelTime(Operator):
+    """Sorts pixels by travel time, then applies one matrix H [time, bin] for all detectors."""
+
+    response: Tensor
+
+    def __init__(self, delays: Delays, response: np.ndarray) -> None:
+        super().__init__(delays.image_shape, (len(response), delays.data_shape[0]))
+        self.delays = delays
+        self.register_buffer("response", torch.from_numpy(response).float(), persistent=False)
+        self.to(delays.device)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.delays.forward(x) @ self.response.T).mT.contiguous()
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.delays.adjoint(y.float().mT.contiguous() @ self.response)
+
+
+def bin_gain(k: np.ndarray, delays: np.ndarray) -> np.ndarray:
+    """What the linear weights between two bins let through."""
+    return np.sinc(k * (delays[1] - delays[0]) / (2 * np.pi)) ** 2
+
+
+def wave_response(times: np.ndarray, delays: np.ndarray) -> np.ndarray:
+    """H of the 2D wave equation: the integral of cos(kt) J0(k tau) k W(k) / 2 pi over k.
+
+    W is the share of the circle of radius k that lies inside the grid's square band.
+    """
+    from scipy.special import j0
+
+    corner = math.pi * math.sqrt(2)
+    count = math.ceil(2 * corner * (times.max() + delays.max() + 8) / math.pi)
+    step = corner / count
+    response = torch.full((len(times), len(delays)), -step / 24)  # the midpoint rule's error at 0
+    for k in np.array_split((np.arange(count) + 0.5) * step, math.ceil(count / NODES_AT_ONCE)):
+        inside = 1 - 4 / np.pi * np.arccos(np.minimum(np.pi / k, 1))
+        waves = np.cos(np.outer(times, k)) * (k * inside / bin_gain(k, delays))
+        factors = (waves, j0(np.outer(k, delays)))
+        response.addmm_(*(torch.from_numpy(factor).to(response) for factor in factors))
+    return response.numpy() * np.float32(step / (2 * np.pi))

@@ -1,0 +1,96 @@
+"""From a recording and the options to the imager that they ask for, or that suits the data."""
+
+import logging
+
+import numpy as np
+import torch
+
+from opcorr.acoustics.files.recording import Recording
+from opcorr.acoustics.focus import focused
+from opcorr.acoustics.forward import Acoustics
+from opcorr.acoustics.scan import ASSUMED, Scan, understand, wants_focus
+from opcorr.acoustics.screening import screen
+from opcorr.api.imager import Imager
+from opcorr.api.scanner_imager import ScannerImager
+from opcorr.config.options import ChannelOptions, InstrumentOptions, ReconstructOptions, given
+from opcorr.errors import InputError
+
+log = logging.getLogger(__name__)
+
+TRIAL_STEPS = 60
+IDEAL_RESIDUAL = 0.25
+
+
+def _ideal_imager(
+    name: str, scan: Scan, options: ReconstructOptions, device: torch.device
+) -> Imager:
+    from opcorr.api import ideal  # with the networks, which a scanner's file does not wait for
+
+    if name == "travel_time":
+        imager = ideal.travel_time_imager(scan, options, device)
+    else:
+        imager = ideal.line_imager(name, scan, options, device)
+    log.info("%s", imager.describe())
+    return imager
+
+
+def _picked(scan: Scan, options: ReconstructOptions, device: torch.device) -> tuple[str, str]:
+    """An operator, and the reason for it."""
+    if flags := given(options, InstrumentOptions) + ["--pixel"] * bool(options.pixel):
+        return "scanner", f"{flags[0]} is given"
+    if scan.detectors.line_problem():
+        return "scanner", "the detectors are not on an even line"
+    if scan.origins["detectors"] == scan.origins["dt"] == ASSUMED:
+        return "accurate", "the paper's geometry is assumed"
+    # The shortest wave on a grid runs along its diagonal.
+    if screen(scan, options).band().high > 0.8 * scan.medium.speed / scan.detectors.pitch:
+        return "scanner", "the data hold waves too short for pixels of one pitch"
+    from opcorr.api import ideal
+
+    try:
+        trial = ideal.line_imager(
+            "accurate", scan, options.model_copy(update={"steps": TRIAL_STEPS}), device
+        )
+    except InputError:
+        return "scanner", "the accurate operator does not fit this geometry"
+    data = trial.prepare(scan.example[None])
+    residual = trial.model.check(trial.model.reconstruct(data), data)[0].residual
+    if np.isfinite(residual) and residual <= IDEAL_RESIDUAL:
+        return "accurate", "ideal detectors explain the data"
+    return "scanner", f"ideal detectors leave a residual of {residual:.2f}"
+
+
+def _refuse_misplaced(name: str, options: ReconstructOptions) -> None:
+    if name != "scanner" and (
+        flags := given(options, InstrumentOptions) + given(options, ChannelOptions)
+    ):
+        raise InputError(f"{flags[0]} goes with --operator scanner or --backproject")
+    solving = {"--lambda": options.weight, "--l1": options.l1, "--steps": options.steps}
+    for flag, value in solving.items():
+        if options.backproject and value is not None:
+            raise InputError(f"{flag} does not apply to --backproject, which has no iterations")
+
+
+def choose_imager(
+    recording: Recording, options: ReconstructOptions, device: torch.device
+) -> Imager:
+    if options.model:
+        from opcorr.api.trained import trained_imager
+
+        _refuse_misplaced("model", options)
+        imager = trained_imager(options.model, recording, options, device)
+        log.info("%s", imager.describe())
+        return imager
+    scan = understand(recording, options, Acoustics())
+    if wants_focus(options):
+        scan = focused(scan, options, device)
+    log.info("%s", scan.describe())
+    name: str | None = "scanner" if options.backproject else options.operator
+    if name is None:
+        name, reason = _picked(scan, options, device)
+        log.info("picked --operator %s, as %s", name, reason)
+    _refuse_misplaced(name, options)
+    if name == "scanner":
+        return ScannerImager(scan, options, device)
+    scan.example  # noqa: B018
+    return _ideal_imager(name, scan, options, device)

@@ -1,0 +1,103 @@
+"""A config for the geometry of a user's file."""
+
+import logging
+import math
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from opcorr.acoustics.files.measurements import read_recording
+from opcorr.acoustics.focus import focused
+from opcorr.acoustics.forward import Acoustics
+from opcorr.acoustics.layout import Layout, image_view
+from opcorr.acoustics.line_scans import LineScan
+from opcorr.acoustics.medium import MEDIUM_KEYS
+from opcorr.acoustics.scan import Scan, understand, wants_focus
+from opcorr.acoustics.screening import ideal_pixel
+from opcorr.config.fields import MAX_SIDE
+from opcorr.config.options import ReconstructOptions, with_absolute_files
+from opcorr.config.settings import Operators
+
+log = logging.getLogger(__name__)
+
+METHOD = "conditioned_recursive"
+TRAINING = {
+    "datasets": ["vessels"],
+    "methods": ["accurate", "uncorrected", METHOD],
+    "data": {"sets": {"vessels": {"train": 512, "validation": 16, "test": 16}}},
+    "network": {"channels": [32]},
+    "training": {
+        "initial_steps": 300,
+        "steps": 250,
+        "trajectories": 64,
+        "accurate_trajectories": 0,
+        "max_drift": None,
+        "iterates": 12,
+        "lambda_range": [2e-4, 2e-3],
+    },
+}
+
+
+def _rounded(value: float) -> float:
+    return float(f"{round(value, 18):.10g}")
+
+
+def _around_the_view(scan: Scan, options: ReconstructOptions) -> Acoustics:
+    view = image_view(scan, options.pixel)
+    pixel = max(ideal_pixel(scan, options), view.size.max() / MAX_SIDE)
+    return Layout(scan, view, pixel).acoustics(finest_courant=1.0)
+
+
+def settings_like(path: Path, options: ReconstructOptions) -> dict[str, Any]:
+    """Settings that reconstruct the file and, if that is quick, train a correction for it."""
+    recording, options = (
+        read_recording(path, options.variable, options.axes),
+        with_absolute_files(options),
+    )
+    several = recording.frames.size("wavelength") > 1 and options.wavelength is None
+    if several:
+        options = options.model_copy(
+            update={"wavelength": (*recording.frames.wavelengths_nm, 0)[0]}
+        )
+    frames = recording.frames.select(options.frame, options.wavelength)
+    scan = understand(replace(recording, frames=frames), options, Acoustics())
+    if wants_focus(options):
+        scan = focused(scan, options, torch.device("cpu"))
+    log.info("%s", scan.describe())
+    on_line = (
+        scan.detectors.line_problem() is None
+        and len(scan.detectors) <= MAX_SIDE
+        and not options.pixel
+    )
+    grid = (
+        LineScan(scan).acoustics(finest_courant=1.0) if on_line else _around_the_view(scan, options)
+    )
+    here = str(path.resolve())
+    geometry: dict[str, Any] = dict(zip(("depth", "lateral"), grid.shape, strict=True))
+    geometry |= {"samples": grid.samples, "dx": _rounded(grid.dx), "dt": _rounded(grid.interval)}
+    for name in MEDIUM_KEYS:
+        value = getattr(grid, name)
+        geometry[name] = (getattr(options, name) or here) if np.ndim(value) else float(value)
+    settings = TRAINING | {"geometry": geometry}
+    if not on_line:
+        geometry["centre"] = list(map(_rounded, grid.grid.view.centre))
+        geometry["sensors"] = len(scan.detectors)
+        geometry |= (
+            {"arc": options.arc} if options.arc else {"detectors": options.detectors or here}
+        )
+        entries = math.prod(grid.shape) * grid.samples * len(scan.detectors)
+        if entries * 4 / 2**20 > Operators().matrix_limit_mb:
+            log.info(
+                "training would time-step this geometry for hours, so `datasets` is empty; set it "
+                "to [vessels] to train all the same"
+            )
+            settings["datasets"] = []
+    scans = [{"path": here, **options.model_dump(exclude_defaults=True)}]
+    return settings | {
+        "name": re.sub(r"[^A-Za-z0-9]+", "_", f"like_{path.stem}")[:64],
+        "scans": scans,
+    }

@@ -1,0 +1,146 @@
+"""From an image to its data."""
+
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from opcorr.acoustics.files.measurements import NOT_DATA, stated_geometry
+from opcorr.acoustics.forward import Acoustics
+from opcorr.acoustics.grid import Grid, View
+from opcorr.acoustics.instrument import Band
+from opcorr.acoustics.scan import (
+    check_spacings,
+    given_detectors,
+    given_medium,
+    usual_view,
+    wants_focus,
+)
+from opcorr.config.fields import MAX_SAMPLES, MAX_SCAN_SIDE, MAX_SIDE
+from opcorr.config.loading import checked_options
+from opcorr.config.options import SimulateOptions, named_files
+from opcorr.config.references import ARRAY_SUFFIXES
+from opcorr.errors import InputError
+from opcorr.io.containers import check_size, list_arrays
+from opcorr.io.outputs import Labelled, check_output, write_output
+from opcorr.io.pictures import Invert, read_images
+from opcorr.operators.base import Operator, Shape, with_noise
+from opcorr.runtime import choose_device
+
+log = logging.getLogger(__name__)
+
+BATCH = 32
+INVERT: dict[str, Invert] = {"auto": "auto", "yes": True, "no": False}
+
+
+def _pixel(options: SimulateOptions, shape: Shape) -> float | None:
+    sizes = [size for size in (options.dx, options.pixel) if size is not None]
+    if options.view:
+        sizes += list(View(*options.view).size / shape[::-1])
+    if sizes and max(sizes) > min(sizes) * (1 + 1 / min(shape)):
+        raise InputError(
+            f"--dx, --pixel and --view must give square pixels of one size, on {shape[0]} x "
+            f"{shape[1]} of them; they give {min(sizes):g} to {max(sizes):g} m"
+        )
+    return float(sizes[0]) if sizes else None
+
+
+def _placed(acoustics: Acoustics, options: SimulateOptions) -> Acoustics:
+    """With any detectors of the user's, and the image where they look."""
+    detectors = given_detectors(options, options.sensors or acoustics.shape[1])
+    if options.sensors and not options.arc:
+        raise InputError("--sensors goes with --arc")
+    if detectors is None:
+        if options.view:
+            raise InputError("--view places the image among --arc or --detectors")
+        return acoustics
+    view = (
+        View(*options.view) if options.view else usual_view(detectors, acoustics.grid.view.size[1])
+    )
+    origin = Grid.centred(acoustics.shape, acoustics.dx, view.centre).origin
+    return replace(acoustics, detectors=detectors.positions, origin=origin)
+
+
+def _acoustics(path: Path, shape: Shape, options: SimulateOptions) -> Acoustics:
+    limit = MAX_SCAN_SIDE if options.operator in ("travel_time", "scanner") else MAX_SIDE
+    if not all(2 <= side <= limit for side in shape):
+        raise InputError(f"{path}: the image is {shape}; each side must be from 2 to {limit}")
+    if wants_focus(options):
+        raise InputError("--sound-speed auto needs data to focus; give a value or a map")
+    check_spacings(options)
+    stated = stated_geometry(list_arrays(path) if path.suffix.lower() in ARRAY_SUFFIXES else {})
+    flags = {"dx": _pixel(options, shape), "dt": options.dt, **given_medium(options)}
+    values: dict[str, Any] = {
+        name: v for source in (stated, flags) for name, v in source.items() if v is not None
+    }
+    acoustics = _placed(Acoustics(shape, samples=2, **values), options)
+    reach = float(shape[0])
+    if acoustics.detectors is not None:
+        reach = acoustics.grid.last_arrival(acoustics.detectors, acoustics.medium)
+        reach *= acoustics.speed / acoustics.dx
+    samples = options.samples or max(2, math.ceil(reach / acoustics.courant - 1e-3))
+    if samples > MAX_SAMPLES:
+        raise InputError(
+            f"{samples} samples are past the limit of {MAX_SAMPLES}; raise --dt or set --samples"
+        )
+    return replace(acoustics, samples=samples)
+
+
+def _operator(acoustics: Acoustics, options: SimulateOptions) -> Operator:
+    if (options.operator == "scanner") != bool(options.band):
+        raise InputError("--operator scanner and --band go together")
+    if options.band:
+        return acoustics.band_limited(Band(*options.band))
+    operator: Operator = getattr(acoustics, options.operator)()
+    return operator
+
+
+def _labelled(acoustics: Acoustics, frames: Iterator[np.ndarray], count: int | None) -> Labelled:
+    on_line = acoustics.detectors is None
+    coordinates = {
+        "time": acoustics.interval * np.arange(acoustics.samples),
+        "sensor" if on_line else "detector": (acoustics.dx if on_line else 1.0)
+        * np.arange(len(acoustics.array)),
+    }
+    extras = {"dx": acoustics.dx, "dt": acoustics.interval, **asdict(acoustics.medium)}
+    if not on_line:
+        extras |= {"detectors": acoustics.array.positions, "view": np.array(acoustics.grid.view)}
+    axes: dict[str, tuple[str, ...]] = dict.fromkeys(NOT_DATA, ("depth", "lateral"))
+    axes |= {"detectors": ("detector", "axis"), "view": ("edge",)}
+    return Labelled("data", frames, count, coordinates, extras, axes)
+
+
+def simulate(
+    image: str | Path, output: str | Path | None = None, *, device: str = "auto", **options: Any
+) -> np.ndarray:
+    """What `opcorr simulate` does: data [time, sensor], or a stack. Each flag is a keyword."""
+    path, chosen = Path(image), checked_options(SimulateOptions, options)
+    images = read_images(path, chosen.variable, INVERT[chosen.invert], chosen.volume, NOT_DATA)
+    stack = torch.from_numpy(images).reshape(-1, *images.shape[-2:])
+    if output is not None:
+        check_output(Path(output), [path, *named_files(chosen)], len(stack))
+    grid = _acoustics(path, (stack.shape[1], stack.shape[2]), chosen)
+    check_size(path, (len(stack), grid.samples, len(grid.array)))
+    log.info(
+        "%d image(s) of %d x %d pixels of %g mm; %s; %d samples at %g MHz; sound speed %g m/s",
+        *stack.shape,
+        grid.dx * 1e3,
+        grid.array,
+        grid.samples,
+        1e-6 / grid.interval,
+        grid.speed,
+    )
+    where, rng = choose_device(device), np.random.default_rng(chosen.seed)
+    operator = _operator(grid, chosen).to(where)
+    batches = (operator.forward(x.to(where)) for x in stack.split(BATCH))
+    data = torch.cat([with_noise(clean, chosen.noise, rng).cpu() for clean in batches]).numpy()
+    if output is not None:
+        write_output(
+            Path(output), _labelled(grid, iter(data), len(data) if images.ndim == 3 else None)
+        )
+    return data.reshape(*images.shape[:-2], *operator.data_shape)

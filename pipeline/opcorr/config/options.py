@@ -1,0 +1,211 @@
+"""The options of the commands. Flags, Python keywords and entries of `scans` all come from here."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
+
+from opcorr.config.fields import (
+    MAX_DETECTORS,
+    MAX_SAMPLES,
+    Arc,
+    Count,
+    Positive,
+    Real,
+    Section,
+    Weight,
+    Whole,
+)
+from opcorr.config.values import (
+    listed,
+    number_if_numeric,
+    sound_band,
+    sound_view,
+    text_if_number,
+)
+
+
+def _number_file_or_array(value: Any) -> Any:
+    if hasattr(value, "shape") or isinstance(value, list | tuple):
+        return value
+    return number_if_numeric(_as_text(value))
+
+
+def _as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _as_selection(value: Any) -> Any:
+    several = isinstance(value, list | tuple | range) or bool(getattr(value, "ndim", False))
+    return (",".join(map(str, value)) or "none") if several else str(value)
+
+
+File = Annotated[str, BeforeValidator(_as_text)]
+FileOrArray = Annotated[Any, BeforeValidator(_as_text)]
+Quantity = Annotated[Any, BeforeValidator(_number_file_or_array)]
+Selection = Annotated[str, BeforeValidator(_as_selection)]
+VIEW = "LATERAL_MIN,LATERAL_MAX,DEPTH_MIN,DEPTH_MAX"
+ViewEdges = Annotated[
+    tuple[Real, Real, Real, Real], BeforeValidator(listed(VIEW)), AfterValidator(sound_view)
+]
+BandEdges = Annotated[
+    tuple[Real, Real], BeforeValidator(listed("LOW,HIGH")), AfterValidator(sound_band)
+]
+Operators = Literal["accurate", "approximate", "travel_time", "scanner"]
+
+
+def option(placeholder: str | None, doc: str, default: Any = None, **limits: Any) -> Any:
+    return Field(default, title=placeholder, description=doc, **limits)
+
+
+class GeometryOptions(Section):
+    """geometry, in SI units; these beat the file's own values"""
+
+    model_config = ConfigDict(populate_by_name=True, defer_build=True)
+
+    variable: Annotated[str, BeforeValidator(text_if_number)] | None = option(
+        "NAME", "the array, where a file holds several"
+    )
+    dx: float | None = option("M", "the pitch of a line of detectors (1e-4)")
+    dt: float | None = option("S", "sampling interval (dx / sound speed)")
+    sound_speed: Quantity | None = option(
+        "VALUE|FILE|auto", "m/s, a map, or the value that focuses the image (1500)"
+    )
+    density: Quantity | None = option("VALUE|FILE", "kg/m^3, or a map (1000)")
+    detectors: FileOrArray | None = option("FILE", "positions [detector, 2 or 3]")
+    arc: Arc | None = option(
+        "RADIUS,FIRST,LAST", "detectors around the origin; degrees from +lateral towards +depth"
+    )
+    view: ViewEdges | None = option(VIEW, "the image's edges")
+    pixel: Positive | None = option("M", "pixel size")
+
+    @model_validator(mode="after")
+    def _one_array(self) -> Any:
+        if self.arc and self.detectors is not None:
+            raise ValueError("give --arc or --detectors, not both")
+        return self
+
+
+class RecordOptions(GeometryOptions):
+    """the record"""
+
+    axes: Selection | None = option("NAMES", "the axis order if not [frame,]time,sensor")
+    t0: Real | None = option("S", "time of sample 0 (0)")
+    depth: Real | None = option("M", "how deep the image under a line of detectors reaches")
+    frame: Selection | None = option("N", "frames to use, as 3, 0-4 or 1,5 (all)")
+    wavelength: Real | None = option("W", "an index, or nm")
+
+
+class InstrumentOptions(Section):
+    """the instrument; what is not given is estimated from the data"""
+
+    model_config = ConfigDict(defer_build=True)
+
+    band: BandEdges | None = option("LOW,HIGH", "in Hz")
+    phase: Real | None = option(
+        "DEGREES", "45 for an ideal 2D wave, 90 in 3D; inverted polarity adds 180"
+    )
+    slope: Real | None = option(
+        "POWER", "of frequency in a pulse: 0.5 in 2D, 1 in 3D", ge=0, le=1.5
+    )
+    directivity: Whole | None = option("POWER", "of the cosine of incidence", ge=0, le=15)
+    latency: Real | None = option("S", "the electronics' delay", ge=-1e-5, le=1e-5)
+    impulse_response: FileOrArray | None = option("FILE|none", "centred, and sampled like the data")
+
+
+class ChannelOptions(Section):
+    """the channels; what is not given is estimated from the data"""
+
+    model_config = ConfigDict(defer_build=True)
+
+    offsets: Real | None = option("VALUE", "the level of rest of every channel")
+    mute: Weight | None = option("S", "leave out the samples before this time", lt=1e-3)
+    dead_channels: Selection | None = option("N|none", "leave these out, as 3,17-20")
+    keep_clipped: bool = option(None, "take clipped samples as they are", False)
+
+
+class ReconstructOptions(RecordOptions, InstrumentOptions, ChannelOptions):
+    """the method; with none of the first three, opcorr picks an operator"""
+
+    model: File | None = option("balls|vessels|PATH", "a trained correction")
+    operator: Operators | None = option(
+        "accurate|approximate|travel_time|scanner", "an operator, with no correction"
+    )
+    backproject: bool = option(None, "delay-and-sum, and no iterations", False)
+    envelope: bool = option(None, "with --backproject: its envelope", False)
+    weight: Weight | None = option(
+        "L", "regularisation weight, for an image whose peak is 1", alias="lambda"
+    )
+    l1: Weight | None = option("SHARE", "add this many times the L1 norm to the regulariser")
+    steps: Count | None = option("N", "solver steps")
+    margin: Weight | None = option("M", "allow for sources this far beside the image")
+    check: bool = option(
+        None, "spend one accurate gradient to report the true residual and alignment", False
+    )
+    leave_out: Whole | None = option(
+        "N", "leave every Nth detector out, and report how well it is predicted", ge=2
+    )
+    config: File | None = option(
+        "FILE", "for a model of a custom operator pair: the config that names the pair"
+    )
+
+    @model_validator(mode="after")
+    def _one_method(self) -> Any:
+        if sum(map(bool, (self.model, self.operator, self.backproject))) > 1:
+            raise ValueError("give one of --model, --operator and --backproject")
+        if self.envelope and not self.backproject:
+            raise ValueError("--envelope goes with --backproject")
+        if self.config and not self.model:
+            raise ValueError("--config goes with --model")
+        return self
+
+
+METHOD_KEYS = set(ReconstructOptions.__annotations__) - {"margin"}
+
+
+class SimulateOptions(GeometryOptions):
+    """the simulation"""
+
+    operator: Operators = option(
+        "accurate|approximate|travel_time|scanner", "scanner needs --band (accurate)", "accurate"
+    )
+    band: BandEdges | None = option("LOW,HIGH", "of --operator scanner, in Hz")
+    noise: Real = option("F", "sigma, as a share of the data's maximum (0)", 0.0, ge=0, le=1)
+    seed: Whole = option("N", "of the noise (0)", 0, ge=0)
+    samples: Whole | None = option(
+        "N", "time samples (enough to reach the last row)", ge=2, le=MAX_SAMPLES
+    )
+    sensors: Whole | None = option("N", "detectors on --arc (one a column)", ge=2, le=MAX_DETECTORS)
+    invert: Literal["auto", "yes", "no"] = option(
+        "auto|yes|no", "whether a picture is dark on light", "auto"
+    )
+    volume: bool = option(None, "project a 3D array along its first axis", False)
+
+
+def flag(name: str) -> str:
+    return "--lambda" if name == "weight" else "--" + name.replace("_", "-")
+
+
+def given(options: Section, group: type[Section]) -> list[str]:
+    """The flags of a group that are set."""
+    values = {name: getattr(options, name) for name in group.model_fields}
+    return [
+        flag(name) for name, value in values.items() if value is not None and value is not False
+    ]
+
+
+def _files(options: GeometryOptions) -> dict[str, Path]:
+    names = ("sound_speed", "density", "detectors", "impulse_response", "model", "config")
+    values = {name: getattr(options, name, None) for name in names}
+    paths = {name: Path(v).expanduser() for name, v in values.items() if isinstance(v, str)}
+    return {name: path for name, path in paths.items() if path.exists()}
+
+
+def named_files(options: GeometryOptions) -> list[Path]:
+    """The files that options name, besides the data."""
+    return list(_files(options).values())
+
+
+def with_absolute_files(options: ReconstructOptions) -> ReconstructOptions:
+    return options.model_copy(update={k: str(p.resolve()) for k, p in _files(options).items()})
