@@ -15,6 +15,8 @@ $(INSTALLED): requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --requirement requirements.txt
 	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
+	@# Compile the travel-time kernel now, and not during the first reconstruction.
+	$(BIN)/python -c "import opcorr; opcorr.dot_test(opcorr.Acoustics((4, 4)).travel_time())"
 	touch $@
 
 lint: $(INSTALLED)

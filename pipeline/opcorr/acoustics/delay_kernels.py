@@ -1,6 +1,6 @@
 """The CPU loops of `Delays`, which say what the arrays mean.
 
-Each row of pixels first gets its slots and weights in a vectorised pass. A slot is a travel time
+A few rows of pixels first get their slots and weights in a vectorised pass. A slot is a travel time
 rounded to 1/SPLIT of a bin, so the pass that follows needs one addition a pair. Slots are stored
 as [fraction, bin], which lets the linear weights between bins be vectorised too.
 """
@@ -14,139 +14,179 @@ from numpy import float32, int32, uint32
 
 SPLIT_BITS = 3
 SPLIT = 1 << SPLIT_BITS
-TOGETHER = 4  # detectors that share one pass over a row
+TOGETHER = 4  # detectors that share one pass over the pixels
+TILE = 4096  # pixels whose slots are filled at once
+
+Rays = tuple[Any, ...]  # places, table, stride, scale, offset, bins and directivity
 
 
-def _compiled(parallel: bool = False) -> Callable[[Callable[..., Any]], Any]:
-    # No fastmath: forward and adjoint must round each travel time to the same slot.
-    def decorate(function: Callable[..., Any]) -> Any:
-        try:
-            return numba.njit(function, cache=True, error_model="numpy", parallel=parallel)
-        except RuntimeError:  # no folder to cache in
-            return numba.njit(function, error_model="numpy", parallel=parallel)
-
-    return decorate
+# No fastmath: forward and adjoint must round each travel time to the same slot. The inner
+# functions are never called from Python, and leaving their wrappers out saves compile time.
+_inner: Any = numba.jit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
 
 
-@_compiled()
-def _slowness_row(table: np.ndarray, row: int, stride: int, out: np.ndarray) -> None:
-    above, down = row // stride, float32(row % stride / stride)
-    upper, lower = table[above], table[min(above + 1, len(table) - 1)]
+def _entry(function: Callable[..., None]) -> Callable[..., None]:
+    try:
+        return numba.njit(function, cache=True, parallel=True)
+    except RuntimeError:  # no folder to cache in
+        return numba.njit(function, parallel=True)
+
+
+@_inner
+def _slowness(table: np.ndarray, top: int, stride: int, out: np.ndarray) -> None:
+    """Interpolate a detector's table at the pixels `out` [row, column], from the row `top` on."""
+    rows, columns = out.shape
     if stride == 1:
-        for column in range(len(out)):
-            out[column] = upper[column]
+        for row in range(rows):
+            for column in range(columns):
+                out[row, column] = table[top + row, column]
         return
-    right = upper[0] + down * (lower[0] - upper[0])
-    for cell in range(-(-len(out) // stride)):
-        left, right = right, upper[cell + 1] + down * (lower[cell + 1] - upper[cell + 1])
-        slope = (right - left) / float32(stride)
-        for step in range(min(stride, len(out) - cell * stride)):
-            out[cell * stride + step] = left + float32(step) * slope
+    first = top // stride
+    lines = np.empty(((top + rows - 1) // stride - first + 2, table.shape[1] * stride), float32)
+    for step in range(stride):
+        share = float32(step / stride)
+        for line in range(len(lines)):
+            nodes, between = table[first + line], lines[line, step::stride]
+            for cell in range(len(nodes) - 1):
+                between[cell] = nodes[cell] + share * (nodes[cell + 1] - nodes[cell])
+    for row in range(rows):
+        line, share = (top + row) // stride - first, float32((top + row) % stride / stride)
+        upper, lower, values = lines[line], lines[line + 1], out[row]
+        for column in range(columns):
+            values[column] = upper[column] + share * (lower[column] - upper[column])
 
 
-@_compiled()
-def _fill_row(
-    rays: tuple[Any, ...], detector: int, row: int, slots: np.ndarray, weights: np.ndarray
-) -> None:
+@_inner
+def _fill(rays: Rays, detector: int, top: int, slots: np.ndarray, weights: np.ndarray) -> None:
+    """The slots and the weights of one detector, for the pixels [row, column] from row `top` on."""
     places, table, stride, scale, offset, bins, power = rays
-    down, left = float32(row) - places[detector, 0], places[detector, 1]
-    ahead, aside = down * places[detector, 2], places[detector, 3]
+    level, left = places[detector, 0], places[detector, 1]
+    ahead, aside = places[detector, 2], places[detector, 3]
     last, width = float32((bins - 1) * SPLIT - 1), int32(bins)
     if stride:
-        _slowness_row(table[detector], row, stride, weights)
-    for column in range(len(slots)):
-        across = float32(int32(column)) - left
-        distance = np.sqrt(across * across + down * down)
-        delay, weight = distance, float32(1)
-        if stride:
-            delay, weight = distance * weights[column], np.sqrt(weights[column])
-        if power:
-            cosine = max(ahead + across * aside, float32(0)) / (distance + float32(1e-6))
-            square = cosine * cosine
-            weight *= cosine if power & 1 else float32(1)
-            weight *= square if power & 2 else float32(1)
-            fourth = square * square
-            weight *= fourth if power & 4 else float32(1)
-            weight *= fourth * fourth if power & 8 else float32(1)
-        slot = int32(min(max(delay * scale + offset, float32(0)), last))
-        slots[column] = int32(int32(slot & (SPLIT - 1)) * width) + int32(slot >> SPLIT_BITS)
-        weights[column] = weight
+        _slowness(table[detector], top, stride, weights)
+    for row in range(len(slots)):
+        down = float32(top + row) - level
+        for column in range(slots.shape[1]):
+            across = float32(int32(column)) - left
+            distance = np.sqrt(across * across + down * down)
+            delay, weight = distance, float32(1)
+            if stride:
+                delay, weight = distance * weights[row, column], np.sqrt(weights[row, column])
+            if power:
+                cosine = max(down * ahead + across * aside, float32(0)) / (distance + float32(1e-6))
+                square = cosine * cosine
+                fourth = square * square
+                weight *= cosine if power & 1 else float32(1)
+                weight *= square if power & 2 else float32(1)
+                weight *= fourth if power & 4 else float32(1)
+                weight *= fourth * fourth if power & 8 else float32(1)
+            slot = int32(min(max(delay * scale + offset, float32(0)), last))
+            slots[row, column] = int32(slot & (SPLIT - 1)) * width + int32(slot >> SPLIT_BITS)
+            if stride or power:
+                weights[row, column] = weight
 
 
-@_compiled()
-def _fill_rows(
-    rays: tuple[Any, ...], first: int, row: int, slots: np.ndarray, weights: np.ndarray
+@_inner
+def _add_to_slots(
+    x: np.ndarray, slots: np.ndarray, weights: np.ndarray, weighted: bool, sums: np.ndarray
 ) -> None:
-    for lane in range(TOGETHER):
-        _fill_row(rays, min(first + lane, len(rays[0]) - 1), row, slots[lane], weights[lane])
-
-
-@_compiled()
-def _spread_group(x: np.ndarray, rays: tuple[Any, ...], first: int, out: np.ndarray) -> None:
-    batch, rows, columns = x.shape
-    bins = out.shape[2]
-    slots, weights = np.empty((TOGETHER, columns), uint32), np.empty((TOGETHER, columns), float32)
-    sums = np.zeros((batch, TOGETHER, SPLIT * bins), float32)
     s0, s1, s2, s3 = slots[0], slots[1], slots[2], slots[3]
     w0, w1, w2, w3 = weights[0], weights[1], weights[2], weights[3]
-    for row in range(rows):
-        _fill_rows(rays, first, row, slots, weights)
-        for item in range(batch):
-            pixels = x[item, row]
-            a0, a1, a2, a3 = sums[item, 0], sums[item, 1], sums[item, 2], sums[item, 3]
-            for column in range(columns):
-                value = pixels[column]
-                a0[s0[column]] += value * w0[column]
-                a1[s1[column]] += value * w1[column]
-                a2[s2[column]] += value * w2[column]
-                a3[s3[column]] += value * w3[column]
-    for item in range(batch):
-        for lane in range(min(TOGETHER, out.shape[1] - first)):
-            earlier, later = out[item, first + lane], out[item, first + lane, 1:]
-            for fraction in range(SPLIT):
-                part, share = sums[item, lane, fraction * bins :], float32(fraction / SPLIT)
-                for index in range(bins - 1):
-                    earlier[index] += (float32(1) - share) * part[index]
-                for index in range(bins - 1):
-                    later[index] += share * part[index]
+    a0, a1, a2, a3 = sums[0], sums[1], sums[2], sums[3]
+    if weighted:
+        for pixel in range(len(x)):
+            value = x[pixel]
+            a0[s0[pixel]] += value * w0[pixel]
+            a1[s1[pixel]] += value * w1[pixel]
+            a2[s2[pixel]] += value * w2[pixel]
+            a3[s3[pixel]] += value * w3[pixel]
+    else:
+        for pixel in range(len(x)):
+            value = x[pixel]
+            a0[s0[pixel]] += value
+            a1[s1[pixel]] += value
+            a2[s2[pixel]] += value
+            a3[s3[pixel]] += value
 
 
-@_compiled()
-def _gather_group(y: np.ndarray, rays: tuple[Any, ...], first: int, out: np.ndarray) -> None:
-    batch, rows, columns = out.shape
-    bins = y.shape[2]
-    slots, weights = np.empty((TOGETHER, columns), uint32), np.empty((TOGETHER, columns), float32)
-    values = np.zeros((batch, TOGETHER, SPLIT * bins), float32)
-    for item in range(batch):
-        for lane in range(min(TOGETHER, y.shape[1] - first)):
-            earlier, later = y[item, first + lane], y[item, first + lane, 1:]
-            for fraction in range(SPLIT):
-                part, share = values[item, lane, fraction * bins :], float32(fraction / SPLIT)
-                for index in range(bins - 1):
-                    part[index] = (float32(1) - share) * earlier[index] + share * later[index]
+@_inner
+def _add_to_pixels(
+    x: np.ndarray, slots: np.ndarray, weights: np.ndarray, weighted: bool, values: np.ndarray
+) -> None:
     s0, s1, s2, s3 = slots[0], slots[1], slots[2], slots[3]
     w0, w1, w2, w3 = weights[0], weights[1], weights[2], weights[3]
-    for row in range(rows):
-        _fill_rows(rays, first, row, slots, weights)
-        for item in range(batch):
-            pixels = out[item, row]
-            a0, a1, a2, a3 = values[item, 0], values[item, 1], values[item, 2], values[item, 3]
-            for column in range(columns):
-                pixels[column] += (a0[s0[column]] * w0[column] + a1[s1[column]] * w1[column]) + (
-                    a2[s2[column]] * w2[column] + a3[s3[column]] * w3[column]
+    a0, a1, a2, a3 = values[0], values[1], values[2], values[3]
+    if weighted:
+        for pixel in range(len(x)):
+            half = a0[s0[pixel]] * w0[pixel] + a1[s1[pixel]] * w1[pixel]
+            x[pixel] += half + (a2[s2[pixel]] * w2[pixel] + a3[s3[pixel]] * w3[pixel])
+    else:
+        for pixel in range(len(x)):
+            x[pixel] += (a0[s0[pixel]] + a1[s1[pixel]]) + (a2[s2[pixel]] + a3[s3[pixel]])
+
+
+@_inner
+def _slots_to_bins(slots: np.ndarray, bins: np.ndarray) -> None:
+    later = bins[1:]
+    for fraction in range(SPLIT):
+        part, share = slots[fraction * len(bins) :], float32(fraction / SPLIT)
+        for index in range(len(later)):
+            bins[index] += (float32(1) - share) * part[index]
+        for index in range(len(later)):
+            later[index] += share * part[index]
+
+
+@_inner
+def _bins_to_slots(bins: np.ndarray, slots: np.ndarray) -> None:
+    later = bins[1:]
+    for fraction in range(SPLIT):
+        part, share = slots[fraction * len(bins) :], float32(fraction / SPLIT)
+        for index in range(len(later)):
+            part[index] = (float32(1) - share) * bins[index] + share * later[index]
+
+
+@_inner
+def _sweep_part(
+    images: np.ndarray, binned: np.ndarray, rays: Rays, part: np.int64, parts: int, forward: bool
+) -> None:
+    batch, rows, columns = images.shape
+    detectors, weighted = binned.shape[1], rays[2] > 0 or rays[6] > 0
+    height, flat = max(4, TILE // columns), images.reshape(batch, -1)
+    slots = np.empty((TOGETHER, height * columns), uint32)
+    weights = np.empty((TOGETHER, height * columns), float32)
+    for first in range(part * TOGETHER, detectors, parts * TOGETHER):
+        by_slot = np.zeros((batch, TOGETHER, SPLIT * binned.shape[2]), float32)
+        lanes = min(TOGETHER, detectors - first)
+        for item in range(0 if forward else batch):
+            for lane in range(lanes):
+                _bins_to_slots(binned[item, first + lane], by_slot[item, lane])
+        for top in range(0, rows, height):
+            size = min(height, rows - top) * columns
+            for lane in range(TOGETHER):
+                tile = (
+                    slots[lane, :size].reshape(-1, columns),
+                    weights[lane, :size].reshape(-1, columns),
                 )
+                _fill(rays, first + min(lane, lanes - 1), top, tile[0], tile[1])
+            for item in range(batch):
+                pixels = flat[item, top * columns : top * columns + size]
+                if forward:
+                    _add_to_slots(pixels, slots, weights, weighted, by_slot[item])
+                else:
+                    _add_to_pixels(pixels, slots, weights, weighted, by_slot[item])
+        for item in range(batch if forward else 0):
+            for lane in range(lanes):
+                _slots_to_bins(by_slot[item, lane], binned[item, first + lane])
 
 
-@_compiled(parallel=True)
-def spread(x: np.ndarray, rays: tuple[Any, ...], out: np.ndarray) -> None:
-    """Add images [batch, row, column] to `out` [batch, detector, bin]."""
-    for group in numba.prange(-(-out.shape[1] // TOGETHER)):
-        _spread_group(x, rays, np.int64(group) * TOGETHER, out)
+@_entry
+def sweep(images: np.ndarray, binned: np.ndarray, rays: Rays, parts: int, forward: bool) -> None:
+    """Add images [copy, batch, row, column] to `binned` [batch, detector, bin], or the reverse.
 
-
-@_compiled(parallel=True)
-def gather(y: np.ndarray, rays: tuple[Any, ...], out: np.ndarray) -> None:
-    """The transpose of `spread`. Each thread adds to its own part of `out` [part, batch, ...]."""
-    for part in numba.prange(len(out)):
-        for first in range(np.int64(part) * TOGETHER, y.shape[1], len(out) * TOGETHER):
-            _gather_group(y, rays, first, out[part])
+    The detectors are split into `parts`. In reverse, each part needs a copy of its own to add to.
+    Numba's threads are torch's OpenMP threads; a pool of our own would compete with those.
+    """
+    for index in numba.prange(parts):
+        part = np.int64(index)
+        _sweep_part(images[0 if forward else part], binned, rays, part, parts, forward)

@@ -91,17 +91,16 @@ class Delays(Operator):
         return batch.contiguous().split(max(1, CACHED_SLOTS // (SPLIT * self.data_shape[1])))
 
     def spread_numba(self, x: Tensor) -> Tensor:
-        _use_torch_threads()
-        binned = x.new_zeros(len(x), *self.data_shape)
+        threads, binned = _use_torch_threads(), x.new_zeros(len(x), *self.data_shape)
         for images, out in zip(self._passes(x), self._passes(binned), strict=True):
-            delay_kernels.spread(images.numpy(), self._rays(), out.numpy())
+            delay_kernels.sweep(images[None].numpy(), out.numpy(), self._rays(), threads, True)
         return binned
 
     def gather_numba(self, y: Tensor) -> Tensor:
-        images = []
+        threads, images = _use_torch_threads(), []
         for binned in self._passes(y):
-            parts = y.new_zeros(_use_torch_threads(), len(binned), *self.image_shape)
-            delay_kernels.gather(binned.numpy(), self._rays(), parts.numpy())
+            parts = y.new_zeros(threads, len(binned), *self.image_shape)
+            delay_kernels.sweep(parts.numpy(), binned.numpy(), self._rays(), threads, False)
             images.append(parts.sum(0))
         return torch.cat(images)
 

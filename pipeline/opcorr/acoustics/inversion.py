@@ -14,7 +14,7 @@ from opcorr.operators.weighted import Weighted
 from opcorr.solvers.descent import Descent
 from opcorr.solvers.regularisers import PseudoHuber, WithL1
 
-STEPS = 40
+STEPS = 32
 L1_SHARE = 3.0
 DELTA = 0.08  # of the back-projection's peak; a sharper corner would need more steps
 LAMBDA_A_SIGMA = 0.22  # so that the L1 term's threshold is two thirds of the clutter's sigma

@@ -40,7 +40,7 @@ def arrivals(
 
 @dataclass(frozen=True, eq=False)
 class Scanner:
-    """`reduce` crops, band-passes and thins a frame. The operator's output passes through it too.
+    """One matrix band-passes and thins both a frame and the operator's output.
 
     So the two agree exactly, also at the window's ends. The filter works on the cosine series,
     which has no jump there, and whose first term is each channel's offset.
@@ -75,22 +75,24 @@ class Scanner:
         balance = (np.maximum(frequencies, frequencies[1]) / band.high) ** tilt
         return np.asarray(band.gain(frequencies) * balance, np.float32)
 
-    def reduce(self, values: np.ndarray) -> np.ndarray:
-        """From [..., seen samples, n] to the weights [..., frequency, n] of their cosines."""
-        from scipy.fft import dct
-
+    @cached_property
+    def _reducer(self) -> Tensor:
+        """[frequency, seen sample]: the weights of a signal's cosines, times their gains."""
+        count = self.seen.stop - self.seen.start
+        turns = torch.outer(torch.arange(len(self._gain)), 2 * torch.arange(count) + 1) % (
+            4 * count
+        )
+        cosines = (turns.float() * (math.pi / (2 * count))).cos() * math.sqrt(2 / count)
+        cosines[0] /= math.sqrt(2)
         if self.balanced and self.instrument.band.low:
             # An amplifier recovers from the laser's spike far more slowly than any wave passes.
-            ramp = np.linspace(-1, 1, values.shape[-2], dtype=np.float32)[:, None]
-            values = values - ramp * (ramp.T @ values) / (ramp.T @ ramp)
-        cosines = dct(values, axis=-2, norm="ortho", workers=torch.get_num_threads())
-        return np.asarray(cosines[..., : len(self._gain), :] * self._gain[:, None])
+            ramp = torch.linspace(-1, 1, count, dtype=torch.float32)
+            cosines -= torch.outer(cosines @ ramp, ramp) / (ramp @ ramp)
+        return cosines * torch.from_numpy(self._gain)[:, None]
 
     def data(self, frames: np.ndarray) -> Tensor:
         """Frames [batch, time, sensor] as the operator gives them."""
-        return torch.from_numpy(self.reduce(frames[:, self.seen].astype(np.float32))).to(
-            self.device
-        )
+        return (self._reducer @ torch.from_numpy(frames[:, self.seen]).float()).to(self.device)
 
     def delays(self, directivity: int) -> Delays:
         delays = Delays(self.grid, self.detectors, self.medium, BINS_A_PIXEL, directivity)
@@ -101,7 +103,8 @@ class Scanner:
         # Closer than a wavelength or so, an element is no point and the far field does not hold.
         nearest = 2 / (instrument.band.high * pixel_time)
         times = self.timing.times[self.seen] / pixel_time
-        return self.reduce(pulses(instrument, times, delays.times, pixel_time, nearest))
+        recorded = pulses(instrument, times, delays.times, pixel_time, nearest)
+        return (self._reducer @ torch.from_numpy(recorded)).numpy()
 
     @cached_property
     def operator(self) -> TravelTime:
