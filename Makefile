@@ -46,7 +46,13 @@ test-deepinv:
 	.venv-peers/bin/pip install --quiet jwave==0.2.1
 	touch $@
 
-bench: $(INSTALLED) .venv-peers/installed
+.venv-patato/installed:
+	$(PYTHON) -m venv .venv-patato
+	.venv-patato/bin/pip install --quiet patato==0.7.0
+	touch $@
+
+bench: $(INSTALLED) .venv-peers/installed .venv-patato/installed
+	$(BIN)/python benchmarks/scanner.py --peer-python .venv-patato/bin/python
 	$(BIN)/python benchmarks/speed.py --peer-python .venv-peers/bin/python
 
 # Remakes the shipped models and the reference results.

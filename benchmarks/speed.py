@@ -85,7 +85,7 @@ RATIOS = (
 )
 
 
-def _best_seconds(work: Work) -> float:
+def best_seconds(work: Work) -> float:
     """An image's share of the quickest call in two seconds, or of two calls if they are slower."""
     call, images = work
     timings: list[float] = []
@@ -99,7 +99,7 @@ def _best_seconds(work: Work) -> float:
 def _measure(name: str, side: int) -> tuple[float, float]:
     keep_freed_memory()
     torch.set_flush_denormal(True)
-    seconds = _best_seconds(WORK[name](side))
+    seconds = best_seconds(WORK[name](side))
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
@@ -109,7 +109,7 @@ def _against_jwave(peer_python: str) -> None:
     stepper = Acoustics((64, 64), 256, float(case["dx"]), float(case["dt"]), *medium).stepper()
     x = torch.from_numpy(case["p0"]).expand(16, -1, -1)
     error = np.linalg.norm(stepper(x)[0].numpy() - case["data"]) / np.linalg.norm(case["data"])
-    ours = _best_seconds((lambda: stepper(x), len(x)))
+    ours = best_seconds((lambda: stepper(x), len(x)))
     command = [peer_python, str(HERE / "jwave_peer.py"), str(CASE)]
     peer = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
     print(f"time stepper {ours * 1e3:.1f} ms an image, {error:.1e} from k-Wave")

@@ -5,7 +5,7 @@ from scipy.optimize import nnls
 
 from helpers import relative
 from opcorr import Acoustics
-from opcorr.config.settings import Network
+from opcorr.config.settings import Network, Solver
 from opcorr.corrections.aem import ErrorModel, error_statistics
 from opcorr.corrections.base import Linear
 from opcorr.corrections.conditioned import Conditioned
@@ -50,6 +50,17 @@ def test_regulariser_gradients_match_finite_differences():
     for regulariser, value in ((PseudoHuber(), huber), (Tikhonov(), lambda x: x.square().sum())):
         expected = slope(value, x, direction)
         assert float((regulariser.gradient(x) * direction).sum()) == pytest.approx(expected, 1e-5)
+
+
+def test_the_l1_term_shrinks_by_its_weight():
+    identity = MatrixOperator(torch.eye(12), (3, 4), (3, 4))
+    y = probe((3, 4), CPU)
+    for solver, shrunk in (
+        (Solver(regulariser="l1"), y - 0.2),
+        (Solver(regulariser="tikhonov", l1=2), (y - 0.4) / 1.4),
+    ):
+        x = Descent.configured(solver).solve(Linear(identity, 1.0), y, 0 * y, 0.2, 50).x
+        assert relative(x, shrunk.clamp(min=0)) < 1e-5
 
 
 def test_forward_gradient_matches_finite_differences():

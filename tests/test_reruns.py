@@ -16,6 +16,7 @@ DATA = ROUNDS | {"simulate", "aem"}
 OPERATORS = DATA | {"calibrate", "fit"}
 IMAGES = DATA | {"phantoms"}
 CUSTOM = {"operators": {"pair": "custom", "accurate": "a.npy", "approximate": "a.npy"}}
+RING = {"geometry": {"arc": [0.003, 0, 360]}}
 PICTURES = {"data": {"sets": {"balls": {"kind": "images", "path": "a.npy"}}}}
 SCANS = {"data": {"sets": {"balls": {"kind": "measurements", "path": "a.npy"}}}}
 
@@ -26,6 +27,7 @@ EDITS = {
     "extra_seeds": ([1], IMAGES - {"figures", "export"}),
     "device": ("cuda", None),
     "datasets": (["balls", "vessels"], IMAGES),
+    "scans": (["a.npy"], {"reconstruct"}),
     "methods": ([*BASE["methods"], "accurate"], SCORES | {"tune"}),
     "transfer": (
         [{"trained_on": "vessels", "dataset": "balls", "method": "aem"}],
@@ -40,6 +42,10 @@ EDITS = {
     "geometry.sound_speed": (1540, OPERATORS),
     "geometry.density": (1100, OPERATORS),
     "geometry.medium": ("tissue", OPERATORS),
+    "geometry.arc": ([0.003, 0, 360], OPERATORS),
+    "geometry.sensors": (9, OPERATORS, RING),
+    "geometry.detectors": ("a.npy", OPERATORS),
+    "geometry.centre": ([0, 1e-4], OPERATORS, RING),
     "operators.pair": ("downsampling", OPERATORS),
     "operators.accurate": ("stepper", OPERATORS),
     "operators.approximate": ("b.npy", OPERATORS, CUSTOM),
@@ -86,6 +92,7 @@ EDITS = {
     "training.precision": ("float32", ROUNDS),
     "solver.kind": ("gradient_descent", ROUNDS),
     "solver.regulariser": ("tikhonov", ROUNDS),
+    "solver.l1": (0.5, ROUNDS),
     "solver.delta": (0.1, ROUNDS),
     "solver.step_size": (0.01, ROUNDS),
     "solver.steps": (5, TUNING),
@@ -166,6 +173,8 @@ def test_an_addition_leaves_the_rest_alone(edit, wildcard, new):
         (nested("geometry.density", "a.npy"), OPERATORS),
         (PICTURES, IMAGES),
         (SCANS, DATA),
+        (nested("geometry.detectors", "a.npy"), OPERATORS),
+        ({"scans": ["a.npy"]}, {"reconstruct"}),
     ],
 )
 def test_an_edited_input_file_counts(context, rules):

@@ -25,6 +25,7 @@ from helpers import (
 from opcorr.evaluation.summary import read_table
 from opcorr.io.tensor_files import load_tensors
 from opcorr.runtime import claim_gpu
+from scanners import arc, record, write_patato
 
 RESULTS = Path("results", "smoke")
 AFTER_TUNING = {"tune", "evaluate_shard", "evaluate", "export", "figures", "summary", "seeds"}
@@ -34,6 +35,9 @@ PAGES = {"settings", "report_page"}
 @pytest.fixture(scope="module")
 def smoke(tmp_path_factory):
     folder = tmp_path_factory.mktemp("smoke") / "a 'quoted' $folder"
+    folder.mkdir()
+    write_patato(folder / "my 'scan'.hdf5", record(arc(32, 0, 360))[None, None], arc(32, 0, 360))
+    (folder / "config.yaml").write_text("scans: ['*.hdf5']")
     return folder, planned_rules(snakemake(folder))
 
 
@@ -54,7 +58,7 @@ def test_smoke_runs_every_rule_and_reports_every_method(smoke):
         .all(axis=None)
     )
     page = (folder / RESULTS / "report.html").read_text()
-    assert page.count('src="data:image/png') == page.count("src=") == 8
+    assert page.count('src="data:image/png') == page.count("src=") == 9
 
 
 @pytest.mark.parametrize("keeps_records", [True, False])

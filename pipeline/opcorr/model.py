@@ -124,6 +124,13 @@ class Model:
             )
         return checks
 
+    @torch.no_grad()
+    def predict(self, images: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """The data that the method expects of a stack of images, in the unit of `data`."""
+        x = self._batch(images, self.approximate.image_shape)
+        unit = self._unit(self._batch(data, self.approximate.data_shape))
+        return (self.method.predict((x / unit).float()) * unit).cpu().numpy()
+
     def as_deepinv(self) -> "Physics":
         """The correction as a deepinv `Physics` on [batch, 1, rows, columns]."""
         try:

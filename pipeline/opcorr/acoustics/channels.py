@@ -14,6 +14,7 @@ NEIGHBOURS = 17
 QUIET, LOUD = 0.1, 10.0  # a dead channel's strength, against that of its neighbours
 SILENT = 0.02  # the same against all channels, for a block too wide for its neighbours to show
 CLIPPED_RUNS = 8  # flat tops at an extreme value that chance does not explain
+DECLIP_ROUNDS, MAX_DECLIPPED, MAX_OVERSHOOT = 6, 300, 4.0
 
 
 def offsets(frame: np.ndarray) -> np.ndarray:
@@ -55,18 +56,22 @@ def clipped_samples(frame: np.ndarray) -> np.ndarray:
 
 
 def declipped(frame: np.ndarray) -> np.ndarray:
-    """The frame with each flat top replaced by a spline through the samples around it."""
+    """The frame with the likeliest values in each flat top, for a signal of its own spectrum."""
     clipped = clipped_samples(frame)
     if not clipped.any():
         return frame
-    from scipy.interpolate import CubicSpline
-
-    mended, rest = frame.astype(float), offsets(frame)
-    for sensor in np.flatnonzero(clipped.any(axis=0) & ((~clipped).sum(axis=0) > 3)):
-        lost, kept = np.flatnonzero(clipped[:, sensor]), np.flatnonzero(~clipped[:, sensor])
-        height = mended[lost, sensor] - rest[sensor]
-        guess = CubicSpline(kept, mended[kept, sensor])(lost) - rest[sensor]
-        # The true value lies beyond the limit, and a long gap must not let the spline run away.
-        factor = np.divide(guess, height, out=np.ones_like(guess), where=height != 0)
-        mended[lost, sensor] = rest[sensor] + height * factor.clip(1, 3)
-    return mended
+    rest, size = offsets(frame), 2 * len(frame)
+    recorded = frame - rest
+    mended, counts = recorded.copy(), clipped.sum(axis=0)
+    for _ in range(DECLIP_ROUNDS):  # clipping distorts the spectrum too, less so each round
+        spectra = np.fft.rfft(mended, size, axis=0)
+        power = (np.abs(spectra) ** 2).mean(axis=1)
+        surprise = 1 / (power + 1e-6 * power.max())
+        kernel, slopes = np.fft.irfft(surprise), np.fft.irfft(surprise[:, None] * spectra, axis=0)
+        for sensor in np.flatnonzero((counts > 0) & (counts <= MAX_DECLIPPED)):
+            lost = np.flatnonzero(clipped[:, sensor])
+            change = np.linalg.solve(kernel[lost[:, None] - lost], slopes[lost, sensor])
+            # The true value lies beyond the limit, and a long gap must not run away.
+            bounds = np.sort(recorded[lost, sensor] * np.array([[1], [MAX_OVERSHOOT]]), axis=0)
+            mended[lost, sensor] = (mended[lost, sensor] - change).clip(*bounds)
+    return np.asarray(mended + rest)

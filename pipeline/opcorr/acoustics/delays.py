@@ -23,8 +23,11 @@ CACHED_SLOTS = 2**15  # a detector's slots over the images of one CPU pass
 
 
 def _use_torch_threads() -> int:
-    threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    wanted = torch.get_num_threads()
+    threads = min(wanted, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
     numba.set_num_threads(threads)
+    if torch.get_num_threads() != wanted:  # numba's start resets the OpenMP count that they share
+        torch.set_num_threads(wanted)
     return int(threads)
 
 

@@ -2,7 +2,6 @@
 
 import logging
 
-import numpy as np
 import torch
 
 from opcorr.acoustics.files.recording import Recording
@@ -18,7 +17,7 @@ from opcorr.errors import InputError
 log = logging.getLogger(__name__)
 
 TRIAL_STEPS = 60
-IDEAL_RESIDUAL = 0.25
+IDEAL_RESIDUAL = {"accurate": 0.25, "travel_time": 0.35}  # the second misses reflections
 
 
 def _ideal_imager(
@@ -27,36 +26,32 @@ def _ideal_imager(
     from opcorr.api import ideal  # with the networks, which a scanner's file does not wait for
 
     if name == "travel_time":
-        imager = ideal.travel_time_imager(scan, options, device)
-    else:
-        imager = ideal.line_imager(name, scan, options, device)
-    log.info("%s", imager.describe())
-    return imager
+        return ideal.travel_time_imager(scan, options, device)
+    return ideal.line_imager(name, scan, options, device)
 
 
 def _picked(scan: Scan, options: ReconstructOptions, device: torch.device) -> tuple[str, str]:
     """An operator, and the reason for it."""
     if flags := given(options, InstrumentOptions) + ["--pixel"] * bool(options.pixel):
         return "scanner", f"{flags[0]} is given"
-    if scan.detectors.line_problem():
-        return "scanner", "the detectors are not on an even line"
+    if scan.impulse_response is not None:
+        return "scanner", "the file holds an impulse response"
     if scan.origins["detectors"] == scan.origins["dt"] == ASSUMED:
         return "accurate", "the paper's geometry is assumed"
+    on_line = scan.detectors.line_problem() is None
+    name, pixel = ("accurate", scan.detectors.pitch) if on_line else ("travel_time", scan.pixel)
+    if pixel is None:
+        return "scanner", "the detectors are not on an even line"
     # The shortest wave on a grid runs along its diagonal.
-    if screen(scan, options).band().high > 0.8 * scan.medium.speed / scan.detectors.pitch:
-        return "scanner", "the data hold waves too short for pixels of one pitch"
-    from opcorr.api import ideal
-
+    if screen(scan, options).band().high > 0.8 * scan.medium.speed / pixel:
+        return "scanner", f"the data hold waves too short for pixels of {pixel * 1e3:.3g} mm"
     try:
-        trial = ideal.line_imager(
-            "accurate", scan, options.model_copy(update={"steps": TRIAL_STEPS}), device
-        )
+        trial = _ideal_imager(name, scan, options.model_copy(update={"steps": TRIAL_STEPS}), device)
     except InputError:
-        return "scanner", "the accurate operator does not fit this geometry"
-    data = trial.prepare(scan.example[None])
-    residual = trial.model.check(trial.model.reconstruct(data), data)[0].residual
-    if np.isfinite(residual) and residual <= IDEAL_RESIDUAL:
-        return "accurate", "ideal detectors explain the data"
+        return "scanner", f"{name} does not fit this geometry"
+    residual = trial.solve(scan.example[None], lambda: None)[0].residual or 0.0
+    if residual <= IDEAL_RESIDUAL[name]:
+        return name, "ideal detectors explain the data"
     return "scanner", f"ideal detectors leave a residual of {residual:.2f}"
 
 
@@ -78,9 +73,7 @@ def choose_imager(
         from opcorr.api.trained import trained_imager
 
         _refuse_misplaced("model", options)
-        imager = trained_imager(options.model, recording, options, device)
-        log.info("%s", imager.describe())
-        return imager
+        return trained_imager(options.model, recording, options, device)
     scan = understand(recording, options, Acoustics())
     if wants_focus(options):
         scan = focused(scan, options, device)
@@ -92,5 +85,4 @@ def choose_imager(
     _refuse_misplaced(name, options)
     if name == "scanner":
         return ScannerImager(scan, options, device)
-    scan.example  # noqa: B018
     return _ideal_imager(name, scan, options, device)

@@ -26,7 +26,7 @@ from opcorr.operators.weighted import Weighted
 from opcorr.solvers.descent import Descent
 
 # Lambda and steps that suit the validation images of both built-in sets, at 1% noise.
-DEFAULTS = {"accurate": (3e-4, 400), "approximate": (5e-3, 80), "travel_time": (1e-3, 150)}
+DEFAULTS = {"accurate": (3e-4, 400), "approximate": (5e-3, 80), "travel_time": (2e-3, 150)}
 FINEST_COURANT = 0.5  # two samples a pixel carry every frequency that the grid has
 
 

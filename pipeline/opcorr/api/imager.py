@@ -28,6 +28,10 @@ class Imager(ABC):
     steps = 1  # calls of `on_step` for one batch
 
     @abstractmethod
+    def describe(self) -> str:
+        """What was settled, and how."""
+
+    @abstractmethod
     def solve(self, frames: np.ndarray, on_step: OnStep) -> list[FrameResult]:
         """Of frames [batch, time, sensor], as `self.frames` gives them."""
 

@@ -13,7 +13,7 @@ from opcorr.errors import InputError
 from opcorr.evaluation.metrics import best_scaled_error, relative_error
 from opcorr.evaluation.trust import Check
 from opcorr.io.frames import Frames
-from opcorr.model import BATCH, Model
+from opcorr.model import BATCH, Array, Model
 from opcorr.operators.weighted import Weighted
 from opcorr.solvers.amplitude import PROBE_STEPS
 from opcorr.solvers.regularisers import WithL1
@@ -37,21 +37,20 @@ class ModelImager(Imager):
 
     def __post_init__(self) -> None:
         model, options = self.model, self.options
-        descent = model.descent
         if options.l1:
-            descent = replace(descent, regulariser=WithL1(descent.regulariser, options.l1))
-        weight = model.weight if options.weight is None else options.weight
-        self.model = replace(
-            model, descent=descent, weight=weight, steps=options.steps or model.steps
-        )
+            regulariser = WithL1(model.descent.regulariser, options.l1)
+            self.model = replace(model, descent=replace(model.descent, regulariser=regulariser))
+        self.weight = model.weight if options.weight is None else options.weight
+        self.solver_steps = options.steps or model.steps
         rows, columns = model.approximate.image_shape
         self.batch = min(max(1, BATCH_PIXELS // (rows * columns)), BATCH)
-        self.steps = self.model.steps + min(self.model.steps, PROBE_STEPS)
+        self.steps = self.solver_steps + min(self.model.steps, PROBE_STEPS)
         self.checks: list[Check] = []
+        self.example = self.frames.example()
 
     def describe(self) -> str:
         rows, columns = self.model.approximate.image_shape
-        return f"{rows} x {columns} pixels, {self.model.steps} steps"
+        return f"{rows} x {columns} pixels, {self.solver_steps} steps"
 
     def _used(self, data: np.ndarray) -> np.ndarray:
         """With zeros for whatever the operator leaves out."""
@@ -60,25 +59,30 @@ class ModelImager(Imager):
             data * operator.data_weights.cpu().numpy() if isinstance(operator, Weighted) else data
         )
 
-    def solve(self, frames: np.ndarray, on_step: OnStep) -> list[FrameResult]:
+    def images(self, data: Array, on_step: OnStep = lambda: None) -> Array:
         model = replace(self.model, descent=replace(self.model.descent, on_step=on_step))
+        return model.reconstruct(data, weight=self.weight, steps=self.solver_steps)
+
+    def solve(self, frames: np.ndarray, on_step: OnStep) -> list[FrameResult]:
         data = self._used(self.prepare(frames))
-        images = model.reconstruct(data)
+        images = self.images(data, on_step)
         if self.options.check:
             self.checks += self.model.check(images, data)
-        return [FrameResult(image, None, model.weight) for image in self.crop(images)]
+        residuals = relative_error(*map(torch.from_numpy, (self.model.predict(images, data), data)))
+        solved = zip(self.crop(images), residuals.tolist(), strict=True)
+        return [FrameResult(image, residual, self.weight) for image, residual in solved]
 
     def left_out_errors(self) -> tuple[float, float]:
         masked = getattr(self.model.method, "operator", None)
         if not isinstance(masked, Weighted):
             raise InputError("--leave-out goes with an operator: a model needs all its sensors")
-        frame = self.prepare(self.frames.example()[None])
+        frame = self.prepare(self.example[None])
         data = torch.from_numpy(frame / np.abs(frame).max()).float().to(masked.device)
         used = data * masked.data_weights
         rows = masked.data_weights.amax(1, keepdim=True)
         predicted, back = (
             (rows * masked.operator.forward(image))[:, :, self.left_out]
-            for image in (self.model.reconstruct(used), masked.adjoint(used))
+            for image in (self.images(used), masked.adjoint(used))
         )
         truth = (rows * data)[:, :, self.left_out]
         return float(relative_error(predicted, truth)), best_scaled_error(back, truth)

@@ -74,6 +74,7 @@ def reconstruct(
     if output is not None:
         check_output(Path(output), [path, *named_files(chosen)], len(frames))
     imager = choose_imager(replace(recording, frames=frames), chosen, choose_device(device))
+    log.info("%s", imager.describe())
     rows, columns = imager.coordinates.values()
     result = Reconstruction(
         np.zeros((0, len(rows), len(columns)), np.float32), rows, columns, imager.name

@@ -50,7 +50,6 @@ class ScannerImager(Imager):
     def __init__(self, scan: Scan, options: ReconstructOptions, device: torch.device) -> None:
         self.options, self.name = options, "backproject" if options.backproject else "scanner"
         self.screened = screen(scan, options)
-        log.info("%s", self.screened.notes)
         live = self.screened.scan
         self.left_out = every_nth(len(live.detectors), options.leave_out)
         scan = live.with_sensors(np.flatnonzero(~self.left_out))
@@ -83,7 +82,7 @@ class ScannerImager(Imager):
             options,
         )
         self.scanner = scanner(self.layout, instrument)
-        self._describe(band, response_note, pixel_origin)
+        self.band, self.response_note, self.pixel_origin = band, response_note, pixel_origin
         if skewness < MIN_SKEWNESS:
             log.warning(
                 "warning: nothing comes into focus (the back-projection's skewness is %.2f), so "
@@ -92,24 +91,25 @@ class ScannerImager(Imager):
                 skewness,
             )
 
-    def _describe(self, band: Band, response_note: str, pixel_origin: str) -> None:
+    def describe(self) -> str:
         instrument, options, layout = self.scanner.instrument, self.options, self.layout
-        limited = ", limited by the pixel size" * (instrument.band != band)
+        limited = ", limited by the pixel size" * (instrument.band != self.band)
         polarity = {0: ", so normal polarity", 2: ", so inverted polarity"}.get(
             round((instrument.phase - 67.5) / 90) % 4, ""
         )
         rows, columns = layout.shown.shape
         lines = (
+            self.screened.notes,
             f"band: {instrument.band} ({origin(options.band)}{limited})",
-            f"impulse response: {response_note}",
+            f"impulse response: {self.response_note}",
             f"phase: {instrument.phase:g}°{polarity} ({origin(options.phase)})",
             f"slope: {instrument.slope:g} ({origin(options.slope)})",
             f"latency: {instrument.latency * 1e9:.0f} ns ({origin(options.latency)})",
             f"directivity: cos^{instrument.directivity} ({origin(options.directivity)})",
             f"view: {layout.view} ({layout.scan.origins['view']})",
-            f"{rows} x {columns} pixels of {layout.pixel * 1e3:.4g} mm ({pixel_origin})",
+            f"{rows} x {columns} pixels of {layout.pixel * 1e3:.4g} mm ({self.pixel_origin})",
         )
-        log.info("%s", "\n".join(lines))
+        return "\n".join(lines)
 
     @cached_property
     def _inversion(self) -> Inversion:

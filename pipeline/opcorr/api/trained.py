@@ -47,7 +47,6 @@ def trained_imager(
     if (grid := model.acoustics) is None:
         if set(given(options, GeometryOptions)) - {"--variable"} or options.t0 or options.depth:
             raise InputError("this model is not photoacoustic, so geometry flags do not apply")
-        frames.example()
         rows, columns = (np.arange(size, dtype=float) for size in model.approximate.image_shape)
         pixels = {"row": rows, "column": columns}
         return ModelImager(source, model, frames, pixels, options, _unchanged, _unchanged)
@@ -61,7 +60,6 @@ def trained_imager(
             f"fits, run `opcorr init --like {shlex.quote(str(frames.entry.path))}` with the same "
             "geometry flags, then `opcorr run`"
         ) from error
-    frames.example()
     if grid.detectors is None:
         coordinates, crop = line_cropping(LineScan(scan), grid.shape[0])
     else:

@@ -1,0 +1,85 @@
+"""The travel-time operator's speed, beside PATATO's. Run it on an idle machine: `make bench`."""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import torch
+
+from opcorr.acoustics.detectors import Detectors
+from opcorr.acoustics.grid import Grid, View
+from opcorr.acoustics.instrument import Band, Instrument
+from opcorr.acoustics.medium import Medium
+from opcorr.acoustics.scanner import Scanner
+from opcorr.acoustics.timing import Timing
+from opcorr.runtime import keep_freed_memory
+from speed import CPU, HERE, best_seconds
+
+MOUSE = HERE.parents[1] / "shared" / "data" / "measured" / "mouse_arc.hdf5"
+WIDTH, SPEED, DETECTORS = 0.024975, 1468.0, 256
+
+
+def _forward_and_adjoint(side: int) -> float:
+    """Seconds, in the mouse scanner's geometry, with the widest band that the pixels carry."""
+    grid = Grid.covering(View(*(-WIDTH / 2, WIDTH / 2) * 2), WIDTH / side)
+    instrument = Instrument(Band(2e4, SPEED / (2 * grid.pixel)))
+    arc = Detectors.arc(DETECTORS, 0.0405, -45, 225)
+    operator = Scanner(grid, arc, Medium(SPEED), Timing(2030, 25e-9), instrument, CPU).operator
+    x = torch.rand(1, side, side)
+    return best_seconds((lambda: operator.adjoint(operator.forward(x)), 1))
+
+
+def _whole_command(scan: Path) -> tuple[float, float]:
+    """Seconds and peak MB."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "opcorr", "reconstruct", scan, "--wavelength", "700"]
+        began = time.perf_counter()
+        process = subprocess.Popen([*command, "-o", f"{folder}/x.npz"], stdout=subprocess.DEVNULL)
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            raise SystemExit("opcorr reconstruct failed")
+        return time.perf_counter() - began, usage.ru_maxrss / 1024
+
+
+def _against_patato(peer_python: str, scan: Path, pair: float) -> None:
+    runs = [_whole_command(scan) for _ in range(5)]
+    seconds, megabytes = statistics.median(run[0] for run in runs), max(run[1] for run in runs)
+    command = [peer_python, str(HERE / "patato_peer.py"), str(scan)]
+    printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    peer = json.loads(printed.splitlines()[-1])
+    print(f"\nthe mouse at 333 x 333{'seconds':>22}{'peak MB':>9}")
+    print(f"{'opcorr reconstruct, median of 5':34}{seconds:10.1f}{megabytes:9.0f}")
+    print(f"{'PATATO, set-up and 20 steps':34}{peer['seconds']:10.1f}{peer['megabytes']:9.0f}")
+    print(f"  the whole command is {peer['seconds'] / seconds:.1f}x as fast as PATATO")
+    print(
+        f"  one forward and adjoint is {peer['pair'] / pair:.1f}x as fast: "
+        f"{pair * 1e3:.0f} against {peer['pair'] * 1e3:.0f} ms"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peer-python", help="a Python that has patato")
+    parser.add_argument("--scan", type=Path, default=MOUSE, help="PATATO's sample of a mouse")
+    arguments = parser.parse_args()
+    keep_freed_memory()
+    print(f"\nscanner operator, {DETECTORS} detectors: one forward and adjoint")
+    seconds = {side: _forward_and_adjoint(side) for side in (128, 256, 333, 512)}
+    for side, taken in seconds.items():
+        each = taken / (2 * side**2 * DETECTORS)
+        print(f"{side:4} x {side:<4}{taken * 1e3:8.1f} ms{each * 1e9:7.2f} ns a pair and direction")
+    print(f"  16 times the pixels take {seconds[512] / seconds[128]:.1f} times as long")
+    if arguments.peer_python and arguments.scan.exists():
+        _against_patato(arguments.peer_python, arguments.scan, seconds[333])
+    elif arguments.peer_python:
+        print(f"no comparison with PATATO: {arguments.scan} is absent")
+
+
+if __name__ == "__main__":
+    main()
