@@ -4,7 +4,7 @@ INSTALLED := .venv/installed
 SNAKEMAKE := $(BIN)/snakemake --cores all --rerun-incomplete
 SHIPPED := conditioned_recursive.safetensors
 
-.PHONY: all install lint test test-slurm test-install test-deepinv bench models
+.PHONY: all install lint test test-fuzz test-slurm test-install test-deepinv bench models
 
 all: $(INSTALLED)
 	$(SNAKEMAKE)
@@ -12,6 +12,8 @@ all: $(INSTALLED)
 install: $(INSTALLED)
 
 $(INSTALLED): requirements.txt pyproject.toml
+	@$(PYTHON) -c "import sys; sys.exit(None if (3, 11) <= sys.version_info[:2] <= (3, 13) else \
+	  'The pinned versions need Python 3.11 to 3.13; name one, as in: make PYTHON=python3.12')"
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --requirement requirements.txt
 	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
@@ -27,6 +29,9 @@ lint: $(INSTALLED)
 
 test: lint
 	$(BIN)/pytest
+
+test-fuzz: $(INSTALLED)
+	$(BIN)/pytest -m fuzz
 
 # Needs root, and Debian's slurm-wlm, munge and iproute2.
 test-slurm: $(INSTALLED)

@@ -7,6 +7,7 @@ channels:
 dependencies:
   - python>=3.11
   - h5py>=3.11,<4
+  - imagecodecs>=2024.9
   - jinja2>=3.1,<4
   - matplotlib>=3.9,<4
   - numba>=0.61,<1

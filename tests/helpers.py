@@ -19,6 +19,7 @@ from opcorr.stages.task import Task
 
 REPOSITORY = Path(__file__).parents[1]
 DATA = Path(__file__).parent / "data"
+TROUBLES = DATA / "troubles"
 SHARED = REPOSITORY.parent / "shared" / "data"
 SMOKE = REPOSITORY / "workflow" / "presets" / "smoke.yaml"
 
@@ -36,13 +37,13 @@ def small_graph(*layers, **settings):
     return Graph(load_config(read_yaml(SMOKE), *layers, settings))
 
 
-def run_job(job, root, parts=None):
+def run_job(job, root, parts=None, device="cpu"):
     """Run a job, and first whatever it needs. Returns its output."""
     if not (root / job.output).exists():
         for needed in (parts or job.inputs).values():
-            run_job(needed, root)
+            run_job(needed, root, device=device)
         spec = json.loads(job.task(str(root), parts or {}))
-        import_module(f"opcorr.stages.{spec['stage']}").run(Task(spec, "cpu"))
+        import_module(f"opcorr.stages.{spec['stage']}").run(Task(spec, device))
     return root / job.output
 
 

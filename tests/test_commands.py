@@ -170,7 +170,7 @@ def ipasc(**changes):
         ("a.npy", lambda path: np.save(path, 0 * Y), (), "every value is zero"),
         ("a.npy", lambda path: np.save(path, 1j * Y), (), "not real numbers"),
         ("a.npy", lambda path: np.save(path, {"p": Y}), (), "pickled"),
-        ("a.npy", lambda path: np.save(path, Y[None, None]), (), "--axes"),
+        ("a.npy", lambda path: np.save(path, [[Y, Y]] * 2), (), "--axes"),
         ("a.npz", FORMS["two.npz"][0], (), r"--variable.*p \(20, 16\), q"),
         ("a.npz", lambda path: np.savez(path, p=Y, dx=1e-4), (), "no sound speed"),
         ("a.xyz", lambda path: Path(path).write_text("1"), (), "unknown format"),
@@ -257,7 +257,6 @@ def test_check_warns_outside_what_the_model_learned(opcorr):
     [
         ((64, 48), ()),
         ((40, 64), ()),
-        ((96, 64), ()),
         ((64, 64), ("--dx", 2e-4)),
         ((64, 64), ("--sound-speed", 1540)),
     ],

@@ -45,6 +45,11 @@ def test_nested_command_line_values_arrive_as_text():
         ("data: 3", "data: "),
         ("- a list", "key: value"),
         ("a: [", "line 1"),
+        ("a: &a [*a]", "with its aliases written out"),
+        (
+            "a0: &a0 1\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for n in range(10)),
+            "with its aliases written out",
+        ),
         ("solver: {lambdas: []}", "solver.lambdas: "),
         ("methods: [forwad]", "did you mean 'forward'"),
         ("methods: [aem, aem]", "methods: 'aem' is listed twice"),

@@ -7,10 +7,11 @@ import torch
 from scipy.sparse.linalg import aslinearoperator
 
 from helpers import REPOSITORY, relative, run_job, small_graph, summary_of
-from opcorr import InputError, dot_test, load_model
+from opcorr import Acoustics, InputError, dot_test, load_model
 from opcorr.config.yaml_files import read_yaml
 from opcorr.io.stores import Store
 from opcorr.operators.external import as_operator
+from opcorr.plan import preflight
 
 MATRIX = np.random.default_rng(0).normal(size=(14, 30))
 TENSOR = torch.tensor(MATRIX, dtype=torch.float32)
@@ -27,6 +28,25 @@ def identity(gain=1):
 
 def wrong_adjoint():
     return (lambda x: np.roll(x, 1, 0)), (lambda y: np.roll(y, 1, 0))
+
+def by_autograd(shape):
+    import torch
+
+    def apply(x):
+        return x + torch.roll(x, 1, 0) + torch.roll(x, -1, 0)
+
+    def transposed(y):
+        x = torch.zeros(shape, requires_grad=True)
+        return torch.autograd.grad(apply(x), x, y)[0]
+
+    return apply, transposed
+
+def in_double(shape):
+    import torch
+
+    torch.set_default_dtype(torch.float64)
+    mix = sum(torch.eye(shape[0]).roll(shift, 0) for shift in (-1, 0, 1))
+    return (lambda x: torch.mm(mix, x)), (lambda y: torch.mm(mix.T, y))
 
 def broken():
     return 1 / 0
@@ -108,6 +128,83 @@ def test_start_and_step_size_follow_the_operators_scale(tmp_path):
         errors.append(summary_of(graph, tmp_path / str(gain))["rel_l2"])
     assert errors[0]["accurate"] == pytest.approx(errors[1]["accurate"], 1e-3)
     assert errors[0]["forward"] == pytest.approx(errors[1]["forward"], 0.1)
+
+
+@pytest.fixture
+def default_dtype():
+    yield torch.set_default_dtype
+    torch.set_default_dtype(torch.float32)
+
+
+def test_autograd_adjoints_and_float64_give_the_plain_operators_results(tmp_path, default_dtype):
+    methods = ["accurate", "aem", "forward", "conditioned_recursive", "fitted_linear"]
+    errors = [
+        summary_of(custom(tmp_path, name, methods=methods), tmp_path / name)["rel_l2"]
+        for name in ("blur", "by_autograd", "in_double")
+    ]
+    assert errors[1].to_numpy() == pytest.approx(errors[0].to_numpy(), rel=0.05)
+    assert errors[2].to_numpy() == pytest.approx(errors[0].to_numpy(), rel=0.3)
+
+
+@pytest.mark.parametrize("gain", [1e-12, 1e12, 1e-25])
+def test_an_operator_of_extreme_norm_works_in_the_users_unit(tmp_path, gain):
+    graph = custom(
+        tmp_path,
+        "blur",
+        methods=["accurate", "aem", "forward"],
+        operators={"options": {"gain": gain}},
+    )
+    table = summary_of(graph, tmp_path)
+    assert (table["status"] == "ok").all() and table["rel_l2"].max() < 0.25
+    scaled = (lambda x: 3 * gain * x,) * 2
+    model = load_model(run_job(graph.export("balls", "forward"), tmp_path), approximate=scaled)
+    image = Store(tmp_path / graph.phantoms(0, "balls", "test").output).read("image")[0]
+    data = gain * (image + np.roll(image, 1, 0) + np.roll(image, -1, 0))
+    assert relative(model.reconstruct(data), image) < 0.25
+
+
+@pytest.mark.parametrize("default", [torch.float32, torch.float64])
+def test_built_in_operators_take_any_number_type(default_dtype, default):
+    default_dtype(default)
+    grid = Acoustics((8, 8), 8, sound_speed=np.linspace(1400, 1600, 64).reshape(8, 8))
+    x = torch.tensor(np.random.default_rng(0).normal(size=(2, 8, 8)))
+    for operator in (
+        grid.accurate(),
+        grid.approximate(),
+        grid.travel_time(),
+        as_operator(np.eye(64), (8, 8), (8, 8)),
+    ):
+        expected, both = operator.forward(x.float()), torch.complex(x, x.flip(0))
+        assert operator.forward(x).dtype == operator.adjoint(x).dtype == torch.float64
+        assert relative(operator.forward(both), expected + 1j * expected.flip(0)) < 1e-5
+        assert (
+            relative(operator.as_scipy() @ both[0].numpy().ravel(), operator(both)[0].ravel())
+            < 1e-5
+        )
+        assert dot_test(operator) < 1e-4
+    model, y = load_model("balls"), Acoustics().accurate()(torch.ones(1, 64, 64))
+    assert model.reconstruct(y.double(), steps=3).max() > 0.5
+    for data in (y * (1 + 1j), y.numpy() * 1j):
+        with pytest.raises(InputError, match="complex values"):
+            model.reconstruct(data)
+
+
+def test_the_matrix_limit_goes_by_the_datas_shape(tmp_path):
+    def checked(data_shape):
+        limit = {"data_shape": data_shape, "matrix_limit_mb": 2}
+        preflight.check(custom(tmp_path, "blur", methods=["accurate_matrix"], operators=limit))
+
+    checked([2, 3])
+    with pytest.raises(InputError, match="accurate_matrix needs 22 MB"):
+        checked([100, 100])
+
+
+def test_a_model_keeps_its_precision(tmp_path, monkeypatch):
+    monkeypatch.setattr("opcorr.corrections.learned.has_bfloat16", lambda device: True)
+    path = run_job(
+        small_graph(training={"precision": "float32"}).export("balls", "forward"), tmp_path
+    )
+    assert not load_model(path).method.in_bfloat16 and load_model("balls").method.in_bfloat16
 
 
 def test_a_model_file_never_imports_code(tmp_path):

@@ -7,13 +7,17 @@ from PIL import Image
 
 from helpers import relative
 from opcorr import InputError
-from opcorr.io.delimited import read_delimited
+from opcorr.io.containers import list_arrays
 from opcorr.io.pictures import read_images
 from opcorr.io.resampling import resample
 
 TABLE = [[0.5, -1.25, 3e-5], [2, 0, -4], [1.5, 7, 0.125]]
 SHAPE = np.zeros((16, 24))
 SHAPE[:8, 8:16] = 1
+
+
+def read_delimited(path):
+    return list_arrays(path)["the table"].load()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -61,7 +65,7 @@ def test_doubtful_text_is_refused_with_its_place(tmp_path, text, message):
     ("mode", "suffix"),
     [(mode, ".png") for mode in ("1", "L", "I;16", "P", "RGB", "RGBA", "LA")]
     + [(mode, ".tif") for mode in ("1", "L", "I;16", "P", "RGB")]
-    + [("1", ".bmp"), ("RGB", ".bmp"), ("L", ".jpg"), ("CMYK", ".jpeg")],
+    + [("1", ".bmp"), ("RGB", ".bmp"), ("L", ".jpg"), ("P", ".gif"), ("CMYK", ".jpeg")],
 )
 def test_pictures_of_every_kind(tmp_path, mode, suffix, dark_on_light):
     values = 1 - SHAPE if dark_on_light else SHAPE
@@ -87,6 +91,60 @@ def test_stacks_and_volumes(tmp_path, dtype):
     np.testing.assert_allclose(
         read_images(tmp_path / "a.tif", volumes=True), volume.max(0), atol=1e-6
     )
+
+
+STACK = np.array([SHAPE, SHAPE[::-1], SHAPE[:, ::-1], 0.5 * SHAPE, SHAPE], np.float32)
+RGB = np.stack([SHAPE] * 3, axis=-1).astype(np.float32)
+
+
+def page_by_page(path, pages, **options):
+    with tifffile.TiffWriter(path) as file:
+        for page in pages:
+            file.write(page, subfiletype=int(page.size < SHAPE.size), **options)
+
+
+def written(values, **options):
+    return lambda path: tifffile.imwrite(path, values, **options)
+
+
+WORDS = (65535 * STACK).astype(np.uint16)
+TIFFS = {
+    "float pages": (lambda path: page_by_page(path, STACK), STACK),
+    "word pages": (lambda path: page_by_page(path, WORDS, metadata=None), STACK),
+    "ImageJ": (written(STACK, imagej=True, metadata={"axes": "ZYX"}), STACK),
+    "ImageJ with one directory": (written(WORDS, imagej=True, truncate=True), STACK),
+    "float RGB": (written(RGB, photometric="rgb"), SHAPE),
+    "planar RGB": (
+        written(
+            255 * RGB.transpose(2, 0, 1).astype("u1"), photometric="rgb", planarconfig="separate"
+        ),
+        SHAPE,
+    ),
+    "stack of RGB": (written(np.array([RGB, RGB[::-1]]), photometric="rgb"), STACK[:2]),
+    "16-bit min-is-white": (written(65535 - WORDS[0], photometric="miniswhite"), SHAPE),
+    "float LZW": (written(STACK[0], compression="lzw", predictor=True), SHAPE),
+    "big-endian BigTIFF": (written(WORDS, bigtiff=True, byteorder=">"), STACK),
+    "thumbnail last": (lambda path: page_by_page(path, [WORDS[0], WORDS[0, ::4, ::4]]), SHAPE),
+    "thumbnail first": (lambda path: page_by_page(path, [STACK[0, ::4, ::4], *STACK]), STACK),
+    "turned": (written(WORDS[0].T, extratags=[(274, "H", 1, 5)]), SHAPE),
+}
+
+
+@pytest.mark.parametrize("name", TIFFS)
+def test_tiffs_are_read_by_their_series_axes_and_tags(tmp_path, name):
+    write, expected = TIFFS[name]
+    write(tmp_path / "a.tif")
+    images = read_images(tmp_path / "a.tif", invert=False)
+    np.testing.assert_allclose(images, expected, atol=1e-4, strict=False)
+    assert images.shape == expected.shape
+
+
+def test_a_tiff_of_measurements_has_all_its_pages_or_is_refused(tmp_path):
+    page_by_page(tmp_path / "a.tif", STACK)
+    np.testing.assert_array_equal(list_arrays(tmp_path / "a.tif")["the array"].load(), STACK)
+    (tmp_path / "a.tif").write_bytes((tmp_path / "a.tif").read_bytes()[:4000])
+    with pytest.raises(InputError, match="truncated"):
+        list_arrays(tmp_path / "a.tif")["the array"].load()
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)

@@ -127,10 +127,13 @@ def test_only_heavy_rules_ask_for_a_gpu(tmp_path):
         *("calibrate", "fit", "aem", "train", "tune"),
         *("simulate_shard", "iterates_shard", "evaluate_shard"),
     }
+    for _, resources in asks:
+        if megabytes := re.search(r"mem_mb=(\d+)", resources):
+            assert (int(megabytes[1]) > 5000) == ("gpu=1" in resources)
 
 
 def test_jobs_claim_different_gpus(tmp_path):
-    assert [claim_gpu(3, tmp_path) for _ in range(3)] == [0, 1, 2]
+    assert [claim_gpu("abc", tmp_path) for _ in range(3)] == [0, 1, 2]
 
 
 def test_lint_report_and_the_paper_dry_run(smoke, tmp_path):

@@ -1,5 +1,6 @@
 """Reconstruction from Python: a trained model, or a plain operator."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,9 +17,10 @@ from opcorr.corrections.assembly import Parts, assemble
 from opcorr.corrections.base import Method
 from opcorr.errors import InputError
 from opcorr.evaluation.trust import Check, check
+from opcorr.io.entries import complex_refusal
 from opcorr.io.tensor_files import load_tensors, under
 from opcorr.operators.base import Operator
-from opcorr.operators.external import as_operator
+from opcorr.operators.external import as_operator, data_unit, in_unit
 from opcorr.solvers.amplitude import probe_peak, unit_of
 from opcorr.solvers.descent import Descent, start_image
 from opcorr.solvers.regularisers import Regulariser
@@ -44,18 +46,26 @@ class Model:
     start_scale: float | None
     acoustics: Acoustics | None = None
     familiar: dict[str, float] | None = None
+    data_unit: float = 1.0  # of the operators' data, in the user's unit
 
     def _batch(self, values: np.ndarray | Tensor, shape: tuple[int, int]) -> Tensor:
         if not isinstance(values, Tensor):
-            values = torch.from_numpy(np.array(values, dtype=float))
+            values = torch.from_numpy(
+                np.array(values, complex if np.iscomplexobj(values) else float)
+            )
+        if values.is_complex():
+            raise complex_refusal("the input")
         if values.ndim not in (2, 3) or values.shape[-2:] != shape or not values.numel():
             raise InputError(f"expected shape {shape}, or a stack of it; got {tuple(values.shape)}")
         if not values.isfinite().all():
             raise InputError("the input holds NaN or infinite values")
         return values.detach().to(self.approximate.device, torch.float64).reshape(-1, *shape)
 
+    def _data(self, values: np.ndarray | Tensor) -> Tensor:
+        return self._batch(values, self.approximate.data_shape) / self.data_unit
+
     def start(self, y: Tensor) -> Tensor:
-        """The solver's first image for float32 data [batch, time, sensor]."""
+        """The solver's first image for data [batch, time, sensor]."""
         return start_image(self.approximate, y, self.start_scale)
 
     def _unit(self, y: Tensor) -> Tensor:
@@ -65,6 +75,27 @@ class Model:
             )
 
         return unit_of(y, probe, (self.familiar or {}).get("peak") or 1.0)
+
+    @torch.no_grad()
+    def _solutions(
+        self,
+        data: np.ndarray | Tensor,
+        descent: Descent,
+        weight: float,
+        steps: int,
+        rescale: bool = True,
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """For a batch at a time: the solver's images, and the factor to the data's unit."""
+        for index, frames in enumerate(self._data(data).split(BATCH)):
+            unit = self._unit(frames) if rescale else frames.new_ones(1)
+            y = (frames / unit).float()
+            last = descent.solve(self.method, y, self.start(y), weight, steps)
+            # A network's bias must not paint anything where there is no signal.
+            has_signal = frames.any(dim=(1, 2))
+            if (diverged := last.diverged & has_signal).any():
+                frame = index * BATCH + int(diverged.int().argmax())
+                raise InputError(f"frame {frame} diverged; raise lambda or take fewer steps")
+            yield last.x * has_signal[:, None, None], unit
 
     @torch.no_grad()
     def reconstruct(
@@ -92,18 +123,11 @@ class Model:
         descent = self.descent
         if regulariser is not None:
             descent = replace(descent, regulariser=regulariser, step_size=None)
-        images = []
-        for index, frames in enumerate(self._batch(data, self.approximate.data_shape).split(BATCH)):
-            unit = self._unit(frames) if rescale else 1.0
-            y = (frames / unit).float()
-            last = descent.solve(self.method, y, self.start(y), weight, steps)
-            # A network's bias must not paint anything where there is no signal.
-            has_signal = frames.any(dim=(1, 2))
-            if (diverged := last.diverged & has_signal).any():
-                frame = index * BATCH + int(diverged.int().argmax())
-                raise InputError(f"frame {frame} diverged; raise lambda or take fewer steps")
-            images.append((last.x * unit).float() * has_signal[:, None, None])
+        solved = self._solutions(data, descent, weight, steps, rescale)
+        images = [(x * unit).float() for x, unit in solved]
         result = torch.cat(images).reshape(*np.shape(data)[:-2], *self.approximate.image_shape)
+        if not result.isfinite().all():
+            raise InputError("the image's values are too large for float32; scale the data")
         return result.to(data.device) if isinstance(data, Tensor) else result.cpu().numpy()
 
     @torch.no_grad()
@@ -113,7 +137,7 @@ class Model:
             raise InputError("checking needs the accurate operator; pass it to load_model")
         batches = zip(
             self._batch(image, self.approximate.image_shape).split(BATCH),
-            self._batch(data, self.approximate.data_shape).split(BATCH),
+            self._data(data).split(BATCH),
             strict=True,
         )
         checks = []
@@ -123,13 +147,6 @@ class Model:
                 self.method, self.accurate, (x / unit).float(), (y / unit).float(), self.familiar
             )
         return checks
-
-    @torch.no_grad()
-    def predict(self, images: np.ndarray, data: np.ndarray) -> np.ndarray:
-        """The data that the method expects of a stack of images, in the unit of `data`."""
-        x = self._batch(images, self.approximate.image_shape)
-        unit = self._unit(self._batch(data, self.approximate.data_shape))
-        return (self.method.predict((x / unit).float()) * unit).cpu().numpy()
 
     def as_deepinv(self) -> "Physics":
         """The correction as a deepinv `Physics` on [batch, 1, rows, columns]."""
@@ -174,17 +191,26 @@ def load_model(
         )
     shapes = (operators["depth"], operators["lateral"]), tuple(record["data_shape"])
     approximate = as_operator(approximate, *shapes).to(device)
-    parts = Parts(tensors, record["accurate_norm"], Network(**record["network"]))
+    accurate = None if accurate is None else as_operator(accurate, *shapes).to(device)
+    if (unit := record.get("data_unit", 1.0)) != 1 and data_unit(approximate) != 1:
+        approximate, accurate = in_unit(approximate, unit), accurate and in_unit(accurate, unit)
+    parts = Parts(
+        tensors,
+        record["accurate_norm"],
+        Network(**record["network"]),
+        record.get("precision", "auto"),
+    )
     return Model(
         assemble(
             Recipe(**record["settings"]["recipe"]), approximate, parts, chosen["noise_factor"]
         ),
         approximate,
-        None if accurate is None else as_operator(accurate, *shapes).to(device),
+        accurate,
         Descent.configured(Solver(**record["settings"]["solver"])),
         chosen["lambda"],
         chosen["steps"],
         start_scale,
         configured_acoustics(operators, maps) if operators["pair"] == "photoacoustic" else None,
         record["familiar"],
+        unit,
     )

@@ -2,9 +2,13 @@
 
 import ctypes
 import fcntl
+import logging
 import os
+import re
 import sys
 import time
+import warnings
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
@@ -13,6 +17,8 @@ from opcorr.errors import InputError
 
 if TYPE_CHECKING:
     import torch
+
+log = logging.getLogger(__name__)
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _held_locks: list[IO[str]] = []
@@ -25,14 +31,13 @@ def keep_freed_memory() -> None:
         libc.mallopt(_M_TRIM_THRESHOLD, 512 << 20)
 
 
-def claim_gpu(count: int, folder: Path) -> int:
+def claim_gpu(names: Sequence[str], folder: Path) -> int:
     """The index of a GPU that no other job holds. The kernel frees it when this process ends."""
-    if count == 1:  # a scheduler has already narrowed the choice
-        return 0
     folder.mkdir(parents=True, exist_ok=True)
+    waited = False
     while True:
-        for index in range(count):
-            lock = (folder / f"{os.uname().nodename}-{index}.lock").open("w")
+        for index, name in enumerate(names):
+            lock = (folder / f"{os.uname().nodename}-{name}.lock").open("w")
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
@@ -40,23 +45,69 @@ def claim_gpu(count: int, folder: Path) -> int:
             else:
                 _held_locks.append(lock)
                 return index
+        if not waited:
+            log.info("waiting for a GPU")
+            waited = True
         time.sleep(1)
 
 
 @cache
-def _own_gpu(count: int) -> int:
-    return claim_gpu(count, Path(".snakemake/opcorr"))
+def own_gpu(folder: Path) -> "torch.device":
+    """Locked by its UUID: under a scheduler, each job calls its own GPU number 0."""
+    import torch
+
+    names = [
+        str(torch.cuda.get_device_properties(i).uuid) for i in range(torch.cuda.device_count())
+    ]
+    index = claim_gpu(names, folder)
+    torch.cuda.set_device(index)  # for users' operators that just say "cuda"
+    return torch.device("cuda", index)
+
+
+def describe_device(device: "torch.device") -> str:
+    import torch
+
+    return f"{device} ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else "cpu"
+
+
+def device_setting(setting: str) -> str:
+    """`auto`, `cpu`, `cuda` or `cuda:N`. OPCORR_DEVICE overrides all but the last."""
+    name, source = str(setting), "device"
+    if ":" not in name and os.environ.get("OPCORR_DEVICE", "").strip():
+        name, source = os.environ["OPCORR_DEVICE"], "OPCORR_DEVICE"
+    if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", name.strip().lower()):
+        raise InputError(f"{source} is {name!r}; choose auto, cpu or cuda")
+    return name.strip().lower()
+
+
+def _gpu_problem(device: "torch.device") -> str | None:
+    """A build of torch can see a GPU that it has no kernels for, so one is tried."""
+    import torch
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            (torch.ones(2, device=device) * 2).sum().item()
+    except RuntimeError as error:
+        return str(error).strip().partition("\n")[0]
+    return None
 
 
 def choose_device(setting: str) -> "torch.device":
-    """The device for `auto`, `cpu` or `cuda`. OPCORR_DEVICE overrides the setting."""
     import torch
 
     torch.set_flush_denormal(True)  # decaying values would slow a CPU severalfold
-    setting = os.environ.get("OPCORR_DEVICE", setting)
+    setting = device_setting(setting)
     if setting == "cpu" or (setting == "auto" and not torch.cuda.is_available()):
         return torch.device("cpu")
     if not torch.cuda.is_available():
         raise InputError(f"device: {setting} is set, but torch finds no GPU here")
+    device = torch.device("cuda" if setting == "auto" else setting)
+    if problem := _gpu_problem(device):
+        problem = f"this build of torch cannot compute on the GPU ({problem})"
+        if setting != "auto":
+            raise InputError(f"device: {setting} is set, but {problem}")
+        log.warning("%s, so the CPU is used", problem)
+        return torch.device("cpu")
     torch.backends.cudnn.deterministic = True
-    return torch.device("cuda", _own_gpu(torch.cuda.device_count()))
+    torch.backends.cudnn.allow_tf32 = False  # or an operator's adjoint is off by 1e-3
+    return device

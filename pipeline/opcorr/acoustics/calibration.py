@@ -1,5 +1,6 @@
 """Estimating an instrument's phase, latency and directivity from one frame."""
 
+import cmath
 import math
 from dataclasses import replace
 
@@ -16,7 +17,12 @@ DIRECTIVITIES = (0, 2, 4, 8)
 CLEARLY_BETTER = 0.05  # in the cosine between predicted and left-out data
 OBLIQUE = math.cos(math.radians(30))  # at smaller angles of incidence, directivity does not show
 LATENCIES = np.arange(-2, 2.1, 0.5)  # in periods of the band's upper edge
+MIN_SKEWNESS = 0.25  # noise alone stays below this
 SHARPER = 1.15  # a latency must raise the skewness by this factor
+DISPERSION_ROUNDS, SMOOTH_OVER = 4, 0.04  # the second is a share of the band
+OPPOSED = (
+    200  # degrees: only an array that sees sources from both sides fixes each frequency's phase
+)
 
 
 def most_skewed(images: Tensor) -> tuple[float, float]:
@@ -84,6 +90,29 @@ def _latency(scanner: Scanner, y: Tensor) -> float:
     return float(-curve[1] / (2 * curve[0]) * bin_time)
 
 
+def _refined(scanner: Scanner, binned: Tensor, phase: float) -> tuple[float, np.ndarray]:
+    """The mean phase, and how it varies over the band, as `Instrument.dispersion`.
+
+    Each round turns every frequency to match the data of the last image's brightest parts.
+    Skewness alone would favour a phase at which opposite detectors partly cancel.
+    """
+    delays, bins = scanner.operator.delays, binned.shape[2]
+    bin_time = (delays.times[1] - delays.times[0]) * scanner.grid.pixel / scanner.medium.speed
+    frequencies = np.fft.rfftfreq(bins, bin_time)
+    spectra = torch.fft.rfft(binned[:1]) * cmath.exp(-1j * math.radians(phase))
+    width = max(1.0, SMOOTH_OVER * scanner.instrument.band.high / frequencies[1])
+    window = np.exp(-0.5 * (np.arange(-round(3 * width), round(3 * width) + 1) / width) ** 2)
+    turns = np.zeros(len(frequencies))
+    for _ in range(DISPERSION_ROUNDS):
+        undone = spectra * torch.from_numpy(np.exp(-1j * turns)).to(spectra)
+        image = delays.adjoint(torch.fft.irfft(undone, bins))
+        expected = torch.fft.rfft(delays.forward((image / image.max()).clamp(min=0) ** 2))
+        cross = (spectra * expected.conj()).sum((0, 1)).cpu().numpy()
+        turns = np.unwrap(np.angle(np.convolve(cross, window)[len(window) // 2 :][: len(cross)]))
+    mean = round(math.degrees(cmath.phase(cross.sum())))
+    return (phase + mean + 179) % 360 - 179, np.array([frequencies, turns - math.radians(mean)])
+
+
 def estimate(
     scanner: Scanner, frame: np.ndarray, given: InstrumentOptions
 ) -> tuple[Instrument, float]:
@@ -100,7 +129,10 @@ def estimate(
         latency = 0.0 if scanner.detectors.is_straight else _latency(scanner, y)
     if latency:
         scanner = scanner.with_instrument(latency=latency)
-    phase, skewness = most_skewed(scanner.operator.delays.adjoint(_binned(scanner, y)))
+    binned, dispersion = _binned(scanner, y), None
+    phase, skewness = most_skewed(scanner.operator.delays.adjoint(binned))
+    if given.phase is None and scanner.detectors.span > OPPOSED and skewness > MIN_SKEWNESS:
+        phase, dispersion = _refined(scanner, binned, phase)
     phase = phase if given.phase is None else given.phase
     slope = slope_for(phase) if given.slope is None else given.slope
-    return replace(scanner.instrument, phase=phase, slope=slope), skewness
+    return replace(scanner.instrument, phase=phase, slope=slope, dispersion=dispersion), skewness

@@ -3,6 +3,8 @@
 Each function takes one frame [time, sensor].
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from opcorr.acoustics.detectors import Detectors
@@ -13,6 +15,7 @@ SPIKE_HEIGHT = 2.0  # times anything that later reaches most channels at once
 NEIGHBOURS = 17
 QUIET, LOUD = 0.1, 10.0  # a dead channel's strength, against that of its neighbours
 SILENT = 0.02  # the same against all channels, for a block too wide for its neighbours to show
+ABRUPT = 0.4  # of the mean strength: a channel this strong cannot truly border on silence
 CLIPPED_RUNS = 8  # flat tops at an extreme value that chance does not explain
 DECLIP_ROUNDS, MAX_DECLIPPED, MAX_OVERSHOOT = 6, 300, 4.0
 
@@ -75,3 +78,38 @@ def declipped(frame: np.ndarray) -> np.ndarray:
             bounds = np.sort(recorded[lost, sensor] * np.array([[1], [MAX_OVERSHOOT]]), axis=0)
             mended[lost, sensor] = (mended[lost, sensor] - change).clip(*bounds)
     return np.asarray(mended + rest)
+
+
+def has_noise(frame: np.ndarray) -> bool:
+    """Whether a frame changes from nearly every sample to the next, even where it is quietest."""
+    steps = np.abs(np.diff(frame, axis=0))[~clipped_samples(frame)[1:]]
+    return bool(steps.size and np.quantile(steps, 0.3) > 1e-4 * np.ptp(frame))
+
+
+def gaps(frame: np.ndarray) -> np.ndarray:
+    """Channels that fall silent between loud ones, for detectors in sequence.
+
+    This is stricter than `dead_channels`: in a short simulated record, silence can be true.
+    """
+    strength = frame.std(axis=0)
+    loud = np.flatnonzero(strength >= ABRUPT * strength.mean())
+    dead: list[int] = []
+    for before, after in pairwise([-1, *loud, len(strength)]):
+        borders = [strength[index] for index in (before, after) if 0 <= index < len(strength)]
+        run = np.arange(before + 1, after)
+        limit = QUIET * min(borders) if len(borders) == 2 else 0
+        if 0 < len(run) <= len(strength) / 4 and strength[run].max() <= limit:
+            dead += run.tolist()
+    return np.array(dead, int)
+
+
+def out_of_order(frame: np.ndarray) -> bool:
+    """Whether channels resemble some other channel far more than the next one."""
+    traces = frame - frame.mean(axis=0)
+    traces /= np.abs(traces).max() or 1.0
+    products = traces.T @ traces
+    energy = np.diag(products).clip(min=1e-30)
+    likeness = products / np.sqrt(np.outer(energy, energy)) - 2 * np.eye(len(energy))
+    best = np.average(likeness.max(axis=1), weights=energy)
+    next_one = np.diag(products, 1).sum() / energy[1:].sum()
+    return bool(best > 0.5 and next_one < min(0.7, 2 * best - 1))

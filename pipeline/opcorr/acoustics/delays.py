@@ -16,7 +16,7 @@ from opcorr.acoustics.detectors import Detectors
 from opcorr.acoustics.grid import Grid
 from opcorr.acoustics.medium import Medium
 from opcorr.acoustics.rays import mean_slowness
-from opcorr.operators.base import Operator
+from opcorr.operators.base import Operator, any_number_type
 
 TORCH_PAIRS = 2**24  # of pixel and detector, over the whole batch, that torch handles at once
 CACHED_SLOTS = 2**15  # a detector's slots over the images of one CPU pass
@@ -56,7 +56,7 @@ class Delays(Operator):
         indices = grid.indices(detectors.positions)
         facing = detectors.facing(grid.view.centre)[:, ::-1] if directivity else 0 * indices
         places = torch.tensor(np.hstack([indices, facing]), dtype=torch.float32)
-        table, stride = torch.ones(1, 1, 1), 0
+        table, stride = torch.ones(1, 1, 1, dtype=torch.float32), 0
         if np.ptp(speed):
             slowness = torch.tensor(medium.speed / speed, dtype=torch.float32)
             table, stride = mean_slowness(slowness, places[:, :2])
@@ -75,13 +75,15 @@ class Delays(Operator):
         for name, value in {"places": places, "table": table, **gains}.items():
             self.register_buffer(name, torch.as_tensor(value).float(), persistent=False)
 
+    @any_number_type
     def forward(self, x: Tensor) -> Tensor:
-        x = x.float() * self.pixel_gain
+        x = x * self.pixel_gain
         in_numba = x.is_cpu and not x.requires_grad
         return (self.spread_numba(x) if in_numba else self.spread_torch(x)) * self.detector_gain
 
+    @any_number_type
     def adjoint(self, y: Tensor) -> Tensor:
-        y = y.float() * self.detector_gain
+        y = y * self.detector_gain
         in_numba = y.is_cpu and not y.requires_grad
         return (self.gather_numba(y) if in_numba else self.gather_torch(y)) * self.pixel_gain
 
@@ -126,7 +128,7 @@ class Delays(Operator):
             weight = (slowness.sqrt() * cosine**self.directivity).flatten(1)
             slot = (distance * slowness * self.scale + self.offset).flatten(1).long()
             slot = slot.clamp(0, (self.data_shape[1] - 1) * SPLIT - 1)
-            later = weight * (slot % SPLIT / SPLIT)
+            later = weight * (slot % SPLIT) / SPLIT
             yield group, (slot // SPLIT).expand(batch, -1, -1), weight - later, later
 
     def spread_torch(self, x: Tensor) -> Tensor:

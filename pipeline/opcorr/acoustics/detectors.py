@@ -123,11 +123,17 @@ class Detectors:
             side = side.max(keepdims=True)
         return np.asarray(np.where(side < 0, -normals, normals))
 
+    @property
+    def span(self) -> float:
+        """The degrees of its circle that a curved array covers."""
+        if not self.circle:
+            return 0.0
+        angles = np.sort(np.degrees(np.arctan2(*(self.positions - self.circle[0]).T)))
+        return float(360 - np.diff(angles, append=angles[0] + 360).max())
+
     def __str__(self) -> str:
         if self.circle:
-            centre, radius = self.circle
-            angles = np.sort(np.degrees(np.arctan2(*(self.positions - centre).T)))
-            span = 360 - np.diff(angles, append=angles[0] + 360).max()
-            return f"{len(self)} sensors on {span:.0f}° of a circle of radius {radius * 1e3:.4g} mm"
+            radius = f"{self.circle[1] * 1e3:.4g} mm"
+            return f"{len(self)} sensors on {self.span:.0f}° of a circle of radius {radius}"
         shape = "" if self.is_straight else " on a curve"
         return f"{len(self)} sensors{shape} at a pitch of {self.pitch * 1e3:.6g} mm"

@@ -28,6 +28,12 @@ class View(NamedTuple):
     def size(self) -> np.ndarray:
         return np.ptp(np.reshape(self, (2, 2)), axis=1)
 
+    def widened(self, margin: float) -> "View":
+        return View(*np.add(self, [-margin, margin] * 2))
+
+    def joined(self, other: "View") -> "View":
+        return View(*np.where([True, False] * 2, np.minimum(self, other), np.maximum(self, other)))
+
     def __str__(self) -> str:
         left, right, top, bottom = (round(1e3 * edge, 4) + 0.0 for edge in self)
         return f"lateral {left:.4g} to {right:.4g} mm, depth {top:.4g} to {bottom:.4g} mm"

@@ -47,6 +47,7 @@ class Instrument:
     slope: float = 0.5
     directivity: int = 0  # the power of the cosine of the angle of incidence
     latency: float = 0.0  # s by which the electronics delay a pulse
+    dispersion: np.ndarray | None = None  # rows of frequencies, and of further phases in radians
     impulse_response: np.ndarray | None = None  # centred, and sampled like the data
 
     def measured_gain(self, frequencies: np.ndarray, dt: float) -> np.ndarray:
@@ -82,6 +83,8 @@ def pulses(
     passed = _falling(frequencies, min(instrument.band.top, 0.9 * end), end)
     spectrum = passed * k**instrument.slope * np.exp(1j * np.radians(instrument.phase))
     spectrum *= instrument.measured_gain(frequencies, dt) / bin_gain(k, delays)
+    if instrument.dispersion is not None:
+        spectrum *= np.exp(1j * np.interp(frequencies, *instrument.dispersion))
     pulse = np.fft.irfft(spectrum / TABLE_STEP, size).astype(np.float32)
     spreading = 0.5 * (2 * np.pi * np.maximum(delays, nearest)) ** -instrument.slope
     return np.asarray(pulse[lags] * spreading.astype(np.float32))

@@ -19,6 +19,7 @@ L1_SHARE = 3.0
 DELTA = 0.08  # of the back-projection's peak; a sharper corner would need more steps
 LAMBDA_A_SIGMA = 0.22  # so that the L1 term's threshold is two thirds of the clutter's sigma
 MIN_LAMBDA = 3e-4
+COHERENT = 1.15  # the back-projection must stand this far out of its clutter
 NORM_STEPS, NORM_SAFETY = 8, 1.08
 MIN_SENSITIVITY = 0.1  # of the mean: pixels that are hardly heard are not amplified further
 
@@ -28,6 +29,7 @@ class Solution:
     image: Tensor  # [1, depth, lateral]
     weight: float
     residual: float
+    coherent: bool = True  # whether the detectors agree on any source
 
 
 class Inversion:
@@ -46,10 +48,9 @@ class Inversion:
         needed = scanner.medium.speed / (2 * scanner.instrument.band.top)
         self.fineness = min(max(needed / scanner.grid.pixel, 1.0), 4.0)
 
-    def _clutter(self, y: Tensor) -> float:
-        """The sigma of noise and streaks: the image cancels between odd and even detectors."""
-        signs = 1 - 2 * (torch.arange(y.shape[2], device=y.device) % 2)
-        return 1.48 * float(self.operator.adjoint(y * signs).abs().median())
+    def _clutter(self, y: Tensor) -> Tensor:
+        """Noise and streaks alone: the image cancels between odd and even detectors."""
+        return self.operator.adjoint(y * (1 - 2 * (torch.arange(y.shape[2], device=y.device) % 2)))
 
     def solve(
         self,
@@ -65,15 +66,19 @@ class Inversion:
         if peak <= 0:
             return Solution(torch.zeros_like(back), weight or 0.0, float(y.any()))
         y = y / peak
+        clutter = self._clutter(y)
+        coherent = bool((back / peak).norm(4) > COHERENT * clutter.norm(4))
         if weight is None:
-            weight = max(LAMBDA_A_SIGMA * self._clutter(y), MIN_LAMBDA)
+            weight = max(LAMBDA_A_SIGMA * 1.48 * float(clutter.abs().median()), MIN_LAMBDA)
         descent = Descent(WithL1(PseudoHuber(DELTA), l1 / self.fineness), on_step=on_step)
         start = torch.zeros_like(back)
         last = descent.solve(Linear(self.operator, 1.0), y, start, weight * self.fineness, steps)
         if last.diverged.any():
             raise InputError("the solver diverged; raise lambda or take fewer steps")
         residual = (self.operator.forward(last.x) - y).norm() / y.norm()
-        return Solution(last.x * self.operator.pixel_weights * peak, weight, float(residual))
+        return Solution(
+            last.x * self.operator.pixel_weights * peak, weight, float(residual), coherent
+        )
 
 
 class DelayAndSum:

@@ -46,12 +46,12 @@ def choose_pixel(scan: Scan, given: float | None, needed: float) -> tuple[float,
 
 @dataclass(frozen=True)
 class Layout:
-    """The image's grid, and around it a `margin`, in m, that is solved for and then cut off."""
+    """The image's grid, within a larger region that is `solved` for and then cut off."""
 
     scan: Scan
     view: View
     pixel: float
-    margin: float = 0.0
+    solved: View | None = None
 
     def __post_init__(self) -> None:
         rows, columns = self.shown.shape
@@ -67,12 +67,15 @@ class Layout:
 
     @cached_property
     def _extra(self) -> list[tuple[int, int]]:
-        """The margin's pixels before and after each axis. None lie behind a straight array."""
+        """The further pixels before and after each axis. None lie behind a straight array."""
         detectors, extra = self.scan.detectors, []
         places = self.shown.indices(detectors.positions)
-        for size, along in zip(self.shown.shape, places.T, strict=True):
-            room = max(0, (MAX_SCAN_SIDE - size) // 2)
-            before = after = min(round(self.margin / self.pixel), room)
+        margins = np.abs(np.subtract(self.solved or self.view, self.view)).reshape(2, 2)[::-1]
+        for size, along, wanted in zip(
+            self.shown.shape, places.T, margins / self.pixel, strict=True
+        ):
+            share = min(1.0, max(0, MAX_SCAN_SIDE - size - 1) / max(wanted.sum(), 1))
+            before, after = (round(share * pixels) for pixels in wanted)
             if detectors.is_straight and np.ptp(along) < 1:
                 gap = along.mean()
                 if gap < size / 2:

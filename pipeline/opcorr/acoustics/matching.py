@@ -1,5 +1,6 @@
 """Whether a scan suits a fixed geometry, such as the one that a model was trained for."""
 
+import logging
 import math
 from collections.abc import Callable
 
@@ -12,6 +13,8 @@ from opcorr.acoustics.scan import Scan
 from opcorr.errors import InputError
 from opcorr.io.resampling import resample
 
+log = logging.getLogger(__name__)
+
 SAME = 2e-3  # relative difference below which two pitches, intervals or speeds are equal
 SAME_PLACE = 0.25  # pixels
 
@@ -21,15 +24,17 @@ def _differs(theirs: Field, ours: Field) -> bool:
     return not (comparable and np.allclose(theirs, ours, rtol=SAME, atol=0))
 
 
-def _line_differences(grid: Acoustics, scan: Scan, samples: int) -> dict[str, bool]:
+def _line_differences(grid: Acoustics, scan: Scan) -> dict[str, bool]:
     line = LineScan(scan)
-    depth_stated = scan.region.depth is not None or np.ndim(scan.medium.sound_speed)
-    other_depth = abs(line.rows - grid.shape[0]) > 1 and (
-        depth_stated or samples > grid.samples + 1
-    )
+    if scan.region.depth and line.rows > grid.shape[0] + 1:
+        log.warning(
+            "warning: the view is %d pixels deep, but the model's image has only %d; the rest is "
+            "cut off.",
+            line.rows,
+            grid.shape[0],
+        )
     return {
-        f"a pitch of {line.dx * 1e3:g} mm, not {grid.dx * 1e3:g} mm": _differs(line.dx, grid.dx),
-        f"a depth of {line.rows} pixels, not {grid.shape[0]}": bool(other_depth),
+        f"a pitch of {line.dx * 1e3:g} mm, not {grid.dx * 1e3:g} mm": _differs(line.dx, grid.dx)
     }
 
 
@@ -51,12 +56,14 @@ def fit_to(grid: Acoustics, scan: Scan) -> Callable[[np.ndarray], np.ndarray]:
     }
     order = np.arange(sensors)
     if grid.detectors is None:
-        differences |= _line_differences(grid, scan, samples)
+        differences |= _line_differences(grid, scan)
     else:
         gaps = np.linalg.norm(grid.array.positions[:, None] - scan.detectors.positions, axis=2)
         order = gaps.argmin(axis=1)
         differences["other detector positions"] = gaps.min(axis=1).max() > SAME_PLACE * grid.dx
     if found := [text for text, differs in differences.items() if differs]:
         raise InputError(f"the data have {'; '.join(found)}")
+    if samples > grid.samples + 1:
+        log.info("only the record's first %.3g µs are used", grid.samples * grid.interval * 1e6)
     dt = timing.dt if _differs(timing.dt, grid.interval) else grid.interval
     return lambda frames: resample(frames[:, :, order], dt, timing.t0, grid.interval, grid.samples)

@@ -21,16 +21,16 @@ def _along_fans(slowness: Tensor, origins: Tensor, points: Tensor, stride: int) 
     """Sum along a fan of rays from each origin, then read each point off between the rays."""
     offsets = points - origins[:, None, None]
     ahead = points.mean() - origins
-    ahead = torch.polar(torch.ones(len(ahead)), ahead.angle())[:, None, None]
+    ahead = torch.exp(1j * ahead.angle())[:, None, None]
     distances, angles = offsets.abs(), (offsets * ahead.conj()).angle()
     first = angles.amin((1, 2), keepdim=True)
     span = (angles.amax((1, 2), keepdim=True) - first).clamp(min=1e-6)
     reach = math.ceil(distances.max()) + 1
     count = math.ceil(float(span.max()) * reach / stride) + 2
-    turns = first + span * torch.linspace(0, 1, count)[:, None]
-    fans = origins[:, None, None] + ahead * torch.exp(1j * turns) * torch.arange(reach + 1.0)
+    turns = first + span * torch.linspace(0, 1, count, dtype=torch.float32)[:, None]
+    fans = origins[:, None, None] + ahead * torch.exp(1j * turns) * torch.arange(reach + 1)
     along = _sample(slowness.expand(len(origins), -1, -1), fans.real, fans.imag)
-    means = (along.cumsum(-1) - (along + along[..., :1]) / 2) / torch.arange(reach + 1.0)
+    means = (along.cumsum(-1) - (along + along[..., :1]) / 2) / torch.arange(reach + 1)
     means[..., 0] = along[..., 0]
     return _sample(means, (angles - first) / span * (count - 1), distances)
 

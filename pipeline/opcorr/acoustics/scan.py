@@ -1,6 +1,7 @@
 """Working out what a measurement means, from its file, the user's options and the defaults."""
 
-from dataclasses import dataclass, replace
+import logging
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,12 @@ from opcorr.acoustics.forward import Acoustics
 from opcorr.acoustics.grid import View
 from opcorr.acoustics.medium import MEDIUM_KEYS, Field, Medium, check_quantity
 from opcorr.acoustics.timing import Timing
+from opcorr.config.fields import MAX_DETECTORS
 from opcorr.config.options import GeometryOptions, RecordOptions, flag
 from opcorr.errors import InputError
 from opcorr.io.frames import Frames
+
+log = logging.getLogger(__name__)
 
 GIVEN, STATED, ASSUMED, ESTIMATED = "given", "from the file", "assumed", "estimated"
 
@@ -33,6 +37,7 @@ class Scan:
     origins: dict[str, str]  # where each value came from
     pixel: float | None = None
     impulse_response: np.ndarray | None = None
+    stated_region: Region = field(default_factory=Region)  # the file's, whatever the options say
 
     @cached_property
     def example(self) -> np.ndarray:
@@ -133,6 +138,8 @@ def _detectors(
     recording: Recording, options: RecordOptions, defaults: Acoustics
 ) -> tuple[Detectors, str]:
     count = recording.frames.size("sensor")
+    if not 2 <= count <= MAX_DETECTORS:
+        raise InputError(f"the data have {count} sensors, not 2 to {MAX_DETECTORS}; check --axes")
     given = given_detectors(options, count)
     if given is None and recording.detectors is None and defaults.detectors is None:
         pitch, origin = _first(options.dx, recording.dx, defaults.dx)
@@ -187,12 +194,28 @@ def understand(
     dt, origins["dt"] = _first(options.dt, recording.dt, defaults.dt or pixel / speed)
     check_quantity("dt", dt, f"--dt ({origins['dt']})")
     has_geometry = positioned or recording.dx is not None or recording.dt is not None
+    if recording.unreadable and ASSUMED in (
+        origins["detectors"],
+        origins["dt"],
+        origins["sound_speed"],
+    ):
+        raise InputError(
+            f"only MATLAB can read the object {recording.unreadable[0]}, which may hold the "
+            "geometry; give --dx, --dt and --sound-speed, or save them as plain variables"
+        )
     if has_geometry and origins["sound_speed"] == ASSUMED and not trust_speed:
         raise InputError(
             "the geometry is stated, but no sound speed; give --sound-speed, in m/s, or auto"
         )
     if positioned and origins["dt"] == ASSUMED and defaults.detectors is None:
         raise InputError("the file states no sampling rate; give --dt, in s")
+    usual_dt = np.isclose(dt * speed, pixel, rtol=0.03) or origins["dt"] != STATED
+    if origins["detectors"] == ASSUMED and not (usual_dt or trust_speed):
+        log.warning(
+            "warning: the file states its sampling but not its detectors' pitch, so %g mm is "
+            "assumed. Give --dx, --arc or --detectors.",
+            1e3 * detectors.pitch,
+        )
     t0, origins["t0"] = _first(options.t0, recording.t0, 0.0)
     if not -frames.size("time") * dt < t0 < 1e-3:
         raise InputError(f"--t0 {t0:g} lies outside the record; it is in s, not µs")
@@ -209,5 +232,6 @@ def understand(
         origins,
         recording.dx if recording.detectors else None,
         recording.impulse_response,
+        recording.region,
     )
     return scan if options.depth is None else _with_depth(scan, options.depth)

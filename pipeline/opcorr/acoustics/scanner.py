@@ -1,6 +1,7 @@
 """A real scanner's operator, and delay-and-sum, on data reduced to what the image can explain."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -93,6 +94,10 @@ class Scanner:
     def data(self, frames: np.ndarray) -> Tensor:
         """Frames [batch, time, sensor] as the operator gives them."""
         return (self._reducer @ torch.from_numpy(frames[:, self.seen]).float()).to(self.device)
+
+    def noise_norm(self, power: Callable[[np.ndarray], np.ndarray]) -> float:
+        """The norm that noise with this power at each frequency has in `data`."""
+        return math.sqrt(len(self.detectors) * np.sum(power(self._frequencies) * self._gain**2))
 
     def delays(self, directivity: int) -> Delays:
         delays = Delays(self.grid, self.detectors, self.medium, BINS_A_PIXEL, directivity)

@@ -1,22 +1,25 @@
 """What a scan's first frame shows of its channels and its band, before any image is made."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from opcorr.acoustics import channels
-from opcorr.acoustics.grid import Grid
+from opcorr.acoustics.grid import Grid, View
 from opcorr.acoustics.instrument import ROLL_OFF, Band
 from opcorr.acoustics.layout import choose_pixel, image_view
 from opcorr.acoustics.scan import ESTIMATED, GIVEN, Scan
 from opcorr.acoustics.scanner import arrivals
-from opcorr.acoustics.spectrum import signal_band
+from opcorr.acoustics.spectrum import FEWEST_STRETCHES, SEGMENT, noise_power, signal_band
 from opcorr.config.options import ReconstructOptions
 from opcorr.errors import InputError
+from opcorr.evaluation.fit import noise_sigma
 from opcorr.io.frames import selected
 
 # Linear probes are built with a pitch of about one wavelength at their centre frequency.
 WAVES_A_PITCH = 1.5
+MOSTLY_INSIDE = 0.7  # of the signal's energy
 MAX_LISTED = 12
 
 
@@ -24,9 +27,12 @@ def origin(value: object) -> str:
     return ESTIMATED if value is None else GIVEN
 
 
-def _dead(scan: Scan, frame: np.ndarray, given: str | None) -> np.ndarray:
-    if given is None:
-        return channels.dead_channels(frame, scan.detectors)
+def _outline(view: View) -> Grid:
+    return Grid.covering(view, view.size.min() / 256)
+
+
+def named_channels(scan: Scan, given: str) -> np.ndarray:
+    """The places, in the scan's sequence, of channels that are named by the file's numbers."""
     named = (
         [] if given == "none" else selected(given, scan.frames.size("sensor"), "--dead-channels")
     )
@@ -54,7 +60,34 @@ class Screened:
         if not self.options.keep_clipped:
             frame[self.seen] = channels.declipped(frame[self.seen])
         given = self.options.offsets
-        return np.asarray(frame - (channels.offsets(frame) if given is None else given))
+        frame -= channels.offsets(frame) if given is None else given
+        return -frame if self.options.negate else frame
+
+    def noise(self, frame: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The power of a mended frame's noise, as a function of the frequency in Hz."""
+        timing = self.scan.timing
+        record = frame[timing.between(self.mute, self.mute).start :]
+        if len(record) < FEWEST_STRETCHES * SEGMENT:
+            return lambda frequencies: np.full_like(frequencies, noise_sigma(record) ** 2)
+        return lambda frequencies: noise_power(record, frequencies * timing.dt)
+
+    def sources(self, view: View) -> View:
+        """The view, or all that the array looks at, if much of the signal comes from outside."""
+        scan = self.scan
+        outer = view.joined(replace(scan, region=scan.stated_region).view)
+        travelled = scan.timing.times[1:, None] * scan.medium.speed
+        # Differences drop the slow drift, which comes from no source.
+        energy = np.diff(scan.example / np.abs(scan.example).max(), axis=0) ** 2
+        energy[scan.timing.times[1:] < self.mute] = np.nan
+        energy -= np.nanquantile(energy.mean(axis=1), 0.2)
+        heard = []
+        for region in (view, outer):
+            outline = _outline(region)
+            nearest, farthest = np.multiply(
+                outline.distances(scan.detectors.positions), outline.pixel
+            )
+            heard.append(np.nansum(energy, where=(travelled >= nearest) & (travelled <= farthest)))
+        return outer if heard[0] < MOSTLY_INSIDE * heard[1] else view
 
     def band(self) -> Band:
         timing, detectors = self.scan.timing, self.scan.detectors
@@ -73,9 +106,11 @@ class Screened:
 def screen(scan: Scan, options: ReconstructOptions) -> Screened:
     frame, view = scan.example, image_view(scan, options.pixel)
     mute = (channels.spike_end(frame, scan.timing) or 0.0) if options.mute is None else options.mute
-    outline = Grid.covering(view, view.size.min() / 256)
-    seen = arrivals(outline, scan.detectors, scan.medium, scan.timing, mute)
-    dead = _dead(scan, frame[seen], options.dead_channels)
+    seen = arrivals(_outline(view), scan.detectors, scan.medium, scan.timing, mute)
+    if options.dead_channels is None:
+        dead = channels.dead_channels(frame[seen], scan.detectors)
+    else:
+        dead = named_channels(scan, options.dead_channels)
     live = np.setdiff1d(np.arange(len(scan.detectors)), dead)
     if len(live) < 4:
         raise InputError(f"only {len(live)} channel(s) carry a signal from the view; it takes 4")

@@ -5,6 +5,7 @@ import numpy as np
 from opcorr.acoustics.instrument import ROLL_OFF, Band
 
 SEGMENT = 128  # samples
+FEWEST_STRETCHES = 4  # of that length, for one of them to be quiet
 LOW_EDGE, HIGH_EDGE = 0.1, 0.01  # of the power at the band's centre
 SMOOTHING = 1.2  # the power is averaged from f / this to f x this
 
@@ -26,10 +27,13 @@ def _smoothed(power: np.ndarray) -> np.ndarray:
     return np.asarray((total[last] - total[first]) / (last - first))
 
 
-def _noise_power(record: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-    """Noise lasts and signals pass, so the quietest stretch shows the noise at each frequency."""
+def noise_power(record: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """Noise lasts and signals pass, so the quietest stretch shows the noise at each frequency.
+
+    `frequencies` are in cycles a sample. A record with too few stretches gives zeros.
+    """
     count = len(record) // SEGMENT
-    if count < 4:
+    if count < FEWEST_STRETCHES:
         return np.zeros_like(frequencies)
     stretches = _power(record[: count * SEGMENT].reshape(count, SEGMENT, -1))
     quietest = np.min([_smoothed(power) for power in stretches], axis=0)
@@ -44,7 +48,7 @@ def signal_band(record: np.ndarray, seen: slice, dt: float, resolved: float = np
     """
     record = record / (np.abs(record).max() or 1.0)
     cycles = np.fft.rfftfreq(len(record[seen]))
-    frequencies, noise = cycles / dt, _noise_power(record, cycles)
+    frequencies, noise = cycles / dt, noise_power(record, cycles)
     excess = np.maximum(_smoothed(_power(record[seen])) - 1.2 * noise, 0)
     octaves = excess * frequencies
     centre = int(np.where(frequencies <= resolved, octaves, 0).argmax())

@@ -10,13 +10,14 @@ from torch import Tensor
 
 from opcorr.acoustics.receivers import REACH, Points, Row
 from opcorr.errors import InputError
-from opcorr.operators.base import Operator, Shape
+from opcorr.operators.base import Operator, Shape, any_number_type
 
 PML_WIDTH = 20
 PML_ALPHA = 2.0
 MAX_COURANT = 0.3
 MAX_GRID_SIDE = 4096
 CPU_CHUNK_PIXELS = 96_000  # images stepped together on a CPU, so that the fields stay in cache
+GPU_CHUNK_PIXELS = 2**23  # the same on a GPU, so that they take under 1 GB
 
 
 def _quick_fft_size(size: int) -> int:
@@ -136,9 +137,11 @@ class TimeStepper(Operator):
             symbol = torch.tensor(1j * k * np.exp(1j * k * shift) * kappa, dtype=torch.complex64)
             self.register_buffer(name, symbol[:, None], persistent=False)
 
+    @any_number_type
     def forward(self, x: Tensor) -> Tensor:
         return self._in_pairs(self._propagate, x)
 
+    @any_number_type
     def adjoint(self, y: Tensor) -> Tensor:
         return self._in_pairs(self._propagate_back, y)
 
@@ -149,8 +152,9 @@ class TimeStepper(Operator):
         if len(batch) % 2:
             unit = torch.cat([unit, torch.zeros_like(unit[:1])])
         pairs = unit.unflatten(0, (-1, 2)).movedim(1, -1)
-        chunk = max(1, CPU_CHUNK_PIXELS // (2 * math.prod(self.grid)))
-        result = torch.cat(_side_by_side(run, pairs.split(chunk))) if batch.is_cpu else run(pairs)
+        pixels = CPU_CHUNK_PIXELS if batch.is_cpu else GPU_CHUNK_PIXELS
+        parts = pairs.split(max(1, pixels // (2 * math.prod(self.grid))))
+        result = torch.cat(_side_by_side(run, parts) if batch.is_cpu else list(map(run, parts)))
         return result.movedim(-1, 1).flatten(0, 1)[: len(batch)] * peak
 
     @staticmethod
@@ -217,8 +221,8 @@ class TimeStepper(Operator):
                 rows[:, sample] = self._initial_pressure(split, velocity)
             return rows.flatten(2, 3)
 
-        matrix = torch.empty(samples, sensors, math.prod(self.image_shape), device=self.device)
+        matrix = self.anchor.new_empty(samples, sensors, math.prod(self.image_shape))
         for group in torch.arange(sensors, device=self.device).split(8):
-            weights = torch.eye(sensors, device=self.device)[group, None]
+            weights = torch.eye(sensors).to(self.anchor)[group, None]
             matrix[:, group] = self._in_pairs(rows_of, weights).transpose(0, 1)
         return matrix.flatten(0, 1)

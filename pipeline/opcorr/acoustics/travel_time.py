@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from opcorr.acoustics.delays import Delays
-from opcorr.operators.base import Operator
+from opcorr.operators.base import Operator, any_number_type
 
 NODES_AT_ONCE = 512
 
@@ -27,11 +27,13 @@ class TravelTime(Operator):
         self.register_buffer("response", torch.from_numpy(response).float(), persistent=False)
         self.to(delays.device)
 
+    @any_number_type
     def forward(self, x: Tensor) -> Tensor:
         return (self.delays.forward(x) @ self.response.T).mT.contiguous()
 
+    @any_number_type
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.delays.adjoint(y.float().mT.contiguous() @ self.response)
+        return self.delays.adjoint(y.mT.contiguous() @ self.response)
 
 
 def bin_gain(k: np.ndarray, delays: np.ndarray) -> np.ndarray:
@@ -49,7 +51,8 @@ def wave_response(times: np.ndarray, delays: np.ndarray) -> np.ndarray:
     corner = math.pi * math.sqrt(2)
     count = math.ceil(2 * corner * (times.max() + delays.max() + 8) / math.pi)
     step = corner / count
-    response = torch.full((len(times), len(delays)), -step / 24)  # the midpoint rule's error at 0
+    # The sum starts from the midpoint rule's error at k = 0.
+    response = torch.full((len(times), len(delays)), -step / 24, dtype=torch.float32)
     for k in np.array_split((np.arange(count) + 0.5) * step, math.ceil(count / NODES_AT_ONCE)):
         inside = 1 - 4 / np.pi * np.arccos(np.minimum(np.pi / k, 1))
         waves = np.cos(np.outer(times, k)) * (k * inside / bin_gain(k, delays))

@@ -1,6 +1,7 @@
 """From a recording and the options to the imager that they ask for, or that suits the data."""
 
 import logging
+from functools import partial
 
 import torch
 
@@ -9,15 +10,13 @@ from opcorr.acoustics.focus import focused
 from opcorr.acoustics.forward import Acoustics
 from opcorr.acoustics.scan import ASSUMED, Scan, understand, wants_focus
 from opcorr.acoustics.screening import screen
+from opcorr.api.diagnosis import TRIAL_STEPS, Diagnosis, quietly
 from opcorr.api.imager import Imager
 from opcorr.api.scanner_imager import ScannerImager
-from opcorr.config.options import ChannelOptions, InstrumentOptions, ReconstructOptions, given
+from opcorr.config.options import InstrumentOptions, ReconstructOptions, given
 from opcorr.errors import InputError
 
 log = logging.getLogger(__name__)
-
-TRIAL_STEPS = 60
-IDEAL_RESIDUAL = {"accurate": 0.25, "travel_time": 0.35}  # the second misses reflections
 
 
 def _ideal_imager(
@@ -30,7 +29,9 @@ def _ideal_imager(
     return ideal.line_imager(name, scan, options, device)
 
 
-def _picked(scan: Scan, options: ReconstructOptions, device: torch.device) -> tuple[str, str]:
+def _picked(
+    recording: Recording, scan: Scan, options: ReconstructOptions, device: torch.device
+) -> tuple[str, str]:
     """An operator, and the reason for it."""
     if flags := given(options, InstrumentOptions) + ["--pixel"] * bool(options.pixel):
         return "scanner", f"{flags[0]} is given"
@@ -46,19 +47,27 @@ def _picked(scan: Scan, options: ReconstructOptions, device: torch.device) -> tu
     if screen(scan, options).band().high > 0.8 * scan.medium.speed / pixel:
         return "scanner", f"the data hold waves too short for pixels of {pixel * 1e3:.3g} mm"
     try:
-        trial = _ideal_imager(name, scan, options.model_copy(update={"steps": TRIAL_STEPS}), device)
+        with quietly():
+            trial = _ideal_imager(
+                name, scan, options.model_copy(update={"steps": TRIAL_STEPS}), device
+            )
     except InputError:
         return "scanner", f"{name} does not fit this geometry"
-    residual = trial.solve(scan.example[None], lambda: None)[0].residual or 0.0
-    if residual <= IDEAL_RESIDUAL[name]:
-        return name, "ideal detectors explain the data"
-    return "scanner", f"ideal detectors leave a residual of {residual:.2f}"
+    fit = trial.solve(scan.example[None], lambda: None)[0].fit
+    if fit and fit.doubtful:
+        # A scanner's operator has enough freedom to hide a mistake that the ideal one shows.
+        diagnosis = Diagnosis(recording, options, trial, partial(choose_imager, device=device))
+        first = trial.frames.numbers[0]
+        if not diagnosis.instrument_fault(first, fit) and (
+            cause := diagnosis.misreading(first, fit)
+        ):
+            log.warning("warning: ideal detectors do not explain the data. %s", cause)
+        return "scanner", f"ideal detectors leave a residual of {fit.residual:.2f}"
+    return name, "ideal detectors explain the data"
 
 
 def _refuse_misplaced(name: str, options: ReconstructOptions) -> None:
-    if name != "scanner" and (
-        flags := given(options, InstrumentOptions) + given(options, ChannelOptions)
-    ):
+    if name != "scanner" and (flags := given(options, InstrumentOptions)):
         raise InputError(f"{flags[0]} goes with --operator scanner or --backproject")
     solving = {"--lambda": options.weight, "--l1": options.l1, "--steps": options.steps}
     for flag, value in solving.items():
@@ -80,7 +89,7 @@ def choose_imager(
     log.info("%s", scan.describe())
     name: str | None = "scanner" if options.backproject else options.operator
     if name is None:
-        name, reason = _picked(scan, options, device)
+        name, reason = _picked(recording, scan, options, device)
         log.info("picked --operator %s, as %s", name, reason)
     _refuse_misplaced(name, options)
     if name == "scanner":

@@ -12,8 +12,8 @@ from opcorr.acoustics.line_scans import LineScan
 from opcorr.acoustics.scan import Scan
 from opcorr.acoustics.screening import ideal_pixel
 from opcorr.acoustics.window import Window
-from opcorr.api.imager import every_nth
-from opcorr.api.model_imager import ModelImager, Transform
+from opcorr.api.intake import scan_intake
+from opcorr.api.model_imager import Framing, ModelImager
 from opcorr.config.options import ReconstructOptions
 from opcorr.config.settings import Operators
 from opcorr.corrections.base import Linear
@@ -22,7 +22,6 @@ from opcorr.io.resampling import resample
 from opcorr.model import Model
 from opcorr.operators.base import Operator, operator_norm
 from opcorr.operators.matrix import as_matrix, matrix_megabytes
-from opcorr.operators.weighted import Weighted
 from opcorr.solvers.descent import Descent
 
 # Lambda and steps that suit the validation images of both built-in sets, at 1% noise.
@@ -30,14 +29,11 @@ DEFAULTS = {"accurate": (3e-4, 400), "approximate": (5e-3, 80), "travel_time": (
 FINEST_COURANT = 0.5  # two samples a pixel carry every frequency that the grid has
 
 
-def line_cropping(
-    line: LineScan, rows: int, margin: int = 0
-) -> tuple[dict[str, np.ndarray], Transform]:
-    """The coordinates of the pixels in the field of view, and what cuts images to them."""
+def line_framing(line: LineScan, rows: int, margin: int = 0) -> Framing:
     masks = line.in_view(rows)
     coordinates = {name: values[masks[name]] for name, values in line.coordinates(rows).items()}
     columns = margin + np.flatnonzero(masks["lateral"])
-    return coordinates, lambda images: images[:, masks["depth"]][:, :, columns]
+    return Framing(coordinates, lambda images: images[:, masks["depth"]][:, :, columns])
 
 
 def _margin(given: float | None, line: LineScan) -> int:
@@ -56,14 +52,10 @@ def _imager(
     scan: Scan,
     grid: Acoustics,
     pair: tuple[Operator, Operator],
-    cropping: tuple[dict[str, np.ndarray], Transform],
+    framing: Framing,
     options: ReconstructOptions,
 ) -> ModelImager:
-    timing, left_out = scan.timing, every_nth(len(scan.detectors), options.leave_out)
-    # The solver must take neither unrecorded samples nor left-out detectors for silence.
-    recorded = np.arange(grid.samples) >= math.ceil((timing.t0 - timing.dt / 2) / grid.interval)
-    used = torch.from_numpy(np.outer(recorded, ~left_out))
-    accurate, approximate = (Weighted(operator, data_weights=used) for operator in pair)
+    (accurate, approximate), timing = pair, scan.timing
     operator = accurate if name == "accurate" else approximate
     norm, (weight, steps) = operator_norm(operator), DEFAULTS[name]
     # The data term grows with the sampling rate and the detectors, and lambda has to keep up.
@@ -72,12 +64,16 @@ def _imager(
     method = Linear(operator, norm)
     model = Model(method, approximate, accurate, Descent(), weight, steps, start_scale, grid)
 
-    def prepare(frames: np.ndarray) -> np.ndarray:
+    def regrid(frames: np.ndarray) -> np.ndarray:
         return resample(frames, timing.dt, timing.t0, grid.interval, grid.samples)
 
-    return ModelImager(
-        name, model, scan.frames, cropping[0], options, prepare, cropping[1], left_out
-    )
+    def judge() -> Operator:
+        if name != "approximate":
+            return operator
+        return accurate if grid.uniform else grid.travel_time().to(operator.device)
+
+    intake = scan_intake(scan, grid, regrid, judge, options, timing.t0)
+    return ModelImager(name, model, intake, framing, options)
 
 
 def line_imager(
@@ -97,7 +93,7 @@ def line_imager(
         exact = as_matrix(exact)
     cheap = wide.travel_time() if name == "travel_time" else wide.approximate()
     pair = (Window(exact.to(device), margin), Window(cheap.to(device), margin))
-    return _imager(name, scan, grid, pair, line_cropping(line, line.rows, margin), options)
+    return _imager(name, scan, grid, pair, line_framing(line, line.rows, margin), options)
 
 
 def travel_time_imager(
@@ -106,8 +102,10 @@ def travel_time_imager(
     if scan.detectors.line_problem() is None and not (options.pixel or options.view or scan.pixel):
         return line_imager("travel_time", scan, options, device)
     view = image_view(scan, options.pixel)
-    layout = Layout(scan, view, ideal_pixel(scan, options), options.margin or 0.0)
+    layout = Layout(scan, view, ideal_pixel(scan, options), view.widened(options.margin or 0.0))
     grid = layout.acoustics(FINEST_COURANT)
     cheap = grid.travel_time().to(device)
     pair = (grid.stepper().to(device) if options.check else cheap, cheap)
-    return _imager("travel_time", scan, grid, pair, (layout.coordinates, layout.cropped), options)
+    return _imager(
+        "travel_time", scan, grid, pair, Framing(layout.coordinates, layout.cropped), options
+    )

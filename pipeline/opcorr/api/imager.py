@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from opcorr.acoustics.timing import Timing
+from opcorr.evaluation.fit import Fit
 from opcorr.io.frames import Frames
 
 OnStep = Callable[[], object]
@@ -14,7 +16,7 @@ OnStep = Callable[[], object]
 @dataclass(frozen=True)
 class FrameResult:
     image: np.ndarray
-    residual: float | None = None  # |prediction - data| / |data|
+    fit: Fit | None = None
     weight: float | None = None  # lambda
 
 
@@ -24,6 +26,8 @@ class Imager(ABC):
     name: str
     frames: Frames
     coordinates: dict[str, np.ndarray]
+    timing: Timing | None = None  # of the frames, if they are photoacoustic
+    solver_steps = 1
     batch = 1  # frames that are solved together
     steps = 1  # calls of `on_step` for one batch
 

@@ -55,7 +55,7 @@ def _around_the_view(scan: Scan, options: ReconstructOptions) -> Acoustics:
 def settings_like(path: Path, options: ReconstructOptions) -> dict[str, Any]:
     """Settings that reconstruct the file and, if that is quick, train a correction for it."""
     recording, options = (
-        read_recording(path, options.variable, options.axes),
+        read_recording(path, options),
         with_absolute_files(options),
     )
     several = recording.frames.size("wavelength") > 1 and options.wavelength is None
@@ -67,7 +67,7 @@ def settings_like(path: Path, options: ReconstructOptions) -> dict[str, Any]:
     scan = understand(replace(recording, frames=frames), options, Acoustics())
     if wants_focus(options):
         scan = focused(scan, options, torch.device("cpu"))
-    log.info("%s", scan.describe())
+    log.info("%s\n%s", recording.describe(), scan.describe())
     on_line = (
         scan.detectors.line_problem() is None
         and len(scan.detectors) <= MAX_SIDE

@@ -2,94 +2,144 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
-from opcorr.api.imager import FrameResult, Imager, OnStep
+from opcorr.acoustics.channels import out_of_order
+from opcorr.acoustics.timing import Timing
+from opcorr.api.imager import FrameResult, Imager, OnStep, every_nth
 from opcorr.config.options import ReconstructOptions
-from opcorr.errors import InputError
+from opcorr.corrections.base import Linear
+from opcorr.corrections.masked import Masked
+from opcorr.evaluation.fit import Fit, noise_sigma
 from opcorr.evaluation.metrics import best_scaled_error, relative_error
-from opcorr.evaluation.trust import Check
+from opcorr.evaluation.trust import RESIDUAL_MARGIN, Check
 from opcorr.io.frames import Frames
-from opcorr.model import BATCH, Array, Model
+from opcorr.model import BATCH, Model
+from opcorr.operators.base import operator_norm
 from opcorr.operators.weighted import Weighted
-from opcorr.solvers.amplitude import PROBE_STEPS
 from opcorr.solvers.regularisers import WithL1
 
 log = logging.getLogger(__name__)
 
 Transform = Callable[[np.ndarray], np.ndarray]
 BATCH_PIXELS = 2**20
+# The residual that each operator's own error leaves on sound data, with room to spare.
+TOLERATED = {"accurate": 0.2, "travel_time": 0.4, "approximate": 0.85}
+TOLERATED_BY_A_MODEL = 0.25
 
 
-@dataclass
-class ModelImager(Imager):
-    name: str
-    model: Model
+@dataclass(frozen=True)
+class Intake:
+    """How a file's frames become a model's data, and which of those data [time, sensor] count."""
+
     frames: Frames
-    coordinates: dict[str, np.ndarray]
-    options: ReconstructOptions
-    prepare: Transform  # from the file's frames to the model's data
-    crop: Transform  # from the model's images to the field of view
-    left_out: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    prepare: Transform
+    used: np.ndarray
+    timing: Timing | None = None
+    notes: str = ""
 
-    def __post_init__(self) -> None:
-        model, options = self.model, self.options
+
+@dataclass(frozen=True)
+class Framing:
+    """How a model's images are cut to the field of view, and where their pixels then lie."""
+
+    coordinates: dict[str, np.ndarray]
+    crop: Transform
+
+
+def _on_part_of_the_data(model: Model, used: np.ndarray) -> Model:
+    if used.all():
+        return model
+    method, mask = model.method, torch.from_numpy(used).float().to(model.approximate.device)
+    lipschitz = method.lipschitz
+    if isinstance(method, Linear):
+        lipschitz = operator_norm(Weighted(method.operator, data_weights=mask)) ** 2
+    accurate = model.accurate and Weighted(model.accurate, data_weights=mask)
+    return replace(model, method=Masked(method, mask, lipschitz), accurate=accurate)
+
+
+class ModelImager(Imager):
+    def __init__(
+        self, name: str, model: Model, intake: Intake, framing: Framing, options: ReconstructOptions
+    ) -> None:
+        self.name, self.intake, self.framing, self.options = name, intake, framing, options
+        self.frames, self.timing, self.coordinates = (
+            intake.frames,
+            intake.timing,
+            framing.coordinates,
+        )
         if options.l1:
             regulariser = WithL1(model.descent.regulariser, options.l1)
-            self.model = replace(model, descent=replace(model.descent, regulariser=regulariser))
+            model = replace(model, descent=replace(model.descent, regulariser=regulariser))
+        self.left_out = every_nth(intake.used.shape[1], options.leave_out)
+        self.used = intake.used & ~self.left_out
+        self.whole, self.model = model, _on_part_of_the_data(model, self.used)
         self.weight = model.weight if options.weight is None else options.weight
         self.solver_steps = options.steps or model.steps
         rows, columns = model.approximate.image_shape
         self.batch = min(max(1, BATCH_PIXELS // (rows * columns)), BATCH)
-        self.steps = self.solver_steps + min(self.model.steps, PROBE_STEPS)
+        self.steps = self.solver_steps
+        familiar = RESIDUAL_MARGIN * (model.familiar or {}).get("residual", 0.0)
+        self.tolerated = TOLERATED.get(name, max(TOLERATED_BY_A_MODEL, min(familiar, 0.85)))
         self.checks: list[Check] = []
-        self.example = self.frames.example()
 
     def describe(self) -> str:
         rows, columns = self.model.approximate.image_shape
-        return f"{rows} x {columns} pixels, {self.solver_steps} steps"
+        return f"{self.intake.notes}\n{rows} x {columns} pixels, {self.solver_steps} steps".strip()
 
-    def _used(self, data: np.ndarray) -> np.ndarray:
-        """With zeros for whatever the operator leaves out."""
-        operator = self.model.approximate
-        return (
-            data * operator.data_weights.cpu().numpy() if isinstance(operator, Weighted) else data
-        )
+    def _solve(self, data: np.ndarray, on_step: OnStep) -> tuple[np.ndarray, np.ndarray]:
+        """Images, and the data that the method expects of them, also where none were used."""
+        descent, images, expected = replace(self.model.descent, on_step=on_step), [], []
+        for x, unit in self.model._solutions(
+            data * self.used, descent, self.weight, self.solver_steps
+        ):
+            with torch.no_grad():
+                images.append((x * unit).cpu())
+                expected.append((self.whole.method.predict(x) * unit * self.model.data_unit).cpu())
+        return torch.cat(images).numpy(), torch.cat(expected).numpy()
 
-    def images(self, data: Array, on_step: OnStep = lambda: None) -> Array:
-        model = replace(self.model, descent=replace(self.model.descent, on_step=on_step))
-        return model.reconstruct(data, weight=self.weight, steps=self.solver_steps)
+    def _fit(self, data: np.ndarray, expected: np.ndarray) -> Fit:
+        unit = np.abs(data * self.used).max()
+        if not unit:
+            return Fit(0.0, 0.0, self.tolerated)
+        data, expected = data[self.used] / unit, expected[self.used] / unit
+        record = data.reshape(self.used.any(axis=1).sum(), -1)
+        size = np.linalg.norm(data)
+        residual = float(np.linalg.norm(expected - data) / size)
+        noise = min(1.0, float(noise_sigma(record) * np.sqrt(data.size) / size))
+        disordered = self.timing is not None and residual > self.tolerated and out_of_order(record)
+        return Fit(residual, noise, self.tolerated, disordered)
 
     def solve(self, frames: np.ndarray, on_step: OnStep) -> list[FrameResult]:
-        data = self._used(self.prepare(frames))
-        images = self.images(data, on_step)
+        data = self.intake.prepare(frames)
+        images, expected = self._solve(data, on_step)
         if self.options.check:
-            self.checks += self.model.check(images, data)
-        residuals = relative_error(*map(torch.from_numpy, (self.model.predict(images, data), data)))
-        solved = zip(self.crop(images), residuals.tolist(), strict=True)
-        return [FrameResult(image, residual, self.weight) for image, residual in solved]
+            self.checks += self.model.check(images, data * self.used)
+        solved = zip(self.framing.crop(images), map(self._fit, data, expected), strict=True)
+        return [FrameResult(image, fit, self.weight) for image, fit in solved]
 
     def left_out_errors(self) -> tuple[float, float]:
-        masked = getattr(self.model.method, "operator", None)
-        if not isinstance(masked, Weighted):
-            raise InputError("--leave-out goes with an operator: a model needs all its sensors")
-        frame = self.prepare(self.example[None])
-        data = torch.from_numpy(frame / np.abs(frame).max()).float().to(masked.device)
-        used = data * masked.data_weights
-        rows = masked.data_weights.amax(1, keepdim=True)
-        predicted, back = (
-            (rows * masked.operator.forward(image))[:, :, self.left_out]
-            for image in (self.images(used), masked.adjoint(used))
+        data = self.intake.prepare(self.frames.example()[None])
+        data /= np.abs(data).max()
+        operator = getattr(self.whole.method, "operator", self.whole.approximate)
+        back = operator.adjoint(torch.from_numpy(data * self.used).float().to(operator.device))
+        wanted = self.intake.used & self.left_out
+        predicted, baseline, truth = (
+            torch.as_tensor(values * wanted)
+            for values in (
+                self._solve(data, lambda: None)[1],
+                operator.forward(back).cpu().numpy(),
+                data,
+            )
         )
-        truth = (rows * data)[:, :, self.left_out]
-        return float(relative_error(predicted, truth)), best_scaled_error(back, truth)
+        return float(relative_error(predicted, truth)), best_scaled_error(baseline, truth)
 
     def conclude(self) -> None:
         familiar = self.model.familiar
-        for frame, result in enumerate(self.checks):
+        for frame, result in zip(self.frames.numbers, self.checks, strict=False):
             log.info(
                 "frame %d: true residual %.3f, alignment %.2f",
                 frame,

@@ -19,13 +19,15 @@ from opcorr.acoustics.screening import origin, screen
 from opcorr.api.imager import FrameResult, Imager, OnStep, every_nth
 from opcorr.config.options import ReconstructOptions
 from opcorr.errors import InputError
+from opcorr.evaluation.fit import Fit
 from opcorr.evaluation.metrics import best_scaled_error, relative_error
 
 log = logging.getLogger(__name__)
 
 PILOT_SIDE = 512  # pixels, at most, of the images that the instrument is estimated on
 MARGIN_WAVES = 3  # sources outside the view pile up along its edge, in a rim about this wide
-MIN_SKEWNESS = 0.25
+# Echoes and sources beside the plane leave far more than the noise in a sound measurement.
+TOLERATED, TOLERATED_IF_INCOHERENT = 0.8, 0.3
 
 
 def _impulse_response(scan: Scan, options: ReconstructOptions) -> tuple[np.ndarray | None, str]:
@@ -61,12 +63,20 @@ class ScannerImager(Imager):
                 "--pixel or --view"
             )
         view = image_view(scan, options.pixel)
-        margin = 0.0 if options.backproject else MARGIN_WAVES * speed / band.high
+        sources = self.screened.sources(view) if options.margin is None else view
+        margin = MARGIN_WAVES * speed / band.high if options.margin is None else options.margin
         self.layout = Layout(
-            scan, view, pixel, margin if options.margin is None else options.margin
+            scan, view, pixel, None if options.backproject else sources.widened(margin)
         )
-        self.frames, self.coordinates = scan.frames, self.layout.coordinates
-        self.steps = 1 if options.backproject else options.steps or inversion.STEPS
+        self.beyond = sources != view and not options.backproject
+        self.frames, self.timing, self.coordinates = (
+            scan.frames,
+            scan.timing,
+            self.layout.coordinates,
+        )
+        self.steps = self.solver_steps = (
+            1 if options.backproject else options.steps or inversion.STEPS
+        )
         response, response_note = _impulse_response(scan, options)
 
         def scanner(layout: Layout, instrument: Instrument) -> Scanner:
@@ -75,7 +85,7 @@ class ScannerImager(Imager):
             return Scanner(*parts, device, self.screened.mute, not options.backproject)
 
         pilot_pixel = max(pixel, min(speed / (2 * band.top), view.size.min() / 16))
-        pilot = Layout(scan, view, max(pilot_pixel, view.size.max() / PILOT_SIDE))
+        pilot = Layout(scan, view, max(pilot_pixel, sources.size.max() / PILOT_SIDE), sources)
         instrument, skewness = calibration.estimate(
             scanner(pilot, Instrument(band, impulse_response=response)),
             self.screened.mended(scan.example),
@@ -83,7 +93,7 @@ class ScannerImager(Imager):
         )
         self.scanner = scanner(self.layout, instrument)
         self.band, self.response_note, self.pixel_origin = band, response_note, pixel_origin
-        if skewness < MIN_SKEWNESS:
+        if skewness < calibration.MIN_SKEWNESS:
             log.warning(
                 "warning: nothing comes into focus (the back-projection's skewness is %.2f), so "
                 "the phase and the image are in doubt. Check --axes, the detectors and their "
@@ -97,19 +107,21 @@ class ScannerImager(Imager):
         polarity = {0: ", so normal polarity", 2: ", so inverted polarity"}.get(
             round((instrument.phase - 67.5) / 90) % 4, ""
         )
+        varying = " on average" * (instrument.dispersion is not None)
         rows, columns = layout.shown.shape
         lines = (
             self.screened.notes,
             f"band: {instrument.band} ({origin(options.band)}{limited})",
             f"impulse response: {self.response_note}",
-            f"phase: {instrument.phase:g}°{polarity} ({origin(options.phase)})",
+            f"phase: {instrument.phase:g}°{varying}{polarity} ({origin(options.phase)})",
             f"slope: {instrument.slope:g} ({origin(options.slope)})",
             f"latency: {instrument.latency * 1e9:.0f} ns ({origin(options.latency)})",
             f"directivity: cos^{instrument.directivity} ({origin(options.directivity)})",
             f"view: {layout.view} ({layout.scan.origins['view']})",
+            f"sources lie beyond it, so {layout.grid.view} is solved for" * self.beyond,
             f"{rows} x {columns} pixels of {layout.pixel * 1e3:.4g} mm ({self.pixel_origin})",
         )
-        return "\n".join(lines)
+        return "\n".join(filter(None, lines))
 
     @cached_property
     def _inversion(self) -> Inversion:
@@ -128,12 +140,15 @@ class ScannerImager(Imager):
         unit = np.abs(frame).max() or 1.0
         y = self.scanner.data(frame[None] / unit)
         if self.options.backproject:
-            image, residual, weight = self._delay_and_sum(y), None, None
+            image, fit, weight = self._delay_and_sum(y), None, None
             on_step()
         else:
             solution = self._invert(y, on_step)
-            image, residual, weight = solution.image, solution.residual, solution.weight
-        return [FrameResult(self.layout.cropped(image.cpu().numpy() * unit)[0], residual, weight)]
+            noise = self.scanner.noise_norm(self.screened.noise(frame / unit))
+            tolerated = TOLERATED if solution.coherent else TOLERATED_IF_INCOHERENT
+            fit = Fit(solution.residual, min(1.0, noise / (float(y.norm()) or 1.0)), tolerated)
+            image, weight = solution.image, solution.weight
+        return [FrameResult(self.layout.cropped(image.cpu().numpy() * unit)[0], fit, weight)]
 
     def left_out_errors(self) -> tuple[float, float]:
         """Both are measured on the band-passed data, with no further weighting."""

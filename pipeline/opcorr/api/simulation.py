@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from opcorr.acoustics.files.measurements import NOT_DATA, stated_geometry
+from opcorr.acoustics.files.measurements import stated_grid
+from opcorr.acoustics.files.vocabulary import image_rank
 from opcorr.acoustics.forward import Acoustics
 from opcorr.acoustics.grid import Grid, View
 from opcorr.acoustics.instrument import Band
+from opcorr.acoustics.medium import MEDIUM_KEYS
 from opcorr.acoustics.scan import (
     check_spacings,
     given_detectors,
@@ -26,11 +28,11 @@ from opcorr.config.loading import checked_options
 from opcorr.config.options import SimulateOptions, named_files
 from opcorr.config.references import ARRAY_SUFFIXES
 from opcorr.errors import InputError
-from opcorr.io.containers import check_size, list_arrays
+from opcorr.io.entries import check_size
 from opcorr.io.outputs import Labelled, check_output, write_output
 from opcorr.io.pictures import Invert, read_images
 from opcorr.operators.base import Operator, Shape, with_noise
-from opcorr.runtime import choose_device
+from opcorr.runtime import choose_device, describe_device
 
 log = logging.getLogger(__name__)
 
@@ -73,7 +75,7 @@ def _acoustics(path: Path, shape: Shape, options: SimulateOptions) -> Acoustics:
     if wants_focus(options):
         raise InputError("--sound-speed auto needs data to focus; give a value or a map")
     check_spacings(options)
-    stated = stated_geometry(list_arrays(path) if path.suffix.lower() in ARRAY_SUFFIXES else {})
+    stated = stated_grid(path, options) if path.suffix.lower() in ARRAY_SUFFIXES else {}
     flags = {"dx": _pixel(options, shape), "dt": options.dt, **given_medium(options)}
     values: dict[str, Any] = {
         name: v for source in (stated, flags) for name, v in source.items() if v is not None
@@ -110,7 +112,7 @@ def _labelled(acoustics: Acoustics, frames: Iterator[np.ndarray], count: int | N
     extras = {"dx": acoustics.dx, "dt": acoustics.interval, **asdict(acoustics.medium)}
     if not on_line:
         extras |= {"detectors": acoustics.array.positions, "view": np.array(acoustics.grid.view)}
-    axes: dict[str, tuple[str, ...]] = dict.fromkeys(NOT_DATA, ("depth", "lateral"))
+    axes: dict[str, tuple[str, ...]] = dict.fromkeys(MEDIUM_KEYS, ("depth", "lateral"))
     axes |= {"detectors": ("detector", "axis"), "view": ("edge",)}
     return Labelled("data", frames, count, coordinates, extras, axes)
 
@@ -120,7 +122,7 @@ def simulate(
 ) -> np.ndarray:
     """What `opcorr simulate` does: data [time, sensor], or a stack. Each flag is a keyword."""
     path, chosen = Path(image), checked_options(SimulateOptions, options)
-    images = read_images(path, chosen.variable, INVERT[chosen.invert], chosen.volume, NOT_DATA)
+    images = read_images(path, chosen.variable, INVERT[chosen.invert], chosen.volume, image_rank)
     stack = torch.from_numpy(images).reshape(-1, *images.shape[-2:])
     if output is not None:
         check_output(Path(output), [path, *named_files(chosen)], len(stack))
@@ -136,6 +138,7 @@ def simulate(
         grid.speed,
     )
     where, rng = choose_device(device), np.random.default_rng(chosen.seed)
+    log.info("computing on %s", describe_device(where))
     operator = _operator(grid, chosen).to(where)
     batches = (operator.forward(x.to(where)) for x in stack.split(BATCH))
     data = torch.cat([with_noise(clean, chosen.noise, rng).cpu() for clean in batches]).numpy()

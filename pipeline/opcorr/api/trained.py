@@ -11,11 +11,12 @@ from opcorr.acoustics.files.recording import Recording
 from opcorr.acoustics.line_scans import LineScan
 from opcorr.acoustics.matching import fit_to
 from opcorr.acoustics.scan import understand, wants_focus
-from opcorr.api.ideal import line_cropping
-from opcorr.api.model_imager import ModelImager
+from opcorr.api.ideal import line_framing
+from opcorr.api.intake import scan_intake
+from opcorr.api.model_imager import Framing, Intake, ModelImager
 from opcorr.api.pairs import build_pair
 from opcorr.config.loading import load_config
-from opcorr.config.options import GeometryOptions, ReconstructOptions, given
+from opcorr.config.options import ChannelOptions, GeometryOptions, ReconstructOptions, given
 from opcorr.config.yaml_files import read_yaml
 from opcorr.errors import InputError
 from opcorr.model import Model, load_model
@@ -38,30 +39,36 @@ def _unchanged(values: np.ndarray) -> np.ndarray:
 def trained_imager(
     source: str, recording: Recording, options: ReconstructOptions, device: torch.device
 ) -> ModelImager:
-    if options.margin or options.leave_out or options.pixel or wants_focus(options):
+    if options.margin or options.pixel or wants_focus(options):
         raise InputError(
-            "--margin, --pixel, --leave-out and --sound-speed auto go with an operator: a model "
-            "has a fixed image, sensors and medium"
+            "--margin, --pixel and --sound-speed auto go with an operator: a model has a fixed "
+            "image and medium"
         )
     model, frames = _load(source, options.config, device), recording.frames
     if (grid := model.acoustics) is None:
-        if set(given(options, GeometryOptions)) - {"--variable"} or options.t0 or options.depth:
+        flags = given(options, GeometryOptions) + given(options, ChannelOptions)
+        if set(flags) - {"--variable", "--negate"} or options.t0 or options.depth:
             raise InputError("this model is not photoacoustic, so geometry flags do not apply")
+        if (shape := frames.example().shape) != tuple(model.approximate.data_shape):
+            raise InputError(
+                f"expected shape {model.approximate.data_shape}, or a stack of it; got {shape}"
+            )
         rows, columns = (np.arange(size, dtype=float) for size in model.approximate.image_shape)
-        pixels = {"row": rows, "column": columns}
-        return ModelImager(source, model, frames, pixels, options, _unchanged, _unchanged)
+        framing = Framing({"row": rows, "column": columns}, _unchanged)
+        intake = Intake(frames, np.negative if options.negate else _unchanged, np.ones(shape, bool))
+        return ModelImager(source, model, intake, framing, options)
     scan = understand(recording, options, grid)
     log.info("%s", scan.describe())
     try:
-        prepare = fit_to(grid, scan)
+        regrid = fit_to(grid, scan)
     except InputError as error:
         raise InputError(
             f"the model {source} was trained for another geometry: {error}. To train one that "
             f"fits, run `opcorr init --like {shlex.quote(str(frames.entry.path))}` with the same "
             "geometry flags, then `opcorr run`"
         ) from error
+    framing = Framing({"depth": grid.grid.depth, "lateral": grid.grid.lateral}, _unchanged)
     if grid.detectors is None:
-        coordinates, crop = line_cropping(LineScan(scan), grid.shape[0])
-    else:
-        coordinates, crop = {"depth": grid.grid.depth, "lateral": grid.grid.lateral}, _unchanged
-    return ModelImager(source, model, scan.frames, coordinates, options, prepare, crop)
+        framing = line_framing(LineScan(scan), grid.shape[0])
+    intake = scan_intake(scan, grid, regrid, lambda: grid.travel_time().to(device), options, 0.0)
+    return ModelImager(source, model, intake, framing, options)

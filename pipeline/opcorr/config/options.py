@@ -122,6 +122,7 @@ class ChannelOptions(Section):
     offsets: Real | None = option("VALUE", "the level of rest of every channel")
     mute: Weight | None = option("S", "leave out the samples before this time", lt=1e-3)
     dead_channels: Selection | None = option("N|none", "leave these out, as 3,17-20")
+    negate: bool = option(None, "invert the data's polarity", False)
     keep_clipped: bool = option(None, "take clipped samples as they are", False)
 
 

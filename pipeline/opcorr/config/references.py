@@ -52,9 +52,10 @@ def set_files(pattern: str, pictures: bool) -> list[Path]:
         if path.is_dir()
         else Path(path.anchor).glob(str(path.relative_to(path.anchor)))
     )
-    files = sorted(
-        file for file in found if file.suffix.lower() in suffixes and not file.name.startswith(".")
-    )
+    visible = sorted(file for file in found if not file.name.startswith("."))
+    files = [file for file in visible if file.suffix.lower() in suffixes]
+    if pictures and not files:  # only then, or an animated preview would join a set of images
+        files = [file for file in visible if file.suffix.lower() == ".gif"]
     if not files:
         cause = (
             f"no {', '.join(suffixes)} file in" if path.is_dir() else "no file or folder matches"

@@ -89,6 +89,8 @@ def typed_leaves(value: Any) -> Any:
 
 def unit_problem(quantity: str, value: float) -> str | None:
     """Why a physical value cannot be in SI units, if it cannot."""
+    if quantity == "t0":
+        return None if abs(value) < 1e-3 else f"{value:g} is not in s; it looks like µs or samples"
     low, high, unit, others = PLAUSIBLE[quantity]
     if not math.isfinite(value) or value <= 0:
         return f"{value:g} is not a positive, finite value in {unit}"

@@ -1,6 +1,8 @@
 """Reading YAML the way its author meant it."""
 
+import math
 import re
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +11,31 @@ import yaml
 from opcorr.config.text import read_text
 from opcorr.errors import InputError
 
+MAX_VALUES = 100_000
+
+
+def _size(node: yaml.Node, known: dict[int, float]) -> float:
+    """The values under a node, with each alias counted whenever it is used."""
+    if id(node) not in known and not isinstance(node, yaml.ScalarNode):
+        known[id(node)] = math.inf  # while it is open: one that holds itself has no end
+        is_mapping = isinstance(node, yaml.MappingNode)
+        children = chain.from_iterable(node.value) if is_mapping else node.value
+        known[id(node)] = 1 + sum(_size(child, known) for child in children)
+    return known.get(id(node), 1)
+
 
 class _Loader(yaml.SafeLoader):
     """Leaves scalars as text for the settings' types to read, and refuses a repeated key.
 
     YAML 1.1 would turn the name `no` into False and the seed `010` into 8.
     """
+
+    def construct_document(self, node: yaml.Node) -> Any:
+        if _size(node, {}) > MAX_VALUES:
+            raise InputError(
+                f"with its aliases written out, it holds more than {MAX_VALUES:,} values"
+            )
+        return super().construct_document(node)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         lines: dict[str, int] = {}

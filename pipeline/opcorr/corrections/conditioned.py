@@ -23,7 +23,7 @@ class FourierLayer(nn.Module):
         super().__init__()
         depth, lateral = image_shape
         self.register_buffer("basis", lateral_basis(lateral, 2 * lateral), persistent=False)
-        self.blocks = nn.Parameter(torch.zeros(lateral + 1, samples, depth))
+        self.blocks = nn.Parameter(torch.zeros(lateral + 1, samples, depth, dtype=torch.float32))
         self.gain = gain / lateral
 
     def forward(self, x: Tensor) -> Tensor:

@@ -65,7 +65,10 @@ class FastUNet(UNet):
         stack = torch.stack([signal, *context], 1)
         scale = _rms(stack)
         folded = fn.pixel_unshuffle(_padded(stack / scale, self.multiple), self.patch)
-        axes = (torch.linspace(-1.5, 1.5, size, device=signal.device) for size in folded.shape[2:])
+        axes = (
+            torch.linspace(-1.5, 1.5, size, device=signal.device, dtype=signal.dtype)
+            for size in folded.shape[2:]
+        )
         place = torch.stack(torch.meshgrid(*axes, indexing="ij")).expand(len(signal), -1, -1, -1)
         features = torch.cat([folded, place], 1).contiguous(memory_format=torch.channels_last)
         with self.autocast(signal):
@@ -119,5 +122,5 @@ class PaperUNet(UNet):
 
 def unet(settings: Network, inputs: int = 1) -> UNet:
     if settings.architecture == "paper":
-        return PaperUNet(inputs, settings.channels or [16, 32, 64, 64, 64])
-    return FastUNet(inputs, settings.channels or [48, 64], settings.patch)
+        return PaperUNet(inputs, settings.channels or [16, 32, 64, 64, 64]).float()
+    return FastUNet(inputs, settings.channels or [48, 64], settings.patch).float()

@@ -9,7 +9,7 @@ from itertools import groupby
 import numpy as np
 
 from opcorr.errors import InputError
-from opcorr.io.containers import Entry, check_size
+from opcorr.io.entries import Entry, check_size
 
 AXES = ("frame", "wavelength", "time", "sensor")
 VALUES_AT_ONCE = 2**21
@@ -28,7 +28,10 @@ def selected(choice: str, count: int, flag: str) -> list[int]:
 
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """Frames [time, sensor] of one wavelength. `axes` names the entry's axes, from AXES."""
+    """Frames [time, sensor] of one wavelength. `axes` names the entry's axes, from AXES.
+
+    An axis of length 1 may go by any other name.
+    """
 
     entry: Entry
     axes: tuple[str, ...]
@@ -36,6 +39,7 @@ class Frames:
     series: bool = True  # whether a frame axis of length 1 still makes a stack
     wavelength: int = 0
     chosen: Sequence[int] | None = None  # frames, where not all are wanted
+    gain: np.ndarray | float = 1.0  # multiplies each frame
     order: np.ndarray | None = None  # the file's sensors that are wanted, in sequence
 
     def __post_init__(self) -> None:
@@ -55,6 +59,13 @@ class Frames:
     def channels(self) -> np.ndarray:
         """The file's index of each sensor."""
         return np.arange(self.size("sensor")) if self.order is None else self.order
+
+    @property
+    def switched_off(self) -> np.ndarray:
+        """True for each sensor that has no gain."""
+        return ~np.broadcast_to(np.atleast_2d(self.gain).any(axis=0), self.size("sensor"))[
+            self.channels
+        ]
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -91,7 +102,7 @@ class Frames:
         others = [index for index, axis in enumerate(named) if axis not in AXES]
         values = values.transpose([*map(named.index, AXES), *others])
         values = values.reshape(count, self.size("time"), self.size("sensor"))
-        return values[:, :, self.channels].astype(float)
+        return (values.astype(float) * self.gain)[:, :, self.channels]
 
     def __iter__(self) -> Iterator[np.ndarray]:
         values = self.size("time") * self.size("sensor")

@@ -11,7 +11,7 @@ import numpy as np
 
 from opcorr.errors import InputError
 from opcorr.io.atomic import replacing
-from opcorr.io.containers import check_size
+from opcorr.io.entries import check_size
 
 MAX_PANELS = 36
 _AXIS_UNITS = {"time": ("µs", 1e6), "detector": ("index", 1.0)}

@@ -2,15 +2,17 @@
 
 import logging
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 from PIL import Image, ImageOps, ImageSequence
 
-from opcorr.config.references import PICTURE_SUFFIXES
 from opcorr.errors import InputError
-from opcorr.io.containers import Entry, check_size, choose_array, list_arrays, reading
+from opcorr.io.containers import choose_array, file_format, is_picture, list_arrays
+from opcorr.io.entries import Entry, check_size, reading
+from opcorr.io.formats.tiff import read_pixels
 
 log = logging.getLogger(__name__)
 
@@ -35,20 +37,8 @@ def _is_dark_on_light(grey: np.ndarray, opacity: np.ndarray) -> bool:
     return bool(np.median(visible) > (visible.min() + visible.max()) / 2 and np.ptp(visible) > 0)
 
 
-def _decode(path: Path) -> tuple[np.ndarray, np.ndarray] | None:
-    """Grey levels and opacities of all pages; None for a TIFF of plain numbers."""
-    if path.suffix.lower() in (".tif", ".tiff"):
-        import tifffile
-
-        with tifffile.TiffFile(path) as file:
-            series = file.series[0]
-            colour = series.axes.endswith("S") and series.shape[-1] <= 4
-            if (
-                series.dtype.kind in "if"
-                or series.dtype.itemsize > 2
-                or ("S" in series.axes and not colour)
-            ):
-                return None
+def _decode(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Grey levels and opacities of all of a picture's frames."""
     with warnings.catch_warnings(action="ignore"):
         try:
             picture = Image.open(path)
@@ -64,36 +54,48 @@ def _decode(path: Path) -> tuple[np.ndarray, np.ndarray] | None:
     return grey, opacity
 
 
+def _read(
+    path: Path, variable: str | None, rank: Callable[[Entry], int]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """A picture's grey levels and opacities, or plain numbers and None."""
+    name = file_format(path)
+    if is_picture(name):
+        with reading(path):
+            return _decode(path)
+    if name != "tiff":
+        return choose_array(path, list_arrays(path), variable, rank).load(), None
+    pixels = read_pixels(path)
+    grey = pixels.colours @ LUMA if pixels.colours.shape[-1] == 3 else pixels.colours[..., 0]
+    opacity = np.ones_like(grey) if pixels.opacity is None else pixels.opacity
+    return (grey, opacity) if pixels.is_picture else (grey * opacity, None)
+
+
 def read_images(
     path: Path,
     variable: str | None = None,
     invert: Invert = "auto",
     volumes: bool = False,
-    ignore: tuple[str, ...] = (),
+    rank: Callable[[Entry], int] = lambda _: 1,
 ) -> np.ndarray:
     """One image [depth, lateral] or a stack [batch, depth, lateral], bright on dark.
 
     Pictures are scaled to [0, 1]; arrays keep their values, and are inverted only on request.
-    A volume is projected along its first axis. A 4D array is a stack of volumes.
-    Arrays named in `ignore` are never taken for the image.
+    A volume is projected along its first axis. A 4D array is a stack of volumes. `rank` is for
+    `choose_array`.
     """
-    decoded = None
-    if path.suffix.lower() in PICTURE_SUFFIXES and path.is_file():
-        with reading(path):
-            decoded = _decode(path)
-    if decoded is not None:
-        grey, opacity = decoded
-        if invert == "auto" and (invert := _is_dark_on_light(grey, opacity)):
+    values, opacity = _read(path, variable, rank)
+    if opacity is not None:
+        if invert == "auto" and (invert := _is_dark_on_light(values, opacity)):
             log.info("%s looks dark on light, so it is inverted", path)
-        images = ((1 - grey) if invert else grey).clip(0, 1) * opacity
+        images = ((1 - values) if invert else values).clip(0, 1) * opacity
     else:
-        entry: Entry = choose_array(path, list_arrays(path), variable, ignore)
-        images = entry.load().astype(np.float32)
+        with np.errstate(over="ignore"):
+            images = values.astype(np.float32)
         images = images.max() - images if invert is True else images
     if images.ndim == 4 or (volumes and images.ndim == 3):
         images = images.max(axis=-3)
     if images.ndim not in (2, 3):
         raise InputError(f"{path}: shape {images.shape} is no image, stack or volume")
     if not np.isfinite(images).all():
-        raise InputError(f"{path}: the values are too large for float32")
+        raise InputError(f"{path}: some values are NaN, or too large for float32")
     return images.astype(np.float32)

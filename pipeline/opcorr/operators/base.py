@@ -2,9 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import partial, wraps
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import torch
@@ -24,7 +26,7 @@ class Operator(nn.Module, ABC):
         self.image_shape = image_shape
         self.data_shape = data_shape
         self.anchor: Tensor
-        self.register_buffer("anchor", torch.zeros(0), persistent=False)
+        self.register_buffer("anchor", torch.zeros(0, dtype=torch.float32), persistent=False)
 
     @property
     def device(self) -> torch.device:
@@ -41,7 +43,7 @@ class Operator(nn.Module, ABC):
     def matrix(self) -> Tensor:
         """The dense matrix [data, pixel], from one impulse a pixel."""
         pixels = math.prod(self.image_shape)
-        matrix = torch.empty(math.prod(self.data_shape), pixels, device=self.device)
+        matrix = self.anchor.new_empty(math.prod(self.data_shape), pixels)
         for group in torch.arange(pixels, device=self.device).split(64):
             impulses = nn.functional.one_hot(group, pixels).float().view(-1, *self.image_shape)
             matrix[:, group] = self.forward(impulses).flatten(1).T
@@ -51,15 +53,40 @@ class Operator(nn.Module, ABC):
         """This operator on flattened NumPy vectors."""
         from scipy.sparse.linalg import LinearOperator
 
-        def batch(vector: np.ndarray, shape: Shape) -> Tensor:
-            return torch.from_numpy(np.array(vector, np.float32)).view(1, *shape).to(self.device)
+        def applied(
+            apply: Callable[[Tensor], Tensor], shape: Shape, vector: np.ndarray
+        ) -> np.ndarray:
+            if np.iscomplexobj(vector):
+                return np.asarray(
+                    applied(apply, shape, vector.real) + 1j * applied(apply, shape, vector.imag)
+                )
+            batch = torch.from_numpy(np.array(vector, np.float32)).view(1, *shape).to(self.device)
+            return apply(batch).cpu().numpy().ravel()
 
         return LinearOperator(
             (math.prod(self.data_shape), math.prod(self.image_shape)),
-            matvec=lambda x: self.forward(batch(x, self.image_shape)).cpu().numpy().ravel(),
-            rmatvec=lambda y: self.adjoint(batch(y, self.data_shape)).cpu().numpy().ravel(),
+            matvec=partial(applied, self.forward, self.image_shape),
+            rmatvec=partial(applied, self.adjoint, self.data_shape),
             dtype=np.float32,
         )
+
+
+Built = TypeVar("Built", bound=Operator)
+
+
+def any_number_type(apply: Callable[[Built, Tensor], Tensor]) -> Callable[[Built, Tensor], Tensor]:
+    """Let `forward` or `adjoint` compute in the operator's type, and answer in the batch's."""
+
+    @wraps(apply)
+    def converting(operator: Built, batch: Tensor) -> Tensor:
+        if batch.dtype == operator.anchor.dtype:
+            return apply(operator, batch)
+        if batch.is_complex():
+            return torch.complex(converting(operator, batch.real), converting(operator, batch.imag))
+        result = apply(operator, batch.to(operator.anchor.dtype))
+        return result.to(batch.dtype) if batch.is_floating_point() else result
+
+    return converting
 
 
 class Counted(Operator):
@@ -87,6 +114,7 @@ class Pair:
     accurate: Operator
     approximate: Operator
     start_scale: float | None = None  # the s of x0 = max(0, s Ã*y); None fits it to each y
+    data_unit: float = 1.0  # what both operators were divided by, to suit float32
 
 
 def norms(batch: Tensor) -> Tensor:
@@ -101,17 +129,39 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
 
 def probe(shape: Shape, device: torch.device, count: int = 1, seed: int = 0) -> Tensor:
     """Seeded white noise that leaves the global generator alone."""
-    return torch.randn(count, *shape, generator=torch.Generator().manual_seed(seed)).to(device)
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(count, *shape, generator=generator, dtype=torch.float32).to(device)
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """On a GPU, convolutions round to TF32 by default, which is as coarse as the dot test."""
+    backends: tuple[Any, ...] = (torch.backends.cudnn, torch.backends.cuda.matmul)
+    before = [backend.allow_tf32 for backend in backends]
+    for backend in backends:
+        backend.allow_tf32 = False
+    try:
+        yield
+    finally:
+        for backend, allowed in zip(backends, before, strict=True):
+            backend.allow_tf32 = allowed
 
 
 def dot_test(operator: Operator, seed: int = 0) -> float:
     """The worst |<Ax, y> - <x, A*y>| over a few random pairs, relative to its typical size."""
     x = probe(operator.image_shape, operator.device, 4, seed)
     y = probe(operator.data_shape, operator.device, 4, seed + 1)
-    forward, back = operator.forward(x).double(), operator.adjoint(y).double()
+    with full_precision():
+        forward, back = operator.forward(x).double(), operator.adjoint(y).double()
     # For white y, <Ax, y> has standard deviation |Ax|; the product itself can be near zero.
     mismatch = (inner(forward, y.double()) - inner(x.double(), back)).abs()
     return float((mismatch / torch.maximum(norms(forward), norms(back))).max())
+
+
+def _length(x: Tensor) -> float:
+    """The norm of a tensor whose squares float32 may not hold."""
+    length = float(x.norm())
+    return length if 1e-15 < length < 1e15 else float(x.double().norm())
 
 
 def largest_eigenvalue(
@@ -120,8 +170,8 @@ def largest_eigenvalue(
     """Of a positive semi-definite map on an operator's images, by power iteration."""
     x = probe(operator.image_shape, operator.device)
     for _ in range(steps):
-        x = normal(x / x.norm())
-    return float(x.norm())
+        x = normal(x / _length(x))
+    return _length(x)
 
 
 def operator_norm(operator: Operator, steps: int = 24) -> float:

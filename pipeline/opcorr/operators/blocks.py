@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.operators.base import Operator
+from opcorr.operators.base import Operator, any_number_type
 
 
 def lateral_wavenumbers(period: int) -> np.ndarray:
@@ -56,9 +56,11 @@ class BlockOperator(Operator):
         self.register_buffer("real", scaled.real.float().contiguous(), persistent=False)
         self.register_buffer("imaginary", imaginary, persistent=False)
 
+    @any_number_type
     def forward(self, x: Tensor) -> Tensor:
         imaginary = None if self.imaginary is None else self.imaginary.mT
         return filter_blocks(x, self.basis, self.real.mT, imaginary)
 
+    @any_number_type
     def adjoint(self, y: Tensor) -> Tensor:
         return filter_blocks(y, self.basis, self.real, self.imaginary, sign=-1)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv1d, conv_transpose1d
 
-from opcorr.operators.base import Operator, Pair, Shape
+from opcorr.operators.base import Operator, Pair, Shape, any_number_type
 
 
 class Downsampling(Operator):
@@ -16,12 +16,14 @@ class Downsampling(Operator):
 
     def __init__(self, image_shape: Shape, taps: tuple[float, float, float]) -> None:
         super().__init__(image_shape, (image_shape[0], image_shape[1] // 2))
-        self.register_buffer("taps", torch.tensor(taps).view(1, 1, 3), persistent=False)
+        self.register_buffer("taps", torch.tensor(taps).float().view(1, 1, 3), persistent=False)
 
+    @any_number_type
     def forward(self, x: Tensor) -> Tensor:
         halved = conv1d(x.reshape(len(x), 1, -1), self.taps, stride=2, padding=1)
         return halved.view(-1, *self.data_shape)
 
+    @any_number_type
     def adjoint(self, y: Tensor) -> Tensor:
         signal = y.reshape(len(y), 1, -1)
         spread = conv_transpose1d(signal, self.taps, stride=2, padding=1, output_padding=1)

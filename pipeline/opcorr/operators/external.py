@@ -5,23 +5,25 @@ import math
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
 from opcorr.config.references import is_matrix_file, module_source, split_factory
 from opcorr.errors import InputError
-from opcorr.operators.base import Operator, Pair, Shape
+from opcorr.operators.base import Operator, Pair, Shape, any_number_type, probe
+from opcorr.operators.calling import Map, UserFunction, as_real
 from opcorr.operators.matrix import MatrixOperator
+from opcorr.operators.weighted import Weighted
 
-Map = Callable[[Any], Any]
+# Squares of A*A x leave float32's range when the operator's gain is beyond this, or its inverse.
+MAX_GAIN = 1e9
 
 
 @contextmanager
@@ -37,13 +39,6 @@ def _blaming(name: str) -> Iterator[None]:
         raise InputError(f"{name}: {type(error).__name__}: {error} ({place})") from error
 
 
-def _as_real(value: Any) -> Tensor:
-    tensor = value.detach() if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
-    if tensor.is_complex():
-        raise InputError("complex values are not supported; stack the real and imaginary parts")
-    return tensor.float()
-
-
 def _data_shape(natural: tuple[int, ...], wanted: Shape | None) -> Shape:
     size = math.prod(natural)
     if wanted is None:
@@ -54,39 +49,49 @@ def _data_shape(natural: tuple[int, ...], wanted: Shape | None) -> Shape:
 
 
 class CallableOperator(Operator):
-    """Two functions of one image, in NumPy or in torch, whichever they accept."""
+    """Two functions of one image."""
 
     def __init__(self, maps: tuple[Map, Map], shape: Shape, data_shape: Shape | None) -> None:
-        image = torch.ones(shape)
-        try:
-            self_test, uses_torch = maps[0](image.numpy()), False
-        except (TypeError, AttributeError):
-            self_test, uses_torch = maps[0](image), True
-        natural = tuple(_as_real(self_test).shape)
+        apply, transposed = map(UserFunction, maps)
+        natural = tuple(apply(torch.ones(shape, dtype=torch.float32)).shape)
         super().__init__(shape, _data_shape(natural, data_shape))
-        self.maps, self.natural, self.uses_torch = maps, natural, uses_torch
+        self.apply_one, self.transposed, self.natural = apply, transposed, natural
 
-    def _each(self, function: Map, batch: Tensor, shape: Shape) -> Tensor:
-        # Copies, because a user's function may work in place or return its argument.
-        items = [item.clone() if self.uses_torch else item.cpu().numpy().copy() for item in batch]
-        results = [_as_real(function(item)).reshape(shape).clone() for item in items]
-        return torch.stack(results).to(batch.device)
-
+    @any_number_type
     def forward(self, x: Tensor) -> Tensor:
-        return self._each(self.maps[0], x, self.data_shape)
+        return torch.stack([self.apply_one(item).reshape(self.data_shape) for item in x])
 
+    @any_number_type
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._each(self.maps[1], y.reshape(-1, *self.natural), self.image_shape)
+        items = y.reshape(-1, *self.natural)
+        return torch.stack([self.transposed(item).reshape(self.image_shape) for item in items])
+
+
+class UserOperator(Operator):
+    """A user's own subclass, called as it needs to be."""
+
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(operator.image_shape, operator.data_shape)
+        self.operator = operator
+        self.maps = [UserFunction(f, in_numpy=False) for f in (operator.forward, operator.adjoint)]
+
+    @any_number_type
+    def forward(self, x: Tensor) -> Tensor:
+        return self.maps[0](x)
+
+    @any_number_type
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.maps[1](y)
 
 
 def _matrix_entries(matrix: Any) -> Tensor:
     if not scipy.sparse.issparse(matrix):
-        return _as_real(matrix)
+        return as_real(matrix)
     rows = scipy.sparse.csr_array(matrix)
     rows.sum_duplicates()
     with warnings.catch_warnings(action="ignore"):  # torch calls its CSR support beta
         starts, columns = (torch.from_numpy(index).long() for index in (rows.indptr, rows.indices))
-        return torch.sparse_csr_tensor(starts, columns, _as_real(rows.data), rows.shape)
+        return torch.sparse_csr_tensor(starts, columns, as_real(rows.data), rows.shape)
 
 
 def as_operator(source: Any, shape: Shape, data_shape: Shape | None = None) -> Operator:
@@ -94,7 +99,7 @@ def as_operator(source: Any, shape: Shape, data_shape: Shape | None = None) -> O
     if isinstance(source, Operator):
         if tuple(source.image_shape) != shape:
             raise InputError(f"it takes images of shape {source.image_shape}, not {shape}")
-        return source
+        return source if type(source).__module__.startswith("opcorr.") else UserOperator(source)
     if isinstance(source, tuple | list) and len(source) == 2 and all(map(callable, source)):
         return CallableOperator((source[0], source[1]), shape, data_shape)
     if len(getattr(source, "shape", ())) != 2:
@@ -126,6 +131,20 @@ def _call_factory(reference: str, shape: Shape, options: Mapping[str, Any]) -> A
     return factory(**({"shape": shape} if takes_shape else {}) | dict(options))
 
 
+def data_unit(approximate: Operator) -> float:
+    """1, or the power of two that brings an operator of extreme scale to a norm near 1."""
+    x = probe(approximate.image_shape, approximate.device)
+    y = approximate.forward(x).double()
+    gain = float(approximate.adjoint((y / y.norm()).float()).double().norm())
+    if not 0 < gain < math.inf or 1 / MAX_GAIN < gain < MAX_GAIN:
+        return 1.0
+    return float(2.0 ** round(math.log2(gain)))
+
+
+def in_unit(operator: Operator, unit: float) -> Operator:
+    return operator if unit == 1 else Weighted(operator, unit**-0.5, unit**-0.5)
+
+
 def custom_pair(settings: Mapping[str, Any], matrices: Mapping[str, Any]) -> Pair:
     """`matrices` holds the content of any settings that name a file."""
     shape = (settings["depth"], settings["lateral"])
@@ -137,7 +156,7 @@ def custom_pair(settings: Mapping[str, Any], matrices: Mapping[str, Any]) -> Pai
             else:
                 source = _call_factory(settings[key], shape, settings["options"])
             operator = as_operator(source, shape, settings["data_shape"])
-            operator.adjoint(operator.forward(torch.ones(1, *shape)))
+            operator.adjoint(operator.forward(operator.anchor.new_ones(1, *shape)))
             operators.append(operator)
     shapes = [tuple(operator.data_shape) for operator in operators]
     if shapes[0] != shapes[1]:
@@ -145,4 +164,5 @@ def custom_pair(settings: Mapping[str, Any], matrices: Mapping[str, Any]) -> Pai
             f"operators.approximate gives data of shape {shapes[1]}, but operators.accurate "
             f"gives {shapes[0]}; if only the layout differs, set operators.data_shape"
         )
-    return Pair(operators[0], operators[1])
+    unit = data_unit(operators[1])
+    return Pair(in_unit(operators[0], unit), in_unit(operators[1], unit), data_unit=unit)

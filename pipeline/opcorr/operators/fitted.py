@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.operators.base import Operator
+from opcorr.operators.base import Operator, any_number_type
 from opcorr.operators.blocks import BlockOperator
 
 
@@ -26,8 +26,8 @@ def fit_kernel(accurate: Operator, columns: int, windows: int = 1) -> np.ndarray
     moments = np.zeros((2 * lateral, accurate.data_shape[0], len(weights), depth), np.float32)
     gram = np.zeros((2 * lateral, len(weights), len(weights)), np.float32)
     for column in np.linspace(0, lateral - 1, count).round().astype(int):
-        impulses = torch.zeros(depth, depth, lateral, device=accurate.device)
-        impulses[:, :, column] = torch.eye(depth)
+        impulses = accurate.anchor.new_zeros(depth, depth, lateral)
+        impulses[:, :, column] = torch.eye(depth, device=accurate.device)
         response = accurate.forward(impulses).permute(2, 1, 0).cpu().numpy()
         offsets, weight = np.arange(lateral) - column, weights[:, column]
         gram[offsets] += np.outer(weight, weight)
@@ -49,9 +49,11 @@ class Windowed(Operator):
         weights = torch.from_numpy(_window_weights(lateral, rows // depth))
         self.register_buffer("weights", weights[:, None], persistent=False)
 
+    @any_number_type
     def forward(self, x: Tensor) -> Tensor:
         return self.stacked.forward((x[:, None] * self.weights).flatten(1, 2))
 
+    @any_number_type
     def adjoint(self, y: Tensor) -> Tensor:
         return (self.stacked.adjoint(y).unflatten(1, (len(self.weights), -1)) * self.weights).sum(1)
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from opcorr.operators.base import Operator, Shape
+from opcorr.operators.base import Operator, Shape, any_number_type
 
 
 class MatrixOperator(Operator):
@@ -21,9 +21,11 @@ class MatrixOperator(Operator):
         sparse = entries.layout != torch.strided
         self.register_buffer("transposed", entries.t().to_sparse_csr() if sparse else None, False)
 
+    @any_number_type
     def forward(self, x: Tensor) -> Tensor:
         return (self.entries @ x.flatten(1).T).T.reshape(-1, *self.data_shape)
 
+    @any_number_type
     def adjoint(self, y: Tensor) -> Tensor:
         if self.transposed is None:
             return (y.flatten(1) @ self.entries).view(-1, *self.image_shape)

@@ -170,7 +170,8 @@ class Rule:
         return self.run.config.compute.gpu_model if self.gpu(wildcards) else None
 
     def mem_mb(self, wildcards: Mapping[str, str], attempt: int) -> int:
-        return attempt * resources.memory_mb(self.job(wildcards), self.run.config)
+        need = resources.memory_mb(self.job(wildcards), self.run.config)
+        return attempt * (need + self.gpu(wildcards) * resources.CUDA_HOST_MB)
 
     def runtime(self, wildcards: Mapping[str, str], attempt: int) -> int:
         return attempt * resources.runtime_minutes(self.job(wildcards), self.run.config)

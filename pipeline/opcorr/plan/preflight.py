@@ -12,6 +12,7 @@ from opcorr.errors import InputError
 from opcorr.plan import resources
 from opcorr.plan.graph import Graph
 from opcorr.plan.slices import at_key
+from opcorr.runtime import device_setting
 
 
 def _accurate_norm(graph: Graph) -> float:
@@ -68,13 +69,14 @@ def _check_scans(graph: Graph) -> None:
     for scan in graph.scans.values():
         options = ReconstructOptions(**scan["options"])
         with at_key(f"scans ({scan['path']})"):
-            recording = read_recording(Path(scan["path"]), options.variable, options.axes)
+            recording = read_recording(Path(scan["path"]), options, options.config is None)
             recording.frames.select(options.frame, options.wavelength)
             if not options.model:
                 understand(recording, options, Acoustics())
 
 
 def check(graph: Graph) -> None:
+    device_setting(graph.config.device)
     if graph.scans:
         _check_scans(graph)
     if graph.operators["pair"] == "photoacoustic" and graph.operators["hashes"]:

@@ -18,6 +18,7 @@ HEAVY = (
     "reconstruct",
 )
 HEADROOM = 4
+CUDA_HOST_MB = 4000  # for CUDA's libraries and context; an allowance, not a measurement
 # A scan's sizes are known only once it is read, so these suit the largest image of one frame.
 SCAN_MB, SCAN_MINUTES = 3000, 60
 

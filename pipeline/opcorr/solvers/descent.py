@@ -29,7 +29,7 @@ def start_image(approximate: Operator, y: Tensor, scale: float | None) -> Tensor
     if scale is not None:
         return (scale * back).clamp(min=0)
     echo = approximate.forward(back).double()
-    best = (inner(echo, y.double()) / inner(echo, echo)).nan_to_num(0.0).float()
+    best = (inner(echo, y.double()) / inner(echo, echo)).nan_to_num(0.0).to(back.dtype)
     return (best[:, None, None] * back).clamp(min=0)
 
 

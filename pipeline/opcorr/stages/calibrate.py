@@ -1,14 +1,17 @@
 """Check the operator pair, and measure what later stages need to know about it."""
 
+import logging
 import math
+from typing import Any
 
 from opcorr.acoustics.pair import FILE_AXES, read_maps
 from opcorr.api.pairs import build_pair
 from opcorr.errors import InputError
 from opcorr.operators.base import Counted, Operator, dot_test, is_mirror_symmetric, operator_norm
 from opcorr.operators.matrix import MatrixOperator, as_matrix, matrix_megabytes
-from opcorr.runtime import choose_device
 from opcorr.stages.task import Task
+
+log = logging.getLogger(__name__)
 
 DOT_TOLERANCE = 1e-3
 MATRIX_ROWS = 256
@@ -28,7 +31,7 @@ def _check_adjoint(key: str, operator: Operator) -> float:
 
 
 def run(task: Task) -> None:
-    device, maps = choose_device(task.device), read_maps(task.settings)
+    device, maps = task.open_device(), read_maps(task.settings)
     pair = build_pair(task.settings, maps)
     accurate = pair.accurate.to(device)
     mismatch = {
@@ -38,12 +41,19 @@ def run(task: Task) -> None:
     by_reciprocity = matrix_megabytes(accurate) <= task.settings.get("matrix_limit_mb", 0)
     counted = Counted(as_matrix(accurate) if by_reciprocity else accurate)
     task.accurate_calls = lambda: counted.calls + by_reciprocity * accurate.data_shape[1]
-    findings = {
+    findings: dict[str, Any] = {
         "dot_test": mismatch,
         "accurate_norm": operator_norm(counted),
         "mirror_symmetric": all(map(is_mirror_symmetric, (counted, pair.approximate))),
+        "data_unit": pair.data_unit,
         "data_shape": accurate.data_shape,
     }
+    if not 0 < findings["accurate_norm"] < math.inf:
+        raise InputError(f"operators.accurate has a norm of {findings['accurate_norm']:g}")
+    if pair.data_unit != 1:
+        log.info(
+            "float32 cannot carry these operators' scale, so both are divided by %g", pair.data_unit
+        )
     with task.writing_store(DIMENSIONS, findings) as store:
         store.append(maps)
         if by_reciprocity and isinstance(counted.operator, MatrixOperator):

@@ -22,6 +22,8 @@ def run(task: Task) -> None:
         familiar=tuning["familiar"],
         operators=problem.facts["settings"],
         data_shape=problem.facts["data_shape"],
+        data_unit=problem.pair.data_unit,
+        precision=parts.precision,
         accurate_norm=parts.accurate_norm,
         network=parts.network.model_dump(),
     )

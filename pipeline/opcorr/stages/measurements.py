@@ -23,12 +23,14 @@ REFERENCE_STEPS = 300
 def _read(path: Path, problem: Problem) -> np.ndarray:
     """Every frame and wavelength of a file, on the run's time grid."""
     settings, operators = problem.task.settings, problem.facts["settings"]
-    recording = read_recording(path, settings["variable"], settings["axes"])
+    stated = RecordOptions(
+        **{key: settings[key] or None for key in ("variable", "axes", "dt", "t0")}
+    )
+    recording = read_recording(path, stated, geometry=operators["pair"] == "photoacoustic")
     frames = recording.frames
     try:
         if operators["pair"] == "photoacoustic":
             ours = configured_acoustics(operators, problem.maps)
-            stated = RecordOptions(dt=settings["dt"], t0=settings["t0"] or None)
             scan = understand(recording, stated, ours, trust_speed=True)
             data = fit_to(ours, scan)(scan.frames.everything())
         elif (data := frames.everything()).shape[1:] != tuple(problem.approximate.data_shape):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from opcorr.acoustics.medium import MEDIUM_KEYS
+from opcorr.acoustics.files.vocabulary import image_rank
 from opcorr.config.registry import GENERATORS, resolve
 from opcorr.io.pictures import read_images
 from opcorr.io.stores import IMAGES
@@ -24,7 +24,7 @@ def _images(task: Task, shape: tuple[int, int]) -> Iterator[np.ndarray]:
 
     def read(path: Path) -> np.ndarray:
         images = read_images(
-            path, settings["variable"], settings["invert"], settings["volumes"], MEDIUM_KEYS
+            path, settings["variable"], settings["invert"], settings["volumes"], image_rank
         )
         return images.reshape(-1, *images.shape[-2:])
 

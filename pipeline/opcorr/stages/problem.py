@@ -16,7 +16,6 @@ from opcorr.corrections.base import Linear, Method
 from opcorr.io.tensor_files import load_tensors, nest, under
 from opcorr.operators.base import Counted
 from opcorr.operators.matrix import MatrixOperator
-from opcorr.runtime import choose_device
 from opcorr.solvers.descent import Descent, start_image
 from opcorr.stages.task import Task
 
@@ -30,7 +29,7 @@ class Problem:
 
     def __init__(self, task: Task) -> None:
         self.task = task
-        self.device = choose_device(task.device)
+        self.device = task.open_device()
         self.store = task.store("operators")
         self.facts = self.store.record
         self.maps = {name: self.store.read(name) for name in self.store.arrays if name != "matrix"}

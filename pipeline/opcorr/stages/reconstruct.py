@@ -35,12 +35,13 @@ def _messages(passed_on: bool) -> Iterator[StringIO]:
 
 def run(task: Task) -> None:
     path, options = task.settings["path"], task.settings["options"]
+    device = str(task.open_device())
     first_frame = options.get("frame", "0").replace("-", ",").split(",")[0]
-    trial: dict[str, Any] = options | {"frame": first_frame, "device": task.device}
+    trial: dict[str, Any] = options | {"frame": first_frame, "device": device}
     with task.writing_file() as folder:
         with _messages(passed_on=True) as notes:
             result = reconstruct(
-                path, folder / "image.npz", device=task.device, keep_image=False, **options
+                path, folder / "image.npz", device=device, keep_image=False, **options
             )
         stack = list_arrays(folder / "image.npz")["image"]
         first = stack.load((slice(1), slice(None), slice(None))[-len(stack.shape) :])

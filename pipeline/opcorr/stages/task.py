@@ -1,12 +1,13 @@
 """What a stage is given: its settings, its checked inputs and a place for its output."""
 
 import json
+import logging
 import time
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +16,12 @@ from opcorr.io.atomic import replacing
 from opcorr.io.records import Record, read_record, sidecar, stamped
 from opcorr.io.stores import Arrays, Dimensions, Store, StoreWriter, write_store
 from opcorr.progress import progress
+from opcorr.runtime import choose_device, describe_device, own_gpu
+
+if TYPE_CHECKING:
+    import torch
+
+log = logging.getLogger(__name__)
 
 
 class Task:
@@ -30,8 +37,20 @@ class Task:
                     f"{self.inputs[name]} was made with other settings or code. Did they change "
                     "while the workflow ran? Start it again."
                 )
+        self.computed_on = "cpu"
         self.began = time.perf_counter()
         self.accurate_calls: Callable[[], int] = lambda: 0
+
+    def open_device(self) -> "torch.device":
+        """The device to compute on. A GPU is this job's alone, and waiting for it is no cost."""
+        device = choose_device(self.device)
+        if device.type == "cuda":
+            asked = time.perf_counter()
+            device = own_gpu(Path(".snakemake", "opcorr"))
+            self.began += time.perf_counter() - asked
+        self.computed_on = describe_device(device)
+        log.info("computing on %s", self.computed_on)
+        return device
 
     def store(self, name: str) -> Store:
         return Store(self.inputs[name])
@@ -56,7 +75,13 @@ class Task:
             self.accurate_calls(),
         ]
         identity = {"kind": self.spec["stage"], "fingerprint": self.spec["fingerprint"]}
-        return {**identity, "settings": self.settings, "costs": costs, **findings}
+        return {
+            **identity,
+            "settings": self.settings,
+            "costs": costs,
+            "device": self.computed_on,
+            **findings,
+        }
 
     @contextmanager
     def writing_store(self, dimensions: Dimensions, findings: Record) -> Iterator[StoreWriter]:

@@ -18,6 +18,7 @@ from opcorr.stages.task import Task
 
 log = logging.getLogger(__name__)
 
+SWAMPED = 100
 COLUMNS = ("noise_factor", "lambda", "rel_l2", "steps")
 
 
@@ -64,7 +65,17 @@ def run(task: Task) -> None:
     best = trials[factor, weight]
     chosen: dict[str, Any] = {"lambda": weight, "steps": best.steps, "noise_factor": factor}
     chosen["diverged"] = math.isinf(best.error)
-    if len(settings["lambdas"]) > 2 and weight in (settings["lambdas"][0], settings["lambdas"][-1]):
+    curvature = min(settings["lambdas"]) * descent.regulariser.lipschitz
+    if curvature > SWAMPED * problem.facts["accurate_norm"] ** 2:
+        log.warning(
+            "warning: even the least of solver.lambdas swamps an operator of norm %.3g; scale them "
+            "with its square",
+            problem.facts["accurate_norm"],
+        )
+    elif len(settings["lambdas"]) > 2 and weight in (
+        settings["lambdas"][0],
+        settings["lambdas"][-1],
+    ):
         log.info("the best lambda, %g, lies at the end of solver.lambdas", weight)
     x = descent.solve(method(factor), y, start, weight, best.steps).x
     if settings["finish_steps"]:

@@ -6,20 +6,26 @@ from typing import Any
 import numpy as np
 
 from opcorr.acoustics.detectors import Detectors
-from opcorr.acoustics.files.measurements import scanner_recording
+from opcorr.acoustics.files.measurements import MEDIUM, scanner_recording
 from opcorr.acoustics.files.plane import in_plane
+from opcorr.acoustics.files.statements import Statements, read_statement
 from opcorr.errors import InputError
 from opcorr.io.containers import choose_array, list_arrays
+from opcorr.io.entries import complex_refusal
 
 
 def read_map(path: Path, name: str) -> np.ndarray:
     """A map of sound speed or density: the array of that name, or the file's only one."""
-    entries = list_arrays(path)
-    entry = choose_array(path, entries, name if name in entries else None)
-    return np.squeeze(entry.load()).astype(float)
+    entries, (names, unit) = list_arrays(path, row_labels=False), MEDIUM[name]
+    named = next(Statements(path, entries.values()).of(names, unit, axes=(2,)), None)
+    if named or name in entries:
+        return named.value if named else np.squeeze(entries[name].load()).astype(float)
+    return read_statement(choose_array(path, entries, None), unit).value
 
 
 def as_numbers(values: Any, label: str) -> np.ndarray:
+    if np.iscomplexobj(values):
+        raise complex_refusal(label)
     try:
         array = np.squeeze(np.asarray(values, float))
     except (TypeError, ValueError) as error:
@@ -57,7 +63,7 @@ def read_detectors(path: Path) -> Detectors:
 def read_impulse_response(source: Any) -> np.ndarray:
     if isinstance(source, str):
         entries = list_arrays(Path(source).expanduser())
-        vectors = [e for e in entries.values() if sum(size > 1 for size in e.shape) == 1]
+        vectors = [e for e in entries.values() if e.axes == 1]
         if "irf" not in entries and len(vectors) != 1:
             raise InputError(f"{source} must hold one vector, or one named irf")
         source = (entries.get("irf") or vectors[0]).load()

@@ -1,6 +1,7 @@
 """The IPASC photoacoustic data format."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,14 @@ import numpy as np
 from opcorr.acoustics.files.plane import in_plane
 from opcorr.acoustics.files.recording import Recording
 from opcorr.errors import InputError
-from opcorr.io.containers import Entry, reading
+from opcorr.io.entries import Entry, check_size, reading
 from opcorr.io.frames import Frames
 
 DATA_KEY = "binary_time_series_data"
 AXES = ("sensor", "time", "wavelength", "frame")
 FEWEST_ON_A_CURVE = 6
+GAINS = {"overall_gain": None, "time_gain_compensation": "time", "element_dependent_gain": "sensor"}
+FAINTEST = 0.05  # an element with less of the largest gain is taken as switched off
 
 
 def numbers(file: Any, key: str) -> np.ndarray | None:
@@ -23,6 +26,7 @@ def numbers(file: Any, key: str) -> np.ndarray | None:
     item = file.get(key)
     if not isinstance(item, h5py.Dataset) or item.dtype.kind not in "iuf" or not item.size:
         return None
+    check_size(Path(item.file.filename), item.shape)
     return np.asarray(item[()], dtype=float).ravel()
 
 
@@ -43,10 +47,33 @@ def _positions(path: Path, file: Any) -> np.ndarray:
     return np.array(positions)
 
 
+def _facing(file: Any) -> np.ndarray | None:
+    first = next(iter(file["meta_data_device/detectors"].values()))
+    facing = numbers(first, "detector_orientation")
+    return facing if facing is not None and facing.shape == (3,) else None
+
+
+def _without_gains(frames: Frames, gains: dict[str, np.ndarray]) -> Frames:
+    """The factors that a file lists have been applied to its data, so they are divided out."""
+    total = np.ones((1, 1))
+    for key, gain in gains.items():
+        axis = GAINS[key]
+        wanted = frames.size(axis) if axis else 1
+        if len(gain) not in (1, wanted) or not (np.isfinite(gain).all() and gain.min() >= 0):
+            raise InputError(
+                f"{frames.entry.path}: {key} must be {wanted} factor(s), none negative; it has "
+                f"{len(gain)}"
+            )
+        usable = gain > FAINTEST * gain.max() * (axis == "sensor")
+        inverse = np.divide(1, gain, out=np.zeros_like(gain), where=usable)
+        total = total * (inverse[:, None] if axis == "time" else inverse)
+    return replace(frames, gain=total)
+
+
 def read_ipasc(entry: Entry) -> Recording:
     path = entry.path
     with reading(path), h5py.File(path, "r") as file:
-        positions = _positions(path, file)
+        positions, facing = _positions(path, file), _facing(file)
         sizes, rate, speed, wavelengths, old_wavelengths = (
             numbers(file, f"meta_data/{key}")
             for key in (
@@ -57,31 +84,43 @@ def read_ipasc(entry: Entry) -> Recording:
                 "acquisition_optical_wavelengths",
             )
         )
+        listed = {key: numbers(file, f"meta_data/{key}") for key in GAINS}
         view = numbers(file, "meta_data_device/general/field_of_view")
     problems = []
     try:
-        detectors, region = in_plane(positions, view)
+        detectors, region = in_plane(positions, view, facing)
         if len(detectors) < FEWEST_ON_A_CURVE and not detectors.is_straight:
             problems.append(
                 f"its {len(detectors)} detectors are not on a line, and too few for a curve"
             )
     except InputError as error:
         problems.append(str(error))
-    if not 2 <= len(entry.shape) <= 4 or entry.shape[0] != len(positions):
+    # MATLAB writes its arrays, and so sometimes their sizes, with the axes reversed.
+    axes, lengths = AXES[: len(entry.shape)], [n for n in entry.shape if n != 1]
+    if not 2 <= len(entry.shape) <= 4 or len(positions) not in (entry.shape[0], entry.shape[-1]):
         problems.append(f"data of shape {entry.shape} do not fit its {len(positions)} detectors")
-    elif sizes is not None and [n for n in sizes if n != 1] != [n for n in entry.shape if n != 1]:
-        problems.append(f"`sizes` says {sizes.astype(int).tolist()}, the data are {entry.shape}")
+    elif sizes is not None and [n for n in sizes if n != 1] not in (lengths, lengths[::-1]):
+        problems.append(
+            f"`sizes` says {', '.join(f'{n:g}' for n in sizes)}, the data are {entry.shape}"
+        )
     if rate is not None and not rate[0] > 0:
         problems.append(f"the sampling rate is {rate[0]:g}")
     if problems:
         raise InputError(f"{path}: {'; '.join(problems)}")
-    listed = old_wavelengths if wavelengths is None else wavelengths
-    nanometres = in_nanometres(listed, (*entry.shape, 1)[2])
+    frames = Frames(entry, axes if entry.shape[0] == len(positions) else axes[::-1], series=False)
+    wavelengths = old_wavelengths if wavelengths is None else wavelengths
+    frames = replace(frames, wavelengths_nm=in_nanometres(wavelengths, frames.size("wavelength")))
+    # Writers fill a field that they know nothing of with zeros or ones.
+    gains = {k: g for k, g in listed.items() if g is not None and g.any() and (g != 1).any()}
+    sources = {"detectors": "detector_position", "dt": "ad_sampling_rate" * (rate is not None)}
+    sources |= {"sound_speed": "speed_of_sound" * (speed is not None)}
+    sources["gains to undo"] = " and ".join(gains)
     return Recording(
-        Frames(entry, AXES[: len(entry.shape)], nanometres, series=False),
+        _without_gains(frames, gains),
         dt=None if rate is None else 1 / float(rate[0]),
         # A varying map has no stated grid, so it is left for the caller to refuse or replace.
         sound_speed=None if speed is None else speed if np.ptp(speed) else float(speed[0]),
         detectors=detectors,
         region=region,
+        sources={name: key for name, key in sources.items() if key},
     )

@@ -1,62 +1,26 @@
 """Reading a measurement from any supported file."""
 
-import logging
-import re
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from opcorr.acoustics.files import ipasc, patato
-from opcorr.acoustics.files.plane import in_plane
+from opcorr.acoustics.files import ipasc, patato, stated_detectors, stated_timing, vocabulary
+from opcorr.acoustics.files.axes import axis_order
 from opcorr.acoustics.files.recording import Recording, Region
-from opcorr.acoustics.medium import MEDIUM_KEYS
+from opcorr.acoustics.files.stated_detectors import Placement
+from opcorr.acoustics.files.statements import Statement, Statements, read_statement
+from opcorr.config.options import GeometryOptions, RecordOptions
 from opcorr.errors import InputError
-from opcorr.io.containers import Entry, choose_array, is_hdf5, list_arrays
-from opcorr.io.frames import AXES, Frames
+from opcorr.io.containers import choose_array, file_format, list_arrays
+from opcorr.io.entries import Entry
+from opcorr.io.formats.delimited import COLUMN_LABELS, ROW_LABELS
+from opcorr.io.frames import Frames
+from opcorr.io.units import TIME_NAMES, split_unit
 
-log = logging.getLogger(__name__)
-
-ALIASES = {"batch": "frame", "sample": "time", "detector": "sensor", "channel": "sensor"}
-ALIASES |= {name: name for name in AXES} | {name[0]: name for name in AXES}
-NOT_DATA = (*MEDIUM_KEYS, "detectors")
-
-
-def _axis(word: str) -> str | None:
-    return ALIASES.get(word.lower()) or ALIASES.get(word.lower().removesuffix("s"))
-
-
-def _axis_order(entry: Entry, axes: str | None) -> list[str]:
-    label = f"{entry.path}: {entry.name} has shape {entry.shape}"
-    if axes is not None:
-        words = [word for word in re.split(r"[\s,×]+", axes) if word not in ("", "x")]
-        if len(words) == 1 and set(words[0]) <= set("fwts"):
-            words = list(words[0])
-    elif entry.dimensions and all(map(_axis, entry.dimensions)):
-        words = list(entry.dimensions)
-    elif len(entry.shape) in (2, 3):
-        words = ["frame", "time", "sensor"][-len(entry.shape) :]
-    else:
-        raise InputError(f"{label}; name its axes with --axes, from {', '.join(AXES)}")
-    order = [_axis(word) or "" for word in words]
-    if "" in order or len(set(order)) < len(order) or not {"time", "sensor"} <= set(order):
-        raise InputError(
-            f"axes {axes!r}: name time and sensor once each, with frame and wavelength if present"
-        )
-    if len(order) != len(entry.shape):
-        raise InputError(f"{label}, but axes {axes!r} names {len(order)} axes")
-    return order
-
-
-def stated_geometry(entries: dict[str, Entry]) -> dict[str, Any]:
-    """`dx`, `dt`, `sound_speed` and `density` where a file stores them, else None."""
-    stated: dict[str, Any] = dict.fromkeys(("dx", "dt", *MEDIUM_KEYS))
-    for name in stated.keys() & entries.keys():
-        values = entries[name].load().astype(float)
-        if np.ptp(values) and name not in MEDIUM_KEYS:
-            raise InputError(f"{entries[name].path}: {name} must be a single number")
-        stated[name] = values if np.ptp(values) else float(values.flat[0])
-    return stated
+MEDIUM = {"sound_speed": (vocabulary.SOUND_SPEED, "m/s"), "density": (vocabulary.DENSITY, "kg/m³")}
 
 
 def scanner_recording(entries: dict[str, Entry], variable: str | None = None) -> Recording | None:
@@ -64,7 +28,7 @@ def scanner_recording(entries: dict[str, Entry], variable: str | None = None) ->
 
     def holds(key: str) -> bool:
         wanted = (variable or key).strip("/") == key
-        return key in entries and wanted and is_hdf5(entries[key].path)
+        return key in entries and wanted and file_format(entries[key].path) == "hdf5"
 
     if holds(ipasc.DATA_KEY):
         return ipasc.read_ipasc(entries[ipasc.DATA_KEY])
@@ -73,27 +37,123 @@ def scanner_recording(entries: dict[str, Entry], variable: str | None = None) ->
     return None
 
 
-def read_recording(path: Path, variable: str | None = None, axes: str | None = None) -> Recording:
-    """A file's measurement, with any geometry that is stored beside it."""
+def _medium(statements: Statements, options: GeometryOptions) -> dict[str, Statement]:
+    found = {}
+    for name, (names, unit) in MEDIUM.items():
+        if getattr(options, name) is None:
+            # A matrix called C is rarely a map of the sound speed.
+            offers = [
+                s
+                for s in statements.of(names, unit, (0, 2))
+                if len(s.source) > 1 or not s.value.ndim
+            ]
+            if stated := statements.settled(name, offers):
+                found[name] = stated
+    return found
+
+
+def _field(stated: Statement, place: Placement | None = None) -> float | np.ndarray:
+    values = stated.value
+    if values.ndim and place and place.window:
+        values = (values.T if place.transposed else values)[place.window]
+    return values if values.size and np.ptp(values) else float(stated.value.mean())
+
+
+def stated_grid(path: Path, options: GeometryOptions) -> dict[str, Any]:
+    """The `dx`, `dt` and medium stored beside an image, as far as the options leave them open."""
+    statements = Statements(path, list_arrays(path).values())
+    stated = _medium(statements, options)
+    if not (options.dx or options.pixel or options.view) and (
+        dx := stated_detectors.pixel_size(statements)
+    ):
+        stated["dx"] = dx
+    if options.dt is None and (dt := stated_timing.interval(statements, None)):
+        stated["dt"] = dt
+    return {name: _field(statement) for name, statement in stated.items()}
+
+
+def _stated_lengths(statements: Statements) -> dict[str, int]:
+    lengths = {}
+    for entry, _ in statements.named(TIME_NAMES, "s", axes=(1,))[:1]:
+        lengths["time"] = max(entry.shape)
+    with suppress(InputError):  # what is wrong with these is said where their values are needed
+        if table := stated_detectors.position_table(statements):
+            lengths["sensor"] = len(table.value)
+        elif mask := stated_detectors.mask_points(statements):
+            lengths["sensor"] = len(mask[1])
+    return lengths
+
+
+def _coordinate(statements: Statements, frames: Frames, axis: str) -> Statement | None:
+    """The vector that labels an axis: its coordinate, a text file's labels, or one so named."""
+    names, si = (TIME_NAMES, "s") if axis == "time" else (vocabulary.LATERAL, "m")
+    index, entry = frames.axes.index(axis), frames.entry
+    dimension = entry.dimensions[index] if entry.dimensions else None
+    labels = (ROW_LABELS, COLUMN_LABELS, None)[min(index, 2)]
+    own = [
+        (other, (split_unit(vocabulary.own_name(other), names, si) or (0, ""))[1])
+        for other in statements.entries
+        if other.axes == 1
+        and (vocabulary.own_name(other) == dimension or other.name.split("/")[0] == labels)
+    ]
+    for other, unit in own + statements.named(names, si, axes=(1,)):
+        if max(other.shape) == frames.size(axis) > 1:
+            return read_statement(other, si, unit)
+        if axis == "time" and vocabulary.own_name(other) == "t_array":
+            raise InputError(
+                f"{entry.path}: {other.name} has {max(other.shape)} times, but the data have "
+                f"{frames.size(axis)} samples; check --axes, or give --dt and --t0"
+            )
+    return None
+
+
+def _view(entries: dict[str, Entry]) -> Region:
+    if "view" not in entries or entries["view"].shape not in ((4,), (1, 4)):
+        return Region()
+    left, right, top, bottom = entries["view"].load().ravel().tolist()
+    sound = -1 < left < right < 1 and -1 < top < bottom < 1
+    return Region((left, right), (top, bottom)) if sound else Region()
+
+
+def _with_statements(frames: Frames, statements: Statements, options: RecordOptions) -> Recording:
+    """What the options give is not looked for, so a flag gets past a value that is unusable."""
+    stated, place = _medium(statements, options), None
+    if options.dt is None or options.t0 is None:
+        times = _coordinate(statements, frames, "time")
+        times = None if times is None or times.counts else times
+        if options.dt is None and (dt := stated_timing.interval(statements, times)):
+            stated["dt"] = dt
+        interval = float(stated["dt"].value) if "dt" in stated else options.dt
+        if options.t0 is None and (t0 := stated_timing.start(statements, times, interval)):
+            stated["t0"] = t0
+    if options.dx is None and options.arc is None and options.detectors is None:
+        along = _coordinate(statements, frames, "sensor")
+        place = stated_detectors.placement(statements, frames.size("sensor"), along)
+    values: dict[str, Any] = {name: _field(statement, place) for name, statement in stated.items()}
+    sources = {name: statement.source for name, statement in stated.items()}
+    if place:
+        values |= {"dx": place.dx, "detectors": place.detectors, "region": place.region}
+        sources["detectors"] = place.source
+    return Recording(frames, sources=sources, **values)
+
+
+def read_recording(path: Path, options: RecordOptions, geometry: bool = True) -> Recording:
+    """A file's measurement. Without `geometry`, nothing that is stored beside it is read."""
     entries = list_arrays(path)
-    if recording := scanner_recording(entries, variable):
-        if axes is not None:
+    if recording := scanner_recording(entries, options.variable):
+        if options.axes is not None:
             raise InputError(f"{path} is in a format that fixes its axes; leave out --axes")
         return recording
-    entry = choose_array(path, entries, variable, ignore=NOT_DATA)
-    frames = Frames(entry, tuple(_axis_order(entry, axes)))
-    stated = stated_geometry(entries)
-    if "detectors" in entries:
-        stated["detectors"] = in_plane(entries["detectors"].load().astype(float))[0]
-    elif axes is None and entry.dimensions is None and frames.size("sensor") > frames.size("time"):
-        log.warning(
-            "%s: read as %d samples of %d sensors. For sensor x time, as k-Wave gives, use "
-            "--axes sensor,time",
-            path,
-            frames.size("time"),
-            frames.size("sensor"),
-        )
-    if "view" in entries and entries["view"].shape in ((4,), (1, 4)):
-        lateral, depth = entries["view"].load().reshape(2, 2).tolist()
-        stated["region"] = Region(tuple(lateral), tuple(depth))
-    return Recording(frames, **stated)
+    entry = choose_array(path, entries, options.variable, vocabulary.data_rank)
+    statements = Statements(path, entries.values() if geometry else (), entry.name)
+    axes, assumed = axis_order(entry, options.axes, _stated_lengths(statements))
+    listed = statements.named(("wavelengths", "wavelength"), axes=(1,))
+    nanometres = listed[0][0].load().ravel().astype(float) if listed else None
+    frames = Frames(entry, axes)
+    frames = replace(
+        frames, wavelengths_nm=ipasc.in_nanometres(nanometres, frames.size("wavelength"))
+    )
+    recording = _with_statements(frames, statements, options)
+    objects = tuple(other.name for other in entries.values() if other.opaque)
+    region = recording.region if _view(entries) == Region() else _view(entries)
+    return replace(recording, region=region, axes_assumed=assumed, unreadable=objects)

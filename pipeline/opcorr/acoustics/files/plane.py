@@ -7,6 +7,7 @@ from opcorr.acoustics.files.recording import Range, Region
 from opcorr.errors import InputError
 
 FLAT = 0.005  # of the array's size: how far a detector may lie from its plane
+THICK = 0.2  # a view this thick, against its depth, is a volume
 
 
 def _leading_positive(vector: np.ndarray) -> np.ndarray:
@@ -20,25 +21,32 @@ def _range(bounds: np.ndarray | None, axis: np.ndarray) -> Range | None:
     return (float(low), float(high)) if high > low else None
 
 
-def _depth_axis(along: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """A line lies in many planes. The view decides: detectors' orientations often contradict it."""
+def _depth_axis(along: np.ndarray, bounds: np.ndarray, facing: np.ndarray | None) -> np.ndarray:
+    """A line lies in many planes. A flat view decides, as orientations often contradict it."""
     extents = np.diff(bounds)[:, 0]
     extents[np.abs(along).argmax()] = -1
-    return np.eye(3)[extents.argmax()]
+    possible = extents >= min(extents.max(), THICK * extents.max())
+    by_convention = np.array([0.01, 0.02, 0.03])  # z, else y
+    looks = by_convention + (0 if facing is None else np.abs(facing))
+    return np.asarray(np.eye(3)[(possible * looks).argmax()])
 
 
-def in_plane(positions: np.ndarray, view: np.ndarray | None = None) -> tuple[Detectors, Region]:
+def in_plane(
+    positions: np.ndarray, view: np.ndarray | None = None, facing: np.ndarray | None = None
+) -> tuple[Detectors, Region]:
     """Positions [n, 2 or 3] as (lateral, depth). `view` is the lowest and highest x, y and z."""
+    if not np.abs(positions).max() < 1e9:
+        raise InputError("the detectors' positions are not in m")
     if positions.shape[1] == 2:
         return Detectors(positions), Region()
-    usable = view is not None and view.shape == (6,) and view.any()
+    usable = view is not None and view.shape == (6,) and view.any() and np.isfinite(view).all()
     bounds = np.sort(view.reshape(3, 2), axis=1) if view is not None and usable else None
     centred = positions - positions.mean(axis=0)
     along, across, normal = map(_leading_positive, np.linalg.eigh(centred.T @ centred)[1].T[::-1])
     length = np.ptp(centred @ along)
     off_line = np.linalg.norm(centred - np.outer(centred @ along, along), axis=1).max()
     if off_line <= TOLERANCE * length / max(1, len(positions) - 1):
-        down = np.zeros(3) if bounds is None else _depth_axis(along, bounds)
+        down = np.zeros(3) if bounds is None else _depth_axis(along, bounds, facing)
         depth = np.full(len(positions), positions.mean(axis=0) @ down)
         detectors = Detectors(np.column_stack([positions @ along, depth]))
         return detectors, Region(_range(bounds, along), _range(bounds, down))

@@ -6,7 +6,7 @@ import numpy as np
 
 from opcorr.acoustics.detectors import Detectors
 from opcorr.acoustics.medium import Field
-from opcorr.io.frames import Frames
+from opcorr.io.frames import AXES, Frames
 
 Range = tuple[float, float]
 
@@ -32,3 +32,15 @@ class Recording:
     detectors: Detectors | None = None
     region: Region = field(default_factory=Region)
     impulse_response: np.ndarray | None = None
+    sources: dict[str, str] = field(default_factory=dict)  # the file's name for each value
+    axes_assumed: bool = False
+    unreadable: tuple[str, ...] = ()  # objects that may state more
+
+    def describe(self) -> str:
+        entry, axes = self.frames.entry, [axis for axis in self.frames.axes if axis in AXES]
+        assumed = " (assumed)" * self.axes_assumed
+        lines = [f"read {entry.name} {entry.shape} as {', '.join(axes)}{assumed}"]
+        if self.sources:
+            taken = (f"{name.replace('_', ' ')} from {key}" for name, key in self.sources.items())
+            lines.append(f"the file gives: {'; '.join(taken)}")
+        return "\n".join(lines)

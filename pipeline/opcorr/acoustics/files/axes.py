@@ -1,0 +1,96 @@
+"""Which axis of an array is which: by the user's word, the file's names, or lengths it states."""
+
+import logging
+import re
+
+from opcorr.acoustics.files.vocabulary import axis_named
+from opcorr.errors import InputError
+from opcorr.io.entries import Entry
+from opcorr.io.frames import AXES
+
+log = logging.getLogger(__name__)
+
+FEW_SENSORS = 8
+
+
+def _given(entry: Entry, axes: str) -> list[str]:
+    words = [word for word in re.split(r"[\s,×]+", axes) if word not in ("", "x")]
+    if len(words) == 1 and set(words[0]) <= set("fwts"):
+        words = list(words[0])
+    order = [axis_named(word) or "" for word in words]
+    if "" in order or len(set(order)) < len(order) or not {"time", "sensor"} <= set(order):
+        raise InputError(
+            f"axes {axes!r}: name time and sensor once each, with frame and wavelength if present"
+        )
+    if len(order) == len(entry.shape):
+        return order
+    if len(order) == entry.axes:
+        names = iter(order)
+        return [next(names) if size != 1 else "single" for size in entry.shape]
+    raise InputError(
+        f"{entry.path}: {entry.name} has shape {entry.shape}, but axes {axes!r} names "
+        f"{len(order)} axes"
+    )
+
+
+def _known(entry: Entry, lengths: dict[str, int]) -> dict[int, str]:
+    """The axes that the file names, or whose length it states."""
+    known: dict[int, str] = {}
+    for index, word in enumerate(entry.dimensions or ()):
+        if (axis := axis_named(word)) and axis not in known.values() and index < len(entry.shape):
+            known[index] = axis
+    for axis, length in lengths.items():
+        fitting = [i for i, size in enumerate(entry.shape) if size == length and i not in known]
+        if len(fitting) == 1 and axis not in known.values():
+            known[fitting[0]] = axis
+    return known
+
+
+def _warn_of_other_readings(entry: Entry, sizes: dict[str, int], guessed: list[str]) -> None:
+    frames, samples, sensors = (sizes.get(axis, 1) for axis in ("frame", "time", "sensor"))
+    reading = f"{samples} samples of {sensors} sensors"
+    column_major = entry.path.suffix.lower() == ".mat"
+    if (
+        "sensor" in guessed
+        and sensors < min(frames, samples)
+        and (column_major or sensors < FEW_SENSORS)
+    ):
+        log.warning(
+            "warning: %s is read as %d frames of %s. If the frames come last, as is usual in "
+            "MATLAB, give --axes time,sensor,frame or sensor,time,frame.",
+            entry.path,
+            frames,
+            reading,
+        )
+    elif {"time", "sensor"} <= set(guessed) and sensors > samples:
+        log.warning(
+            "warning: %s is read as %s. For sensor x time, as k-Wave gives, use "
+            "--axes sensor,time.",
+            entry.path,
+            reading,
+        )
+
+
+def axis_order(
+    entry: Entry, axes: str | None, lengths: dict[str, int]
+) -> tuple[tuple[str, ...], bool]:
+    """The name of each axis, and whether the order is only assumed."""
+    if axes is not None:
+        return tuple(_given(entry, axes)), False
+    order = _known(entry, lengths)
+    missing = [axis for axis in ("frame", "time", "sensor") if axis not in order.values()]
+    free = [index for index in range(len(entry.shape)) if index not in order]
+    if entry.axes >= 2 and (
+        len(free) > len(missing) or entry.shape[-1] == 1 or 1 in entry.shape[1:]
+    ):
+        free = [index for index in free if entry.shape[index] != 1]
+    guessed = missing[len(missing) - len(free) :] if len(free) <= len(missing) else []
+    order |= dict(zip(free, guessed, strict=False))
+    if len(guessed) < len(free) or not {"time", "sensor"} <= set(order.values()):
+        raise InputError(
+            f"{entry.path}: {entry.name} has shape {entry.shape}; name its axes with --axes, from "
+            f"{', '.join(AXES)}"
+        )
+    _warn_of_other_readings(entry, {axis: entry.shape[i] for i, axis in order.items()}, guessed)
+    names = tuple(order.get(index, "single") for index in range(len(entry.shape)))
+    return names, len(guessed) > 1

@@ -1,0 +1,74 @@
+"""The names that this field gives to the parts of a measurement, the likeliest first.
+
+They are spelt as `plain` spells them, so `sampling_rate` and `SamplingRate` are one name.
+"""
+
+import re
+
+from opcorr.io.entries import Entry
+from opcorr.io.units import plain
+
+
+def _words(text: str) -> tuple[str, ...]:
+    return tuple(text.split())
+
+
+INTERVAL = _words("dt deltat timestep samplinginterval sampleinterval samplingperiod sampleperiod")
+RATE = _words(
+    "fs samplingrate samplerate samplingfrequency samplefrequency samplingfreq samplefreq "
+    "adsamplingrate fsample fsamp fsampling"
+)
+START = _words("t0 tstart starttime initialtime timeoffset triggerdelay acquisitiondelay delay")
+PITCH = _words(
+    "pitch elementpitch sensorpitch detectorpitch elementspacing sensorspacing detectorspacing"
+)
+PIXEL = _words("dx pixelsize gridspacing spacing")
+SOUND_SPEED = _words("soundspeed speedofsound sos c0 c cref")
+DENSITY = _words("density rho rho0")
+POSITIONS = _words(
+    "detectors detectorpositions sensorpositions elementpositions detectorpos sensorpos "
+    "positions geometry elementpos"
+)
+LATERAL = _words("sensorx elementx xsensor lateral x sensor element detector")
+MASK = _words("sensormask mask")
+
+AXES = {
+    "frame": _words("frame f batch shot pulse repetition scan acquisition"),
+    "wavelength": _words("wavelength w lambda"),
+    "time": _words("time t sample nt"),
+    "sensor": _words("sensor s detector channel element transducer receiver x lateral ch"),
+}
+DATA = _words(
+    "sensordata rcvdata rf rfdata sinogram rawdata channeldata timeseries timeseriesdata padata"
+)
+# What a saved k-Wave workspace holds beside its data.
+_OF_THE_GRID = _words(
+    "p0 x y z kx ky kz k alphacoeff pfinal pmaxall pminall ux uy uz rho0sgx rho0sgy"
+)
+_DESCRIPTIONS = (*SOUND_SPEED[:-2], *DENSITY, *POSITIONS, "sensormask")
+
+
+def own_name(entry: Entry) -> str:
+    """Without the groups above it, a cell's index, or the slash of a unit in brackets."""
+    return re.sub(r"[{(]\d+[})]$", "", re.split(r"/(?![^(\[]*[)\]])", entry.name)[-1])
+
+
+def axis_named(word: str) -> str | None:
+    stem = plain(re.sub(r"[_ ]\(?(index|idx|id|[mµμun]?[sm])\)?$", "", word.lower()))
+    found = [axis for axis, names in AXES.items() if {stem, stem.removesuffix("s")} & set(names)]
+    return found[0] if found else None
+
+
+def image_rank(entry: Entry) -> int:
+    """How likely an array is to be a file's image."""
+    return int(plain(own_name(entry)) not in _DESCRIPTIONS)
+
+
+def data_rank(entry: Entry) -> int:
+    """How likely an array is to be a file's measurement."""
+    name = plain(own_name(entry))
+    if not image_rank(entry):
+        return 0
+    if name in (*_OF_THE_GRID, *MASK) and (name not in ("x", "y") or "/" in entry.name):
+        return 1
+    return 3 if name in DATA or plain(entry.name) == "sensordatap" else 2

@@ -1,0 +1,148 @@
+"""What opcorr does with a GPU, against a stand-in. No real one has been tried."""
+
+import fcntl
+import os
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+from gpu_stand_in import CUDA, StandInGpu
+from helpers import relative, run_job, small_graph
+from opcorr import Acoustics, InputError, Operator, dot_test, runtime
+from opcorr.acoustics import stepper
+from opcorr.evaluation.summary import read_table
+from opcorr.io.records import read_record
+from opcorr.operators.base import probe
+from opcorr.operators.external import as_operator
+from opcorr.plan import preflight
+from opcorr.stages import task
+from scanners import RATE, SPEED, VIEW, arc, record
+
+MATRIX = torch.tensor(np.random.default_rng(0).normal(size=(14, 30)), dtype=torch.float32)
+
+
+@pytest.fixture
+def gpu(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("OPCORR_DEVICE", raising=False)
+    runtime.own_gpu.cache_clear()
+    with StandInGpu().install(monkeypatch) as mode:
+        yield mode
+
+
+def test_the_stand_in_keeps_cudas_rules(gpu):
+    here, there = torch.ones(3), torch.ones(3, device="cuda")
+    assert (there * here.sum())[torch.tensor([0])].is_cuda and here.to(there).cpu().is_cpu
+    for forbidden in (lambda: here + there, there.numpy, lambda: here[there > 0]):
+        with pytest.raises((RuntimeError, TypeError)):
+            forbidden()
+
+
+def test_every_stage_runs_on_a_gpu_and_records_it(gpu, tmp_path):
+    methods = ["accurate", "aem", "forward_recursive", "forward_adjoint", "fitted_local"]
+    graph = small_graph(
+        methods=[*methods, "conditioned_then_accurate"],
+        geometry={"depth": 16, "lateral": 16, "samples": 12, "medium": "tissue"},
+        data={"sets": {"balls": {"train": 16}}},
+        training={"initial_steps": 2, "steps": 2},
+        solver={"steps": 4},
+    )
+    table = read_table(run_job(graph.summary(), tmp_path, device="cuda"))
+    assert (table["status"] == "ok").all() and table["rel_l2"].max() < 1
+    trained = read_record(tmp_path / graph.train(0, "balls", "forward", 1).output)
+    assert trained["device"] == "cuda:0 (Stand-in)"
+
+
+@pytest.mark.parametrize("method", ["scanner", "backproject", "travel_time", "model"])
+def test_commands_give_the_cpus_image(gpu, opcorr, method):
+    np.save("y.npy", record(arc(32, 0, 360)))
+    flags = ["--arc", "0.015,0,360", "--view", VIEW, "--dt", 1 / RATE, "--leave-out", 4]
+    flags += ["--sound-speed", "auto" if method == "backproject" else SPEED, "--pixel", 2.5e-4]
+    flags += ["--backproject"] if method == "backproject" else ["--operator", method, "--steps", 5]
+    if method == "model":
+        np.save("x.npy", np.pad(np.ones((8, 8)), 28))
+        opcorr("simulate", "x.npy", "-o", "y.npy")
+        np.save("y.npy", np.load("y.npy") + 0.5)
+        flags = ["--model", "balls", "--steps", 5, "--check", "--dead-channels", 3]
+    assert "computing on cuda (Stand-in)" in opcorr("reconstruct", "y.npy", "-o", "a.npy", *flags)
+    opcorr("reconstruct", "y.npy", "-o", "b.npy", "--device", "cpu", *flags)
+    assert relative(np.load("a.npy"), np.load("b.npy")) < 0.03
+
+
+@pytest.mark.parametrize("home", ["cpu", "cuda"])
+@pytest.mark.parametrize("form", ["functions", "subclass"])
+def test_a_users_pair_works_wherever_its_tensor_lives(gpu, home, form):
+    held = MATRIX.to(home)
+
+    class Mine(Operator):
+        def forward(self, x):
+            return (x.flatten(1) @ held.T).view(-1, 2, 7)
+
+        def adjoint(self, y):
+            return (y.flatten(1) @ held).view(-1, 5, 6)
+
+    functions = (lambda x: torch.mv(held, x.flatten()), lambda y: torch.mv(held.T, y))
+    operator = as_operator(functions if form == "functions" else Mine((5, 6), (2, 7)), (5, 6))
+    for device in (torch.device("cpu"), CUDA):
+        matrix = operator.to(device).matrix()
+        assert matrix.device == device and relative(matrix.cpu(), MATRIX) < 1e-6
+        assert dot_test(operator) < 1e-5
+
+
+def test_auto_falls_back_where_torch_has_no_kernels(gpu, caplog):
+    gpu.has_kernels = False
+    assert runtime.choose_device("auto").type == "cpu"
+    assert "no kernel image is available for execution), so the CPU is used" in caplog.text
+    with pytest.raises(InputError, match="cannot compute on the GPU"):
+        runtime.choose_device("cuda")
+
+
+def test_the_environment_variable_is_checked(gpu, monkeypatch):
+    for value, kind in (("CPU", "cpu"), (" Cuda ", "cuda"), ("", "cuda")):
+        monkeypatch.setenv("OPCORR_DEVICE", value)
+        assert runtime.choose_device("auto").type == kind
+    monkeypatch.setenv("OPCORR_DEVICE", "gpu0")
+    with pytest.raises(InputError, match="OPCORR_DEVICE is 'gpu0'; choose auto, cpu or cuda"):
+        preflight.check(small_graph())
+
+
+def test_a_single_gpu_is_locked_and_the_wait_is_not_counted(gpu, tmp_path, monkeypatch):
+    folder, clock = tmp_path / ".snakemake" / "opcorr", [0.0]
+    folder.mkdir(parents=True)
+    other_job = (folder / f"{os.uname().nodename}-GPU-1234.lock").open("w")
+    fcntl.flock(other_job, fcntl.LOCK_EX)
+
+    def wait(seconds):
+        clock[0] += 1000
+        other_job.close()
+
+    monkeypatch.setattr(runtime, "time", SimpleNamespace(sleep=wait))
+    monkeypatch.setattr(task, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    costs = read_record(run_job(small_graph().calibrate(), tmp_path, device="auto"))["costs"]
+    assert clock[0] == 1000 and costs["operators.zarr"][0] == 0
+
+
+def test_the_stepper_takes_a_large_batch_in_chunks(gpu, monkeypatch):
+    operator, x = Acoustics((8, 8), 3).stepper(), probe((8, 8), torch.device("cpu"), 40)
+    expected = operator(x)
+    monkeypatch.setattr(stepper, "GPU_CHUNK_PIXELS", 4 * 48**2)
+    assert relative(operator.to(CUDA)(x.to(CUDA)).cpu(), expected) < 1e-6
+    assert gpu.largest <= 2 * stepper.GPU_CHUNK_PIXELS
+
+
+def test_the_dot_test_and_the_jobs_run_without_tf32(gpu):
+    allowed = []
+
+    def noting(x):
+        allowed.append(torch.backends.cudnn.allow_tf32)
+        return x
+
+    operator = as_operator((noting, noting), (2, 2))
+    torch.backends.cudnn.allow_tf32 = True
+    allowed.clear()
+    dot_test(operator)
+    assert allowed and not any(allowed) and torch.backends.cudnn.allow_tf32
+    runtime.choose_device("cuda")
+    assert not torch.backends.cudnn.allow_tf32

@@ -1,0 +1,44 @@
+"""However a scan is saved, it gives the same image or a message that names the cause."""
+
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import opcorr
+import saved_scans
+from helpers import relative
+from saved_scans import DATA, GEOMETRY, QUICK, save
+
+
+@pytest.fixture(scope="module")
+def expected(tmp_path_factory):
+    path = tmp_path_factory.mktemp("plain") / "y.npy"
+    np.save(path, DATA)
+    return opcorr.reconstruct(path, **GEOMETRY, **QUICK).image
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(60), pytest.param(range(60, 1500), marks=pytest.mark.fuzz)]
+)
+def test_every_way_of_saving_gives_the_same_image(tmp_path, expected, caplog, seeds):
+    for seed in seeds:
+        path, options, scale, ambiguous = save(tmp_path, seed)
+        if ambiguous:
+            with pytest.raises(opcorr.InputError, match=r"looks like (MHz|mm|µs).*[Gg]ive .*--"):
+                opcorr.reconstruct(path, **options, **QUICK)
+        else:
+            image = opcorr.reconstruct(path, **options, **QUICK).image
+            assert relative(image / scale, expected) < 2e-3, path.name
+    assert "warning" not in caplog.text
+
+
+@pytest.mark.parametrize("count", [40, pytest.param(4000, marks=pytest.mark.fuzz)])
+def test_damaged_files_end_in_an_image_or_a_message(tmp_path, count):
+    command = [sys.executable, saved_scans.__file__, tmp_path, "0", str(count)]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout[-100:] + result.stderr[-3000:]
+    assert "Traceback" not in result.stderr
+    assert len(re.findall(" (read|refused)$", result.stdout, re.M)) == count
