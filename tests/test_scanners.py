@@ -165,7 +165,9 @@ def test_every_source_of_geometry_gives_the_same_image(opcorr):
     data, order = np.round(2e4 * record(positions)) / 2e4, np.random.default_rng(0).permutation(48)
     np.save("y.npy", data)
     np.save("mixed.npy", data[:, order])
-    np.savetxt("at.csv", positions[order], delimiter=",", header="x,y", comments="")
+    np.savetxt(
+        "at.csv", 1e3 * positions[order, ::-1], delimiter=",", header="y (mm),x (mm)", comments=""
+    )
     scipy.io.savemat("at.mat", {"mask": positions.T})
     upright = np.insert(positions, 1, 0.02, axis=1)
     write_ipasc("ipasc.hdf5", data.T[:, :, None, None], upright, RATE)

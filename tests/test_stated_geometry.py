@@ -139,6 +139,14 @@ def rows(first):
     return "".join(f"{first(n)},{n % 3},{n % 5},{n % 7},1\n" for n in range(20))
 
 
+def test_a_row_of_units_under_the_heading(tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "Time,a,b,c,d\n(µs),mV,mV,mV,mV\n" + rows(lambda n: 0.04 * n + 1)
+    )
+    recording = read(tmp_path / "a.csv")
+    assert (recording.dt, recording.t0) == pytest.approx((4e-8, 1e-6))
+
+
 def complex_73(path):
     matlab_73(path, lambda file: file.update(p=np.ones((9, 9), [("real", "f8"), ("imag", "f8")])))
 

@@ -15,8 +15,10 @@ from opcorr.solvers.regularisers import PseudoHuber, WithL1
 
 log = logging.getLogger(__name__)
 
-STEPS, LAMBDA = 120, 3e-4  # lambda is for an operator of norm 1 and data that peak at 1
-L1_SHARE = 3.0  # of two fits, this prefers the one with the darker background
+STEPS = 120
+# Lambda, for an operator of norm 1 and data that peak at 1, and the share of an L1 term. The
+# closest fit tells whether there are offsets. One that prefers a dark background measures them.
+CLOSEST, DARKEST = (1e-4, 0.0), (3e-4, 3.0)
 CLEARLY_BETTER = 0.75  # of the residual without offsets
 WORTH_IT = 0.03  # of the data's norm: less than this is the solver's own error
 AS_GOOD = 1.1  # one offset for all channels is preferred up to this factor in the residual
@@ -74,15 +76,17 @@ def fitted_offsets(operator: Operator, data: np.ndarray, used: Tensor) -> np.nda
     if not unit:
         return None
 
-    def solved(guess: np.ndarray, axes: tuple[int, ...], sign: int = 1) -> Trial:
-        levelled = _Levelled(operator, used, axes)
+    def solved(
+        guess: np.ndarray,
+        axes: tuple[int, ...],
+        sign: int = 1,
+        prior: tuple[float, float] = CLOSEST,
+    ) -> Trial:
+        levelled, (weight, l1) = _Levelled(operator, used, axes), prior
         y = torch.from_numpy(sign * (data - guess) / unit)[None].to(used)
         start = y.new_zeros(1, *operator.image_shape)
-        x = (
-            Descent(WithL1(PseudoHuber(), L1_SHARE))
-            .solve(Linear(levelled, norm), y, start, LAMBDA * norm, STEPS)
-            .x
-        )
+        descent = Descent(WithL1(PseudoHuber(), l1))
+        x = descent.solve(Linear(levelled, norm), y, start, weight * norm, STEPS).x
         residual = y - operator.forward(x)
         level = levelled.level(residual).cpu().numpy().ravel()
         return Trial(
@@ -102,5 +106,6 @@ def fitted_offsets(operator: Operator, data: np.ndarray, used: Tensor) -> np.nda
         )
         if solved(0 * rough, (), -1).residual < each.residual / CLEARLY_BETTER:
             return None
-    shared = solved(np.full_like(rough, np.median(rough[heard.any(axis=0)])), (1, 2))
+    common = np.full_like(rough, np.median(rough[heard.any(axis=0)]))
+    shared, each = solved(common, (1, 2), prior=DARKEST), solved(rough, (1,), prior=DARKEST)
     return (shared if shared.residual <= AS_GOOD * each.residual else each).offsets

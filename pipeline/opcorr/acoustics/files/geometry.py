@@ -11,7 +11,10 @@ from opcorr.acoustics.files.plane import in_plane
 from opcorr.acoustics.files.statements import Statements, read_statement
 from opcorr.errors import InputError
 from opcorr.io.containers import choose_array, list_arrays
-from opcorr.io.entries import complex_refusal
+from opcorr.io.entries import Entry, complex_refusal
+from opcorr.io.units import FACTORS, split_unit
+
+COORDINATES = ("x", "lateral", "y", "z", "depth")
 
 
 def read_map(path: Path, name: str) -> np.ndarray:
@@ -46,6 +49,16 @@ def as_detectors(values: Any, label: str) -> Detectors:
         raise InputError(f"{label}: {error}") from error
 
 
+def _by_heading(entry: Entry) -> np.ndarray:
+    """A table of positions in m, in the order and the units that its heading gives."""
+    values = read_statement(entry, "m").value
+    named = [split_unit(name, COORDINATES, "m") for name in entry.attributes.get("columns", ())]
+    if len(found := list(filter(None, named))) != values.shape[-1]:
+        return values
+    factors = [FACTORS["m"].get(unit, 1.0) for _, unit in found]
+    return np.asarray((values * factors)[:, np.argsort([place for place, _ in found])])
+
+
 def read_detectors(path: Path) -> Detectors:
     """The positions in a table, an array file or a scanner's file."""
     entries = list_arrays(path, row_labels=False)
@@ -57,7 +70,7 @@ def read_detectors(path: Path) -> Detectors:
         if len(entry.shape) == 2 and min(entry.shape) in (2, 3)
     }
     entry = choose_array(path, fitting or entries, "detectors" if "detectors" in entries else None)
-    return as_detectors(entry.load(), str(path))
+    return as_detectors(_by_heading(entry), str(path))
 
 
 def read_impulse_response(source: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from opcorr.config.text import read_text
 from opcorr.errors import InputError
 from opcorr.io.entries import UNNAMED, Entry, complex_refusal, quantity_entries
-from opcorr.io.units import TIME_NAMES, split_unit
+from opcorr.io.units import FACTORS, TIME_NAMES, plain, split_unit
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +28,7 @@ _STATEMENT = re.compile(
     r'(?:^|[#%,;|\t"])\s*([^\W\d][\w ()\[\]/]{0,30}?)\s*(?:[=:]\s*|[,;\t](?=[^,;\t]*[,;\t]*$))'
     r"([-+]?[\d.]+(?:,\d+(?![\d,]))?(?:[eE][-+]?\d+)?(?: *[^\W\d][\w/]*(?![\w/]| *[=:]))?)"
 )
+_UNITS = {"", *FACTORS["s"], *FACTORS["m"]}
 ROW_LABELS, COLUMN_LABELS = "column 1", "line 1"
 
 Row = tuple[int, list[str]]  # a line number and its cells
@@ -163,6 +164,20 @@ def _label(cells: list[str], width: int) -> str:
     return cells[0] if len(cells) >= width else ""
 
 
+def _joined(above: Row, row: Row) -> Row:
+    """The heading so far: `row`, or, if that only gives units, the names above it with them."""
+    names, units = above[1], row[1]
+    if len(names) != len(units) or plain(units[0]) not in _UNITS:
+        return row
+    if len(units) > 3 and len(set(units[1:])) > 1:
+        return row
+    unit = f" {units[0]}" * (
+        bool(plain(units[0])) and not plain(names[0]).endswith(plain(units[0]))
+    )
+    lengths = plain(units[0]) in FACTORS["m"]
+    return above[0], [names[0] + unit, *(name + unit * lengths for name in names[1:])]
+
+
 def text_entries(path: Path, row_labels: bool = True) -> Iterator[Entry]:
     """A file's table, and apart from it any labels of its rows or columns, and stated values.
 
@@ -179,7 +194,7 @@ def text_entries(path: Path, row_labels: bool = True) -> Iterator[Entry]:
     rows = _rows(text)
     heading: Row = (0, [])
     while rows and (_is_heading(rows[0][1]) or _is_statement(rows)):
-        heading = rows.pop(0)
+        heading = _joined(heading, rows.pop(0))
     if not rows:
         raise InputError(f"{path}: the file holds no numbers")
     while all(cells[:1] == [""] for _, cells in rows) and heading[1][:1] in ([], [""]):
@@ -215,5 +230,5 @@ def text_entries(path: Path, row_labels: bool = True) -> Iterator[Entry]:
         log.info("%s: line %d is read as the labels of the columns", path, rows[0][0])
         yield Entry.of(path, f"{COLUMN_LABELS}/", table[0])
         table = table[1:]
-    yield Entry.of(path, UNNAMED[1], table)
+    yield Entry.of(path, UNNAMED[1], table, attributes={"columns": heading[1][-table.shape[1] :]})
     yield from _stated_in_words(path, text)
