@@ -60,6 +60,16 @@ def test_a_clipped_arc_beats_delay_and_sum(opcorr):
     assert miss < 2.5e-4 and energy > max(0.9, baseline + 0.1)
 
 
+def test_a_zoomed_view_shows_what_the_whole_one_shows_there(opcorr):
+    np.save("y.npy", record(RING, band=(0.7e6, 6e6)))
+    flags = ("reconstruct", "y.npy", "--arc", "0.015,0,360", "--pixel", 1e-4, *TIMING)
+    opcorr(*flags, "-o", "whole.npz", "--view", VIEW)
+    printed = opcorr(*flags, "-o", "zoomed.npz", "--view", "-0.0014,0.0002,-0.0005,0.0011")
+    assert "sources lie beyond it" in printed and "warning" not in printed
+    whole, zoomed = (np.load(f"{name}.npz")["image"] for name in ("whole", "zoomed"))
+    assert np.corrcoef(whole[35:51, 26:42].ravel(), zoomed.ravel())[0, 1] > 0.95
+
+
 def test_declipping_restores_most_of_what_was_cut():
     data = record(RING, band=(0.5e6, 3e6), noise=0.002)
     cut = data.clip(-0.4, 0.4)

@@ -93,7 +93,7 @@ def test_a_bad_frame_is_named_among_good_ones(opcorr):
 
 
 @pytest.mark.parametrize("method", METHODS[::2], ids=lambda method: method[1])
-@pytest.mark.parametrize("offsets", [0.08, -0.3, 500.0, np.random.default_rng(0).normal(size=64)])
+@pytest.mark.parametrize("offsets", [0.02, -0.3, 500.0, np.random.default_rng(0).normal(size=64)])
 def test_offsets_are_taken_off(opcorr, method, offsets):
     image, data = scan()
     errors = []
@@ -105,8 +105,18 @@ def test_offsets_are_taken_off(opcorr, method, offsets):
     assert errors[1] < errors[0] + 0.04
 
 
-def test_a_smooth_background_is_no_offset(opcorr):
-    np.save("x.npy", scan(ball)[0] + 0.3)
+def test_an_offset_that_a_late_record_cannot_settle_is_told(opcorr):
+    np.save("y.npy", scan(ball, seed=2)[1][5:] + 0.012)
+    command = ("reconstruct", "y.npy", "-o", "x.npy", "--t0", 5e-4 / 1500, *METHODS[0])
+    command += ("--axes", "time,sensor")
+    advised = re.search(r"^warning: .* give --offsets (\S+);", opcorr(*command), re.M)[1]
+    assert float(advised) == pytest.approx(0.012, rel=0.2)
+    assert "warning" not in opcorr(*command, "--offsets", advised)
+
+
+@pytest.mark.parametrize("background", [0.03, 0.3])
+def test_a_smooth_background_is_no_offset(opcorr, background):
+    np.save("x.npy", scan(ball)[0] + background)
     opcorr("simulate", "x.npy", "-o", "y.npy", "--noise", 0.01)
     assert "offsets" not in opcorr("reconstruct", "y.npy", "-o", "out.npy", *METHODS[0])
 

@@ -15,11 +15,17 @@ from opcorr.solvers.regularisers import PseudoHuber, WithL1
 
 log = logging.getLogger(__name__)
 
+
+class Prior(NamedTuple):
+    weight: float  # lambda, for an operator of norm 1 and data that peak at 1
+    l1: float
+
+
+# The closest fit tells whether there are offsets. One that prefers a dark background measures them.
+CLOSEST, DARKEST = Prior(1e-4, 0.0), Prior(3e-4, 3.0)
 STEPS = 120
-# Lambda, for an operator of norm 1 and data that peak at 1, and the share of an L1 term. The
-# closest fit tells whether there are offsets. One that prefers a dark background measures them.
-CLOSEST, DARKEST = (1e-4, 0.0), (3e-4, 3.0)
-CLEARLY_BETTER = 0.75  # of the residual without offsets
+CLEARLY_BETTER, SLIGHTLY_BETTER, NO_WORSE = 0.75, 0.94, 1.02  # against a fit without offsets
+AS_AT_THE_PULSE = 0.3  # how far an offset may be from the first samples, as a share of them
 WORTH_IT = 0.03  # of the data's norm: less than this is the solver's own error
 AS_GOOD = 1.1  # one offset for all channels is preferred up to this factor in the residual
 
@@ -62,50 +68,82 @@ class _Levelled(Operator):
 
 
 class Trial(NamedTuple):
-    residual: float
+    residual: float  # as a share of the signal
     offsets: np.ndarray
     brightness: float  # the sum of the image
 
 
-def fitted_offsets(operator: Operator, data: np.ndarray, used: Tensor) -> np.ndarray | None:
-    """One offset a sensor, if solving for offsets too explains a frame clearly better."""
-    # Most of a large offset goes first, or float32 and lambda would lose the signal beside it.
-    heard = used[0].cpu().numpy() > 0
-    rough = np.median(data[heard.any(axis=1)], axis=0)
-    unit, norm = np.abs((data - rough) * heard).max(), operator_norm(operator, 12) * 1.05
-    if not unit:
-        return None
+class _Trials:
+    """Short reconstructions of one frame, each with other offsets left free."""
 
-    def solved(
-        guess: np.ndarray,
-        axes: tuple[int, ...],
-        sign: int = 1,
-        prior: tuple[float, float] = CLOSEST,
-    ) -> Trial:
-        levelled, (weight, l1) = _Levelled(operator, used, axes), prior
-        y = torch.from_numpy(sign * (data - guess) / unit)[None].to(used)
-        start = y.new_zeros(1, *operator.image_shape)
-        descent = Descent(WithL1(PseudoHuber(), l1))
-        x = descent.solve(Linear(levelled, norm), y, start, weight * norm, STEPS).x
-        residual = y - operator.forward(x)
-        level = levelled.level(residual).cpu().numpy().ravel()
-        return Trial(
-            float(levelled.levelled(residual).norm()), guess + unit * level, float(x.sum())
+    def __init__(self, operator: Operator, data: np.ndarray, used: Tensor) -> None:
+        self.operator, self.data, self.used = operator, data, used
+        # Most of a large offset goes first, or float32 and lambda would lose the signal beside it.
+        heard = used[0].cpu().numpy() > 0
+        self.rough = np.median(data[heard.any(axis=1)], axis=0)
+        self.common = np.full_like(self.rough, np.median(self.rough[heard.any(axis=0)]))
+        signal = (data - self.rough) * heard
+        self.unit, self.signal_norm = np.abs(signal).max(), np.linalg.norm(signal)
+        self.norm = operator_norm(operator, 12) * 1.05
+
+    def _solved(self, guess: np.ndarray, axes: tuple[int, ...], prior: Prior, sign: int) -> Trial:
+        levelled = _Levelled(self.operator, self.used, axes)
+        y = torch.from_numpy(sign * (self.data - guess) / self.unit)[None].to(self.used)
+        descent, weight = Descent(WithL1(PseudoHuber(), prior.l1)), prior.weight * self.norm
+        start = y.new_zeros(1, *self.operator.image_shape)
+        x = descent.solve(Linear(levelled, self.norm), y, start, weight, STEPS).x
+        residual = y - self.operator.forward(x)
+        offsets = guess + self.unit * levelled.level(residual).cpu().numpy().ravel()
+        left = float(levelled.levelled(residual).norm()) * self.unit / self.signal_norm
+        return Trial(left, offsets, float(x.sum()))
+
+    def without(self, prior: Prior, sign: int = 1) -> Trial:
+        return self._solved(0 * self.rough, (), prior, sign)
+
+    def one_each(self, prior: Prior, sign: int = 1) -> Trial:
+        return self._solved(self.rough, (1,), prior, sign)
+
+    def one_for_all(self, prior: Prior) -> Trial:
+        return self._solved(self.common, (1, 2), prior, 1)
+
+
+def _small_offset(trials: _Trials, from_the_pulse: bool) -> np.ndarray | None:
+    """A background imitates a small offset well, but starts at twice the level that it keeps."""
+    plain, shared = trials.without(DARKEST), trials.one_for_all(DARKEST)
+    offset, first = shared.offsets[0], np.median(trials.data[0])
+    if shared.brightness > CLEARLY_BETTER * plain.brightness:
+        return None
+    if from_the_pulse:
+        agrees = abs(offset - first) < AS_AT_THE_PULSE * abs(first)
+        return shared.offsets if agrees and shared.residual < NO_WORSE * plain.residual else None
+    if shared.residual < SLIGHTLY_BETTER * plain.residual:
+        log.warning(
+            "warning: the data hold either a constant offset or a smooth background. If it is an "
+            "offset, give --offsets %.3g; if not, --offsets 0.",
+            offset,
         )
+    return None
 
-    plain, each = solved(0 * rough, ()), solved(rough, (1,))
-    gain = (plain.residual**2 - each.residual**2) / np.sum(((data - rough) * heard / unit) ** 2)
-    if each.residual > CLEARLY_BETTER * plain.residual or gain < WORTH_IT**2:
+
+def fitted_offsets(
+    operator: Operator, data: np.ndarray, used: Tensor, from_the_pulse: bool
+) -> np.ndarray | None:
+    """One offset a sensor, if solving for offsets too explains a frame better."""
+    trials = _Trials(operator, data, used)
+    if not trials.unit:
         return None
+    plain, each = trials.without(CLOSEST), trials.one_each(CLOSEST)
+    gain = plain.residual**2 - each.residual**2
+    if each.residual > CLEARLY_BETTER * plain.residual or gain < WORTH_IT**2:
+        return _small_offset(trials, from_the_pulse)
     # With offsets to spend, inverted data fit too: as dark absorbers on a bright background.
-    inverted = solved(rough, (1,), -1)
+    inverted = trials.one_each(CLOSEST, -1)
     if inverted.residual <= each.residual and inverted.brightness < each.brightness:
         log.warning(
             "warning: the data fit better with the opposite polarity, so the image may be a "
             "negative. Try it with --negate, or without if that was given."
         )
-        if solved(0 * rough, (), -1).residual < each.residual / CLEARLY_BETTER:
+        if trials.without(CLOSEST, -1).residual < each.residual / CLEARLY_BETTER:
             return None
-    common = np.full_like(rough, np.median(rough[heard.any(axis=0)]))
-    shared, each = solved(common, (1, 2), prior=DARKEST), solved(rough, (1,), prior=DARKEST)
+    shared, each = trials.one_for_all(DARKEST), trials.one_each(DARKEST)
     return (shared if shared.residual <= AS_GOOD * each.residual else each).offsets

@@ -69,11 +69,11 @@ def scan_intake(
     given, fitted = options.offsets or 0.0, None
     example = mended(scan.example[None], given)[0]
     heard = example[used].reshape(rows.sum(), -1)
-    if options.offsets is None and may_have_offsets(heard, rows[0] and timing.t0 <= 0):
+    from_the_pulse = bool(rows[0] and timing.t0 <= 0)
+    if options.offsets is None and may_have_offsets(heard, from_the_pulse):
         operator = judge()
-        fitted = fitted_offsets(
-            operator, example, torch.from_numpy(used)[None].float().to(operator.device)
-        )
+        mask = torch.from_numpy(used)[None].float().to(operator.device)
+        fitted = fitted_offsets(operator, example, mask, from_the_pulse)
     recorded = regrid(np.ones_like(live)[None])[0]
     level = 0.0 if fitted is None else fitted * recorded
     largest = abs(given) if fitted is None else np.abs(fitted).max()
