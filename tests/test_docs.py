@@ -12,6 +12,7 @@ from PIL import Image
 from helpers import DATA, REPOSITORY, write_ipasc
 from opcorr.config.loading import load_config
 from opcorr.config.yaml_files import read_yaml
+from scanners import arc, record, write_patato
 
 PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
 QUICKLY = [
@@ -30,13 +31,16 @@ def blocks(page, language):
 def test_the_walk_through(opcorr, tmp_path):
     data = np.load(DATA / "homogeneous.npz")["data"]
     write_ipasc("scan.hdf5", data.T[20:44, :120, None, None], rate=60e6, speed="None")
+    ring = arc(64, 0, 360)
+    write_patato("mouse.hdf5", record(ring)[None, None], ring)
+    np.save("ring.npy", record(ring).T)
     for line in "".join(blocks(REPOSITORY / "docs/your-data.md", "console")).splitlines():
         arguments = shlex.split(line)[1:]
         if arguments[0] == "run":
             subprocess.run([sys.executable, "-m", "opcorr", *arguments, *QUICKLY], check=True)
         else:
             opcorr(*arguments)
-    for name in ("accurate", "uncorrected", "corrected"):
+    for name in ("mouse", "baseline", "ring", "accurate", "uncorrected", "corrected"):
         assert np.asarray(Image.open(tmp_path / f"{name}.png")).std() > 0
 
 
@@ -46,6 +50,7 @@ def test_the_python_examples(tmp_path, monkeypatch):
     np.save("data.npy", data)
     names = {}
     exec("".join(blocks(REPOSITORY / "docs/python.md", "python")), names)
+    assert names["result"].image.shape == (64, 64)
     assert np.linalg.norm(names["residual"]) < 0.15 * np.linalg.norm(data)
 
 

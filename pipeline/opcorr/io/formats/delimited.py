@@ -207,6 +207,8 @@ def text_entries(path: Path, row_labels: bool = True) -> Iterator[Entry]:
         log.info("%s: line %d counts the columns, so it is read as a heading", path, rows[0][0])
         heading = rows.pop(0)
     table = _numbers(path, rows)
+    if not heading[1] and re.search(r"\d[,;\t]\s*\Z", text):
+        log.info("%s: the last column is blank, so %d are read", path, table.shape[1])
     label = _label(heading[1], table.shape[1])
     labelled = table.shape[1] > 2 and (
         (row_labels and split_unit(label, TIME_NAMES, "s") is not None)
