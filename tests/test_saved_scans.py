@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.io
 
 import opcorr
 import saved_scans
@@ -35,10 +36,23 @@ def test_every_way_of_saving_gives_the_same_image(tmp_path, expected, caplog, se
     assert "warning" not in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("place", "value", "cause"),
+    [(176, 14, "number type 14"), (176, 200, "number type 200"), (145, 8, "match its flags")],
+)
+def test_a_wrong_tag_in_a_mat_file_is_named(tmp_path, place, value, cause):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"p": DATA, "dt": 1e-8})
+    damaged = bytearray(path.read_bytes())
+    damaged[place] = value
+    path.write_bytes(damaged)
+    with pytest.raises(opcorr.InputError, match=f"damaged.*{cause}"):
+        opcorr.reconstruct(path)
+
+
 @pytest.mark.parametrize("count", [40, pytest.param(4000, marks=pytest.mark.fuzz)])
 def test_damaged_files_end_in_an_image_or_a_message(tmp_path, count):
     command = [sys.executable, saved_scans.__file__, tmp_path, "0", str(count)]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout[-100:] + result.stderr[-3000:]
-    assert "Traceback" not in result.stderr
+    assert not re.search("Traceback|Warning", result.stderr)
     assert len(re.findall(" (read|refused)$", result.stdout, re.M)) == count

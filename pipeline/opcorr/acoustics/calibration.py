@@ -20,9 +20,7 @@ LATENCIES = np.arange(-2, 2.1, 0.5)  # in periods of the band's upper edge
 MIN_SKEWNESS = 0.25  # noise alone stays below this
 SHARPER = 1.15  # a latency must raise the skewness by this factor
 DISPERSION_ROUNDS, SMOOTH_OVER = 4, 0.04  # the second is a share of the band
-OPPOSED = (
-    200  # degrees: only an array that sees sources from both sides fixes each frequency's phase
-)
+OPPOSED = 200  # degrees: only sources that are seen from both sides fix each frequency's phase
 
 
 def most_skewed(images: Tensor) -> tuple[float, float]:

@@ -123,6 +123,10 @@ class Frames:
         """The first frame with a signal. All are read, so that a bad one fails before any work."""
         first = None
         for frame in self:
+            if np.abs(frame).max() > np.finfo(np.float32).max:
+                raise InputError(
+                    f"{self.entry.path}: the values are too large for float32; scale the data"
+                )
             if first is None and frame.any():
                 first = frame.copy()
         if first is None:

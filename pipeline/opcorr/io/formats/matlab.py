@@ -10,6 +10,7 @@ import scipy.sparse
 from scipy.io.matlab import MatlabFunction, MatlabOpaque, loadmat
 
 from opcorr.io.entries import Entry, as_text, quantity_entries, whole
+from opcorr.io.formats.matlab_tags import check_tags
 
 
 def sparse_entry(path: Path, name: str, matrix: Any) -> Entry:
@@ -53,6 +54,7 @@ def _walk(path: Path, name: str, value: Any) -> Iterator[Entry]:
 
 
 def mat_entries(path: Path) -> Iterator[Entry]:
+    check_tags(path)
     # Every object is called None, and SciPy warns of the repeated name.
     with warnings.catch_warnings(action="ignore"):
         variables = loadmat(path, appendmat=False)
