@@ -1,13 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
-SNAKEMAKE := $(BIN)/snakemake --cores all --rerun-incomplete
 SHIPPED := conditioned_recursive.safetensors
 
 .PHONY: all install lint test test-fuzz test-slurm test-install test-deepinv bench models
 
 all: $(INSTALLED)
-	$(SNAKEMAKE)
+	@$(BIN)/opcorr run
 
 install: $(INSTALLED)
 
@@ -28,7 +27,7 @@ lint: $(INSTALLED)
 	PATH="$(CURDIR)/$(BIN):$$PATH" snakefmt --check Snakefile workflow
 
 test: lint
-	$(BIN)/pytest
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 test-fuzz: $(INSTALLED)
 	$(BIN)/pytest -m fuzz
@@ -62,7 +61,7 @@ bench: $(INSTALLED) .venv-peers/installed .venv-patato/installed
 
 # Remakes the shipped models and the reference results.
 models: $(INSTALLED)
-	$(SNAKEMAKE) --configfile workflow/presets/full.yaml
+	$(BIN)/opcorr run --preset full
 	cp results/full/models/balls/$(SHIPPED) pipeline/opcorr/models/balls.safetensors
 	cp results/full/models/vessels/$(SHIPPED) pipeline/opcorr/models/vessels.safetensors
 	cp results/full/summary.csv results/full/settings.yaml results/reference/

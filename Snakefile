@@ -10,21 +10,16 @@ sys.path.insert(
     0, str(Path(workflow.current_basedir.get_path_or_uri(secret_free=True), "pipeline"))
 )
 
-from opcorr.plan.bridge import Workflow
 
-RUN = Workflow(workflow, config)
+include: "workflow/rules/common.smk"
 
 
 report: "workflow/report/workflow.rst"
 
 
-wildcard_constraints:
-    **RUN.constraints,
-
-
 rule all:
     input:
-        RUN.targets,
+        report_and_models,
 
 
 include: "workflow/rules/data.smk"
@@ -33,9 +28,8 @@ include: "workflow/rules/scoring.smk"
 include: "workflow/rules/results.smk"
 
 
+RUN.complete_rules()
+
+
 onstart:
     RUN.set_aside_outdated()
-
-
-onsuccess:
-    RUN.drop_outdated()

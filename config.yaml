@@ -14,7 +14,7 @@ datasets: [balls, vessels]
 # Measured files to reconstruct: each a path or pattern, or {path, and any flags}.
 scans: []
 # The methods to compare; see docs/methods.md.
-methods: [accurate, uncorrected, aem, forward, forward_recursive, forward_adjoint, forward_adjoint_recursive]
+methods: [accurate, uncorrected, aem, forward, forward_recursive, forward_adjoint, forward_adjoint_recursive, conditioned_recursive]
 # Models to run on another data set: {trained_on, dataset, method} each.
 transfer: []
 # Exceptions, later ones winning: {dataset, method, network, training, solver} each.
@@ -93,7 +93,7 @@ data:
 network:
   # fast, or the paper's U-Net.
   architecture: fast
-  # Width of each level; null is [48, 64], or [16, 32, 64, 64, 64] for paper.
+  # Width of each level; null is [48, 64], [32] if conditioned, or the paper's own.
   channels: null
   # fast: side of the pixel patches folded into channels.
   patch: 4
@@ -105,17 +105,17 @@ network:
 # Recursive training.
 training:
   # Solver steps that each recursive round looks ahead; one entry a round.
-  horizons: [10, 30, 100, 150]
+  horizons: [60, 200]
   # Optimiser steps of round 0, the non-recursive model.
-  initial_steps: 400
+  initial_steps: 220
   # Optimiser steps of each later round.
-  steps: 300
+  steps: 420
   # Iterates in one optimiser step.
   batch_size: 16
   # muon or adam.
   optimiser: muon
   # Peak learning rate of round 0.
-  learning_rate: 0.004
+  learning_rate: 0.006
   # Each round's peak, as a share of the one before.
   decay: 0.9
   # Warm up and cool down within each round.
@@ -123,13 +123,13 @@ training:
   # Divide each sample's loss by the norm of its target.
   relative_loss: true
   # Runs of the corrected solver that each round samples.
-  trajectories: 48
+  trajectories: 32
   # Further runs a round that follow the accurate operator.
-  accurate_trajectories: 128
+  accurate_trajectories: 192
   # Iterates kept from each run.
-  iterates: 8
+  iterates: 12
   # Each run draws its lambda log-uniformly from this range.
-  lambda_range: [0.0005, 0.004]
+  lambda_range: [0.001, 0.005]
   # Drop an iterate whose true residual is this many times an earlier one's.
   max_drift: 1.15
   # Of the networks. auto is bfloat16 where the processor has it.
@@ -172,6 +172,8 @@ fitted:
 evaluation:
   # Test images in the batch that is timed.
   timed_images: 16
+  # Test images whose iterations are followed, for the curves.
+  followed_images: 16
 
 # How jobs run. Changing these reruns nothing.
 compute:

@@ -23,5 +23,6 @@ dependencies:
   - snakemake>=9.27,<10
   - tifffile>=2024.8
   - pytorch>=2.13,<3
+  - typing-extensions>=4.12,<5
   - zarr>=3.1,<4
   - pip

@@ -18,5 +18,9 @@ training:
   horizons: [10, 30, 100, 150]
   initial_steps: 300
   steps: 300
+  learning_rate: 4.0e-3
+  trajectories: 48
+  accurate_trajectories: 128
+  iterates: 8
   lambda_range: [1.0e-5, 1.0e-4]
 solver: {steps: 200, lambdas: [3.0e-7, 1.0e-6, 3.0e-6, 1.0e-5, 3.0e-5, 1.0e-4, 3.0e-4, 1.0e-3]}

@@ -5,11 +5,16 @@ from types import SimpleNamespace
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 CUDA = torch.device("cuda", 0)
 INDEXING = ("__getitem__", "__setitem__")
 MAY_MIX = ("copy_", "_has_compatible_shallow_copy_type", "__set__", "view_as", "expand_as")
+
+
+def tree_leaves(value):
+    if isinstance(value, list | tuple):
+        return [leaf for item in value for leaf in tree_leaves(item)]
+    return tree_leaves(list(value.values())) if isinstance(value, dict) else [value]
 
 
 class StandInGpu(TorchFunctionMode):

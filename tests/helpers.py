@@ -1,21 +1,13 @@
-"""Running the workflow in tests: in this process for speed, or through Snakemake."""
+"""Paths, files and running Snakemake."""
 
-import json
 import re
 import subprocess
 import sys
-from importlib import import_module
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-
-from opcorr.config.loading import load_config
-from opcorr.config.yaml_files import read_yaml
-from opcorr.evaluation.summary import read_table
-from opcorr.plan.graph import Graph
-from opcorr.stages.task import Task
 
 REPOSITORY = Path(__file__).parents[1]
 DATA = Path(__file__).parent / "data"
@@ -31,24 +23,6 @@ def needs_shared(name):
 
 def relative(estimate, truth):
     return np.linalg.norm(np.asarray(estimate) - np.asarray(truth)) / np.linalg.norm(truth)
-
-
-def small_graph(*layers, **settings):
-    return Graph(load_config(read_yaml(SMOKE), *layers, settings))
-
-
-def run_job(job, root, parts=None, device="cpu"):
-    """Run a job, and first whatever it needs. Returns its output."""
-    if not (root / job.output).exists():
-        for needed in (parts or job.inputs).values():
-            run_job(needed, root, device=device)
-        spec = json.loads(job.task(str(root), parts or {}))
-        import_module(f"opcorr.stages.{spec['stage']}").run(Task(spec, device))
-    return root / job.output
-
-
-def summary_of(graph, root):
-    return read_table(run_job(graph.summary(), root)).set_index("method")
 
 
 def snakemake_command(folder, *options, snakefile=REPOSITORY / "Snakefile", preset=SMOKE):

@@ -3,14 +3,15 @@ import re
 import numpy as np
 import pytest
 
-from helpers import REPOSITORY, small_graph
+from helpers import REPOSITORY
 from opcorr import InputError
 from opcorr.config.loading import all_keys, load_config, section_for
 from opcorr.config.settings import Config
+from opcorr.config.slices import Wildcards
 from opcorr.config.template import commented_yaml
 from opcorr.config.yaml_files import read_yaml
 from opcorr.plan import preflight, resources
-from opcorr.plan.graph import Graph
+from plans import small_graph
 
 TEXT = "# µs\nname: no\nseed: 010\ndata:\n  noise: 1e-3\t# low\nsolver:\n"
 
@@ -78,13 +79,13 @@ def test_nested_command_line_values_arrive_as_text():
 def test_mistakes_are_named_with_their_key(tmp_path, text, message):
     (tmp_path / "c.yaml").write_text(text)
     with pytest.raises(InputError, match=message):
-        preflight.check(Graph(load_config(read_yaml(tmp_path / "c.yaml"))))
+        preflight.check(load_config(read_yaml(tmp_path / "c.yaml")))
 
 
 def test_a_map_of_the_wrong_shape_is_refused_before_any_job(tmp_path):
     np.save(tmp_path / "c.npy", np.full((3, 3), 1500))
     with pytest.raises(InputError, match=r"geometry: sound_speed: the map has shape \(3, 3\)"):
-        preflight.check(small_graph(geometry={"sound_speed": str(tmp_path / "c.npy")}))
+        preflight.check(small_graph(geometry={"sound_speed": str(tmp_path / "c.npy")}).config)
 
 
 def test_the_template_comments_every_key_and_reads_back(tmp_path):
@@ -98,9 +99,9 @@ def test_the_template_comments_every_key_and_reads_back(tmp_path):
 
 @pytest.mark.parametrize("preset", sorted(REPOSITORY.glob("workflow/presets/*.yaml")), ids=str)
 def test_presets_are_valid_and_named_after_themselves(preset):
-    graph = Graph(load_config(read_yaml(preset)))
-    preflight.check(graph)
-    assert graph.config.name == preset.stem
+    config = load_config(read_yaml(preset))
+    preflight.check(config)
+    assert config.name == preset.stem
 
 
 def test_the_paper_preset_has_the_papers_step_counts():
@@ -116,16 +117,9 @@ def test_the_paper_preset_has_the_papers_step_counts():
 def test_resources_grow_with_the_problem():
     needs = []
     for side in (64, 256):
-        graph = Graph(
-            load_config({"geometry": dict.fromkeys(("depth", "lateral", "samples"), side)})
-        )
-        job = graph.train(0, "balls", "forward", 1)
-        needs.append(
-            [
-                estimate(job, graph.config)
-                for estimate in (resources.memory_mb, resources.runtime_minutes)
-            ]
-        )
+        config = load_config({"geometry": dict.fromkeys(("depth", "lateral", "samples"), side)})
+        job = Wildcards(dataset="balls", family="forward", round=1)
+        needs.append([f("train", config, job) for f in (resources.memory_mb, resources.minutes)])
     assert needs[0][0] < 4000
     assert (np.array(needs[1]) > needs[0]).all()
 

@@ -6,12 +6,13 @@ import scipy.sparse
 import torch
 from scipy.sparse.linalg import aslinearoperator
 
-from helpers import REPOSITORY, relative, run_job, small_graph, summary_of
+from helpers import REPOSITORY, relative
 from opcorr import Acoustics, InputError, dot_test, load_model
 from opcorr.config.yaml_files import read_yaml
 from opcorr.io.stores import Store
 from opcorr.operators.external import as_operator
 from opcorr.plan import preflight
+from plans import run_job, small_graph, summary_of
 
 MATRIX = np.random.default_rng(0).normal(size=(14, 30))
 TENSOR = torch.tensor(MATRIX, dtype=torch.float32)
@@ -192,7 +193,8 @@ def test_built_in_operators_take_any_number_type(default_dtype, default):
 def test_the_matrix_limit_goes_by_the_datas_shape(tmp_path):
     def checked(data_shape):
         limit = {"data_shape": data_shape, "matrix_limit_mb": 2}
-        preflight.check(custom(tmp_path, "blur", methods=["accurate_matrix"], operators=limit))
+        graph = custom(tmp_path, "blur", methods=["accurate_matrix"], operators=limit)
+        preflight.check(graph.config)
 
     checked([2, 3])
     with pytest.raises(InputError, match="accurate_matrix needs 22 MB"):

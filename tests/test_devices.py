@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from gpu_stand_in import CUDA, StandInGpu
-from helpers import relative, run_job, small_graph
+from helpers import relative
 from opcorr import Acoustics, InputError, Operator, dot_test, runtime
 from opcorr.acoustics import stepper
 from opcorr.evaluation.summary import read_table
@@ -18,6 +18,7 @@ from opcorr.operators.base import probe
 from opcorr.operators.external import as_operator
 from opcorr.plan import preflight
 from opcorr.stages import task
+from plans import run_job, small_graph
 from scanners import RATE, SPEED, VIEW, arc, record
 
 MATRIX = torch.tensor(np.random.default_rng(0).normal(size=(14, 30)), dtype=torch.float32)
@@ -56,7 +57,8 @@ def test_every_stage_runs_on_a_gpu_and_records_it(gpu, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["scanner", "backproject", "travel_time", "model"])
-def test_commands_give_the_cpus_image(gpu, opcorr, method):
+def test_commands_give_the_cpus_image(gpu, opcorr, monkeypatch, method):
+    monkeypatch.setattr("opcorr.acoustics.offsets.STEPS", 3)  # the stand-in is slow
     np.save("y.npy", record(arc(32, 0, 360)))
     flags = ["--arc", "0.015,0,360", "--view", VIEW, "--dt", 1 / RATE, "--leave-out", 4]
     flags += ["--sound-speed", "auto" if method == "backproject" else SPEED, "--pixel", 2.5e-4]
@@ -105,7 +107,7 @@ def test_the_environment_variable_is_checked(gpu, monkeypatch):
         assert runtime.choose_device("auto").type == kind
     monkeypatch.setenv("OPCORR_DEVICE", "gpu0")
     with pytest.raises(InputError, match="OPCORR_DEVICE is 'gpu0'; choose auto, cpu or cuda"):
-        preflight.check(small_graph())
+        preflight.check(small_graph().config)
 
 
 def test_a_single_gpu_is_locked_and_the_wait_is_not_counted(gpu, tmp_path, monkeypatch):

@@ -44,6 +44,14 @@ def test_the_walk_through(opcorr, tmp_path):
         assert np.asarray(Image.open(tmp_path / f"{name}.png")).std() > 0
 
 
+def test_the_readme_needs_no_file_of_yours(opcorr, tmp_path):
+    lines = "".join(blocks(REPOSITORY / "README.md", "sh")).splitlines()
+    commands = [shlex.split(line, comments=True) for line in lines]
+    printed = [opcorr(*words[1:]) for words in commands if words[0] == "opcorr"]
+    assert len(printed) == 2 and "warning" not in "".join(printed)
+    assert np.asarray(Image.open(tmp_path / "image.png")).std() > 0
+
+
 def test_the_python_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     data = np.load(DATA / "homogeneous.npz")["data"][::4]

@@ -13,12 +13,13 @@ from opcorr.corrections.forward import Forward
 from opcorr.corrections.forward_adjoint import ForwardAdjoint
 from opcorr.corrections.networks import unet
 from opcorr.evaluation.diagnostics import diagnose
-from opcorr.evaluation.tuning import descend_grid, trial
-from opcorr.operators.base import operator_norm, probe
+from opcorr.evaluation.tuning import Validation, descend_grid
+from opcorr.operators.base import operator_norm, probe, with_noise
 from opcorr.operators.matrix import MatrixOperator
+from opcorr.phantoms.balls import ball
 from opcorr.solvers.descent import Descent, start_image
 from opcorr.solvers.regularisers import PseudoHuber, Tikhonov
-from opcorr.training.muon import orthogonalised
+from opcorr.training.optimisers import orthogonalised
 
 CPU = torch.device("cpu")
 GRID = Acoustics((10, 9), 12)
@@ -104,7 +105,7 @@ def test_a_diverging_image_is_flagged_and_spares_the_others():
     assert last.diverged.tolist() == [False, True]
     assert last.x.isfinite().all()
     assert relative(last.x[0], descent.solve(method, y[:1], start[:1], 0.0, 100).x[0]) < 1e-4
-    assert trial(descent, method, y * torch.nan, start, start, 0.0, 5).error == np.inf
+    assert Validation(descent, y * torch.nan, start, start, 5).trial(method, 0.0).error == np.inf
 
 
 @pytest.mark.parametrize("count", [20, 400])
@@ -161,5 +162,21 @@ def test_muon_orthogonalises():
 
 def test_grid_walk_finds_the_minimum_even_from_a_diverged_start():
     grid = list(range(11))
-    assert descend_grid(lambda value: abs(value - 1), grid) == 1
-    assert descend_grid(lambda value: abs(value - 9) if value > 7 else np.inf, grid) == 9
+    assert descend_grid(lambda _, value: abs(value - 1), [1], grid) == (1, 1)
+    assert descend_grid(lambda _, v: abs(v - 9) if v > 7 else np.inf, [1], grid) == (1, 9)
+    assert descend_grid(lambda a, b: 9 * abs(a - b) + abs(a - 2), grid, grid) == (2, 2)
+
+
+@pytest.mark.parametrize("weight", [1e-4, 1e-3, 1e-2, 1e-1])
+def test_a_lost_trial_stops_early_and_a_winning_one_does_not(weight):
+    grid = Acoustics((24, 24))
+    rng, method, steps = np.random.default_rng(0), linear(grid.accurate()), []
+    truth = torch.from_numpy(np.stack([ball((24, 24), rng) for _ in range(4)]))
+    y = with_noise(method.predict(truth), 0.01, rng)
+    descent = Descent(on_step=lambda: steps.append(1))
+    images = Validation(descent, y, start_image(method.operator, y, None), truth, 300)
+    alone, taken = images.trial(method, weight), len(steps)
+    assert images.trial(method, weight, to_beat=1.01 * alone.error).error == alone.error
+    steps.clear()
+    assert images.trial(method, weight, to_beat=alone.error / 10).error >= alone.error
+    assert len(steps) < taken

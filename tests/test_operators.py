@@ -11,6 +11,7 @@ from helpers import DATA, relative
 from opcorr import Acoustics, dot_test
 from opcorr.acoustics.tissue import tissue_maps
 from opcorr.acoustics.window import Window
+from opcorr.config.pair import PairSettings
 from opcorr.operators.base import Operator, norms, operator_norm, probe
 from opcorr.operators.downsampling import downsampling_pair
 from opcorr.operators.fitted import fit_kernel, kernel_operator
@@ -61,7 +62,7 @@ def test_every_operator_passes_the_dot_test(depth, lateral, samples, courant):
     shape = (depth, lateral)
     uniform = Acoustics(shape, samples, dt=courant * 1e-4 / 1500)
     stepper = rough_medium(shape, samples, courant).stepper()
-    toy = downsampling_pair({"depth": depth, "lateral": lateral // 2 * 2})
+    toy = downsampling_pair(PairSettings.model_construct(depth=depth, lateral=lateral // 2 * 2))
     operators = [uniform.accurate(), uniform.approximate(), uniform.approximate(35), stepper]
     operators += [toy.accurate, toy.approximate, as_matrix(uniform.accurate())]
     operators += [
@@ -92,7 +93,7 @@ def test_a_wider_angle_sees_more():
 
 
 def test_toy_pair_is_the_papers_matrices():
-    pair = downsampling_pair({"depth": 1, "lateral": 6})
+    pair = downsampling_pair(PairSettings.model_construct(depth=1, lateral=6))
     averaging = [[2, 1, 0, 0, 0, 0], [0, 1, 2, 1, 0, 0], [0, 0, 0, 1, 2, 1]]
     assert (4 * pair.accurate.matrix()).tolist() == averaging
     assert pair.approximate.matrix().tolist() == np.eye(6)[::2].tolist()

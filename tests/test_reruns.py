@@ -1,15 +1,20 @@
 """Which jobs an edit makes stale, for every key. test_workflow.py checks that Snakemake agrees."""
 
+from functools import cache
+from pathlib import Path
+
 import numpy as np
 import pytest
 
-from helpers import small_graph
 from opcorr.config.loading import all_keys
 from opcorr.config.settings import Config, DataSet
 from opcorr.plan import fingerprints
+from opcorr.stages.task import Task
+from plans import orders_of, small_graph
 
 BASE = {"methods": ["uncorrected", "aem", "forward_recursive", "fitted_then_accurate"]}
-SCORES = {"evaluate", "figures", "summary", "seeds"}
+TIMES = {"timing", "figures", "summary", "seeds"}
+SCORES = TIMES | {"evaluate"}
 TUNING = SCORES | {"tune", "export"}
 ROUNDS = TUNING | {"train", "iterates"}
 DATA = ROUNDS | {"simulate", "aem"}
@@ -102,7 +107,8 @@ EDITS = {
     "aem.noise_factors": ([3], TUNING),
     "fitted.columns": (5, SCORES | {"tune", "fit"}),
     "fitted.windows": (3, TUNING | {"fit"}, {"methods": ["fitted_local", "fitted_linear"]}),
-    "evaluation.timed_images": (2, SCORES),
+    "evaluation.timed_images": (2, TIMES),
+    "evaluation.followed_images": (2, SCORES - {"timing"}),
     "compute.threads": (2, None),
     "compute.shards": (3, None),
     "compute.gpu_model": ("a100", None),
@@ -110,9 +116,13 @@ EDITS = {
 
 
 def jobs_of(*layers):
-    graph = small_graph(BASE, *layers)
-    graph.targets()
-    return {(job.output, job.fingerprint): job for job in graph.jobs.values()}
+    jobs = small_graph(BASE, *layers).jobs
+    return {(job.output.parts[2:], job.fingerprint): job for job in jobs}
+
+
+@cache
+def unedited():
+    return jobs_of()
 
 
 def stale(before, after):
@@ -142,16 +152,18 @@ def test_the_table_covers_every_key():
 @pytest.mark.parametrize("key", EDITS)
 def test_an_edit_reruns_exactly_what_it_affects(key):
     value, rules, *context = EDITS[key]
-    changed = stale(jobs_of(*context), jobs_of(*context, nested(key, value)))
-    assert {job.rule for job in changed} == (
+    changed = stale(
+        jobs_of(*context) if context else unedited(), jobs_of(*context, nested(key, value))
+    )
+    assert {job.stage for job in changed} == (
         set() if rules is None else rules | {"settings", "report"}
     )
 
 
 def test_one_more_horizon_trains_just_that_round():
-    changed = stale(jobs_of(), jobs_of(nested("training.horizons", [4, 9])))
-    rounds = [(job.rule, job.wildcards["round"]) for job in changed if "round" in job.wildcards]
-    assert rounds == [("iterates", 2), ("train", 2)]
+    changed = stale(unedited(), jobs_of(nested("training.horizons", [4, 9])))
+    rounds = [(job.stage, job.wildcards["round"]) for job in changed if "round" in job.wildcards]
+    assert rounds == [("iterates", "2"), ("train", "2")]
 
 
 @pytest.mark.parametrize(
@@ -159,11 +171,11 @@ def test_one_more_horizon_trains_just_that_round():
     [
         ({"datasets": ["balls", "vessels"]}, "dataset", "vessels"),
         ({"methods": [*BASE["methods"], "accurate"]}, "method", "accurate"),
-        ({"extra_seeds": [3]}, "seed", 3),
+        ({"extra_seeds": [3]}, "seed", "3"),
     ],
 )
 def test_an_addition_leaves_the_rest_alone(edit, wildcard, new):
-    assert {job.wildcards.get(wildcard, new) for job in stale(jobs_of(), jobs_of(edit))} == {new}
+    assert {job.wildcards.get(wildcard, new) for job in stale(unedited(), jobs_of(edit))} == {new}
 
 
 @pytest.mark.parametrize(
@@ -182,7 +194,7 @@ def test_an_edited_input_file_counts(context, rules):
     np.save("a.npy", np.eye(3))
     assert not stale(before, jobs_of(context))
     np.save("a.npy", 2 * np.eye(3))
-    assert {job.rule for job in stale(before, jobs_of(context))} == rules | {"report"}
+    assert {job.stage for job in stale(before, jobs_of(context))} == rules | {"report"}
 
 
 def test_an_edit_to_what_a_users_module_imports_counts(tmp_path):
@@ -191,7 +203,7 @@ def test_an_edit_to_what_a_users_module_imports_counts(tmp_path):
     (tmp_path / "helper.py").write_text("make = 1")
     before = jobs_of(context)
     (tmp_path / "helper.py").write_text("make = 2")
-    assert {job.rule for job in stale(before, jobs_of(context))} == OPERATORS | {"report"}
+    assert {job.stage for job in stale(before, jobs_of(context))} == OPERATORS | {"report"}
 
 
 @pytest.mark.parametrize(
@@ -209,14 +221,38 @@ def test_an_edit_to_what_a_users_module_imports_counts(tmp_path):
     ],
 )
 def test_an_edit_to_code_reruns_the_stages_that_use_it(monkeypatch, module, rules):
-    before, content_hash = jobs_of(), fingerprints.content_hash
+    before, content_hash = unedited(), fingerprints.content_hash
     with monkeypatch.context() as patch:
         patch.setattr(
             fingerprints,
             "content_hash",
             lambda path: "new" if path.match(module) else content_hash(path),
         )
-        fingerprints.code_hash.cache_clear()
+        fingerprints.code_of.cache_clear()
         changed = stale(before, jobs_of())
-    fingerprints.code_hash.cache_clear()
-    assert {job.rule for job in changed} == (set() if rules is None else rules | {"report"})
+    fingerprints.code_of.cache_clear()
+    assert {job.stage for job in changed} == (set() if rules is None else rules | {"report"})
+
+
+def test_a_users_file_is_read_again_only_when_it_has_changed(monkeypatch):
+    read, content_hash = [], fingerprints.content_hash
+    monkeypatch.setattr(fingerprints, "SETTLED_NS", -1e9)
+    monkeypatch.setattr(fingerprints, "content_hash", lambda p: read.append(p) or content_hash(p))
+    files = [Path("a.npy"), Path("b.npy")]
+    before = fingerprints.remembered_hashes(files)
+    assert fingerprints.remembered_hashes(files) == before and read == files
+    np.save("b.npy", np.eye(4))
+    after = fingerprints.remembered_hashes(files)
+    assert (after[0], after[1] != before[1], read[2:]) == (before[0], True, files[1:])
+
+
+def test_a_stage_cannot_read_a_key_that_its_rule_does_not_name():
+    job = small_graph(data={"sets": {"a.b": {"kind": "balls"}}}).phantoms(0, "a.b", "test")
+    task = Task(job.stage, orders_of(job, Path()))
+    assert (task.dataset.test, task.config.geometry.depth) == (64, 24)
+    for section, key in (
+        (task.dataset, "train"),
+        (task.config.geometry, "dx"),
+        (task.config, "aem"),
+    ):
+        assert not hasattr(section, key)

@@ -22,7 +22,7 @@ def expected(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(60), pytest.param(range(60, 1500), marks=pytest.mark.fuzz)]
+    "seeds", [range(30), pytest.param(range(30, 1500), marks=pytest.mark.fuzz)]
 )
 def test_every_way_of_saving_gives_the_same_image(tmp_path, expected, caplog, seeds):
     for seed in seeds:
@@ -49,7 +49,7 @@ def test_a_wrong_tag_in_a_mat_file_is_named(tmp_path, place, value, cause):
         opcorr.reconstruct(path)
 
 
-@pytest.mark.parametrize("count", [40, pytest.param(4000, marks=pytest.mark.fuzz)])
+@pytest.mark.parametrize("count", [20, pytest.param(4000, marks=pytest.mark.fuzz)])
 def test_damaged_files_end_in_an_image_or_a_message(tmp_path, count):
     command = [sys.executable, saved_scans.__file__, tmp_path, "0", str(count)]
     result = subprocess.run(command, capture_output=True, text=True)

@@ -167,7 +167,7 @@ def test_a_measured_impulse_response_is_used(opcorr):
     blind = opcorr(
         "reconstruct", "a.hdf5", "-o", "x.npz", "--view", VIEW, "--impulse-response", "none"
     )
-    assert printed_value("residual", printed) < 0.3 * printed_value("residual", blind)
+    assert printed_value("residual", printed) < min(0.1, printed_value("residual", blind) / 2)
 
 
 def test_every_source_of_geometry_gives_the_same_image(opcorr):

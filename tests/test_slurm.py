@@ -18,6 +18,7 @@ HEAVY = {
     "aem",
     "train",
     "tune",
+    "timing",
     "simulate_shard",
     "iterates_shard",
     "evaluate_shard",

@@ -8,7 +8,7 @@ import torch
 import xarray
 from PIL import Image
 
-from helpers import relative, run_job, small_graph, summary_of
+from helpers import relative
 from opcorr import InputError, load_model
 from opcorr.config.registry import METHODS
 from opcorr.io.stores import Store
@@ -17,6 +17,9 @@ from opcorr.phantoms.balls import ball
 from opcorr.phantoms.vessels import vessel_image
 from opcorr.solvers.descent import Descent
 from opcorr.training.trainer import Trainer
+from plans import needs, run_job, small_graph, summary_of
+
+pytestmark = pytest.mark.xdist_group("stages")  # some share one run
 
 SPLITS = ("train", "validation", "test")
 
@@ -52,7 +55,7 @@ def test_only_the_methods_that_say_so_call_the_accurate_operator(every_method):
     assert calling == {name for name in METHODS if "accurate" in name}
     y = Store(run_job(graph.simulate(0, "balls", "test"), root)).read("data")
     for job in graph.targets():
-        if job.rule == "export":
+        if job.stage == "export":
             model = load_model(run_job(job, root))
             model.accurate = None
             scored = graph.evaluate(0, "balls", job.wildcards["method"], "balls", "balls")
@@ -62,7 +65,7 @@ def test_only_the_methods_that_say_so_call_the_accurate_operator(every_method):
 
 def test_the_bound_holds_along_every_trajectory(every_method):
     graph, root, _ = every_method
-    for job in graph.summary().inputs.values():
+    for job in graph.summary().inputs["results"]:
         result = Store(root / job.output)
         assert not (
             result.read("variational_alignment") < result.read("alignment_bound") - 1e-4
@@ -83,12 +86,11 @@ def test_xarray_opens_the_stores(every_method):
 
 def test_test_images_reach_only_the_evaluation():
     def splits_behind(job):
-        return {job.wildcards.get("split")}.union(*map(splits_behind, job.inputs.values()))
+        return {job.wildcards.get("split")}.union(*map(splits_behind, needs(job)))
 
     graph = small_graph(methods=list(METHODS))
-    graph.targets()
-    for job in graph.jobs.values():
-        if job.rule in ("aem", "train", "iterates", "tune", "export"):
+    for job in graph.jobs:
+        if job.stage in ("aem", "train", "iterates", "tune", "export"):
             assert "test" not in splits_behind(job)
 
 
@@ -139,11 +141,9 @@ def test_results_do_not_depend_on_the_shard_count(tmp_path, count):
     jobs = [graph.simulate(0, "balls", "train"), graph.iterates(0, "balls", "conditioned", 1)]
     for job in [*jobs, graph.evaluate(0, "balls", "uncorrected", "balls", "balls")]:
         whole = Store(run_job(job, tmp_path))
-        expected = {name: whole.read(name) for name in whole.arrays if name != "seconds"}
+        expected = {name: whole.read(name) for name in whole.arrays}
         shutil.rmtree(whole.path)
-        joined = Store(
-            run_job(job, tmp_path, {f"part-{i}": job.shard(i, count) for i in range(count)})
-        )
+        joined = Store(run_job(job, tmp_path, graph.shards(job, count)))
         for name, values in expected.items():
             np.testing.assert_array_equal(joined.read(name), values)
             assert joined.arrays[name].chunks == whole.arrays[name].chunks

@@ -13,22 +13,24 @@ from pathlib import Path
 import pytest
 import torch
 
-from helpers import (
-    REPOSITORY,
-    SMOKE,
-    planned_rules,
-    run_job,
-    small_graph,
-    snakemake,
-    snakemake_command,
-)
+from helpers import REPOSITORY, SMOKE, planned_rules, snakemake, snakemake_command
+from opcorr import InputError
+from opcorr.config.loading import load_config
+from opcorr.config.yaml_files import read_yaml
 from opcorr.evaluation.summary import read_table
+from opcorr.io.records import read_record
+from opcorr.io.stores import Store
 from opcorr.io.tensor_files import load_tensors
+from opcorr.plan import preflight
 from opcorr.runtime import claim_gpu
+from plans import orders_of, run_job, small_graph
 from scanners import arc, record, write_patato
 
+pytestmark = pytest.mark.xdist_group("workflow")  # they share one run
+
 RESULTS = Path("results", "smoke")
-AFTER_TUNING = {"tune", "evaluate_shard", "evaluate", "export", "figures", "summary", "seeds"}
+AFTER_TUNING = {"tune", "evaluate_shard", "evaluate", "timing", "export"}
+AFTER_TUNING |= {"figures", "summary", "seeds"}
 PAGES = {"settings", "report_page"}
 
 
@@ -49,7 +51,7 @@ def copy(smoke, tmp_path):
 def test_smoke_runs_every_rule_and_reports_every_method(smoke):
     folder, ran = smoke
     sources = "".join(file.read_text() for file in REPOSITORY.glob("workflow/rules/*.smk"))
-    assert set(ran) == set(re.findall(r"^rule (\w+):", sources, re.MULTILINE))
+    assert set(ran) == set(re.findall(r"^(?:rule|use rule \w+ as) (\w+)", sources, re.MULTILINE))
     table = read_table(folder / RESULTS / "summary.csv")
     assert table["method"].tolist() == small_graph().config.methods
     assert (
@@ -58,7 +60,15 @@ def test_smoke_runs_every_rule_and_reports_every_method(smoke):
         .all(axis=None)
     )
     page = (folder / RESULTS / "report.html").read_text()
-    assert page.count('src="data:image/png') == page.count("src=") == 9
+    assert page.count('src="data:image/png') == page.count("src=") == 10
+    cheap = table[table["accurate_calls_per_image"] == 0]
+    best = cheap.loc[cheap["rel_l2"].idxmin()]
+    opening = page[: page.index("<img")]
+    assert f"On balls, {best['method']} lowers the error" in opening
+    assert f"{best['gap_closed']:.0%}" in opening
+    assert re.findall('href="#(.*?)"', page) == re.findall('<h2 id="(.*?)"', page)
+    assert page.count("<table") == 1 and "<th>solver</th>" not in page
+    assert {"train", "iterates", "tune", "reconstruct"} <= set(re.findall(r">(\w+)</text>", page))
 
 
 @pytest.mark.parametrize("keeps_records", [True, False])
@@ -83,6 +93,63 @@ def test_a_failed_run_leaves_no_old_report_and_names_the_damaged_store(copy):
     assert "Traceback" not in result.stderr
     assert not (copy / RESULTS / "report.html").exists()
     assert (copy / RESULTS / "outdated-report.html").exists()
+
+
+def test_touch_keeps_the_results_and_accepts_the_edit(copy):
+    summary, edit = (copy / RESULTS / "summary.csv").read_text(), ("--config", "data={noise: 0.02}")
+    assert snakemake(copy, "--touch", *edit).returncode == 0
+    assert (copy / RESULTS / "summary.csv").read_text() == summary
+    assert planned_rules(snakemake(copy, "--dry-run", *edit)) == {}
+    assert read_record(copy / RESULTS / "seed-0/balls/data/test.zarr")["settings"]["noise"] == 0.01
+
+
+def test_a_module_sets_a_stale_summary_aside(copy):
+    settings = read_yaml(SMOKE) | {"solver": {"lambdas": [1e-4], "steps": 2}}
+    (copy / "outer.smk").write_text(
+        f"module opcorr:\n    snakefile: {str(REPOSITORY / 'Snakefile')!r}\n"
+        f"    config: {settings!r}\n\nuse rule * from opcorr as opcorr_*\n"
+    )
+    target = RESULTS / "seed-0/balls/tune/uncorrected/balls.zarr"
+    result = snakemake(copy, target, snakefile=copy / "outer.smk", preset=None)
+    assert planned_rules(result) == {"opcorr_tune": 1}
+    assert not (copy / RESULTS / "summary.csv").exists()
+    assert (copy / RESULTS / "outdated-summary.csv").exists()
+
+
+def test_the_manual_adds_a_stage(copy):
+    clone, page = copy / "clone", (REPOSITORY / "docs/development.md").read_text()
+    for name in ("pipeline", "workflow"):
+        shutil.copytree(REPOSITORY / name, clone / name)
+    for name in ("Snakefile", "environment.yml"):
+        shutil.copy(REPOSITORY / name, clone)
+    examples = re.findall(r"```python\n# (\S+)\n(.*?)```", page, re.DOTALL)
+    assert sum(code.count("\n") for _, code in examples) < 25
+    for name, code in examples:
+        with (clone / name).open("a") as file:
+            file.write(f"\n\n{code}")
+    target = RESULTS / "seed-0/balls/sigma.txt"
+    assert planned_rules(snakemake(copy, target, snakefile=clone / "Snakefile")) == {"sigma": 1}
+    data = Store(copy / RESULTS / "seed-0/balls/data/test.zarr")
+    noise = data.read("data") - data.read("clean")
+    assert float((copy / target).read_text()) == pytest.approx(noise.std(), rel=0.1)
+
+
+def test_opcorr_run_ends_with_the_table_even_without_a_home(copy):
+    (copy / RESULTS / "report.html").unlink()
+    homeless = {k: v for k, v in os.environ.items() if not k.startswith(("XDG_", "MPL"))}
+    result = subprocess.run(
+        [sys.executable, "-m", "opcorr", "run", "--preset", "smoke"],
+        cwd=copy,
+        env=homeless | {"HOME": str(copy / "config.yaml")},  # root can write to any folder
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stderr
+    assert "2 of 2 jobs" in result.stderr and result.stderr.count("\n") < 6
+    assert "rule report_page" in (copy / result.stderr.split()[-1]).read_text()
+    error = read_table(copy / RESULTS / "summary.csv").set_index("method")["rel_l2"]
+    assert re.search(rf"^uncorrected +{error['uncorrected']:.3f}$", result.stdout, re.M)
+    assert result.stdout.endswith(f"The report is {RESULTS}/report.html\n")
 
 
 def test_a_store_from_a_newer_release_is_not_overwritten(copy):
@@ -124,12 +191,22 @@ def test_only_heavy_rules_ask_for_a_gpu(tmp_path):
     printed = snakemake(tmp_path, "--dry-run", "--profile", profile).stdout
     asks = re.findall(r"^(?:local)?rule (\w+):.*?resources: (.*?)$", printed, re.M | re.S)
     assert {rule for rule, resources in asks if "gpu=1" in resources} == {
-        *("calibrate", "fit", "aem", "train", "tune"),
+        *("calibrate", "fit", "aem", "train", "tune", "timing"),
         *("simulate_shard", "iterates_shard", "evaluate_shard"),
     }
     for _, resources in asks:
         if megabytes := re.search(r"mem_mb=(\d+)", resources):
             assert (int(megabytes[1]) > 5000) == ("gpu=1" in resources)
+
+
+@pytest.mark.parametrize(
+    ("traits", "cause"), [({"storage"}, "storage provider"), ({"slurm"}, "gpu_model.*no hyphen")]
+)
+def test_what_the_host_cannot_run_is_refused(traits, cause):
+    config = load_config({"device": "cuda", "compute": {"gpu_model": "a100-80gb"}})
+    preflight.check_host(config, {"main", "local"})
+    with pytest.raises(InputError, match=cause):
+        preflight.check_host(config, traits)
 
 
 def test_jobs_claim_different_gpus(tmp_path):
@@ -189,24 +266,24 @@ def test_a_killed_workflow_finishes_with_the_same_numbers(smoke, tmp_path):
 
 
 @pytest.mark.parametrize("family", ["forward", "conditioned"])
-def test_training_resumes_after_kill_9_with_the_same_numbers(tmp_path, family):
-    job = small_graph(training={"steps": 250, "batch_size": 2}).train(0, "balls", family, 1)
-    for needed in job.inputs.values():
-        run_job(needed, tmp_path)
-    runner = REPOSITORY / "pipeline/opcorr/stages/__main__.py"
-    command = [sys.executable, "-P", runner, "cpu", "1", job.task(str(tmp_path), {})]
-    output = tmp_path / job.output
-    subprocess.run(command, check=True)
+def test_training_resumes_after_kill_9_with_the_same_numbers(tmp_path, caplog, family):
+    job = small_graph(training={"steps": 170, "batch_size": 2}).train(0, "balls", family, 1)
+    output = run_job(job, tmp_path)
     undisturbed, _ = load_tensors(output)
     output.unlink()
 
-    with subprocess.Popen(command) as process:
+    runner, threads = REPOSITORY / "pipeline/opcorr/stages/__main__.py", torch.get_num_threads()
+    command = [sys.executable, "-P", runner, str(threads), "", "train", tmp_path / "logs/a.log"]
+    orders = tmp_path / "orders.json"
+    orders.write_text(orders_of(job, tmp_path).model_dump_json(exclude_unset=True))
+    with subprocess.Popen(command, stdin=orders.open()) as process:
         while not list(output.parent.glob(".checkpoint-*")) and process.poll() is None:
             time.sleep(0.01)
         process.kill()
     assert not output.exists()
-    assert "resuming at step" in subprocess.run(command, capture_output=True, text=True).stderr
-    resumed, _ = load_tensors(output)
+    with caplog.at_level("INFO", "opcorr"):
+        resumed, _ = load_tensors(run_job(job, tmp_path))
+    assert "resuming at step" in caplog.text
     assert resumed.keys() == undisturbed.keys()
     assert all(torch.equal(resumed[name], undisturbed[name]) for name in resumed)
     assert not list(output.parent.glob(".*"))

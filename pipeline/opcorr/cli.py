@@ -60,13 +60,16 @@ def _parser() -> argparse.ArgumentParser:
         "run", "Run the workflow in this folder. Other options go to Snakemake.", "[--preset NAME]"
     )
     run.add_argument("--preset", metavar="NAME", help="smoke, full, paper, tissue, ring or toy")
+    run.add_argument("--full-output", action="store_true", help="show Snakemake's own messages")
 
     init = command("init", "Write a commented config.yaml.", "[--like FILE]")
     init.add_argument("--like", type=Path, metavar="FILE", help="for this file and its geometry")
     init.add_argument("-o", "--output", type=Path, default=Path("config.yaml"), metavar="OUT")
 
     simulate = command("simulate", "Compute the data of an image or a stack.", "IMAGE -o OUT")
-    simulate.add_argument("image", type=Path, metavar="IMAGE")
+    simulate.add_argument(
+        "image", type=Path, metavar="IMAGE", help="a file, or a built-in phantom: balls or vessels"
+    )
     _add_output(simulate)
 
     reconstruct = command(

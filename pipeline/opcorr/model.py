@@ -11,8 +11,8 @@ from torch import Tensor
 
 from opcorr.acoustics.forward import Acoustics
 from opcorr.acoustics.pair import configured_acoustics
-from opcorr.config.registry import PAIRS, Recipe, resolve
-from opcorr.config.settings import Network, Solver
+from opcorr.config.findings import Export, Familiar
+from opcorr.config.registry import PAIRS, resolve
 from opcorr.corrections.assembly import Parts, assemble
 from opcorr.corrections.base import Method
 from opcorr.errors import InputError
@@ -45,7 +45,7 @@ class Model:
     steps: int
     start_scale: float | None
     acoustics: Acoustics | None = None
-    familiar: dict[str, float] | None = None
+    familiar: Familiar | None = None
     data_unit: float = 1.0  # of the operators' data, in the user's unit
 
     def _batch(self, values: np.ndarray | Tensor, shape: tuple[int, int]) -> Tensor:
@@ -74,7 +74,7 @@ class Model:
                 self.descent, self.method, rough, self.start(rough), self.weight, self.steps
             )
 
-        return unit_of(y, probe, (self.familiar or {}).get("peak") or 1.0)
+        return unit_of(y, probe, (self.familiar and self.familiar["peak"]) or 1.0)
 
     @torch.no_grad()
     def _solutions(
@@ -178,39 +178,33 @@ def load_model(
     tensors, record = load_tensors(path)
     if record.get("kind") != "export":
         raise InputError(f"{path} is no finished model; use a file in results/<name>/models/")
-    operators, chosen = record["operators"], record["chosen"]
+    export = Export.model_validate(record)
+    operators, chosen = export.operators, export.chosen
     maps = {name: values.numpy() for name, values in under("maps", tensors).items()}
     start_scale = None
-    if operators["pair"] != "custom":
-        pair = resolve(PAIRS[operators["pair"]])(operators, maps)
+    if operators.pair != "custom":
+        pair = resolve(PAIRS[operators.pair])(operators, maps)
         approximate, accurate, start_scale = pair.approximate, pair.accurate, pair.start_scale
     elif approximate is None:
         raise InputError(
-            f"{path} corrects the custom operator {operators['approximate']}. Give the run's "
+            f"{path} corrects the custom operator {operators.approximate}. Give the run's "
             "config with --config, or in Python pass approximate= to load_model"
         )
-    shapes = (operators["depth"], operators["lateral"]), tuple(record["data_shape"])
+    shapes = operators.shape, export.data_shape
     approximate = as_operator(approximate, *shapes).to(device)
     accurate = None if accurate is None else as_operator(accurate, *shapes).to(device)
-    if (unit := record.get("data_unit", 1.0)) != 1 and data_unit(approximate) != 1:
+    if (unit := export.data_unit) != 1 and data_unit(approximate) != 1:
         approximate, accurate = in_unit(approximate, unit), accurate and in_unit(accurate, unit)
-    parts = Parts(
-        tensors,
-        record["accurate_norm"],
-        Network(**record["network"]),
-        record.get("precision", "auto"),
-    )
+    parts = Parts(tensors, export.accurate_norm, export.network, export.precision)
     return Model(
-        assemble(
-            Recipe(**record["settings"]["recipe"]), approximate, parts, chosen["noise_factor"]
-        ),
+        assemble(export.settings.recipe, approximate, parts, chosen.noise_factor),
         approximate,
         accurate,
-        Descent.configured(Solver(**record["settings"]["solver"])),
-        chosen["lambda"],
-        chosen["steps"],
+        Descent.configured(export.settings.solver),
+        chosen.weight,
+        chosen.steps,
         start_scale,
-        configured_acoustics(operators, maps) if operators["pair"] == "photoacoustic" else None,
-        record["familiar"],
+        configured_acoustics(operators, maps) if operators.pair == "photoacoustic" else None,
+        export.familiar,
         unit,
     )

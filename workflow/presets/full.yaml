@@ -11,6 +11,15 @@ methods:
   - forward_adjoint_aem
   - conditioned_recursive
   - fitted_linear
+training:
+  horizons: [10, 30, 100, 150]
+  initial_steps: 400
+  steps: 300
+  learning_rate: 4.0e-3
+  trajectories: 48
+  accurate_trajectories: 128
+  iterates: 8
+  lambda_range: [5.0e-4, 4.0e-3]
 solver:
   steps: 400
   lambdas: [1.0e-5, 3.0e-5, 1.0e-4, 2.0e-4, 3.0e-4, 5.0e-4, 1.0e-3, 2.0e-3, 3.0e-3, 5.0e-3, 1.0e-2, 3.0e-2]
@@ -20,6 +29,7 @@ transfer:
   - {trained_on: balls, dataset: vessels, method: forward_adjoint_recursive}
   - {trained_on: vessels, dataset: balls, method: conditioned_recursive}
   - {trained_on: balls, dataset: vessels, method: conditioned_recursive}
+evaluation: {followed_images: 64}
 overrides:
   - {method: aem, solver: {steps: 1000}}
   - {method: accurate, solver: {steps: 1000}}

@@ -1,5 +1,13 @@
 # The protocol of Lunz et al., for a GPU. It has not been run in full; see docs/results.md.
 name: paper
+methods:
+  - accurate
+  - uncorrected
+  - aem
+  - forward
+  - forward_recursive
+  - forward_adjoint
+  - forward_adjoint_recursive
 data:
   sets:
     balls: {train: 4096, test: 64}
@@ -33,6 +41,7 @@ solver:
   steps: 4000
   lambdas: [1.0e-5, 2.3e-5, 5.3e-5, 1.2e-4, 2.8e-4, 6.5e-4, 1.5e-3, 3.4e-3]
 aem: {rank: 4096, noise_factors: [1]}
+evaluation: {followed_images: 64}
 overrides:
   - dataset: vessels
     training:

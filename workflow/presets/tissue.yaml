@@ -20,6 +20,7 @@ training:
   horizons: [5, 20, 60, 150, 250]
   initial_steps: 400
   steps: 500
+  learning_rate: 4.0e-3
   decay: 0.8
   trajectories: 64
   accurate_trajectories: 0

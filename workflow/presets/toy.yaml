@@ -1,6 +1,7 @@
 # The paper's downsampling pair, through the same rules.
 name: toy
 datasets: [balls]
+methods: [accurate, uncorrected, aem, forward, forward_recursive, forward_adjoint, forward_adjoint_recursive]
 geometry: {depth: 32, lateral: 32}
 operators: {pair: downsampling}
 data:

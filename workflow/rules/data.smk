@@ -1,114 +1,71 @@
-CALIBRATE = RUN.rule("calibrate")
-
-
 rule calibrate:
     """Dot-test the operators, measure their norms, and build the matrix where it pays."""
-    input:
-        CALIBRATE.input,
     output:
-        directory(CALIBRATE.output),
-    log:
-        CALIBRATE.log,
-    benchmark:
-        CALIBRATE.benchmark
+        directory("<run>/operators.zarr"),
     priority: 2
-    conda:
-        "../../environment.yml"
-    threads: CALIBRATE.threads
+    threads: RUN.heavy_threads
     resources:
-        mem_mb=CALIBRATE.mem_mb,
-        runtime=CALIBRATE.runtime,
-        gpu=CALIBRATE.gpu,
-        gpu_model=CALIBRATE.gpu_model,
+        **heavy("calibrate"),
     params:
-        task=CALIBRATE.task,
-        launch=CALIBRATE.launch,
+        settings=depends_on(keys_of_the_pair(CONFIG)),  # what it uses of geometry and operators
+        files=lambda w: pair_hashes(CONFIG),
+        code=code_of(PAIRS[CONFIG.operators.pair]),
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
-
-
-PHANTOMS = RUN.rule("phantoms")
+        stage("calibrate")
 
 
 rule phantoms:
     """One split of an image set."""
-    input:
-        PHANTOMS.input,
     output:
-        directory(PHANTOMS.output),
-    log:
-        PHANTOMS.log,
-    benchmark:
-        PHANTOMS.benchmark
+        directory("<set>/phantoms/{split}.zarr"),
     priority: 2
-    conda:
-        "../../environment.yml"
-    threads: PHANTOMS.threads
     resources:
-        mem_mb=PHANTOMS.mem_mb,
-        runtime=PHANTOMS.runtime,
-        gpu=PHANTOMS.gpu,
-        gpu_model=PHANTOMS.gpu_model,
+        **light("phantoms"),
     params:
-        task=PHANTOMS.task,
-        launch=PHANTOMS.launch,
+        settings=depends_on(
+            ["geometry.depth", "geometry.lateral", *of_set("kind", "{split}")],
+            branch(lambda w: w.split == "train", of_set("turn")),
+            branch(
+                lambda w: kind(w) == "images",
+                of_set("path", "variable", "shrink", "min_mean", "invert", "volumes"),
+            ),
+        ),
+        files=lambda w: set_hashes(CONFIG, w.dataset),
+        code=lambda w: code_of(GENERATORS.get(kind(w))),
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
-
-
-SIMULATE = RUN.rule("simulate")
+        stage("phantoms")
 
 
 rule simulate:
-    """Accurate, noisy and approximate data for one split, or its measurements."""
+    """Accurate and noisy data for one split of phantoms, or the split's measurements."""
     input:
-        SIMULATE.input,
+        operators="<run>/operators.zarr",
+        phantoms=branch(lambda w: kind(w) != "measurements", "<set>/phantoms/{split}.zarr"),
     output:
-        directory(SIMULATE.output),
-    log:
-        SIMULATE.log,
-    benchmark:
-        SIMULATE.benchmark
+        directory("<set>/data/{split}.zarr"),
     priority: 2
-    conda:
-        "../../environment.yml"
-    threads: SIMULATE.threads
+    threads: RUN.heavy_threads
     resources:
-        mem_mb=SIMULATE.mem_mb,
-        runtime=SIMULATE.runtime,
-        gpu=SIMULATE.gpu,
-        gpu_model=SIMULATE.gpu_model,
+        **heavy("simulate"),
     params:
-        task=SIMULATE.task,
-        launch=SIMULATE.launch,
+        settings=depends_on(
+            branch(
+                lambda w: kind(w) == "measurements",
+                of_set("{split}", "path", "variable", "axes", "dt", "t0"),
+                otherwise="data.noise",
+            ),
+            branch(
+                lambda w: kind(w) == "measurements" and w.split != "train",
+                of_set("reference_lambda"),
+            ),
+        ),
+        files=branch(lambda w: kind(w) == "measurements", lambda w: set_hashes(CONFIG, w.dataset)),
+        code=branch(lambda w: kind(w) == "measurements", code_of("opcorr.stages.measurements")),
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
+        stage("simulate")
 
 
-SIMULATE_SHARD = RUN.rule("simulate_shard")
-
-
-rule simulate_shard:
-    """A share of simulate."""
-    input:
-        SIMULATE_SHARD.input,
+# With compute.shards above 1, the rule above only joins what these jobs make.
+use rule simulate as simulate_shard with:
     output:
-        temp(directory(SIMULATE_SHARD.output)),
-    log:
-        SIMULATE_SHARD.log,
-    benchmark:
-        SIMULATE_SHARD.benchmark
-    priority: 2
-    conda:
-        "../../environment.yml"
-    threads: SIMULATE_SHARD.threads
-    resources:
-        mem_mb=SIMULATE_SHARD.mem_mb,
-        runtime=SIMULATE_SHARD.runtime,
-        gpu=SIMULATE_SHARD.gpu,
-        gpu_model=SIMULATE_SHARD.gpu_model,
-    params:
-        task=SIMULATE_SHARD.task,
-        launch=SIMULATE_SHARD.launch,
-    shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
+        temp(directory("<shard>/data/{split}.zarr")),

@@ -1,141 +1,90 @@
-FIT = RUN.rule("fit")
-
-
 rule fit:
     """Fit a kernel to impulse responses of the accurate operator."""
     input:
-        FIT.input,
+        operators="<run>/operators.zarr",
     output:
-        directory(FIT.output),
-    log:
-        FIT.log,
-    benchmark:
-        FIT.benchmark
-    conda:
-        "../../environment.yml"
-    threads: FIT.threads
+        directory("<run>/fitted/{base}.zarr"),
+    threads: RUN.heavy_threads
     resources:
-        mem_mb=FIT.mem_mb,
-        runtime=FIT.runtime,
-        gpu=FIT.gpu,
-        gpu_model=FIT.gpu_model,
+        **heavy("fit"),
     params:
-        task=FIT.task,
-        launch=FIT.launch,
+        settings=depends_on("fitted.columns", branch(lambda w: w.base == "local", "fitted.windows")),
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
-
-
-AEM = RUN.rule("aem")
-
-
-rule aem:
-    """Mean and covariance of the model error."""
-    input:
-        AEM.input,
-    output:
-        directory(AEM.output),
-    log:
-        AEM.log,
-    benchmark:
-        AEM.benchmark
-    conda:
-        "../../environment.yml"
-    threads: AEM.threads
-    resources:
-        mem_mb=AEM.mem_mb,
-        runtime=AEM.runtime,
-        gpu=AEM.gpu,
-        gpu_model=AEM.gpu_model,
-    params:
-        task=AEM.task,
-        launch=AEM.launch,
-    shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
-
-
-TRAIN = RUN.rule("train")
+        stage("fit")
 
 
 rule train:
-    """One round of training."""
+    """One round: start from the last round's model, and learn from all iterates so far."""
     input:
-        TRAIN.input,
+        operators="<run>/operators.zarr",
+        fitted=fitted_kernel,
+        data="<set>/data/train.zarr",
+        model=last_rounds_model,
+        iterates=iterates_so_far,
     output:
-        TRAIN.output,
-    log:
-        TRAIN.log,
-    benchmark:
-        TRAIN.benchmark
+        "<set>/train/{family}/round-{round}.safetensors",
     priority: 1
-    conda:
-        "../../environment.yml"
-    threads: TRAIN.threads
+    threads: RUN.heavy_threads
     resources:
-        mem_mb=TRAIN.mem_mb,
-        runtime=TRAIN.runtime,
-        gpu=TRAIN.gpu,
-        gpu_model=TRAIN.gpu_model,
+        **heavy("train"),
     params:
-        task=TRAIN.task,
-        launch=TRAIN.launch,
+        settings=depends_on(
+            ["network", "training.precision", "training.relative_loss", "training.batch_size"],
+            ["training.optimiser", "training.learning_rate", "training.anneal"],
+            branch(
+                lambda w: w.round == "0",
+                "training.initial_steps",
+                otherwise=["training.steps", "training.decay"],
+            ),
+        ),
+        code=lambda w: code_of(FAMILIES[w.family].code),
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
-
-
-ITERATES = RUN.rule("iterates")
+        stage("train")
 
 
 rule iterates:
-    """Sample the solver's iterates under the last round's model."""
+    """Run the solver with the last round's model, and keep iterates with their accurate data."""
     input:
-        ITERATES.input,
+        operators="<run>/operators.zarr",
+        fitted=fitted_kernel,
+        data="<set>/data/train.zarr",
+        model=last_rounds_model,
     output:
-        directory(ITERATES.output),
-    log:
-        ITERATES.log,
-    benchmark:
-        ITERATES.benchmark
+        directory("<set>/iterates/{family}/round-{round,[1-9][0-9]*}.zarr"),
     priority: 1
-    conda:
-        "../../environment.yml"
-    threads: ITERATES.threads
+    threads: RUN.heavy_threads
     resources:
-        mem_mb=ITERATES.mem_mb,
-        runtime=ITERATES.runtime,
-        gpu=ITERATES.gpu,
-        gpu_model=ITERATES.gpu_model,
+        **heavy("iterates"),
     params:
-        task=ITERATES.task,
-        launch=ITERATES.launch,
+        settings=depends_on(
+            DESCENT,
+            "training.horizons",  # up to this round's
+            ["training.trajectories", "training.accurate_trajectories", "training.iterates"],
+            ["training.lambda_range", "training.max_drift"],
+        ),
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
+        stage("iterates")
 
 
-ITERATES_SHARD = RUN.rule("iterates_shard")
+use rule iterates as iterates_shard with:
+    output:
+        temp(directory("<shard>/iterates/{family}/round-{round}.zarr")),
 
 
-rule iterates_shard:
-    """A share of iterates."""
+rule aem:
+    """The mean and covariance of a method's model error over the training images."""
     input:
-        ITERATES_SHARD.input,
+        operators="<run>/operators.zarr",
+        fitted=fitted_kernel,
+        model=final_model,
+        data="<set>/data/train.zarr",
     output:
-        temp(directory(ITERATES_SHARD.output)),
-    log:
-        ITERATES_SHARD.log,
-    benchmark:
-        ITERATES_SHARD.benchmark
-    priority: 1
-    conda:
-        "../../environment.yml"
-    threads: ITERATES_SHARD.threads
+        directory("<set>/aem/{method}.zarr"),
+    threads: RUN.heavy_threads
     resources:
-        mem_mb=ITERATES_SHARD.mem_mb,
-        runtime=ITERATES_SHARD.runtime,
-        gpu=ITERATES_SHARD.gpu,
-        gpu_model=ITERATES_SHARD.gpu_model,
+        **heavy("aem"),
     params:
-        task=ITERATES_SHARD.task,
-        launch=ITERATES_SHARD.launch,
+        settings=depends_on("aem.rank", "data.noise"),
+        recipe=recipe,
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
+        stage("aem")

@@ -1,206 +1,106 @@
-SUMMARY = RUN.rule("summary")
-
-
 rule summary:
     """One row a result."""
     input:
-        SUMMARY.input,
+        results=of_each_row("evaluate"),
+        timings=of_each_row("timing"),
     output:
-        report(SUMMARY.output, caption="../report/summary.rst", category="Summary"),
-    log:
-        SUMMARY.log,
-    benchmark:
-        SUMMARY.benchmark
-    conda:
-        "../../environment.yml"
-    threads: SUMMARY.threads
+        report("<run>/summary.csv", caption="../report/summary.rst", category="Summary"),
     resources:
-        mem_mb=SUMMARY.mem_mb,
-        runtime=SUMMARY.runtime,
-        gpu=SUMMARY.gpu,
-        gpu_model=SUMMARY.gpu_model,
-    params:
-        task=SUMMARY.task,
-        launch=SUMMARY.launch,
+        **light(),
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
-
-
-SEEDS = RUN.rule("seeds")
+        stage("summary")
 
 
 rule seeds:
     """The summary, averaged over seeds."""
     input:
-        SEEDS.input,
+        summary="<run>/summary.csv",
     output:
-        SEEDS.output,
-    log:
-        SEEDS.log,
-    benchmark:
-        SEEDS.benchmark
-    conda:
-        "../../environment.yml"
-    threads: SEEDS.threads
+        "<run>/seeds.csv",
     resources:
-        mem_mb=SEEDS.mem_mb,
-        runtime=SEEDS.runtime,
-        gpu=SEEDS.gpu,
-        gpu_model=SEEDS.gpu_model,
-    params:
-        task=SEEDS.task,
-        launch=SEEDS.launch,
+        **light(),
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
-
-
-SETTINGS = RUN.rule("settings")
+        stage("seeds")
 
 
 rule settings:
-    """The settings of this run."""
-    input:
-        SETTINGS.input,
+    """The settings of this run, as a config that repeats it."""
     output:
-        SETTINGS.output,
-    log:
-        SETTINGS.log,
-    benchmark:
-        SETTINGS.benchmark
-    conda:
-        "../../environment.yml"
-    threads: SETTINGS.threads
+        "<run>/settings.yaml",
     resources:
-        mem_mb=SETTINGS.mem_mb,
-        runtime=SETTINGS.runtime,
-        gpu=SETTINGS.gpu,
-        gpu_model=SETTINGS.gpu_model,
+        **light(),
     params:
-        task=SETTINGS.task,
-        launch=SETTINGS.launch,
+        settings=depends_on([key for key in vars(CONFIG) if key not in ("device", "compute")]),
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
-
-
-FIGURES = RUN.rule("figures")
+        stage("settings")
 
 
 rule figures:
     """The figures of one data set."""
     input:
-        FIGURES.input,
+        data=f"<run>/seed-{CONFIG.seed}/{{dataset}}/data/test.zarr",
+        results=of_each_method("evaluate", "{dataset}"),
+        timings=of_each_method("timing", "{dataset}"),
+        models=final_models,
     output:
         report(
-            directory(FIGURES.output),
+            directory("<run>/figures/{dataset}"),
             patterns=["{figure}.png"],
             caption="../report/figures.rst",
             category="Figures",
             subcategory="{dataset}",
         ),
-    log:
-        FIGURES.log,
-    benchmark:
-        FIGURES.benchmark
-    conda:
-        "../../environment.yml"
-    threads: FIGURES.threads
     resources:
-        mem_mb=FIGURES.mem_mb,
-        runtime=FIGURES.runtime,
-        gpu=FIGURES.gpu,
-        gpu_model=FIGURES.gpu_model,
-    params:
-        task=FIGURES.task,
-        launch=FIGURES.launch,
+        **light(),
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
-
-
-RECONSTRUCT = RUN.rule("reconstruct")
+        stage("figures")
 
 
 rule reconstruct:
     """One measured file: its image, and a picture beside delay-and-sum's."""
-    input:
-        RECONSTRUCT.input,
     output:
         report(
-            directory(RECONSTRUCT.output),
+            directory("<run>/scans/{scan}"),
             patterns=["{figure}.png"],
             caption="../report/scan.rst",
             category="Scans",
             subcategory="{scan}",
         ),
-    log:
-        RECONSTRUCT.log,
-    benchmark:
-        RECONSTRUCT.benchmark
-    conda:
-        "../../environment.yml"
-    threads: RECONSTRUCT.threads
+    threads: RUN.heavy_threads
     resources:
-        mem_mb=RECONSTRUCT.mem_mb,
-        runtime=RECONSTRUCT.runtime,
-        gpu=RECONSTRUCT.gpu,
-        gpu_model=RECONSTRUCT.gpu_model,
+        **heavy("reconstruct"),
     params:
-        task=RECONSTRUCT.task,
-        launch=RECONSTRUCT.launch,
+        settings=depends_on("scans"),  # this file's entry
+        files=lambda w: scan_hashes(RUN.scans[w.scan]),
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
-
-
-TOY = RUN.rule("toy")
+        stage("reconstruct")
 
 
 rule toy:
     """The paper's downsampling example."""
-    input:
-        TOY.input,
     output:
-        TOY.output,
-    log:
-        TOY.log,
-    benchmark:
-        TOY.benchmark
-    conda:
-        "../../environment.yml"
-    threads: TOY.threads
+        "<run>/toy.png",
     resources:
-        mem_mb=TOY.mem_mb,
-        runtime=TOY.runtime,
-        gpu=TOY.gpu,
-        gpu_model=TOY.gpu_model,
-    params:
-        task=TOY.task,
-        launch=TOY.launch,
+        **light(),
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
-
-
-REPORT_PAGE = RUN.rule("report")
+        stage("toy")
 
 
 rule report_page:
     """One self-contained page."""
     input:
-        REPORT_PAGE.input,
+        settings="<run>/settings.yaml",
+        summary=branch(CONFIG.datasets, "<run>/summary.csv"),
+        seeds=branch(CONFIG.datasets, "<run>/seeds.csv"),
+        toy=branch(CONFIG.datasets, "<run>/toy.png"),
+        figures=expand("<run>/figures/{name}", name=CONFIG.datasets),
+        scans=expand("<run>/scans/{name}", name=RUN.scans),
     output:
-        REPORT_PAGE.output,
-    log:
-        REPORT_PAGE.log,
-    benchmark:
-        REPORT_PAGE.benchmark
-    conda:
-        "../../environment.yml"
-    threads: REPORT_PAGE.threads
+        "<run>/report.html",
     resources:
-        mem_mb=REPORT_PAGE.mem_mb,
-        runtime=REPORT_PAGE.runtime,
-        gpu=REPORT_PAGE.gpu,
-        gpu_model=REPORT_PAGE.gpu_model,
+        **light(),
     params:
-        task=REPORT_PAGE.task,
-        launch=REPORT_PAGE.launch,
+        settings=depends_on("name"),
+        page=content_hash(SOURCE_ROOT / "opcorr/evaluation/report.html.jinja"),
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
+        stage("report")

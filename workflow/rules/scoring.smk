@@ -1,110 +1,84 @@
-TUNE = RUN.rule("tune")
-
-
 rule tune:
     """Choose lambda and the stopping step on the validation split."""
     input:
-        TUNE.input,
+        operators="<run>/operators.zarr",
+        fitted=fitted_kernel,
+        model=final_model,
+        aem=error_statistics,
+        data="<set>/data/validation.zarr",
     output:
-        directory(TUNE.output),
-    log:
-        TUNE.log,
-    benchmark:
-        TUNE.benchmark
-    conda:
-        "../../environment.yml"
-    threads: TUNE.threads
+        directory("<set>/tune/{method}/{trained_on}.zarr"),
+    threads: RUN.heavy_threads
     resources:
-        mem_mb=TUNE.mem_mb,
-        runtime=TUNE.runtime,
-        gpu=TUNE.gpu,
-        gpu_model=TUNE.gpu_model,
+        **heavy("tune"),
     params:
-        task=TUNE.task,
-        launch=TUNE.launch,
+        settings=depends_on(
+            [*DESCENT, "solver.steps", "solver.lambdas"],
+            branch(lambda w: recipe(w).aem, "aem.noise_factors"),
+            branch(lambda w: recipe(w).accurate_finish, "solver.finish_steps"),
+        ),
+        recipe=recipe,
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
-
-
-EVALUATE = RUN.rule("evaluate")
+        stage("tune")
 
 
 rule evaluate:
-    """Reconstruct and score the test split."""
+    """Reconstruct the test split with the tuned values, score it, and follow the iterations."""
     input:
-        EVALUATE.input,
+        operators="<run>/operators.zarr",
+        fitted=fitted_kernel,
+        model=final_model,
+        aem=error_statistics,
+        tuning="<run>/seed-{seed}/{tuned_on}/tune/{method}/{trained_on}.zarr",
+        data="<set>/data/test.zarr",
     output:
-        directory(EVALUATE.output),
-    log:
-        EVALUATE.log,
-    benchmark:
-        EVALUATE.benchmark
-    conda:
-        "../../environment.yml"
-    threads: EVALUATE.threads
+        directory("<set>/evaluate/{method}/{trained_on}/{tuned_on}.zarr"),
+    threads: RUN.heavy_threads
     resources:
-        mem_mb=EVALUATE.mem_mb,
-        runtime=EVALUATE.runtime,
-        gpu=EVALUATE.gpu,
-        gpu_model=EVALUATE.gpu_model,
+        **heavy("evaluate"),
     params:
-        task=EVALUATE.task,
-        launch=EVALUATE.launch,
+        settings=depends_on("evaluation.followed_images"),
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
+        stage("evaluate")
 
 
-EVALUATE_SHARD = RUN.rule("evaluate_shard")
+use rule evaluate as evaluate_shard with:
+    output:
+        temp(directory("<shard>/evaluate/{method}/{trained_on}/{tuned_on}.zarr")),
 
 
-rule evaluate_shard:
-    """A share of evaluate."""
+rule timing:
+    """Time a reconstruction. The job takes every core, so that no other runs beside it."""
     input:
-        EVALUATE_SHARD.input,
+        operators="<run>/operators.zarr",
+        fitted=fitted_kernel,
+        model=final_model,
+        aem=error_statistics,
+        tuning="<run>/seed-{seed}/{tuned_on}/tune/{method}/{trained_on}.zarr",
+        data="<set>/data/test.zarr",
     output:
-        temp(directory(EVALUATE_SHARD.output)),
-    log:
-        EVALUATE_SHARD.log,
-    benchmark:
-        EVALUATE_SHARD.benchmark
-    conda:
-        "../../environment.yml"
-    threads: EVALUATE_SHARD.threads
+        directory("<set>/timing/{method}/{trained_on}/{tuned_on}.zarr"),
+    priority: -1
+    threads: RUN.every_core
     resources:
-        mem_mb=EVALUATE_SHARD.mem_mb,
-        runtime=EVALUATE_SHARD.runtime,
-        gpu=EVALUATE_SHARD.gpu,
-        gpu_model=EVALUATE_SHARD.gpu_model,
+        **heavy("timing"),
     params:
-        task=EVALUATE_SHARD.task,
-        launch=EVALUATE_SHARD.launch,
+        settings=depends_on("evaluation.timed_images"),
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
-
-
-EXPORT = RUN.rule("export")
+        stage("timing")
 
 
 rule export:
     """A model file for `opcorr reconstruct`."""
     input:
-        EXPORT.input,
+        operators="<run>/operators.zarr",
+        fitted=fitted_kernel,
+        model=final_model,
+        aem=error_statistics,
+        tuning=lambda w: f"{trained(w)}/tune/{w.method}/{w.dataset}.zarr",
     output:
-        EXPORT.output,
-    log:
-        EXPORT.log,
-    benchmark:
-        EXPORT.benchmark
-    conda:
-        "../../environment.yml"
-    threads: EXPORT.threads
+        "<run>/models/{dataset}/{method}.safetensors",
     resources:
-        mem_mb=EXPORT.mem_mb,
-        runtime=EXPORT.runtime,
-        gpu=EXPORT.gpu,
-        gpu_model=EXPORT.gpu_model,
-    params:
-        task=EXPORT.task,
-        launch=EXPORT.launch,
+        **light("export"),
     shell:
-        "{params.launch} {params.task:q} 2>&1 | tee {log:q} >&2"
+        stage("export")

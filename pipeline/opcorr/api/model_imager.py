@@ -82,7 +82,7 @@ class ModelImager(Imager):
         rows, columns = model.approximate.image_shape
         self.batch = min(max(1, BATCH_PIXELS // (rows * columns)), BATCH)
         self.steps = self.solver_steps
-        familiar = RESIDUAL_MARGIN * (model.familiar or {}).get("residual", 0.0)
+        familiar = RESIDUAL_MARGIN * (model.familiar["residual"] if model.familiar else 0.0)
         self.tolerated = TOLERATED.get(name, max(TOLERATED_BY_A_MODEL, min(familiar, 0.85)))
         self.checks: list[Check] = []
 

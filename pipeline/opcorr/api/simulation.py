@@ -27,6 +27,7 @@ from opcorr.config.fields import MAX_SAMPLES, MAX_SCAN_SIDE, MAX_SIDE
 from opcorr.config.loading import checked_options
 from opcorr.config.options import SimulateOptions, named_files
 from opcorr.config.references import ARRAY_SUFFIXES
+from opcorr.config.registry import GENERATORS, resolve
 from opcorr.errors import InputError
 from opcorr.io.entries import check_size
 from opcorr.io.outputs import Labelled, check_output, write_output
@@ -38,6 +39,14 @@ log = logging.getLogger(__name__)
 
 BATCH = 32
 INVERT: dict[str, Invert] = {"auto": "auto", "yes": True, "no": False}
+
+
+def _images(path: Path, options: SimulateOptions) -> np.ndarray:
+    if str(path) in GENERATORS and not path.exists():
+        log.info("drawing %s with seed %d", path, options.seed)
+        rng = np.random.default_rng([options.seed, 1])  # apart from the noise's stream
+        return np.asarray(resolve(GENERATORS[str(path)])(Acoustics().shape, rng))
+    return read_images(path, options.variable, INVERT[options.invert], options.volume, image_rank)
 
 
 def _pixel(options: SimulateOptions, shape: Shape) -> float | None:
@@ -122,7 +131,7 @@ def simulate(
 ) -> np.ndarray:
     """What `opcorr simulate` does: data [time, sensor], or a stack. Each flag is a keyword."""
     path, chosen = Path(image), checked_options(SimulateOptions, options)
-    images = read_images(path, chosen.variable, INVERT[chosen.invert], chosen.volume, image_rank)
+    images = _images(path, chosen)
     stack = torch.from_numpy(images).reshape(-1, *images.shape[-2:])
     if output is not None:
         check_output(Path(output), [path, *named_files(chosen)], len(stack))

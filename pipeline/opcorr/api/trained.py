@@ -17,6 +17,7 @@ from opcorr.api.model_imager import Framing, Intake, ModelImager
 from opcorr.api.pairs import build_pair
 from opcorr.config.loading import load_config
 from opcorr.config.options import ChannelOptions, GeometryOptions, ReconstructOptions, given
+from opcorr.config.pair import PairSettings
 from opcorr.config.yaml_files import read_yaml
 from opcorr.errors import InputError
 from opcorr.model import Model, load_model
@@ -27,8 +28,7 @@ log = logging.getLogger(__name__)
 def _load(source: str, config: str | None, device: torch.device) -> Model:
     if config is None:
         return load_model(source, device=device)
-    settings = load_config(read_yaml(Path(config)))
-    pair = build_pair(settings.geometry.model_dump() | settings.operators.model_dump(), {})
+    pair = build_pair(PairSettings.of(load_config(read_yaml(Path(config)))), {})
     return load_model(source, approximate=pair.approximate, accurate=pair.accurate, device=device)
 
 

@@ -4,9 +4,12 @@ import hashlib
 import json
 import os
 import sys
+import tempfile
+import time
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from opcorr.commands.watch import watched
 from opcorr.config.values import suggestion
 from opcorr.config.yaml_files import read_yaml
 from opcorr.errors import InputError
@@ -15,6 +18,7 @@ PACKAGE = Path(__file__).parents[1]
 # A wheel carries the workflow inside the package; a checkout has it at the top.
 HOME = PACKAGE / "_workflow" if (PACKAGE / "_workflow").is_dir() else PACKAGE.parents[1]
 PROFILES = HOME / "workflow" / "profiles"
+STATE = Path(".snakemake", "opcorr")
 
 
 def _preset(name: str) -> Path:
@@ -27,7 +31,7 @@ def _preset(name: str) -> Path:
 def _readable(file: Path) -> Path:
     """A JSON copy of a config file, as Snakemake crashes on some encodings before we get a say."""
     text = json.dumps(read_yaml(file))
-    copy = Path(".snakemake", "opcorr", hashlib.sha256(text.encode()).hexdigest()[:16] + ".json")
+    copy = STATE / f"{hashlib.sha256(text.encode()).hexdigest()[:16]}.json"
     if not copy.exists():
         copy.parent.mkdir(parents=True, exist_ok=True)
         copy.write_text(text)
@@ -52,5 +56,42 @@ def command_line(preset: str | None, options: list[str]) -> list[str]:
     return [*command, "--rerun-incomplete", *others]
 
 
+def _ensure_a_cache() -> None:
+    """Snakemake and Matplotlib write under the home folder, which may be read-only on a cluster."""
+    for variable, usual in (("XDG_CACHE_HOME", "~/.cache"), ("XDG_CONFIG_HOME", "~/.config")):
+        folder = Path(os.environ.get(variable) or usual).expanduser()
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            if variable == "XDG_CACHE_HOME":
+                os.environ[variable] = str(STATE.resolve() / "cache")
+            else:
+                os.environ.setdefault("MPLCONFIGDIR", str(STATE.resolve() / "matplotlib"))
+
+
+def _conclude(report: Path) -> None:
+    from opcorr.evaluation import headline
+    from opcorr.evaluation.summary import read_table
+
+    if (path := report.with_name("summary.csv")).exists():
+        summary = read_table(path)
+        print("", headline.main_table(summary), "", *headline.sentences(summary), sep="\n")
+    print(f"The report is {report}")
+
+
 def run(arguments: Namespace) -> None:
-    os.execv(sys.executable, command_line(arguments.preset, arguments.snakemake))
+    _ensure_a_cache()
+    command = command_line(arguments.preset, arguments.snakemake)
+    if arguments.full_output or {"--verbose", "--debug"} & set(command):
+        os.execv(sys.executable, command)
+    parser = ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("-d", "--directory", type=Path, default=Path())
+    folder = parser.parse_known_args(arguments.snakemake)[0].directory
+    status, report = watched(
+        command, folder / STATE / time.strftime(f"%Y%m%d-%H%M%S-{os.getpid()}.log")
+    )
+    if status:
+        raise SystemExit(status if status > 0 else 128 - status)
+    if report:
+        _conclude(folder / report)

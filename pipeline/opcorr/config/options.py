@@ -173,7 +173,7 @@ class SimulateOptions(GeometryOptions):
     )
     band: BandEdges | None = option("LOW,HIGH", "of --operator scanner, in Hz")
     noise: Real = option("F", "sigma, as a share of the data's maximum (0)", 0.0, ge=0, le=1)
-    seed: Whole = option("N", "of the noise (0)", 0, ge=0)
+    seed: Whole = option("N", "of the noise, and of a built-in phantom (0)", 0, ge=0)
     samples: Whole | None = option(
         "N", "time samples (enough to reach the last row)", ge=2, le=MAX_SAMPLES
     )

@@ -129,7 +129,7 @@ class Network(Section):
     architecture: Literal["fast", "paper"] = setting("fast", "fast, or the paper's U-Net.")
     channels: list[Annotated[Whole, Field(ge=1, le=512)]] | None = setting(
         None,
-        "Width of each level; null is [48, 64], or [16, 32, 64, 64, 64] for paper.",
+        "Width of each level; null is [48, 64], [32] if conditioned, or the paper's own.",
         min_length=1,
         max_length=7,
     )
@@ -144,25 +144,25 @@ class Network(Section):
 
 class Training(Section):
     horizons: Annotated[list[Count], BeforeValidator(without_round_zero)] = setting(
-        [10, 30, 100, 150],
+        [60, 200],
         "Solver steps that each recursive round looks ahead; one entry a round.",
         max_length=200,
     )
-    initial_steps: Count = setting(400, "Optimiser steps of round 0, the non-recursive model.")
-    steps: Count = setting(300, "Optimiser steps of each later round.")
+    initial_steps: Count = setting(220, "Optimiser steps of round 0, the non-recursive model.")
+    steps: Count = setting(420, "Optimiser steps of each later round.")
     batch_size: Whole = setting(16, "Iterates in one optimiser step.", ge=1, le=1024)
     optimiser: Literal["muon", "adam"] = setting("muon", "muon or adam.")
-    learning_rate: Positive = setting(4e-3, "Peak learning rate of round 0.", le=1)
+    learning_rate: Positive = setting(6e-3, "Peak learning rate of round 0.", le=1)
     decay: Positive = setting(0.9, "Each round's peak, as a share of the one before.", le=1)
     anneal: bool = setting(True, "Warm up and cool down within each round.")
     relative_loss: bool = setting(True, "Divide each sample's loss by the norm of its target.")
-    trajectories: Count = setting(48, "Runs of the corrected solver that each round samples.")
+    trajectories: Count = setting(32, "Runs of the corrected solver that each round samples.")
     accurate_trajectories: Whole = setting(
-        128, "Further runs a round that follow the accurate operator.", ge=0, le=MAX_STEPS
+        192, "Further runs a round that follow the accurate operator.", ge=0, le=MAX_STEPS
     )
-    iterates: Whole = setting(8, "Iterates kept from each run.", ge=1, le=256)
+    iterates: Whole = setting(12, "Iterates kept from each run.", ge=1, le=256)
     lambda_range: tuple[Positive, Positive] = setting(
-        (5e-4, 4e-3), "Each run draws its lambda log-uniformly from this range."
+        (1e-3, 5e-3), "Each run draws its lambda log-uniformly from this range."
     )
     max_drift: Annotated[Real, Field(ge=1)] | None = setting(
         1.15, "Drop an iterate whose true residual is this many times an earlier one's."
@@ -209,6 +209,9 @@ class Fitted(Section):
 
 class Evaluation(Section):
     timed_images: Whole = setting(16, "Test images in the batch that is timed.", ge=1, le=256)
+    followed_images: Whole = setting(
+        16, "Test images whose iterations are followed, for the curves.", ge=1, le=MAX_IMAGES
+    )
 
 
 class Override(Section):
@@ -273,6 +276,7 @@ class Config(Section):
             "forward_recursive",
             "forward_adjoint",
             "forward_adjoint_recursive",
+            "conditioned_recursive",
         ],
         "The methods to compare; see docs/methods.md.",
         min_length=1,

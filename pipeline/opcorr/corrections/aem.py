@@ -65,6 +65,6 @@ class ErrorModel(Method):
         return self.inner.predict(x) + self.mean
 
     def pull_back(self, x: Tensor, residual: Tensor) -> Tensor:
-        flat = residual.flatten(1)
-        weighted = self.rest * flat + (flat @ self.basis.T * self.change) @ self.basis
-        return self.inner.pull_back(x, weighted.view_as(residual))
+        flat = residual.flatten(1).T  # the products are quicker with the batch last
+        weighted = self.rest * flat + self.basis.T @ (self.change[:, None] * (self.basis @ flat))
+        return self.inner.pull_back(x, weighted.T.reshape(residual.shape))

@@ -48,6 +48,7 @@ class Conditioned(Learned):
     """
 
     learns_full_gradient = True
+    fast_channels = (32,)  # the Fourier layer has the reach, so one level does
 
     def __init__(self, base: Operator, network: Network, accurate_norm: float) -> None:
         super().__init__(base, accurate_norm)

@@ -22,6 +22,7 @@ class Learned(Method, nn.Module):
 
     # Whether pull_back is trained towards A*(Ax - y) and not, as in the paper, towards A* residual.
     learns_full_gradient = False
+    fast_channels: tuple[int, ...] = ()  # for `network.channels: null`, if not the U-Net's own
 
     def __init__(self, base: Operator, accurate_norm: float) -> None:
         nn.Module.__init__(self)

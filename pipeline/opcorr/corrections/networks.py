@@ -39,7 +39,7 @@ class _Residual(nn.Module):
         self.first, self.second = _conv(width, width, 3), _conv(width, width, 3, gain=0.3)
 
     def forward(self, features: Tensor) -> Tensor:
-        result: Tensor = features + self.second(fn.relu(self.first(features)))
+        result: Tensor = self.second(self.first(features).relu_()).add_(features)
         return result
 
 

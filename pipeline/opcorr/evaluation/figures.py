@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from opcorr.config.registry import METHODS
+from opcorr.evaluation.results import Result
 from opcorr.io.stores import Store
 
-Results = Mapping[str, Store]
+Results = Mapping[str, Result]
 PANELS_A_ROW = 6
 CURVES = {
     "error": ("reconstruction error", "linear"),
@@ -25,7 +26,7 @@ EXACT = ("accurate", "accurate_matrix")
 
 
 def save(figure: Figure, path: Path) -> None:
-    figure.savefig(path, dpi=100, format="png", bbox_inches="tight")
+    figure.savefig(path, dpi=100, format="png")
 
 
 def _colour(method: str) -> tuple[float, ...]:
@@ -110,12 +111,23 @@ def operator_data(data: Store, index: int) -> Figure:
     )
 
 
-def reconstructions(data: Store, results: Results, indices: Sequence[int]) -> Figure:
+def contenders(results: Results) -> Results:
+    """The best method that never calls the accurate operator, between the two baselines."""
+    errors = {
+        method: result.mean("rel_l2")
+        for method, result in results.items()
+        if not (result.found.accurate_calls_per_image or result.diverged)
+    }
+    names = ("uncorrected", min(errors, key=lambda method: errors[method], default=""), "accurate")
+    return {name: results[name] for name in names if name in results} or results
+
+
+def reconstructions(data: Store, truth: str, results: Results, indices: Sequence[int]) -> Figure:
     groups = [
-        {data.record["truth"].replace(" ", "\n"): item(data, "image", index)}
+        {truth.replace(" ", "\n"): item(data, "image", index)}
         | {
-            f"{_title(method)}\n{item(result, 'rel_l2', index):.3f}": item(
-                result, "reconstruction", index
+            f"{_title(method)}\n{item(result.scores, 'rel_l2', index):.3f}": item(
+                result.scores, "reconstruction", index
             )
             for method, result in results.items()
         }
@@ -127,17 +139,12 @@ def reconstructions(data: Store, results: Results, indices: Sequence[int]) -> Fi
 def at_the_start(results: Results, index: int) -> Figure:
     groups = [
         {
-            f"{_title(method)}\n{label}": item(result, name, index)
+            f"{_title(method)}\n{label}": item(result.scores, name, index)
             for method, result in results.items()
         }
         for name, label in (("start_prediction", "data"), ("start_gradient", "gradient"))
     ]
     return gallery(groups, [True, True])
-
-
-def _mean_curve(result: Store, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """The curve ends where the first image diverges."""
-    return np.array(result.record["curve_steps"]), result.read(name).mean(axis=0)
 
 
 def _panels(count: int, columns: int) -> tuple[Figure, list[Axes]]:
@@ -156,8 +163,8 @@ def convergence(results: Results) -> Figure:
         for method, result in results.items():
             if method in EXACT and name.endswith("_error"):
                 continue
-            steps, curve = _mean_curve(result, name)
-            stop = [int(np.searchsorted(steps, result.record["chosen"]["steps"]))]
+            steps, curve = result.curve(name)
+            stop = [int(np.searchsorted(steps, result.found.chosen.steps))]
             panel.plot(
                 steps, curve, "o-", markevery=stop, color=_colour(method), label=method, ms=4
             )
@@ -176,10 +183,8 @@ def alignment_bound(results: Results) -> Figure:
     shown = {method: result for method, result in results.items() if method not in EXACT} or results
     figure, panels = _panels(len(shown), 3)
     for panel, (method, result) in zip(panels, shown.items(), strict=True):
-        panel.plot(
-            *_mean_curve(result, "variational_alignment"), color=_colour(method), label="measured"
-        )
-        panel.plot(*_mean_curve(result, "alignment_bound"), "--", color="grey", label="lower bound")
+        panel.plot(*result.curve("variational_alignment"), color=_colour(method), label="measured")
+        panel.plot(*result.curve("alignment_bound"), "--", color="grey", label="lower bound")
         panel.set_yscale("symlog", linthresh=1)
         panel.set(xlabel="step", title=method, ylim=(min(-0.1, panel.get_ylim()[0]), 1.5))
     panels[0].legend(frameon=False)
@@ -192,17 +197,13 @@ def error_against_time(results: Results) -> Figure:
         xscale="log", xlabel="seconds an image", ylabel="reconstruction error"
     )
     for method, result in results.items():
-        seconds, stop = float(item(result, "seconds", 0)), result.record["chosen"]["steps"]
-        if stop and (method in EXACT or not result.record["accurate_calls_per_image"]):
-            steps, curve = _mean_curve(result, "error")
+        seconds, stop = result.seconds, result.found.chosen.steps
+        if stop and (method in EXACT or not result.found.accurate_calls_per_image):
+            steps, curve = result.curve("error")
             early = (steps > 0) & (steps <= stop)
             panel.plot(steps[early] * seconds / stop, curve[early], color=_colour(method), lw=1.2)
-        label = (
-            f"{method} ({result.record['stored_mb']:.3g} MB)"
-            if result.record["stored_mb"]
-            else method
-        )
-        panel.plot(seconds, result.read("rel_l2").mean(), "o", color=_colour(method), label=label)
+        label = method + f" ({result.found.stored_mb:.3g} MB)" * bool(result.found.stored_mb)
+        panel.plot(seconds, result.mean("rel_l2"), "o", color=_colour(method), label=label)
     panel.set_ylim(0, min(1.2, panel.get_ylim()[1]))
     panel.xaxis.set_minor_formatter(NullFormatter())
     panel.grid(alpha=0.25)

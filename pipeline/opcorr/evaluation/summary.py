@@ -2,43 +2,40 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from opcorr.io.stores import Store
+if TYPE_CHECKING:
+    from opcorr.evaluation.results import Result
 
 IDENTITY = ["dataset", "trained_on", "tuned_on", "method", "solver"]
 SCORES = ("rel_l2", "psnr", "ssim")
 COSTS = ("accurate_calls_per_image", "accurate_calls_training", "training_seconds", "stored_mb")
 
 
-def _row(result: Store) -> dict[str, Any]:
-    record, chosen = result.record, result.record["chosen"]
-    first_divergence = float(result.read("diverged_at").min())
-    diverged = chosen["diverged"] or first_divergence <= chosen["steps"]
-    errors = result.read("rel_l2")
+def _row(result: "Result") -> dict[str, Any]:
+    found, errors = result.found, result.scores.read("rel_l2")
     spread = errors.std(ddof=1) / math.sqrt(len(errors)) if len(errors) > 1 else math.nan
-    before_stop = np.array(record["curve_steps"]) <= chosen["steps"]
-    scores = {
-        "rel_l2": errors.mean(),
-        "rel_l2_sem": spread,
-        "psnr": result.read("psnr").mean(),
-        "ssim": result.read("ssim").mean(),
-        "min_alignment": result.read("alignment").mean(axis=0)[before_stop].min(),
-    }
+    steps, alignment = result.curve("alignment")
+    least_alignment = alignment[steps <= found.chosen.steps].min()
     return {
-        **{key: (record["settings"] | record)[key] for key in IDENTITY},
-        "steps": chosen["steps"],
-        "lambda": chosen["lambda"],
-        **{name: math.nan if diverged else float(value) for name, value in scores.items()},
-        "seconds_per_image": result.read("seconds")[0],
-        "status": "diverged" if diverged else "ok",
-        "diverged_at": first_divergence if math.isfinite(first_divergence) else math.nan,
-        **{name: record[name] for name in COSTS},
-        "seed": record["settings"]["seed"],
-        "truth": record["truth"],
+        **{key: getattr(found.settings, key) for key in IDENTITY[:-1]},
+        "solver": found.solver,
+        "steps": found.chosen.steps,
+        "lambda": found.chosen.weight,
+        "rel_l2": result.mean("rel_l2"),
+        "rel_l2_sem": math.nan if result.diverged else float(spread),
+        "psnr": result.mean("psnr"),
+        "ssim": result.mean("ssim"),
+        "min_alignment": math.nan if result.diverged else float(least_alignment),
+        "seconds_per_image": result.seconds,
+        "status": "diverged" if result.diverged else "ok",
+        "diverged_at": result.diverged_at if math.isfinite(result.diverged_at) else math.nan,
+        **{name: getattr(found, name) for name in COSTS},
+        "seed": found.settings.seed,
+        "truth": found.truth,
     }
 
 
@@ -48,7 +45,7 @@ def _of_method(table: pd.DataFrame, method: str, column: str) -> pd.Series:
     return table[["dataset", "seed"]].merge(baseline, how="left")[column].astype(float)
 
 
-def summarise(results: Iterable[Store]) -> pd.DataFrame:
+def summarise(results: Iterable["Result"]) -> pd.DataFrame:
     table = pd.DataFrame(map(_row, results))
     worst, best = (_of_method(table, method, "rel_l2") for method in ("uncorrected", "accurate"))
     gap_closed = (worst - table["rel_l2"]) / (worst - best).where(worst > best)

@@ -1,12 +1,11 @@
 """Whether a reconstruction resembles those that a model was validated on."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from opcorr.config.findings import Chosen, Familiar
 from opcorr.corrections.base import Method
 from opcorr.evaluation.metrics import cosine, relative_error
 from opcorr.operators.base import Operator
@@ -30,7 +29,7 @@ def check(
     accurate: Operator,
     x: Tensor,
     y: Tensor,
-    familiar: Mapping[str, float] | None = None,
+    familiar: Familiar | None = None,
 ) -> list[Check]:
     """One accurate gradient an image."""
     exact = accurate.forward(x)
@@ -57,11 +56,11 @@ def familiar_ranges(
     y: Tensor,
     start: Tensor,
     x: Tensor,
-    chosen: Mapping[str, Any],
-) -> dict[str, float]:
-    """The worst checks over the validation reconstructions `x`, and their typical amplitude."""
+    chosen: Chosen,
+) -> Familiar:
+    """Of the validation reconstructions `x`."""
     checks = check(method, accurate, x, y)
-    peak = probe_peak(descent, method, y, start, chosen["lambda"], chosen["steps"]).median()
+    peak = probe_peak(descent, method, y, start, chosen.weight, chosen.steps).median()
     ranges = [max(c.residual for c in checks), min(c.alignment for c in checks), float(peak)]
     finite = torch.tensor(ranges).nan_to_num(0.0, 0.0, 0.0).tolist()
-    return dict(zip(("residual", "alignment", "peak"), finite, strict=True))
+    return Familiar(residual=finite[0], alignment=finite[1], peak=finite[2])

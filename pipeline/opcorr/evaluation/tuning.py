@@ -1,7 +1,8 @@
 """Choosing lambda and the stopping step on validation images."""
 
+import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -13,53 +14,80 @@ from opcorr.solvers.descent import Descent
 
 BATCH = 32
 PATIENCE = 60  # steps without a new best before a run is given up, or as many as the best took
+RISEN = 1.03  # a run whose error is this far above its best has passed it for good
 CLOSE_ENOUGH = 1.002  # the earliest step this close to the best error is the stopping step
+PACE_STEPS = 20  # over which the fall of the error is measured
+# In (noise factor, lambda). More of the one calls for more of the other, hence the diagonal.
+MOVES = ((0, 1), (0, -1), (-1, 0), (1, 0), (-1, -1), (1, 1))
+BURST = 1.5  # momentum can still raise that pace, by up to about this factor
 
 
 @dataclass(frozen=True)
 class Trial:
     error: float  # infinite if the first step diverges
     steps: int
+    x: Tensor  # the images with the least error, which is within 0.2% of that at `steps`
 
 
-def trial(
-    descent: Descent,
-    method: Method,
-    y: Tensor,
-    start: Tensor,
-    truth: Tensor,
-    weight: float,
-    steps: int,
-) -> Trial:
-    """The best stopping step for one lambda, among those before any image diverges."""
-    runs = [
-        descent.iterate(method, *batch, weight, steps)
-        for batch in zip(y.split(BATCH), start.split(BATCH), strict=True)
-    ]
-    errors: list[float] = []
-    best_step = 0
-    for step, states in enumerate(zip(*runs, strict=True)):
-        if any(state.diverged.any() for state in states) or step > best_step + max(
-            PATIENCE, best_step
-        ):
-            break
-        error = float(relative_error(torch.cat([state.x for state in states]), truth).mean())
-        errors.append(error if step else math.inf)
-        best_step = step if errors[-1] < errors[best_step] else best_step
-    stop = next(s for s, error in enumerate(errors) if error <= CLOSE_ENOUGH * errors[best_step])
-    return Trial(errors[stop], stop)
+def _is_past_its_best(errors: Sequence[float], best_step: int) -> bool:
+    since = len(errors) - 1 - best_step
+    risen = errors[-1] > RISEN * errors[best_step]
+    return since >= (PACE_STEPS if risen else max(PATIENCE, best_step))
+
+
+def _is_lost(errors: Sequence[float], steps_left: int, to_beat: float) -> bool:
+    """Whether the error stays above `to_beat` even if it keeps falling at its recent pace."""
+    if len(errors) <= 2 * PACE_STEPS or min(errors) <= CLOSE_ENOUGH * to_beat:
+        return False
+    pace = (errors[-PACE_STEPS - 1] - errors[-1]) / PACE_STEPS
+    return errors[-1] - BURST * pace * steps_left > to_beat
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Images to try methods on, for at most `steps`."""
+
+    descent: Descent
+    y: Tensor
+    start: Tensor
+    truth: Tensor
+    steps: int
+
+    def trial(self, method: Method, weight: float, to_beat: float = math.inf) -> Trial:
+        """The best stopping step for one lambda, among those before any image diverges."""
+        runs = [
+            self.descent.iterate(method, *batch, weight, self.steps)
+            for batch in zip(self.y.split(BATCH), self.start.split(BATCH), strict=True)
+        ]
+        errors: list[float] = []
+        best_step, best_x = 0, self.start
+        for step, states in enumerate(zip(*runs, strict=True)):
+            if any(state.diverged.any() for state in states):
+                break
+            x = torch.cat([state.x for state in states])
+            errors.append(float(relative_error(x, self.truth).mean()) if step else math.inf)
+            if errors[-1] < errors[best_step]:
+                best_step, best_x = step, x
+            if _is_past_its_best(errors, best_step) or _is_lost(errors, self.steps - step, to_beat):
+                break
+        stop = next(s for s, e in enumerate(errors) if e <= CLOSE_ENOUGH * errors[best_step])
+        return Trial(errors[stop], stop, best_x)
 
 
 def descend_grid(
-    error_at: Callable[[float], float], grid: Sequence[float], first: float | None = None
-) -> float:
-    """Walk downhill along a sorted grid, from `first` or its middle, to a local minimum."""
-    index = len(grid) // 2 if first is None else grid.index(first)
+    error_at: Callable[[float, float], float], factors: Sequence[float], lambdas: Sequence[float]
+) -> tuple[float, float]:
+    """Walk downhill from the middle of two sorted grids to a local minimum."""
+    places = itertools.product(range(len(factors)), range(len(lambdas)))
+    grid = {(i, j): (factors[i], lambdas[j]) for i, j in places}
+    here, moves = (len(factors) // 2, len(lambdas) // 2), list(MOVES)
+    if math.isinf(error_at(*grid[here])):  # no slope to follow
+        return min([grid[here], *grid.values()], key=lambda point: error_at(*point))
     while True:
-        nearby: Iterable[int] = [i for i in (index, index + 1, index - 1) if 0 <= i < len(grid)]
-        if math.isinf(error_at(grid[index])):  # no slope to follow
-            nearby = [index, *range(len(grid))]
-        best = min(nearby, key=lambda i: error_at(grid[i]))
-        if best == index:
-            return grid[index]
-        index = best
+        for move in moves:
+            there = here[0] + move[0], here[1] + move[1]
+            if there in grid and error_at(*grid[there]) < error_at(*grid[here]):
+                here, moves = there, [move, *(other for other in MOVES if other != move)]
+                break
+        else:
+            return grid[here]

@@ -12,7 +12,7 @@ from opcorr.errors import InputError
 from opcorr.io.entries import Entry, check_size
 
 AXES = ("frame", "wavelength", "time", "sensor")
-VALUES_AT_ONCE = 2**21
+VALUES_AT_ONCE = 2**18
 
 
 def selected(choice: str, count: int, flag: str) -> list[int]:

@@ -39,7 +39,10 @@ class StoreWriter:
                     chunks=values.shape,
                     dtype=values.dtype,
                     dimension_names=self.dimensions[name],
-                    compressors=[BloscCodec(cname="lz4", clevel=1), Crc32cCodec()],
+                    compressors=[
+                        BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+                        Crc32cCodec(),
+                    ],
                     # Every chunk is written, so a missing one is damage and never zeros.
                     config={"write_empty_chunks": True},
                 )

@@ -4,49 +4,68 @@ import json
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
 
-import torch
+import numpy as np
 from safetensors import SafetensorError
-from safetensors.torch import load_file, save
-from torch import Tensor
+from safetensors.numpy import load_file, save
 
 from opcorr.errors import InputError
 from opcorr.io.atomic import replacing
 from opcorr.io.records import Record, read_record, stamped
 
-Tensors = dict[str, Tensor]
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Tensors = dict[str, "Tensor"]
+Value = TypeVar("Value")
 
 
-def _checksum(tensors: Mapping[str, Tensor]) -> int:
+def _checksum(arrays: Mapping[str, np.ndarray]) -> int:
     total = 0
-    for name in sorted(tensors):
-        total = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, total)
+    for name in sorted(arrays):
+        total = zlib.crc32(arrays[name].reshape(-1).view(np.uint8).data, total)
     return total
 
 
-def save_tensors(path: Path, tensors: Mapping[str, Tensor], record: Record) -> None:
-    plain = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
+def save_arrays(path: Path, arrays: Mapping[str, np.ndarray], record: Record) -> None:
+    plain = {name: np.asarray(values, order="C") for name, values in arrays.items()}
     header = json.dumps(stamped({**record, "checksum": _checksum(plain)}))
     with replacing(path) as partial:
         partial.write_bytes(save(plain, metadata={"opcorr": header}))
 
 
-def load_tensors(path: Path) -> tuple[Tensors, Record]:
+def load_arrays(path: Path) -> tuple[dict[str, np.ndarray], Record]:
     record = read_record(path)
     try:
-        tensors = load_file(path)
-    except (SafetensorError, OSError) as error:
+        arrays = load_file(path)
+    except (SafetensorError, OSError, TypeError) as error:
         raise InputError(f"{path} is damaged or not a model: {error}") from error
-    if _checksum(tensors) != record.get("checksum"):
+    if _checksum(arrays) != record.get("checksum"):
         raise InputError(f"{path} is damaged: its checksum does not match")
-    return tensors, record
+    return arrays, record
 
 
-def nest(prefix: str, tensors: Mapping[str, Tensor]) -> Tensors:
+def as_tensors(arrays: Mapping[str, np.ndarray]) -> Tensors:
+    import torch  # a job that only copies arrays need not wait for it
+
+    return {name: torch.from_numpy(values) for name, values in arrays.items()}
+
+
+def save_tensors(path: Path, tensors: Mapping[str, "Tensor"], record: Record) -> None:
+    save_arrays(path, {name: v.detach().cpu().numpy() for name, v in tensors.items()}, record)
+
+
+def load_tensors(path: Path) -> tuple[Tensors, Record]:
+    arrays, record = load_arrays(path)
+    return as_tensors(arrays), record
+
+
+def nest(prefix: str, tensors: Mapping[str, Value]) -> dict[str, Value]:
     return {f"{prefix}/{name}": value for name, value in tensors.items()}
 
 
-def under(prefix: str, tensors: Mapping[str, Tensor]) -> Tensors:
+def under(prefix: str, tensors: Mapping[str, Value]) -> dict[str, Value]:
     """The tensors that `nest` put under a prefix."""
     start = f"{prefix}/"
     return {name.removeprefix(start): v for name, v in tensors.items() if name.startswith(start)}

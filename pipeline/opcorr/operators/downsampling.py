@@ -1,11 +1,10 @@
 """The paper's toy pair: halving a signal with, and without, an averaging filter."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.nn.functional import conv1d, conv_transpose1d
 
+from opcorr.config.pair import PairSettings
 from opcorr.operators.base import Operator, Pair, Shape, any_number_type
 
 
@@ -30,6 +29,6 @@ class Downsampling(Operator):
         return spread.view(-1, *self.image_shape)
 
 
-def downsampling_pair(settings: dict[str, Any], _maps: object = None) -> Pair:
-    shape = (settings["depth"], settings["lateral"])
+def downsampling_pair(settings: PairSettings, _maps: object = None) -> Pair:
+    shape = settings.shape
     return Pair(Downsampling(shape, (0.25, 0.5, 0.25)), Downsampling(shape, (0.0, 1.0, 0.0)))

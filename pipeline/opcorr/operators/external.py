@@ -15,6 +15,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from opcorr.config.pair import PairSettings
 from opcorr.config.references import is_matrix_file, module_source, split_factory
 from opcorr.errors import InputError
 from opcorr.operators.base import Operator, Pair, Shape, any_number_type, probe
@@ -145,17 +146,17 @@ def in_unit(operator: Operator, unit: float) -> Operator:
     return operator if unit == 1 else Weighted(operator, unit**-0.5, unit**-0.5)
 
 
-def custom_pair(settings: Mapping[str, Any], matrices: Mapping[str, Any]) -> Pair:
+def custom_pair(settings: PairSettings, matrices: Mapping[str, Any]) -> Pair:
     """`matrices` holds the content of any settings that name a file."""
-    shape = (settings["depth"], settings["lateral"])
-    operators = []
+    shape, operators = settings.shape, []
     for key in ("accurate", "approximate"):
-        with _blaming(f"operators.{key} ({settings[key]})"):
-            if is_matrix_file(settings[key]):
+        reference = getattr(settings, key)
+        with _blaming(f"operators.{key} ({reference})"):
+            if is_matrix_file(reference):
                 source = matrices[key]
             else:
-                source = _call_factory(settings[key], shape, settings["options"])
-            operator = as_operator(source, shape, settings["data_shape"])
+                source = _call_factory(reference, shape, settings.options)
+            operator = as_operator(source, shape, settings.data_shape)
             operator.adjoint(operator.forward(operator.anchor.new_ones(1, *shape)))
             operators.append(operator)
     shapes = [tuple(operator.data_shape) for operator in operators]

@@ -11,7 +11,13 @@ MAX_COVERAGE = 0.5
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.sqrt(np.add.reduce(vectors * vectors, -1, keepdims=True))
+
+
+def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """For one pair, np.cross takes twenty times as long."""
+    (a0, a1, a2), (b0, b1, b2) = a.tolist(), b.tolist()
+    return np.array([a1 * b2 - a2 * b1, a2 * b0 - a0 * b2, a0 * b1 - a1 * b0])
 
 
 def _tree(shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
@@ -26,14 +32,14 @@ def _tree(shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
     while tips and len(branches) < MAX_BRANCHES:
         start, heading, radius, brightness = tips.pop(0)
         count = int(reach * rng.uniform(0.5, 1.5) / STEP)
-        headings = _unit(heading + np.cumsum(rng.normal(0, tortuosity, (count, 3)), axis=0))
-        path = start + STEP * np.cumsum(headings, axis=0)
+        headings = _unit(heading + rng.normal(0, tortuosity, (count, 3)).cumsum(0))
+        path = start + STEP * headings.cumsum(0)
         radii = radius * np.linspace(1, rng.uniform(0.8, 1), count)
-        levels = brightness * np.exp(np.cumsum(rng.normal(0, 0.02 * fading, count)))
+        levels = brightness * np.exp(rng.normal(0, 0.02 * fading, count).cumsum())
         branches.append(np.column_stack([path[:, :2], radii, levels]))
         if (np.abs(path[-1] - extent / 2) > extent / 2 + 40).any():
             continue
-        share, sideways = rng.uniform(0.08, 0.5), _unit(np.cross(headings[-1], rng.normal(size=3)))
+        share, sideways = rng.uniform(0.08, 0.5), _unit(_cross(headings[-1], rng.normal(size=3)))
         for flow, side in ((1 - share, 1), (share, -1)):
             # Murray's law: the cubes of the radii add up, and the thinner child turns further.
             ratio = flow ** (1 / 3)

@@ -1,1 +1,1 @@
-"""What each workflow job reads, depends on and needs, worked out without torch."""
+"""What the Snakefile's rules share: slices of the config, fingerprints, checks and resources."""

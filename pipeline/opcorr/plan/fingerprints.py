@@ -3,14 +3,19 @@
 import ast
 import hashlib
 import json
+import time
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from opcorr.config.references import module_source
+from opcorr.io.atomic import replacing
 
 SOURCE_ROOT = Path(__file__).parents[2]
+KNOWN_HASHES = Path(".snakemake", "opcorr", "hashes.json")
+SETTLED_NS = 5e7  # a file written more recently could change again within its time stamp
 
 # What these hold reaches a job through its settings, so registering a method reruns nothing.
 _DECLARATIONS = {
@@ -24,12 +29,32 @@ def digest(value: Any) -> str:
 
 
 def content_hash(path: Path) -> str:
-    """Of a file, or of every file in a folder."""
-    if path.is_dir():
-        files = sorted(file for file in path.rglob("*") if file.is_file())
-        return digest([(str(file.relative_to(path)), content_hash(file)) for file in files])
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:20]
+
+
+def remembered_hashes(paths: Iterable[Path]) -> list[str]:
+    """Of files or folders. A file is read again only if its size or time stamps have changed."""
+    known, fresh = {}, {}
+    with suppress(OSError, ValueError):
+        known = json.loads(KNOWN_HASHES.read_bytes())
+
+    def hash_of(path: Path) -> str:
+        if path.is_dir():
+            files = sorted(file for file in path.rglob("*") if file.is_file())
+            return digest([(str(file.relative_to(path)), hash_of(file)) for file in files])
+        status, name = path.stat(), str(path.absolute())
+        stamps = [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+        if (entry := known.get(name, [None]))[0] != stamps:
+            settled, entry = time.time_ns() > stamps[2] + SETTLED_NS, [stamps, content_hash(path)]
+            fresh.update({name: entry} if settled else {})
+        return str(entry[1])
+
+    hashes = list(map(hash_of, paths))
+    if fresh:
+        with suppress(OSError), replacing(KNOWN_HASHES) as partial:
+            partial.write_text(json.dumps(known | fresh))
+    return hashes
 
 
 def _imported_names(source: Path, root: Path) -> Iterator[list[str]]:
@@ -38,7 +63,9 @@ def _imported_names(source: Path, root: Path) -> Iterator[list[str]]:
     except SyntaxError:  # the job that imports it reports this, with its line
         return
     package = list(source.relative_to(root).parent.parts)
-    for node in ast.walk(tree):
+    pending: list[ast.AST] = [tree]
+    for node in pending:  # statements only: ast.walk would visit every expression too
+        pending += [n for n in ast.iter_child_nodes(node) if not isinstance(n, ast.expr)]
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -71,10 +98,11 @@ def _closure_hash(sources: Iterable[Path], root: Path, within: Path) -> str:
 
 
 @cache
-def code_hash(modules: tuple[str, ...]) -> str:
-    """Of some of opcorr's modules and all of its modules that they import."""
-    sources = [SOURCE_ROOT.joinpath(*module.split(".")).with_suffix(".py") for module in modules]
-    return _closure_hash(sources, SOURCE_ROOT, SOURCE_ROOT)
+def code_of(*references: str | None) -> str:
+    """A hash of some of opcorr's modules, or registry entries, and all of its that they import."""
+    modules = [reference.partition(":")[0].split(".") for reference in references if reference]
+    sources = [SOURCE_ROOT.joinpath(*module).with_suffix(".py") for module in modules]
+    return digest([references, _closure_hash(sources, SOURCE_ROOT, SOURCE_ROOT)])
 
 
 def user_code_hash(module: str) -> str:

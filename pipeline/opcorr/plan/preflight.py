@@ -1,88 +1,93 @@
-"""Checks before any job starts that need to look into a file or at an operator."""
+"""Checks before any job starts that need to look into a file, at an operator or at the host."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from opcorr.config.loading import section_for
-from opcorr.config.options import ReconstructOptions
+from opcorr.config.pair import PairSettings, matrix_megabytes
 from opcorr.config.registry import FITTED, METHODS
 from opcorr.config.rules import has_line
+from opcorr.config.settings import Config, ScanFiles
+from opcorr.config.slices import Wildcards, seen_by
 from opcorr.errors import InputError
-from opcorr.plan import resources
-from opcorr.plan.graph import Graph
-from opcorr.plan.slices import at_key
+from opcorr.plan.files import at_key, named_scans, pair_hashes, set_hashes
 from opcorr.runtime import device_setting
 
 
-def _accurate_norm(graph: Graph) -> float:
+def _accurate_norm(pair: PairSettings) -> float:
     from opcorr.acoustics.pair import configured_acoustics, read_maps
     from opcorr.api.pairs import build_pair
     from opcorr.operators.base import operator_norm
 
-    settings = graph.operators
-    if settings["pair"] != "photoacoustic":
-        return operator_norm(build_pair(settings, {}).accurate)
-    return operator_norm(configured_acoustics(settings, read_maps(settings)).without_stepping())
+    if pair.pair != "photoacoustic":
+        return operator_norm(build_pair(pair, {}).accurate)
+    return operator_norm(configured_acoustics(pair, read_maps(pair)).without_stepping())
 
 
-def _unstable_steps(graph: Graph) -> Iterator[str]:
-    config, norm = graph.config, None
-    for dataset in config.datasets:
-        for method in config.methods:
-            solver = section_for(config, "solver", dataset, method)
-            if solver["step_size"] is None:
-                continue
-            norm = norm or _accurate_norm(graph)
-            weight = max(solver["lambdas"])
-            if family := METHODS[method].family:
-                weight = max(
-                    weight, *section_for(config, "training", dataset, family)["lambda_range"]
-                )
-            bounds = {"huber": 8 / solver["delta"], "tikhonov": 2, "l1": 0}
-            curvature = weight * bounds[solver["regulariser"]]
-            limit = (4 / 3 if solver["kind"] == "accelerated" else 2) / max(norm**2, curvature)
-            if solver["step_size"] >= limit:
-                cause = f"|A| = {norm:.3g}" if norm**2 > curvature else f"lambda up to {weight:g}"
-                yield (
-                    f"solver.step_size: {solver['step_size']:g} is unstable; with {cause} it must "
-                    f"be below {limit:.3g}. Set it to null for a stable one."
-                )
+def _unstable_steps(config: Config) -> Iterator[str]:
+    norm = None
+    for job in (Wildcards(dataset=d, method=m) for d in config.datasets for m in config.methods):
+        seen = seen_by(config, job)
+        if (solver := seen.solver).step_size is None:
+            continue
+        norm = norm or _accurate_norm(PairSettings.of(config))
+        weight = max(solver.lambdas + list(seen.training.lambda_range) * bool(job.networks))
+        curvature = weight * {"huber": 8 / solver.delta, "tikhonov": 2, "l1": 0}[solver.regulariser]
+        limit = (4 / 3 if solver.kind == "accelerated" else 2) / max(norm**2, curvature)
+        if solver.step_size >= limit:
+            cause = f"|A| = {norm:.3g}" if norm**2 > curvature else f"lambda up to {weight:g}"
+            yield (
+                f"solver.step_size: {solver.step_size:g} is unstable; with {cause} it must be "
+                f"below {limit:.3g}. Set it to null for a stable one."
+            )
 
 
-def _unusable_methods(graph: Graph) -> Iterator[str]:
-    config, geometry = graph.config, graph.config.geometry
+def _unusable_methods(config: Config) -> Iterator[str]:
+    has_columns = config.operators.pair != "downsampling" and has_line(config.geometry)
     for method in config.methods:
-        base = METHODS[method].base
-        if base in FITTED and (config.operators.pair == "downsampling" or not has_line(geometry)):
+        base, megabytes = METHODS[method].base, matrix_megabytes(config)
+        if base in FITTED and not has_columns:
             yield f"methods: {method} needs one data column for each image column"
-        megabytes = math.prod(resources.sizes(config)) * 4 / 2**20
         if base == "matrix" and megabytes > config.operators.matrix_limit_mb:
             yield f"methods: {method} needs {megabytes:.0f} MB, past operators.matrix_limit_mb"
 
 
-def _check_scans(graph: Graph) -> None:
+def _check_scan(scan: ScanFiles) -> None:
     from opcorr.acoustics.files.measurements import read_recording
     from opcorr.acoustics.forward import Acoustics
     from opcorr.acoustics.scan import understand
 
-    for scan in graph.scans.values():
-        options = ReconstructOptions(**scan["options"])
-        with at_key(f"scans ({scan['path']})"):
-            recording = read_recording(Path(scan["path"]), options, options.config is None)
-            recording.frames.select(options.frame, options.wavelength)
-            if not options.model:
-                understand(recording, options, Acoustics())
+    with at_key(f"scans ({scan.path})"):
+        recording = read_recording(Path(scan.path), scan, scan.config is None)
+        recording.frames.select(scan.frame, scan.wavelength)
+        if not scan.model:
+            understand(recording, scan, Acoustics())
 
 
-def check(graph: Graph) -> None:
-    device_setting(graph.config.device)
-    if graph.scans:
-        _check_scans(graph)
-    if graph.operators["pair"] == "photoacoustic" and graph.operators["hashes"]:
+def check(config: Config, is_done: Callable[[str], bool] = lambda scan: False) -> None:
+    device_setting(config.device)
+    pair_hashes(config)
+    for name in config.datasets:
+        set_hashes(config, name)
+    for name, scan in named_scans(config).items():
+        if not is_done(name):
+            _check_scan(scan)
+    if (pair := PairSettings.of(config)).files:
         from opcorr.acoustics.pair import configured_acoustics, read_maps
 
         with at_key("geometry"):
-            configured_acoustics(graph.operators, read_maps(graph.operators))
-    if problems := [*_unusable_methods(graph), *_unstable_steps(graph)]:
+            configured_acoustics(pair, read_maps(pair))
+    if problems := [*_unusable_methods(config), *_unstable_steps(config)]:
         raise InputError("\n".join(dict.fromkeys(problems)))
+
+
+def check_host(config: Config, traits: set[str]) -> None:
+    if "storage" in traits:
+        raise InputError(
+            "a default storage provider is not supported: opcorr reads its stores in place. Run "
+            "it on a shared file system, and copy results/ afterwards"
+        )
+    if "slurm" in traits and config.device == "cuda" and "-" in (config.compute.gpu_model or ""):
+        raise InputError(
+            "compute.gpu_model: Snakemake's SLURM plugin takes no hyphen in it. Set it to null, "
+            "and choose the GPU by the resource slurm_partition or constraint in your profile"
+        )

@@ -2,111 +2,64 @@
 
 import math
 
-from opcorr.config.rules import has_line
+from opcorr.config.pair import is_stepped, matrix_megabytes, sizes
+from opcorr.config.registry import FAMILIES, FITTED, METHODS
 from opcorr.config.settings import Config
-from opcorr.plan.job import Job
+from opcorr.config.slices import Wildcards
 
-HEAVY = (
-    "calibrate",
-    "fit",
-    "simulate",
-    "aem",
-    "train",
-    "iterates",
-    "tune",
-    "evaluate",
-    "reconstruct",
-)
 HEADROOM = 4
 CUDA_HOST_MB = 4000  # for CUDA's libraries and context; an allowance, not a measurement
 # A scan's sizes are known only once it is read, so these suit the largest image of one frame.
 SCAN_MB, SCAN_MINUTES = 3000, 60
-
 # Seconds an image at 64 x 64, rounded up from `make bench`.
-NETWORK_SECONDS = {"fast": 1e-3, "paper": 2e-2}
-STEPPER_SECONDS = 5e-2
-OPERATOR_SECONDS = 1e-3
+SECONDS = {"fast": 1e-3, "paper": 2e-2, "stepper": 5e-2, "operator": 1e-3}
 
 
-def _stage(job: Job) -> str:
-    return job.rule.removesuffix("_shard")
+def _stored_matrix_mb(config: Config) -> float:
+    megabytes = matrix_megabytes(config)
+    return megabytes * (is_stepped(config) and megabytes <= config.operators.matrix_limit_mb)
 
 
-def is_heavy(job: Job) -> bool:
-    return _stage(job) in HEAVY
-
-
-def _architecture(job: Job) -> str | None:
-    network = job.inputs.get("model", job).settings.get("network")
-    return str(network["architecture"]) if network else None
-
-
-def sizes(config: Config) -> tuple[int, int]:
-    """The pixels of an image, and the values of its data."""
-    geometry = config.geometry
-    sensors = geometry.lateral if has_line(geometry) else geometry.sensors
-    data = config.operators.data_shape or (geometry.samples, sensors)
-    return geometry.depth * geometry.lateral, math.prod(data)
-
-
-def _matrix_mb(job: Job, config: Config) -> float:
-    """The size of the time stepper's matrix, or 0 where none is built."""
-    megabytes = math.prod(sizes(config)) * 4 / 2**20
-    limit = job.inputs.get("operators", job).settings.get("matrix_limit_mb", 0)
-    return megabytes if megabytes <= limit else 0
-
-
-def memory_mb(job: Job, config: Config) -> int:
-    if job.rule == "reconstruct":
+def memory_mb(stage: str, config: Config, job: Wildcards) -> int:
+    if stage == "reconstruct":
         return SCAN_MB
-    pixels, values = sizes(config)
-    scale = max(pixels, values) / 4096
-    need = 1000 + 80 * scale + 3 * _matrix_mb(job, config)
-    if _stage(job) == "aem" or "aem" in job.inputs:
+    recipe, values, scale = METHODS.get(job.method), sizes(config)[1], max(sizes(config)) / 4096
+    need = 1000 + 80 * scale + 3 * _stored_matrix_mb(config)
+    if recipe and recipe.aem:
         rank = min(config.aem.rank, values)
         need += (5 * values * 4 + 4 * rank * 8) * rank / 2**20
-    if fit := job if job.rule == "fit" else job.inputs.get("fitted"):
-        need += 8 * fit.settings["windows"] * 2 * config.geometry.depth * values * 4 / 2**20
-    if architecture := _architecture(job):
-        batch = job.settings.get("batch_size", 16)
-        need += 400 + batch * scale * (20 if architecture == "paper" else 4)
+    if (base := getattr(recipe or FAMILIES.get(job.family), "base", job.base)) in FITTED:
+        windows = config.fitted.windows if base == "local" else 1
+        need += 8 * windows * 2 * config.geometry.depth * values * 4 / 2**20
+    if job.networks:
+        batch = config.training.batch_size if stage == "train" else 32
+        need += 400 + batch * scale * (20 if config.network.architecture == "paper" else 4)
     return math.ceil(need)
 
 
-def runtime_minutes(job: Job, config: Config) -> int:
-    if job.rule == "reconstruct":
+def minutes(stage: str, config: Config, job: Wildcards) -> int:
+    if stage == "reconstruct":
         return SCAN_MINUTES
-    settings, scale = job.settings, max(sizes(config)) / 4096
-    stepped = job.inputs.get("operators", job).settings.get("accurate") == "stepper"
-    slow = STEPPER_SECONDS * scale**0.5 if stepped else OPERATOR_SECONDS
-    call = OPERATOR_SECONDS if _matrix_mb(job, config) else slow
-    step = 2 * NETWORK_SECONDS.get(_architecture(job) or "", call)
-    images = (
-        job.inputs["data"].settings["count"] if "data" in job.inputs else settings.get("count", 0)
-    )
-    solver_steps = job.inputs.get("tuning", job).settings.get("steps", 0)
+    training, solver, scale = config.training, config.solver, max(sizes(config)) / 4096
+    slow = SECONDS["stepper"] * scale**0.5 if is_stepped(config) else SECONDS["operator"]
+    call = SECONDS["operator"] if _stored_matrix_mb(config) else slow
+    step = 2 * (SECONDS[config.network.architecture] if job.networks else call)
+    split = job.split or {"tune": "validation", "evaluate": "test"}.get(stage, "train")
+    dataset = config.data.sets.get(job.dataset)
+    images, measured = getattr(dataset, split, 0), dataset and dataset.kind == "measurements"
+    optimiser_steps = training.steps if job.round else training.initial_steps
+    runs = training.trajectories + training.accurate_trajectories
+    trials = len(solver.lambdas) * len(config.aem.noise_factors) ** 0.5
     seconds = {
-        "calibrate": lambda: 200 * slow,
-        "fit": lambda: settings["columns"] * config.geometry.depth * call,
-        "phantoms": lambda: images * 0.01,
-        "simulate": lambda: images * call * (600 if "reference_lambda" in settings else 6),
-        "aem": lambda: images * (step + 0.005),
-        "train": lambda: settings["steps"] * settings["batch_size"] * (4 * step + call),
-        "iterates": lambda: (
-            (settings["trajectories"] + settings["accurate_trajectories"])
-            * (settings["horizon"] * step + 2 * settings["iterates"] * call)
-        ),
-        "tune": lambda: (
-            images
-            * solver_steps
-            * step
-            * len(settings["lambdas"])
-            * len(settings["noise_factors"]) ** 0.5
-        ),
-        "evaluate": lambda: (
-            solver_steps * (images * step + 2 * settings["timed_images"] * slow)
-            + images * 300 * call
-        ),
-    }.get(_stage(job), lambda: 30)()
-    shards = settings.get("shard", (0, 1))[1]
-    return 5 + math.ceil(HEADROOM * seconds * scale / shards / 60)
+        "calibrate": 200 * slow,
+        "fit": config.fitted.columns * config.geometry.depth * call,
+        "phantoms": images * 0.01,
+        "simulate": images * call * (600 if measured and split != "train" else 6),
+        "aem": images * (step + 0.005),
+        "train": optimiser_steps * training.batch_size * (4 * step + call),
+        "iterates": runs * (sum(training.horizons[-1:]) * step + 2 * training.iterates * call),
+        "tune": images * solver.steps * step * trials,
+        "evaluate": images * (solver.steps * step + 300 * call),
+        "timing": config.evaluation.timed_images * (12 + solver.finish_steps) * (step + 2 * slow),
+    }.get(stage, 30)
+    return 5 + math.ceil(HEADROOM * seconds * scale / job.shards / 60)

@@ -1,12 +1,13 @@
 """The statistics of a method's model error over the training images."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.config.registry import Recipe
+from opcorr.config.registry import METHODS
 from opcorr.corrections.aem import error_statistics
 from opcorr.stages.problem import Problem
 from opcorr.stages.task import Task
@@ -23,19 +24,19 @@ DIMENSIONS = {
 
 def run(task: Task) -> None:
     problem, data = Problem(task), task.store("data")
-    method = problem.method(Recipe(**{**task.settings["recipe"], "aem": False}))
+    method = problem.method(replace(METHODS[task.wildcards.method], aem=False))
 
     def errors() -> Iterator[Tensor]:
         for block in data.blocks("image", "clean"):
             yield problem.tensor(block["clean"]) - method.predict(problem.tensor(block["image"]))
 
     with torch.no_grad():
-        statistics = error_statistics(errors, task.settings["rank"])
+        statistics = error_statistics(errors, task.config.aem.rank)
     peaks = np.concatenate(
         [np.abs(block["data"]).max(axis=(1, 2)) for block in data.blocks("data")]
     )
-    sigma = max(task.settings["noise"], MIN_NOISE) * peaks.mean(keepdims=True)
-    with task.writing_store(DIMENSIONS, {}) as store:
+    sigma = max(task.config.data.noise, MIN_NOISE) * peaks.mean(keepdims=True)
+    with task.writing_store(DIMENSIONS) as store:
         store.append(
             {name: value.cpu().numpy() for name, value in statistics.items()} | {"sigma": sigma}
         )

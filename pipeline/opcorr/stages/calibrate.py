@@ -2,10 +2,11 @@
 
 import logging
 import math
-from typing import Any
 
 from opcorr.acoustics.pair import FILE_AXES, read_maps
 from opcorr.api.pairs import build_pair
+from opcorr.config.findings import Calibration
+from opcorr.config.pair import PairSettings
 from opcorr.errors import InputError
 from opcorr.operators.base import Counted, Operator, dot_test, is_mirror_symmetric, operator_norm
 from opcorr.operators.matrix import MatrixOperator, as_matrix, matrix_megabytes
@@ -31,25 +32,27 @@ def _check_adjoint(key: str, operator: Operator) -> float:
 
 
 def run(task: Task) -> None:
-    device, maps = task.open_device(), read_maps(task.settings)
-    pair = build_pair(task.settings, maps)
+    settings = PairSettings(**vars(task.config.geometry), **vars(task.config.operators))
+    device, maps = task.open_device(), read_maps(settings)
+    pair = build_pair(settings, maps)
     accurate = pair.accurate.to(device)
     mismatch = {
         "accurate": _check_adjoint("accurate", accurate),
         "approximate": _check_adjoint("approximate", pair.approximate.to(device)),
     }
-    by_reciprocity = matrix_megabytes(accurate) <= task.settings.get("matrix_limit_mb", 0)
+    by_reciprocity = matrix_megabytes(accurate) <= settings.matrix_limit_mb
     counted = Counted(as_matrix(accurate) if by_reciprocity else accurate)
     task.accurate_calls = lambda: counted.calls + by_reciprocity * accurate.data_shape[1]
-    findings: dict[str, Any] = {
-        "dot_test": mismatch,
-        "accurate_norm": operator_norm(counted),
-        "mirror_symmetric": all(map(is_mirror_symmetric, (counted, pair.approximate))),
-        "data_unit": pair.data_unit,
-        "data_shape": accurate.data_shape,
-    }
-    if not 0 < findings["accurate_norm"] < math.inf:
-        raise InputError(f"operators.accurate has a norm of {findings['accurate_norm']:g}")
+    if not 0 < (norm := operator_norm(counted)) < math.inf:
+        raise InputError(f"operators.accurate has a norm of {norm:g}")
+    findings = Calibration(
+        settings=settings,
+        dot_test=mismatch,
+        accurate_norm=norm,
+        mirror_symmetric=all(map(is_mirror_symmetric, (counted, pair.approximate))),
+        data_unit=pair.data_unit,
+        data_shape=accurate.data_shape,
+    )
     if pair.data_unit != 1:
         log.info(
             "float32 cannot carry these operators' scale, so both are divided by %g", pair.data_unit

@@ -1,125 +1,98 @@
-"""Reconstruct the test split with the tuned values, follow the iterations, and time them."""
+"""Reconstruct the test split with the tuned values, and follow the iterations."""
 
 import math
-import time
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.config.registry import Recipe
-from opcorr.corrections.base import Linear
+from opcorr.config.findings import Evaluation, Row, Simulation
 from opcorr.evaluation.diagnostics import diagnose
 from opcorr.evaluation.metrics import psnr, relative_error, ssim
 from opcorr.io.stores import DATA, IMAGES, Arrays
-from opcorr.operators.matrix import MatrixOperator, as_matrix, matrix_megabytes
-from opcorr.stages.problem import Problem, descent_of
-from opcorr.stages.task import Task
+from opcorr.operators.matrix import matrix_megabytes
+from opcorr.stages.task import Lineage, Task
+from opcorr.stages.tuned import Tuned
 
-BLOCK = 16
+FOLLOWED_BLOCK, BLOCK = 16, 48
 CURVE_POINTS = 24
 CURVES = ["error", "alignment", "forward_error", "adjoint_error", "data_term"]
 CURVES += ["variational_alignment", "alignment_bound"]
 DIMENSIONS = (
     {"reconstruction": IMAGES, "start_gradient": IMAGES, "start_prediction": DATA}
-    | dict.fromkeys(("rel_l2", "psnr", "ssim", "diverged_at", "seconds"), ("batch",))
+    | dict.fromkeys(("rel_l2", "psnr", "ssim", "diverged_at"), ("batch",))
     | dict.fromkeys(CURVES, ("batch", "step"))
 )
 
 
-class Evaluation:
-    def __init__(self, task: Task) -> None:
-        self.task, self.problem, self.data = task, Problem(task), task.store("data")
-        self.tuning, self.chosen = (task.records["tuning"][key] for key in ("settings", "chosen"))
-        self.recipe, self.descent = Recipe(**self.tuning["recipe"]), descent_of(self.tuning)
-        self.method = self.problem.method(self.recipe, self.chosen["noise_factor"])
-        last, stop = self.tuning["steps"], self.chosen["steps"]
-        spread = [*np.geomspace(1, last, CURVE_POINTS), *np.linspace(0, stop, CURVE_POINTS)]
-        self.curve_steps = sorted({round(step) for step in spread})
+def _followed(tuned: Tuned, y: Tensor, truth: Tensor, steps: list[int]) -> dict[str, Tensor]:
+    """The reconstructions, and the curves at `steps`, which may go on past the stop."""
+    method, descent, weight = tuned.method, tuned.descent, tuned.chosen.weight
+    start, accurate = tuned.problem.start(y), tuned.problem.accurate_method
+    curves: dict[str, list[Tensor]] = defaultdict(list)
+    diverged_at = torch.full((len(y),), math.inf, device=y.device)
+    for state in descent.iterate(method, y, start, weight, max([tuned.chosen.steps, *steps])):
+        diverged_at[state.diverged & diverged_at.isinf()] = state.step
+        if state.step == tuned.chosen.steps:
+            x = tuned.finish(accurate, state.x, y)
+        if state.step in steps:
+            penalty = weight * descent.regulariser.gradient(state.x)
+            values = diagnose(method, accurate, state.x, y, penalty)
+            for name, value in (values | {"error": relative_error(state.x, truth)}).items():
+                curves[name].append(torch.where(state.diverged, math.nan, value))
+    return {name: torch.stack(values, 1) for name, values in curves.items()} | {
+        "reconstruction": x,
+        "rel_l2": relative_error(x, truth),
+        "diverged_at": diverged_at,
+        "start_prediction": method.predict(start),
+        "start_gradient": method.gradient(start, y),
+    }
 
-    def finish(self, accurate: Linear, x: Tensor, y: Tensor) -> Tensor:
-        if not self.tuning["finish_steps"]:
-            return x
-        return self.descent.solve(
-            accurate, y, x, self.chosen["finish_lambda"], self.tuning["finish_steps"]
-        ).x
 
-    def seconds_per_image(self) -> float:
-        """Of a whole reconstruction. The accurate operator runs as configured, not as a matrix."""
-        problem = self.problem
-        operator = problem.pair.accurate.to(problem.device)
-        if self.recipe.base == "matrix":
-            stored = problem.accurate.operator
-            operator = stored if isinstance(stored, MatrixOperator) else as_matrix(operator)
-        accurate = Linear(operator, problem.facts["accurate_norm"])
-        method = accurate if self.recipe.is_accurate else self.method
-        y = problem.tensor(self.data.read("data", 0, self.task.settings["timed_images"]))
-        self.descent.solve(method, y, problem.start(y), self.chosen["lambda"], 1)  # warm up
-        began = time.perf_counter()
-        x = self.descent.solve(
-            method, y, problem.start(y), self.chosen["lambda"], self.chosen["steps"]
-        ).x
-        self.finish(accurate, x, y).cpu()
-        return (time.perf_counter() - began) / len(y)
-
-    @torch.no_grad()
-    def block(self, index: int) -> Arrays:
-        problem, weight = self.problem, self.chosen["lambda"]
-        y, truth = (
-            problem.tensor(self.data.read(name, index * BLOCK, (index + 1) * BLOCK))
-            for name in ("data", "image")
-        )
-        start, accurate = problem.start(y), problem.accurate_method
-        curves: dict[str, list[Tensor]] = defaultdict(list)
-        diverged_at = torch.full((len(y),), math.inf, device=y.device)
-        for state in self.descent.iterate(self.method, y, start, weight, self.tuning["steps"]):
-            diverged_at[state.diverged & diverged_at.isinf()] = state.step
-            if state.step == self.chosen["steps"]:
-                x = self.finish(accurate, state.x, y)
-            if state.step in self.curve_steps:
-                penalty = weight * self.descent.regulariser.gradient(state.x)
-                values = diagnose(self.method, accurate, state.x, y, penalty)
-                for name, value in (values | {"error": relative_error(state.x, truth)}).items():
-                    curves[name].append(torch.where(state.diverged, math.nan, value))
-        tensors = {name: torch.stack(values, 1) for name, values in curves.items()} | {
-            "reconstruction": x,
-            "rel_l2": relative_error(x, truth),
-            "diverged_at": diverged_at,
-            "start_prediction": self.method.predict(start),
-            "start_gradient": self.method.gradient(start, y),
-        }
-        arrays = {name: values.cpu().numpy() for name, values in tensors.items()}
-        images = (arrays["reconstruction"], truth.cpu().numpy())
-        seconds = np.full(len(y), self.seconds_per_image() if index == 0 else math.nan)
-        return arrays | {"psnr": psnr(*images), "ssim": ssim(*images), "seconds": seconds}
-
-    def findings(self) -> dict[str, Any]:
-        costs = self.task.records["tuning"]["costs"]
-        # Without training, a method still pays for tuning; but so does the accurate one.
-        paid = [
-            cost
-            for name, cost in costs.items()
-            if self.recipe.learns or (self.recipe.base == "matrix" and name == "operators.zarr")
-        ]
-        steps = self.chosen["steps"] if self.recipe.is_accurate else 0
-        stored = sum(tensor.nbytes for tensor in self.problem.parts.tensors.values()) / 2**20
-        return {
-            "chosen": self.chosen,
-            "curve_steps": self.curve_steps,
-            "solver": self.tuning["solver"]["kind"],
-            "truth": self.data.record["truth"],
-            "accurate_calls_per_image": 2 * (steps + self.tuning["finish_steps"]),
-            "training_seconds": sum(seconds for seconds, _ in paid),
-            "accurate_calls_training": sum(calls for _, calls in paid),
-            "stored_mb": matrix_megabytes(self.problem.approximate)
-            if self.recipe.base == "matrix"
-            else stored,
-        }
+def _findings(task: Task, tuned: Tuned) -> Evaluation:
+    settings, recipe, problem = tuned.settings, tuned.settings.recipe, tuned.problem
+    spread = np.append(
+        np.geomspace(1, settings.steps, CURVE_POINTS),
+        np.linspace(0, tuned.chosen.steps, CURVE_POINTS),
+    )
+    # Without training, a method still pays for tuning; but so does the accurate one.
+    paid = [
+        cost
+        for name, cost in task.found("tuning", Lineage).costs.items()
+        if recipe.learns or (recipe.base == "matrix" and name == "operators.zarr")
+    ]
+    steps = tuned.chosen.steps if recipe.is_accurate else 0
+    stored = sum(tensor.nbytes for tensor in problem.parts.tensors.values()) / 2**20
+    return Evaluation(
+        settings=Row(**dict(task.wildcards)),
+        chosen=tuned.chosen,
+        curve_steps=sorted({round(step) for step in spread}),
+        followed_images=task.config.evaluation.followed_images,
+        solver=settings.solver.kind,
+        truth=task.found("data", Simulation).truth,
+        accurate_calls_per_image=2 * (steps + settings.finish_steps),
+        accurate_calls_training=sum(cost.accurate_calls for cost in paid),
+        training_seconds=sum(cost.seconds for cost in paid),
+        stored_mb=matrix_megabytes(problem.approximate) if recipe.base == "matrix" else stored,
+    )
 
 
 def run(task: Task) -> None:
-    evaluation = Evaluation(task)
-    count = math.ceil(len(evaluation.data) / BLOCK)
-    task.write_blocks(count, evaluation.block, DIMENSIONS, evaluation.findings())
+    tuned, data = Tuned(task), task.store("data")
+    findings, followed = _findings(task, tuned), task.config.evaluation.followed_images
+    edges = [0]
+    while edges[-1] < len(data):
+        edges.append(edges[-1] + (FOLLOWED_BLOCK if edges[-1] < followed else BLOCK))
+
+    @torch.no_grad()
+    def block(index: int) -> Arrays:
+        y, truth = (data.read(name, *edges[index : index + 2]) for name in ("data", "image"))
+        steps = findings.curve_steps if edges[index] < followed else []
+        tensors = _followed(tuned, tuned.problem.tensor(y), tuned.problem.tensor(truth), steps)
+        blank = np.full((len(y), len(findings.curve_steps)), np.nan, np.float32)
+        arrays = dict.fromkeys(CURVES, blank) | {k: v.cpu().numpy() for k, v in tensors.items()}
+        x = arrays["reconstruction"]
+        return arrays | {"psnr": psnr(x, truth), "ssim": ssim(x, truth)}
+
+    task.write_blocks(len(edges) - 1, block, DIMENSIONS, findings)

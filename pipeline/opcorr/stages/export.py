@@ -1,30 +1,27 @@
 """One file with all that `opcorr reconstruct --model` needs."""
 
-import torch
+import numpy as np
 
-from opcorr.io.tensor_files import nest, save_tensors
-from opcorr.stages.problem import Problem
+from opcorr.config.findings import Calibration, Export, Tuning
+from opcorr.io.tensor_files import save_arrays
+from opcorr.stages.learned import learned_arrays, maps_of, network_settings
 from opcorr.stages.task import Task
 
 
 def run(task: Task) -> None:
-    problem, tuning = Problem(task), task.records["tuning"]
-    parts = problem.parts
-    tensors = {
+    facts = task.found("operators", Calibration)
+    arrays = {
         # Half precision is finer than the bfloat16 that the networks compute in.
-        name: value.half() if name.startswith("weights/") else value
-        for name, value in parts.tensors.items()
+        name: values.astype(np.float16) if name.startswith("weights/") else values
+        for name, values in learned_arrays(task).items()
     }
-    tensors |= nest("maps", {name: torch.from_numpy(value) for name, value in problem.maps.items()})
-    record = task.record(
-        settings=tuning["settings"],
-        chosen=tuning["chosen"],
-        familiar=tuning["familiar"],
-        operators=problem.facts["settings"],
-        data_shape=problem.facts["data_shape"],
-        data_unit=problem.pair.data_unit,
-        precision=parts.precision,
-        accurate_norm=parts.accurate_norm,
-        network=parts.network.model_dump(),
+    arrays |= {f"maps/{name}": values for name, values in maps_of(task.store("operators")).items()}
+    findings = Export(
+        **dict(task.found("tuning", Tuning)),
+        **dict(network_settings(task)),
+        operators=facts.settings,
+        accurate_norm=facts.accurate_norm,
+        data_shape=facts.data_shape,
+        data_unit=facts.data_unit,
     )
-    save_tensors(task.output, tensors, record)
+    save_arrays(task.output, arrays, task.record(findings))

@@ -13,5 +13,7 @@ def run(task: Task) -> None:
             "methods: the fitted methods need one data column for each image column, but images "
             f"are {accurate.image_shape} and data are {accurate.data_shape}"
         )
-    with task.writing_store({"kernel": ("offset", "time", "depth")}, {}) as store:
-        store.append({"kernel": fit_kernel(accurate, **task.settings)})
+    settings = task.config.fitted
+    windows = settings.windows if task.wildcards.base == "local" else 1
+    with task.writing_store({"kernel": ("offset", "time", "depth")}) as store:
+        store.append({"kernel": fit_kernel(accurate, settings.columns, windows)})

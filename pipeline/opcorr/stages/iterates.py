@@ -7,7 +7,8 @@ import torch
 
 from opcorr.corrections.assembly import networks
 from opcorr.io.stores import Arrays
-from opcorr.stages.problem import Problem, descent_of
+from opcorr.solvers.descent import Descent
+from opcorr.stages.problem import Problem
 from opcorr.stages.task import Task
 from opcorr.training import samples
 
@@ -15,31 +16,32 @@ RUNS = 16  # solved together, and stored as one chunk
 
 
 def run(task: Task) -> None:
-    settings, problem, data = task.settings, Problem(task), task.store("data")
-    method = networks(settings["family"], problem.approximate, problem.parts).requires_grad_(False)
-    descent, horizon = descent_of(settings), settings["horizon"]
-    starts = task.rng("iterates", settings["round"]).permutation(np.arange(0, len(data), RUNS))
+    settings, job = task.config.training, task.wildcards
+    problem, data = Problem(task), task.store("data")
+    method = networks(job.family, problem.approximate, problem.parts).requires_grad_(False)
+    descent, horizon = Descent.configured(task.config.solver), settings.horizons[-1]
+    starts = task.rng("iterates", job.round).permutation(np.arange(0, len(data), RUNS))
 
-    own = settings["trajectories"]
-    total = own + settings["accurate_trajectories"]
+    own = settings.trajectories
+    total = own + settings.accurate_trajectories
 
     def block(index: int) -> Arrays:
-        rng = task.rng("iterates", settings["round"], index + 1)
+        rng = task.rng("iterates", job.round, index + 1)
         count = min(RUNS, total - index * RUNS)
         first = int(starts[index % len(starts)])
         chunk = data.read("data", first, first + RUNS)
         y = problem.tensor(chunk[np.arange(count) % len(chunk)])
-        low, high = sorted(map(math.log, settings["lambda_range"]))
+        low, high = sorted(map(math.log, settings.lambda_range))
         weights = np.exp(rng.uniform(low, high, count))
-        kept = min(settings["iterates"], horizon)
+        kept = min(settings.iterates, horizon)
         steps = np.sort([1 + rng.choice(horizon, kept, replace=False) for _ in range(count)])
         corrected = index * RUNS + np.arange(count) < own
         parts = [
             samples.sample_iterates(
                 descent,
                 guide,
-                y[runs],
-                problem.start(y[runs]),
+                mine := y[problem.tensor(runs)],
+                problem.start(mine),
                 problem.tensor(weights[runs]),
                 steps[runs],
             )
@@ -50,10 +52,8 @@ def run(task: Task) -> None:
         arrays = samples.labelled(
             problem.accurate, y, iterates, usable, method.learns_full_gradient
         )
-        if settings["max_drift"]:
-            arrays["usable"] &= (
-                samples.on_course(arrays, settings["max_drift"]) | ~corrected[:, None]
-            )
+        if settings.max_drift:
+            arrays["usable"] &= samples.on_course(arrays, settings.max_drift) | ~corrected[:, None]
         return arrays
 
-    task.write_blocks(math.ceil(total / RUNS), block, samples.DIMENSIONS, {})
+    task.write_blocks(math.ceil(total / RUNS), block, samples.DIMENSIONS)

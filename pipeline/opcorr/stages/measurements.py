@@ -9,6 +9,7 @@ from opcorr.acoustics.files.measurements import read_recording
 from opcorr.acoustics.matching import fit_to
 from opcorr.acoustics.pair import configured_acoustics
 from opcorr.acoustics.scan import understand
+from opcorr.config.findings import Simulation
 from opcorr.config.options import RecordOptions
 from opcorr.errors import InputError
 from opcorr.solvers.descent import Descent
@@ -22,14 +23,12 @@ REFERENCE_STEPS = 300
 
 def _read(path: Path, problem: Problem) -> np.ndarray:
     """Every frame and wavelength of a file, on the run's time grid."""
-    settings, operators = problem.task.settings, problem.facts["settings"]
-    stated = RecordOptions(
-        **{key: settings[key] or None for key in ("variable", "axes", "dt", "t0")}
-    )
-    recording = read_recording(path, stated, geometry=operators["pair"] == "photoacoustic")
+    keys, operators = ("variable", "axes", "dt", "t0"), problem.facts.settings
+    stated = RecordOptions(**{key: getattr(problem.task.dataset, key) or None for key in keys})
+    recording = read_recording(path, stated, geometry=operators.pair == "photoacoustic")
     frames = recording.frames
     try:
-        if operators["pair"] == "photoacoustic":
+        if operators.pair == "photoacoustic":
             ours = configured_acoustics(operators, problem.maps)
             scan = understand(recording, stated, ours, trust_speed=True)
             data = fit_to(ours, scan)(scan.frames.everything())
@@ -44,18 +43,14 @@ def _read(path: Path, problem: Problem) -> np.ndarray:
 def run(task: Task) -> None:
     problem = Problem(task)
     frames = split_items(task, False, lambda path: _read(path, problem), lambda frame: frame[None])
-    shard, shards = task.settings.get("shard", (0, 1))
     # The count is unknown until the files are read, so the first shard takes them all.
-    mine = islice(blocks(frames), None if shard == 0 else 0)
-    with task.writing_store(
-        DIMENSIONS, {"truth": "accurate reconstruction", "shards": shards}
-    ) as store:
+    mine = islice(blocks(frames), None if task.wildcards.shard == 0 else 0)
+    with task.writing_store(DIMENSIONS, Simulation(truth="accurate reconstruction")) as store:
         for block in mine:
             y = problem.tensor(block)
             y = y / problem.start(y).amax((1, 2), keepdim=True).clamp(min=1e-12)
             image = problem.start(y)
-            if (weight := task.settings.get("reference_lambda")) is not None:
-                image = (
-                    Descent().solve(problem.accurate_method, y, image, weight, REFERENCE_STEPS).x
-                )
+            if task.wildcards.split != "train":
+                accurate, weight = problem.accurate_method, task.dataset.reference_lambda
+                image = Descent().solve(accurate, y, image, weight, REFERENCE_STEPS).x
             store.append(split_arrays(problem, image, problem.accurate.forward(image), y))

@@ -16,34 +16,29 @@ from opcorr.stages.task import Task
 
 
 def _images(task: Task, shape: tuple[int, int]) -> Iterator[np.ndarray]:
-    settings = task.settings
-    if settings["kind"] in GENERATORS:
-        draw = resolve(GENERATORS[settings["kind"]])
-        indices = progress(range(settings["count"]), "phantoms")
-        return (draw(shape, task.rng(settings["split"], index)) for index in indices)
+    dataset, split = task.dataset, task.wildcards.split
+    if dataset.kind in GENERATORS:
+        draw = resolve(GENERATORS[dataset.kind])
+        indices = progress(range(getattr(dataset, split)), "phantoms")
+        return (draw(shape, task.rng(split, index)) for index in indices)
 
     def read(path: Path) -> np.ndarray:
-        images = read_images(
-            path, settings["variable"], settings["invert"], settings["volumes"], image_rank
-        )
+        images = read_images(path, dataset.variable, dataset.invert, dataset.volumes, image_rank)
         return images.reshape(-1, *images.shape[-2:])
 
     return split_items(
-        task,
-        True,
-        read,
-        lambda image: cut_tiles(image, shape, settings["shrink"], settings["min_mean"]),
+        task, True, read, lambda image: cut_tiles(image, shape, dataset.shrink, dataset.min_mean)
     )
 
 
 def run(task: Task) -> None:
-    depth, lateral = task.settings["depth"], task.settings["lateral"]
-    if task.settings["turn"]:
+    depth, lateral = task.config.geometry.depth, task.config.geometry.lateral
+    if task.wildcards.split == "train" and task.dataset.turn:
         # On a square, so that the turned image fits a grid that is not.
         squares = _images(task, (max(depth, lateral),) * 2)
         crops = (view[:depth, :lateral] for image in squares for view in (image, np.rot90(image)))
         images: Iterator[np.ndarray] = (crop for crop in crops if crop.any())
     else:
         images = _images(task, (depth, lateral))
-    with task.writing_store({"image": IMAGES}, {}) as store:
+    with task.writing_store({"image": IMAGES}) as store:
         store.extend({"image": block} for block in blocks(images))

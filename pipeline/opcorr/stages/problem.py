@@ -1,27 +1,22 @@
 """Opening a run's operators and methods from a task's inputs."""
 
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from opcorr.api.pairs import build_pair
+from opcorr.config.findings import Calibration
 from opcorr.config.registry import Recipe
-from opcorr.config.settings import Network, Solver
 from opcorr.corrections.assembly import Parts, assemble
 from opcorr.corrections.base import Linear, Method
-from opcorr.io.tensor_files import load_tensors, nest, under
+from opcorr.io.tensor_files import as_tensors
 from opcorr.operators.base import Counted
 from opcorr.operators.matrix import MatrixOperator
-from opcorr.solvers.descent import Descent, start_image
+from opcorr.solvers.descent import start_image
+from opcorr.stages.learned import learned_arrays, maps_of, network_settings
 from opcorr.stages.task import Task
-
-
-def descent_of(settings: Mapping[str, Any]) -> Descent:
-    return Descent.configured(Solver(**settings["solver"]))
 
 
 class Problem:
@@ -30,10 +25,9 @@ class Problem:
     def __init__(self, task: Task) -> None:
         self.task = task
         self.device = task.open_device()
-        self.store = task.store("operators")
-        self.facts = self.store.record
-        self.maps = {name: self.store.read(name) for name in self.store.arrays if name != "matrix"}
-        self.pair = build_pair(self.facts["settings"], self.maps)
+        self.store, self.facts = task.store("operators"), task.found("operators", Calibration)
+        self.maps = maps_of(self.store)
+        self.pair = build_pair(self.facts.settings, self.maps)
         self.approximate = self.pair.approximate.to(self.device)
 
     @cached_property
@@ -49,7 +43,7 @@ class Problem:
 
     @property
     def accurate_method(self) -> Linear:
-        return Linear(self.accurate, self.facts["accurate_norm"])
+        return Linear(self.accurate, self.facts.accurate_norm)
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.device)
@@ -60,19 +54,8 @@ class Problem:
     @cached_property
     def parts(self) -> Parts:
         """Whatever the task's inputs have learned."""
-        tensors: dict[str, Tensor] = {}
-        network = self.task.records.get("model", {}).get("settings", self.task.settings)
-        if "model" in self.task.inputs:
-            tensors |= nest("weights", under("weights", load_tensors(self.task.inputs["model"])[0]))
-        for name in {"fitted", "aem"} & set(self.task.inputs):
-            store = self.task.store(name)
-            tensors |= nest(name, {key: torch.from_numpy(store.read(key)) for key in store.arrays})
-        return Parts(
-            tensors,
-            self.facts["accurate_norm"],
-            Network(**network.get("network", {})),
-            network.get("precision", "auto"),
-        )
+        tensors, settings = as_tensors(learned_arrays(self.task)), network_settings(self.task)
+        return Parts(tensors, self.facts.accurate_norm, settings.network, settings.precision)
 
     def method(self, recipe: Recipe, noise_factor: float = 1.0) -> Method:
         if recipe.is_accurate:

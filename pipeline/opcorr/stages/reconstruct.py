@@ -34,7 +34,8 @@ def _messages(passed_on: bool) -> Iterator[StringIO]:
 
 
 def run(task: Task) -> None:
-    path, options = task.settings["path"], task.settings["options"]
+    options = task.config.scans[0].model_dump()
+    path = options.pop("path")
     device = str(task.open_device())
     first_frame = options.get("frame", "0").replace("-", ",").split(",")[0]
     trial: dict[str, Any] = options | {"frame": first_frame, "device": device}

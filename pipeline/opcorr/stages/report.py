@@ -1,21 +1,16 @@
 """The report page."""
 
-from opcorr.evaluation.report import render, study
+from opcorr.evaluation.report import Study, render
 from opcorr.evaluation.summary import read_table
 from opcorr.stages.task import Task
 
 
 def run(task: Task) -> None:
-    inputs = task.inputs
-    parts = {}
-    if datasets := task.settings["datasets"]:
-        tables = read_table(inputs["summary"]), read_table(inputs["seeds"])
-        parts = study(
-            *tables, {name: inputs[f"figures-{name}"] for name in datasets}, inputs["toy"]
-        )
-    scans = [inputs[name] for name in task.named("scan-")]
-    page = render(
-        task.settings["name"], parts, scans, inputs["settings"].read_text(encoding="utf-8")
-    )
+    study = None
+    if "summary" in task.inputs:
+        tables = read_table(task.path("summary")), read_table(task.path("seeds"))
+        study = Study(*tables, task.inputs["figures"], task.path("toy"))
+    scans, settings = task.inputs.get("scans", []), task.path("settings").read_text("utf-8")
+    page = render(task.config.name, study, scans, task.lineage().links, settings)
     with task.writing_file() as path:
         path.write_text(page, encoding="utf-8")

@@ -6,6 +6,4 @@ from opcorr.stages.task import Task
 
 def run(task: Task) -> None:
     with task.writing_file() as path:
-        over_seeds(read_table(task.inputs["summary"])).to_csv(
-            path, index=False, float_format="%.6g"
-        )
+        over_seeds(read_table(task.path("summary"))).to_csv(path, index=False, float_format="%.6g")

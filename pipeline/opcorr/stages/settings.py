@@ -7,4 +7,4 @@ from opcorr.stages.task import Task
 
 def run(task: Task) -> None:
     with task.writing_file() as path:
-        path.write_text(commented_yaml(Config(**task.settings)), encoding="utf-8")
+        path.write_text(commented_yaml(Config(**vars(task.config))), encoding="utf-8")

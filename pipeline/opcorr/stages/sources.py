@@ -31,20 +31,17 @@ def split_items(
     A source is a file, or, with fewer than three files, one slice of the stack that `read` gives.
     `cut` turns a slice into any number of items.
     """
-    settings = task.settings
-    split, wanted = settings["split"], settings["count"]
-    files = [
-        f
-        for i, f in enumerate(set_files(settings["path"], pictures))
-        if i not in settings["copies"]
-    ]
+    dataset, job, contents = task.dataset, task.wildcards, task.orders.files
+    split, wanted = job.split, getattr(dataset, job.split)
+    copies = set(contents.copies if contents else ())
+    files = [f for i, f in enumerate(set_files(str(dataset.path), pictures)) if i not in copies]
     sources: list[Path | np.ndarray] = list(files)
     if len(files) < 3:
         sources = list({item.tobytes(): item[None] for f in files for item in read(f)}.values())
     try:
-        mine = split_sources(sources, split, settings["seed"])
+        mine = split_sources(sources, split, job.seed)
     except InputError as error:
-        raise InputError(f"data.sets.{settings['dataset']}.path: {error}") from error
+        raise InputError(f"data.sets.{job.dataset}.path: {error}") from error
     rng, made = task.rng(split, "order"), 0
     for index, source in enumerate(mine):
         if made == wanted:
@@ -59,5 +56,5 @@ def split_items(
     if made < 1 + (split == "train"):
         hint = "; lower shrink or min_mean, or check invert" if pictures else ""
         raise InputError(
-            f"data.sets.{settings['dataset']}: the {split} split has {made} usable item(s){hint}"
+            f"data.sets.{job.dataset}: the {split} split has {made} usable item(s){hint}"
         )

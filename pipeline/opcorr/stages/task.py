@@ -1,49 +1,104 @@
-"""What a stage is given: its settings, its checked inputs and a place for its output."""
+"""What a stage is given: its rule's settings, its checked inputs and a place for its output."""
 
 import json
 import logging
 import time
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
+from pydantic import BaseModel, Field
 
+from opcorr.config.findings import Findings
+from opcorr.config.settings import DataSet
+from opcorr.config.slices import Contents, Wildcards, by_last_name, partial_config
 from opcorr.errors import InputError
-from opcorr.io.atomic import replacing
-from opcorr.io.records import Record, read_record, sidecar, stamped
-from opcorr.io.stores import Arrays, Dimensions, Store, StoreWriter, write_store
+from opcorr.io import records
+from opcorr.io.atomic import remove, replacing
+from opcorr.io.records import Record
 from opcorr.progress import progress
 from opcorr.runtime import choose_device, describe_device, own_gpu
 
 if TYPE_CHECKING:
     import torch
 
+    from opcorr.io.stores import Arrays, Dimensions, Store, StoreWriter
+
 log = logging.getLogger(__name__)
+
+Found = TypeVar("Found", bound=Findings)
+
+
+class Orders(BaseModel):
+    """A job, as `plan.jobs.Job.orders` describes it."""
+
+    root: Path
+    output: Path
+    fingerprint: str
+    wildcards: Wildcards
+    inputs: dict[str, list[tuple[Path, str | None]]]  # each with the fingerprint that it must have
+    settings: dict[str, Any] = {}  # by dotted key
+    files: Contents | tuple[()] | None = None
+    headlines: dict[Path, str] = {}
+    device: str = "cpu"
+
+    @property
+    def name(self) -> str:
+        return str(self.output.relative_to(self.root))
+
+
+class Cost(NamedTuple):
+    seconds: float
+    accurate_calls: int
+
+
+class Lineage(Findings):
+    """What a record tells of its job and of all jobs behind it."""
+
+    kind: str = ""
+    costs: dict[str, Cost] = Field(default_factory=dict)  # by output
+    links: tuple[tuple[str, str], ...] = ()  # a stage, and one that read from it
 
 
 class Task:
-    def __init__(self, spec: Mapping[str, Any], device: str) -> None:
-        self.spec, self.device = spec, device
-        self.settings: dict[str, Any] = spec["settings"]
-        self.output = Path(spec["root"], spec["name"])
-        self.inputs = {name: Path(spec["root"], path) for name, (path, _) in spec["inputs"].items()}
-        self.records = {name: read_record(path) for name, path in self.inputs.items()}
-        for name, (_, fingerprint) in spec["inputs"].items():
-            if self.records[name].get("fingerprint") != fingerprint:
-                raise InputError(
-                    f"{self.inputs[name]} was made with other settings or code. Did they change "
-                    "while the workflow ran? Start it again."
-                )
+    def __init__(self, stage: str, orders: Orders) -> None:
+        self.stage, self.orders = stage, orders
+        self.output, self.wildcards = orders.output, orders.wildcards
+        # It holds the keys that the rule depends on, and no others.
+        self.config = partial_config(orders.settings, orders.wildcards)
+        self.inputs = {name: [path for path, _ in files] for name, files in orders.inputs.items()}
         self.computed_on = "cpu"
-        self.began = time.perf_counter()
         self.accurate_calls: Callable[[], int] = lambda: 0
+        self.began = time.perf_counter()
+        self._records: dict[Path, Record] = {}
+
+    def run(self) -> None:
+        # Snakemake has no hook for the start of a workflow that is used as a module.
+        records.set_aside(self.orders.headlines)
+        for path, fingerprint in (file for files in self.orders.inputs.values() for file in files):
+            if fingerprint:
+                self._records[path] = records.read_record(path)
+            if fingerprint and records.made_with(path) != fingerprint:
+                raise InputError(
+                    f"{path} was made with other settings or code. Did they change while the "
+                    "workflow ran? Start it again."
+                )
+        module = import_module(f"opcorr.stages.{'join' if 'parts' in self.inputs else self.stage}")
+        self.began = time.perf_counter()
+        module.run(self)
+        records.forget_predecessor(self.output)
+
+    @property
+    def dataset(self) -> DataSet:
+        return self.config.data.sets[self.wildcards.dataset]
 
     def open_device(self) -> "torch.device":
         """The device to compute on. A GPU is this job's alone, and waiting for it is no cost."""
-        device = choose_device(self.device)
+        device = choose_device(self.orders.device)
         if device.type == "cuda":
             asked = time.perf_counter()
             device = own_gpu(Path(".snakemake", "opcorr"))
@@ -52,59 +107,80 @@ class Task:
         log.info("computing on %s", self.computed_on)
         return device
 
-    def store(self, name: str) -> Store:
-        return Store(self.inputs[name])
+    def path(self, name: str) -> Path:
+        return self.inputs[name][0]
 
-    def named(self, prefix: str) -> list[str]:
-        return sorted(name for name in self.inputs if name.startswith(prefix))
+    def stores(self, name: str) -> list["Store"]:
+        from opcorr.io.stores import Store  # jobs that read none need not wait for zarr
+
+        return [Store(path) for path in self.inputs.get(name, [])]
+
+    def store(self, name: str) -> "Store":
+        return self.stores(name)[0]
+
+    def found(self, name: str, kind: type[Found]) -> Found:
+        """What the job behind an input recorded."""
+        return kind.model_validate(self._records[self.path(name)])
 
     def rng(self, *purpose: int | str) -> np.random.Generator:
         """A stream of its own for each seed, data set and purpose."""
-        keys = (self.settings["seed"], self.settings["dataset"], *purpose)
+        keys = (self.wildcards.seed, self.wildcards.dataset, *purpose)
         return np.random.default_rng(
             [zlib.crc32(k.encode()) if isinstance(k, str) else k for k in keys]
         )
 
-    def record(self, **findings: Any) -> Record:
-        """`costs` lists the seconds and accurate calls of this job and of all behind it."""
-        costs = {
-            name: cost for r in self.records.values() for name, cost in r.get("costs", {}).items()
-        }
-        costs[self.spec["name"]] = [
-            round(time.perf_counter() - self.began, 3),
-            self.accurate_calls(),
-        ]
-        identity = {"kind": self.spec["stage"], "fingerprint": self.spec["fingerprint"]}
+    def lineage(self) -> Lineage:
+        behind = list(map(Lineage.model_validate, self._records.values()))
+        costs = {name: cost for job in behind for name, cost in job.costs.items()}
+        costs[self.orders.name] = Cost(
+            round(time.perf_counter() - self.began, 3), self.accurate_calls()
+        )
+        links = {link for job in behind for link in (*job.links, (job.kind, self.stage))}
+        return Lineage(kind=self.stage, costs=costs, links=tuple(sorted(links)))
+
+    def record(self, findings: Findings | None = None) -> Record:
+        found = findings.model_dump(mode="json", by_alias=True) if findings else {}
+        settings = by_last_name(self.orders.settings, self.wildcards) | found.get("settings", {})
         return {
-            **identity,
-            "settings": self.settings,
-            "costs": costs,
+            **self.lineage().model_dump(mode="json"),
+            "fingerprint": self.orders.fingerprint,
             "device": self.computed_on,
-            **findings,
+            "shards": len(self.inputs.get("parts", [self.output])),
+            **found,
+            "settings": settings,
         }
 
     @contextmanager
-    def writing_store(self, dimensions: Dimensions, findings: Record) -> Iterator[StoreWriter]:
+    def writing_store(
+        self, dimensions: "Dimensions", findings: Findings | None = None
+    ) -> Iterator["StoreWriter"]:
+        from opcorr.io.stores import write_store
+
         record: Record = {}
         with write_store(self.output, dimensions, record) as store:
             yield store
-            record.update(self.record(**findings))
+            record.update(self.record(findings))
 
     def write_blocks(
-        self, count: int, block: Callable[[int], Arrays], dimensions: Dimensions, findings: Record
+        self,
+        count: int,
+        block: Callable[[int], "Arrays"],
+        dimensions: "Dimensions",
+        findings: Findings | None = None,
     ) -> None:
         """Write this job's share of `count` blocks. Blocks never depend on how they are shared."""
-        shard, shards = self.settings.get("shard", (0, 1))
+        shard, shards = self.wildcards.shard, self.wildcards.shards
         mine = range(shard * count // shards, (shard + 1) * count // shards)
-        with self.writing_store(dimensions, {**findings, "shards": shards}) as store:
-            store.extend(map(block, progress(mine, self.spec["stage"])))
+        with self.writing_store(dimensions, findings) as store:
+            store.extend(map(block, progress(mine, self.stage)))
 
     @contextmanager
     def writing_file(self) -> Iterator[Path]:
-        """For an output that cannot hold its own record."""
-        sidecar(self.output).unlink(missing_ok=True)
+        """For an output that cannot hold its own record. It never exists without that record."""
         with replacing(self.output) as partial:
             yield partial
-        with replacing(sidecar(self.output)) as partial:
-            record = {"kind": self.spec["stage"], "fingerprint": self.spec["fingerprint"]}
-            partial.write_text(json.dumps(stamped(record)))
+            remove(self.output)
+            record = self.lineage().model_dump(mode="json", exclude={"costs"})
+            record["fingerprint"] = self.orders.fingerprint
+            with replacing(records.sidecar(self.output)) as sidecar:
+                sidecar.write_text(json.dumps(records.stamped(record)))

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from opcorr.config.pair import PairSettings
 from opcorr.evaluation import figures
 from opcorr.operators.downsampling import downsampling_pair
 from opcorr.phantoms.balls import ball
@@ -12,7 +13,7 @@ SIDE = 24
 
 
 def run(task: Task) -> None:
-    pair = downsampling_pair({"depth": SIDE, "lateral": SIDE})
+    pair = downsampling_pair(PairSettings(depth=SIDE, lateral=SIDE))
     x = torch.from_numpy(ball((SIDE, SIDE), np.random.default_rng(1)))[None]
     exact, cheap = pair.accurate.forward(x), pair.approximate.forward(x)
     images = {

@@ -10,6 +10,7 @@ from opcorr.operators.base import Operator, norms
 from opcorr.solvers.descent import Descent
 
 RUNAWAY = 3  # an iterate this many times larger than its start teaches nothing useful
+MANTISSA_BITS = 7  # of what training stores, as in bfloat16: it takes a third of the disk
 
 DIMENSIONS = {
     "data": DATA,
@@ -20,15 +21,22 @@ DIMENSIONS = {
 }
 
 
+def rounded(values: Tensor) -> Tensor:
+    dropped = 23 - MANTISSA_BITS
+    bits = values.contiguous().view(torch.int32)
+    return ((bits + (1 << dropped - 1)) & -(1 << dropped)).view(torch.float32)
+
+
 def labelled(
     accurate: Operator, y: Tensor, iterates: Tensor, usable: Tensor, with_gradient: bool
 ) -> dict[str, np.ndarray]:
     """Iterates [batch, sample, depth, lateral] with their Ax and, if wanted, A*(Ax - y)."""
+    y, iterates = rounded(y), rounded(iterates)
     exact = accurate.forward(iterates.flatten(0, 1)).unflatten(0, usable.shape)
-    arrays = {"data": y, "iterate": iterates, "iterate_data": exact, "usable": usable}
+    arrays = {"data": y, "iterate": iterates, "iterate_data": rounded(exact), "usable": usable}
     if with_gradient:
         gradient = accurate.adjoint((exact - y[:, None]).flatten(0, 1))
-        arrays["iterate_gradient"] = gradient.view_as(iterates)
+        arrays["iterate_gradient"] = rounded(gradient).view_as(iterates)
     return {name: values.cpu().numpy() for name, values in arrays.items()}
 
 

@@ -1,6 +1,7 @@
 """Random training batches from stores too large to load."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -21,10 +22,15 @@ def window_steps(store: Store, batch_size: int) -> int:
     return int(np.clip(WINDOW_VALUES // (values * batch_size), 1, MAX_WINDOW_STEPS))
 
 
+@lru_cache(maxsize=256)
+def _usable(store: Store) -> np.ndarray:
+    return store.read("usable")
+
+
 def _draw(
     store: Store, names: Sequence[str], count: int, rng: np.random.Generator
 ) -> list[Samples]:
-    usable, size = store.read("usable"), store.arrays["usable"].chunks[0]
+    usable, size = _usable(store), store.arrays["usable"].chunks[0]
     starts, found = [], 0
     for start in rng.permutation(np.arange(0, len(usable), size)):
         if found < OVERSAMPLE * count:
@@ -48,7 +54,7 @@ def draw_window(
 ) -> Samples:
     """`count` shuffled samples from all rounds so far, the recent ones more often."""
     shares = RECENCY ** np.arange(len(rounds))[::-1] + FLOOR
-    shares *= [store.read("usable").any() for store in rounds]
+    shares *= [_usable(store).any() for store in rounds]
     counts = rng.multinomial(count, shares / shares.sum())
     drawn = [
         chunk

@@ -9,7 +9,7 @@ from torch import Tensor
 from opcorr.corrections.learned import Learned
 from opcorr.io.tensor_files import Tensors, nest, under
 from opcorr.operators.base import Operator, norms
-from opcorr.training.muon import Muon
+from opcorr.training.optimisers import Adam, Muon, Optimiser
 
 WARM_UP_STEPS = 20
 COOL_DOWN = 0.7  # the share of a round over which the learning rate falls
@@ -61,10 +61,8 @@ class Trainer:
         for parameter in method.parameters():
             wide = parameter.ndim == 4 and len(parameter) >= MUON_MIN_WIDTH
             (kernels if wide and schedule.optimiser == "muon" else others).append(parameter)
-        betas = (0.9, 0.99 if schedule.optimiser == "muon" else 0.999)
-        self.optimisers: dict[str, torch.optim.Optimizer] = {
-            "adam": torch.optim.Adam(others, betas=betas, foreach=True)
-        }
+        second_decay = 0.99 if schedule.optimiser == "muon" else 0.999
+        self.optimisers: dict[str, Optimiser] = {"adam": Adam(others, second_decay)}
         if kernels:
             self.optimisers["muon"] = Muon(
                 kernels, torch.bfloat16 if method.in_bfloat16 else torch.float32
@@ -82,25 +80,19 @@ class Trainer:
         ]
         if torch.stack(sizes).isfinite().all():  # one overflow must not ruin the weights
             for optimiser in self.optimisers.values():
-                optimiser.param_groups[0]["lr"] = self.schedule.rate(index)
-                optimiser.step()
+                optimiser.step(self.schedule.rate(index))
         return values.detach()
 
     def state(self) -> Tensors:
         tensors = nest("weights", self.method.state_dict())
         for name, optimiser in self.optimisers.items():
-            for index, values in optimiser.state_dict()["state"].items():
+            for index, values in enumerate(optimiser.state):
                 tensors |= nest(f"{name}/{index}", values)
         return tensors
 
     def restore(self, tensors: Tensors) -> None:
         self.method.load_state_dict(under("weights", tensors))
         for name, optimiser in self.optimisers.items():
-            state = {}
-            for index, parameter in enumerate(optimiser.param_groups[0]["params"]):
-                # In the parameter's memory layout, or a resumed run would round differently.
-                state[index] = {
-                    key: torch.empty_like(parameter).copy_(value) if value.ndim else value.clone()
-                    for key, value in under(f"{name}/{index}", tensors).items()
-                }
-            optimiser.load_state_dict({**optimiser.state_dict(), "state": state})
+            for index, state in enumerate(optimiser.state):
+                for key, value in under(f"{name}/{index}", tensors).items():
+                    state[key].copy_(value)

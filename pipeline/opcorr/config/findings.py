@@ -1,0 +1,98 @@
+"""What stages find out, and record in their outputs for later stages and for `load_model`."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+from typing_extensions import TypedDict
+
+from opcorr.config.pair import PairSettings
+from opcorr.config.registry import Recipe
+from opcorr.config.settings import Network, Solver
+
+Precision = Literal["auto", "float32", "bfloat16"]
+
+
+class Findings(BaseModel):
+    """Part of a record. A field `settings` types, or adds to, the settings that the job records."""
+
+    model_config = ConfigDict(frozen=True, populate_by_name=True, defer_build=True)
+
+
+class Calibration(Findings):
+    settings: PairSettings
+    dot_test: dict[str, float]
+    accurate_norm: float
+    mirror_symmetric: bool
+    data_shape: tuple[int, int]
+    data_unit: float = 1.0
+
+
+class Simulation(Findings):
+    truth: Literal["phantom", "accurate reconstruction"]
+
+
+class NetworkSettings(Findings):
+    network: Network = Network()
+    precision: Precision = "auto"
+
+
+class Training(Findings):
+    settings: NetworkSettings
+    done: int  # optimiser steps
+
+
+class MethodSettings(Findings):
+    recipe: Recipe
+    solver: Solver
+    steps: int  # at most
+    finish_steps: int = 0
+
+
+class Chosen(Findings):
+    weight: float = Field(validation_alias="lambda", serialization_alias="lambda")
+    steps: int
+    noise_factor: float = 1.0
+    finish_lambda: float = 0.0
+    diverged: bool = False
+
+
+class Familiar(TypedDict):
+    """The worst checks over the validation reconstructions, and their typical amplitude."""
+
+    residual: float
+    alignment: float
+    peak: float
+
+
+class Tuning(Findings):
+    settings: MethodSettings
+    chosen: Chosen
+    familiar: Familiar
+
+
+class Export(Tuning, NetworkSettings):
+    operators: PairSettings
+    accurate_norm: float
+    data_shape: tuple[int, int]
+    data_unit: float = 1.0
+
+
+class Row(Findings):
+    dataset: str
+    trained_on: str
+    tuned_on: str
+    method: str
+    seed: int
+
+
+class Evaluation(Findings):
+    settings: Row
+    chosen: Chosen
+    curve_steps: list[int]
+    followed_images: int | None = None  # the first so many have curves; None is all
+    solver: str
+    truth: str
+    accurate_calls_per_image: int
+    accurate_calls_training: int
+    training_seconds: float
+    stored_mb: float

@@ -1,0 +1,52 @@
+"""What a run found, in a sentence and in a short table."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+
+def main_rows(summary: pd.DataFrame) -> pd.DataFrame:
+    """Of the first seed, without transfers."""
+    at_home = summary["trained_on"] == summary["dataset"]
+    return summary[at_home & (summary["seed"] == summary["seed"].iloc[0])]
+
+
+def _sentence(dataset: str, rows: pd.DataFrame) -> str:
+    sound = rows[rows["status"] == "ok"].set_index("method")
+    if sound.empty:
+        return f"On {dataset}, every method diverged."
+    cheap, error = sound[sound["accurate_calls_per_image"] == 0], sound["rel_l2"]
+    best = (sound if cheap.empty else cheap)["rel_l2"].idxmin()
+    if best == "uncorrected" and len(cheap) > 1:
+        return f"On {dataset}, no correction beats the uncorrected error of {error[best]:.3f}."
+    if best == "uncorrected" or "uncorrected" not in cheap.index:
+        return f"On {dataset}, {best} reaches an error of {error[best]:.3f}."
+    gain = f"{best} lowers the error from {error['uncorrected']:.3f} to {error[best]:.3f}"
+    if pd.isna(closed := sound.loc[best, "gap_closed"]):
+        return f"On {dataset}, {gain}."
+    return (
+        f"On {dataset}, {gain}: {closed:.0%} of the way to the accurate operator's "
+        f"{error['accurate']:.3f}."
+    )
+
+
+def sentences(summary: pd.DataFrame) -> list[str]:
+    """For each data set, how far the best method gets without calling the accurate operator."""
+    return [_sentence(*group) for group in main_rows(summary).groupby("dataset", sort=False)]
+
+
+def _cells(rows: pd.DataFrame) -> Iterator[str]:
+    for row in rows.itertuples():
+        is_baseline = row.method in ("accurate", "uncorrected") or pd.isna(row.gap_closed)
+        closed = "" if is_baseline else f"{row.gap_closed:.0%}"
+        yield f"{row.rel_l2:.3f} {closed:>5}" if row.status == "ok" else row.status
+
+
+def main_table(summary: pd.DataFrame) -> str:
+    rows = main_rows(summary)
+    table = rows.assign(cell=list(_cells(rows))).pivot_table(
+        "cell", "method", "dataset", aggfunc="first", sort=False
+    )
+    lines = [["error, gap closed", *table.columns], *table.reset_index().to_numpy().tolist()]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("   ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

@@ -1,0 +1,42 @@
+"""One method's result on one test split."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from opcorr.config.findings import Evaluation
+from opcorr.io.stores import Store
+
+
+@dataclass(frozen=True)
+class Result:
+    scores: Store
+    timing: Store
+
+    @cached_property
+    def found(self) -> Evaluation:
+        return Evaluation.model_validate(self.scores.record)
+
+    @cached_property
+    def seconds(self) -> float:
+        """An image."""
+        return float(self.timing.read("seconds")[0])
+
+    @cached_property
+    def diverged_at(self) -> float:
+        """The first step at which an image diverged, or infinity."""
+        return float(self.scores.read("diverged_at").min())
+
+    @property
+    def diverged(self) -> bool:
+        return self.found.chosen.diverged or self.diverged_at <= self.found.chosen.steps
+
+    def mean(self, score: str) -> float:
+        return math.nan if self.diverged else float(self.scores.read(score).mean())
+
+    def curve(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Steps, and means over the followed images. The curve ends where the first diverges."""
+        values = self.scores.read(name, 0, self.found.followed_images)
+        return np.array(self.found.curve_steps), values.mean(axis=0)

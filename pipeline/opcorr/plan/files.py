@@ -1,0 +1,72 @@
+"""The files of users that jobs depend on, and hashes of their content."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from opcorr.config.options import named_files
+from opcorr.config.pair import keys_of_the_pair
+from opcorr.config.references import is_matrix_file, set_files, split_factory
+from opcorr.config.settings import Config, ScanFiles
+from opcorr.config.slices import Contents
+from opcorr.errors import InputError
+from opcorr.plan.fingerprints import digest, remembered_hashes, user_code_hash
+
+
+@contextmanager
+def at_key(key: str) -> Iterator[None]:
+    """Name the config key behind a missing or unusable file."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{key}: {error.filename}: {error.strerror}") from error
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from error
+
+
+def pair_hashes(config: Config) -> Contents:
+    """Of maps, positions and matrices, of users' modules, and of files among their options."""
+    hashes, operators = [], config.operators
+    for name in ("sound_speed", "density", "detectors"):
+        value = getattr(config.geometry, name)
+        if isinstance(value, str) and f"geometry.{name}" in keys_of_the_pair(config):
+            with at_key(f"geometry.{name}"):
+                hashes += remembered_hashes([Path(value).expanduser()])
+    for name in ("accurate", "approximate") if operators.pair == "custom" else ():
+        with at_key(f"operators.{name}"):
+            if is_matrix_file(reference := getattr(operators, name)):
+                hashes += remembered_hashes([Path(reference).expanduser()])
+            else:
+                hashes.append(user_code_hash(split_factory(reference)[0]))
+    texts = sorted(v for v in operators.options.values() if isinstance(v, str) and len(v) < 255)
+    return Contents(digest(hashes + remembered_hashes(filter(Path.is_file, map(Path, texts)))))
+
+
+def set_hashes(config: Config, name: str) -> Contents | None:
+    if (dataset := config.data.sets[name]).path is None:
+        return None
+    with at_key(f"data.sets.{name}.path"):
+        hashes = remembered_hashes(set_files(dataset.path, dataset.kind == "images"))
+    first: dict[str, int] = {}
+    copies = [index for index, value in enumerate(hashes) if first.setdefault(value, index) < index]
+    return Contents(digest(hashes), copies)
+
+
+def scan_hashes(scan: ScanFiles) -> Contents:
+    return Contents(digest(remembered_hashes([Path(scan.path), *named_files(scan)])))
+
+
+def named_scans(config: Config) -> dict[str, ScanFiles]:
+    """Each file under `scans`, by a name made from its own. Later namesakes get a number."""
+    scans: dict[str, ScanFiles] = {}
+    for index, entry in enumerate(config.scans):
+        with at_key(f"scans.{index}"):
+            for file in set_files(entry.path, pictures=False):
+                name = stem = re.sub(r"[^A-Za-z0-9_-]+", "_", file.stem).lstrip("-")[:56] or "scan"
+                copies = itertools.count(2)
+                while name.lower() in map(str.lower, scans):
+                    name = f"{stem}-{next(copies)}"
+                scans[name] = entry.model_copy(update={"path": str(file)})
+    return scans

@@ -1,0 +1,88 @@
+"""All that opcorr uses of Snakemake beyond its public interface. Tested with 9.27, on Linux."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from snakemake.io import local
+from snakemake.iocontainers import Wildcards
+
+SHELL = "{params.job} %s {log:q} 2>&1 | tee {log:q} >&2"
+_DECLARED = "only_declared_inputs"  # a wildcard that no file has
+
+
+@dataclass(frozen=True)
+class Host:
+    """The running Snakemake. Its executor is known only once the Snakefile has been read."""
+
+    workflow: Any
+
+    def config_sources(self) -> tuple[list[Path], Mapping[str, Any]] | None:
+        """The files and values on the command line, or None inside a module."""
+        if not self.workflow.modifier.is_main_snakefile():
+            return None
+        return self.workflow.overwrite_configfiles, self.workflow.config_settings.config or {}
+
+    def prefixed(self, path: str) -> Path:
+        return Path(self.workflow.modifier.path_modifier.replace_prefix(path))
+
+    def traits(self) -> set[str]:
+        """The executor's name, and which of main, local, conda and storage apply."""
+        workflow = self.workflow
+        flags = {
+            getattr(workflow.executor_plugin, "name", ""): True,
+            "main": workflow.is_main_process,
+            "local": workflow.local_exec,
+            "storage": workflow.storage_settings.default_storage_provider,
+        }
+        methods = workflow.deployment_settings.deployment_method
+        return {name for name, on in flags.items() if on} | {m.name.lower() for m in methods}
+
+    def stage_rules(self) -> list["StageRule"]:
+        pattern = re.escape(SHELL) % r"(\w+)"
+        found = [(rule, re.fullmatch(pattern, rule.shellcmd or "")) for rule in self.workflow.rules]
+        return [StageRule(rule, match[1]) for rule, match in found if match]
+
+
+@dataclass(frozen=True)
+class StageRule:
+    """A rule that runs a stage."""
+
+    rule: Any
+    stage: str
+
+    def wildcards_for(self, path: str) -> dict[str, str] | None:
+        match = self.rule.output[0].match(path)
+        return match and match.groupdict()
+
+    def output(self, wildcards: Mapping[str, Any]) -> str:
+        return str(self.rule.output[0].apply_wildcards(wildcards))
+
+    def inputs(self, wildcards: Mapping[str, str]) -> dict[str, list[str]]:
+        named = self.rule.expand_input({**wildcards, _DECLARED: ""})[0].items()
+        return {k: [str(v)] if isinstance(v, str) else list(map(str, v)) for k, v in named if v}
+
+    def params(self, wildcards: Mapping[str, str]) -> dict[str, Any]:
+        declared = {name: value for name, value in self.rule.params.items() if name != "job"}
+        given = Wildcards(fromdict=wildcards)
+        return {name: v(given) if callable(v) else v for name, v in declared.items()}
+
+    def complete(self, root: Path, job: Callable[..., str], **inputs: Callable[..., Any]) -> None:
+        """Add the directives that all stages share.
+
+        `use rule` could share some. But it gives all rules one docstring, and a module could no
+        longer import a single rule.
+        """
+        if "job" in dict(self.rule.params.items()):
+            return
+        for name, files in inputs.items():
+            self.rule.set_input(**{name: lambda w, f=files: [] if _DECLARED in dict(w) else f(w)})
+        names = re.findall(r"\{(\w+)", self.rule.output[0])
+        label = "~".join([self.stage + "_shard" * ("shard" in names), *(f"{{{n}}}" for n in names)])
+        self.rule.update_wildcard_constraints()  # for the wildcards that came from path variables
+        self.rule.set_params(job=job)
+        self.rule.log_modifier = self.rule.output_modifier
+        self.rule.set_log(local(f"{root}/logs/{label}.log"))
+        self.rule.conda_env = "../../environment.yml"

@@ -1,0 +1,184 @@
+"""One run: its checked config, and what its rules have in common."""
+
+import os
+import re
+import shlex
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from pydantic_core import to_json, to_jsonable_python
+from snakemake.io import ancient, local
+
+from opcorr.config.loading import load_config
+from opcorr.config.registry import FAMILIES, FITTED, METHODS
+from opcorr.config.settings import Config
+from opcorr.config.slices import Wildcards, picked, seen_by
+from opcorr.config.yaml_files import read_yaml
+from opcorr.errors import InputError
+from opcorr.io.records import accept, read_record, set_aside
+from opcorr.plan import preflight, resources
+from opcorr.plan.files import named_scans
+from opcorr.plan.fingerprints import SOURCE_ROOT
+from opcorr.plan.internals import SHELL, Host, StageRule
+from opcorr.plan.jobs import Job
+from opcorr.stages import warm
+
+HEADLINES = ("summary.csv", "seeds.csv", "report.html")
+RUNNER = SOURCE_ROOT / "opcorr/stages/__main__.py"
+Keys = str | list[str]
+
+
+def stage(name: str) -> str:
+    """The shell command that calls `run` in the module `opcorr.stages.<name>`."""
+    return SHELL % name
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    """Snakemake prints a traceback for anything raised in a Snakefile, so leave before it can."""
+    try:
+        yield
+    except (InputError, OSError) as error:
+        print(f"opcorr: {error}", file=sys.stderr, flush=True)
+        os._exit(1)
+
+
+def _layers(host: Host, config: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    if (given := host.config_sources()) is None:
+        return [config]
+    # Snakemake has read some of these already, but it hides duplicate keys and misreads scalars.
+    defaults = (Path(folder, "config.yaml").resolve() for folder in (host.workflow.basedir, "."))
+    return [*map(read_yaml, [*filter(Path.exists, dict.fromkeys(defaults)), *given[0]]), given[1]]
+
+
+class Run:
+    def __init__(self, workflow: Any, config: Mapping[str, Any]) -> None:
+        self.host, self._jobs = Host(workflow), dict[str, Job | Path]()
+        with _plain_errors():
+            self.config = load_config(*_layers(self.host, config))
+            self.scans = named_scans(self.config)
+            self.root = self.host.prefixed(f"results/{self.config.name}")
+            self.clock = Path(".snakemake", "opcorr", f"{self.config.name}-settings-or-code")
+            if "main" in self.host.traits() or not self.clock.exists():
+                self.clock.parent.mkdir(parents=True, exist_ok=True)
+                self.clock.write_text(str(time.time_ns()))
+        names = {key: list(self.config.data.sets) for key in ("dataset", "trained_on", "tuned_on")}
+        names |= {"split": ["train", "validation", "test"], "scan": list(self.scans) or ["/"]}
+        names |= {"base": list(FITTED), "method": list(METHODS), "family": list(FAMILIES)}
+        self.constraints = {key: "|".join(map(re.escape, names[key])) for key in names}
+        self.constraints |= dict.fromkeys(("seed", "round", "shard", "shards"), r"\d+")
+
+    def _seen_by(self, wildcards: Mapping[str, Any]) -> tuple[Config, Wildcards]:
+        where = Wildcards(**wildcards)
+        return seen_by(self.config, where, self.scans), where
+
+    def depends_on(self, *keys: Keys | Callable[..., Keys]) -> Callable[..., dict[str, Any]]:
+        """A param with the values of some config keys, after any overrides for the job."""
+
+        def values(wildcards: Mapping[str, str]) -> dict[str, Any]:
+            groups = [group(wildcards) if callable(group) else group for group in keys]
+            named = [key for g in groups for key in ([g] if isinstance(g, str) else g)]
+            return picked(*self._seen_by(wildcards), named)
+
+        return values
+
+    def light(self, name: str = "") -> dict[str, Callable[..., Any]]:
+        """Memory and runtime for a stage of that name. A retry asks for more."""
+        return {
+            "mem_mb": lambda w, attempt: attempt * resources.memory_mb(name, *self._seen_by(w)),
+            "runtime": lambda w, attempt: attempt * resources.minutes(name, *self._seen_by(w)),
+        }
+
+    def heavy(self, name: str = "") -> dict[str, Callable[..., Any]]:
+        """The same, and a GPU with `device: cuda`, unless the job only joins shards."""
+
+        def gpu(wildcards: Any, input: Any) -> int:
+            return int(self.config.device == "cuda" and not input.parts)
+
+        needs, extra = self.light(name), resources.CUDA_HOST_MB
+        return needs | {
+            "mem_mb": lambda w, input, attempt: needs["mem_mb"](w, attempt) + gpu(w, input) * extra,
+            "gpu": gpu,
+            "gpu_model": lambda w, input: self.config.compute.gpu_model if gpu(w, input) else None,
+        }
+
+    def heavy_threads(self, wildcards: Any, input: Any) -> int:
+        return 1 if input.parts else self.config.compute.threads
+
+    def every_core(self, wildcards: Any) -> int:
+        """On a cluster, the scheduler gives a job cores of its own."""
+        return self.host.workflow.cores if {"main", "local"} <= self.host.traits() else 1
+
+    def job(self, path: str | Path) -> Job | Path:
+        """The job that makes a file, or the file itself if no stage does."""
+        if (path := str(path)) not in self._jobs:
+            self._jobs[path] = Path(path)
+            for rule in self.host.stage_rules():
+                if (wildcards := rule.wildcards_for(path)) is not None:
+                    params = to_jsonable_python(rule.params(wildcards))
+                    inputs = {k: list(map(self.job, v)) for k, v in rule.inputs(wildcards).items()}
+                    self._jobs[path] = Job(rule.stage, Path(path), wildcards, params, inputs)
+        return self._jobs[path]
+
+    def _job_of(self, rule: StageRule, wildcards: Mapping[str, Any]) -> Job:
+        with _plain_errors():
+            job = self.job(rule.output(wildcards))
+            assert isinstance(job, Job) and job.is_current is not None
+            return job
+
+    def _clock(self, rule: StageRule, wildcards: Mapping[str, str]) -> str:
+        """A file that is newer than every output, and counts only for an output that is stale.
+
+        That reruns the job even when Snakemake's own records are gone.
+        """
+        job, traits = self._job_of(rule, wildcards), self.host.traits()
+        with _plain_errors():
+            preflight.check_host(self.config, traits)
+            if "touch" in traits and not job.is_current:
+                accept(job.output, job.fingerprint)
+        clock = local(str(self.clock))
+        return clock if job.output.exists() and not job.is_current else ancient(clock)
+
+    def _parts(self, rule: StageRule, wildcards: Mapping[str, str]) -> list[str]:
+        """The shards to join. A current store keeps its count, so a new count reruns nothing."""
+        job, count = self._job_of(rule, wildcards), self.config.compute.shards
+        if job.is_current:
+            count = read_record(job.output).get("shards", 1)
+        folder, name = self.root / "shards", job.output.relative_to(self.root)
+        paths = [f"{folder}/{index}-of-{count}/{name}" for index in range(count)]
+        return list(map(local, paths)) if count > 1 and isinstance(self.job(paths[0]), Job) else []
+
+    def _headlines(self) -> dict[Path, str]:
+        jobs = [self.job(self.root / name) for name in HEADLINES]
+        return {job.output: job.fingerprint for job in jobs if isinstance(job, Job)}
+
+    def _command(self, rule: StageRule, wildcards: Any, input: Any, threads: int) -> str:
+        """Snakemake ignores changes in a param that takes `threads`, as it should for this one."""
+        job, parts = self._job_of(rule, wildcards), [self.job(path) for path in input.parts]
+        orders = job.orders(self.root, [part for part in parts if isinstance(part, Job)])
+        orders |= {"headlines": self._headlines(), "device": self.config.device}
+        traits = self.host.traits()
+        runner = ["python" if "conda" in traits else sys.executable, "-P", str(RUNNER)]
+        server = warm.start(*runner) if traits == {"main", "local"} else ""
+        runner += [str(1 if job.stage == "timing" else threads), server]
+        # On standard input, as the summary's list of files can outgrow a command line.
+        return f"<<< {shlex.quote(to_json(orders).decode())} {shlex.join(runner)}"
+
+    def complete_rules(self) -> None:
+        for rule in self.host.stage_rules():
+            clock, parts = partial(self._clock, rule), partial(self._parts, rule)
+            rule.complete(self.root, partial(self._command, rule), clock=clock, parts=parts)
+        if "main" in self.host.traits():
+            with _plain_errors():
+                preflight.check(self.config, lambda scan: self._is_current(f"scans/{scan}"))
+
+    def _is_current(self, name: str) -> bool:
+        return isinstance(job := self.job(self.root / name), Job) and job.is_current
+
+    def set_aside_outdated(self) -> None:
+        set_aside(self._headlines())

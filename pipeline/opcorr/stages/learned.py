@@ -1,0 +1,26 @@
+"""What a task's inputs have learned, read without torch."""
+
+import numpy as np
+
+from opcorr.config.findings import NetworkSettings, Training
+from opcorr.io.stores import Store
+from opcorr.io.tensor_files import load_arrays
+from opcorr.stages.task import Task
+
+
+def maps_of(operators: Store) -> dict[str, np.ndarray]:
+    return {name: operators.read(name) for name in operators.arrays if name != "matrix"}
+
+
+def network_settings(task: Task) -> NetworkSettings:
+    return task.found("model", Training).settings if "model" in task.inputs else NetworkSettings()
+
+
+def learned_arrays(task: Task) -> dict[str, np.ndarray]:
+    """Under `weights/`, `fitted/` and `aem/`."""
+    state = load_arrays(task.path("model"))[0] if "model" in task.inputs else {}
+    arrays = {name: values for name, values in state.items() if name.startswith("weights/")}
+    for name in ("fitted", "aem"):
+        for store in task.stores(name):
+            arrays |= {f"{name}/{key}": store.read(key) for key in store.arrays}
+    return arrays

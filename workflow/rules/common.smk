@@ -1,0 +1,95 @@
+# A rule's job is made again when its inputs, its params or its stage's code change. Every rule whose
+# shell is stage(...) also gets a log and the conda environment.
+from opcorr.config.registry import FAMILIES, FITTED, GENERATORS, METHODS, PAIRS
+from opcorr.config.loading import section_for
+from opcorr.config.pair import keys_of_the_pair
+from opcorr.plan.files import pair_hashes, scan_hashes, set_hashes
+from opcorr.plan.fingerprints import SOURCE_ROOT, code_of, content_hash
+from opcorr.plan.run import Run, stage
+
+RUN = Run(workflow, config)
+CONFIG, depends_on, heavy, light = RUN.config, RUN.depends_on, RUN.heavy, RUN.light
+DESCENT = ["solver.kind", "solver.regulariser", "solver.l1", "solver.delta", "solver.step_size"]
+
+
+pathvars:
+    run=f"results/{CONFIG.name}",
+    set="<run>/seed-{seed}/{dataset}",
+    shard="<run>/shards/{shard}-of-{shards}/seed-{seed}/{dataset}",
+
+
+wildcard_constraints:
+    **RUN.constraints,
+
+
+def of_set(*keys):
+    return [f"data.sets.{{dataset}}.{key}" for key in keys]
+
+
+def kind(w):
+    return CONFIG.data.sets[w.dataset].kind
+
+
+def recipe(w):
+    return METHODS[w["method"]]
+
+
+def trained(w):
+    """The folder of the data set that a job's method learned from."""
+    return f"<run>/seed-{w.get('seed', CONFIG.seed)}/{w.get('trained_on', w['dataset'])}"
+
+
+def fitted_kernel(w):
+    base = (FAMILIES[w.family] if w.get("family") else recipe(w)).base
+    return f"<run>/fitted/{base}.zarr" if base in FITTED else []
+
+
+def last_rounds_model(w):
+    last = int(w.round) - 1
+    return f"<set>/train/{w.family}/round-{last}.safetensors" if last >= 0 else []
+
+
+def iterates_so_far(w):
+    return [f"<set>/iterates/{w.family}/round-{n + 1}.zarr" for n in range(int(w.round))]
+
+
+def final_model(w):
+    """Of the last round for a recursive method, and of round 0 for any other with networks."""
+    if not (family := recipe(w).family):
+        return []
+    horizons = section_for(CONFIG, "training", w.get("trained_on", w["dataset"]), family)[
+        "horizons"
+    ]
+    return f"{trained(w)}/train/{family}/round-{len(horizons) * recipe(w).recursive}.safetensors"
+
+
+def final_models(w):
+    return [final_model({**w, "method": name}) for name in CONFIG.methods if METHODS[name].family]
+
+
+def error_statistics(w):
+    return f"{trained(w)}/aem/{w.method}.zarr" if recipe(w).aem else []
+
+
+def of_each_method(folder, name, seed=CONFIG.seed):
+    return [f"<run>/seed-{seed}/{name}/{folder}/{m}/{name}/{name}.zarr" for m in CONFIG.methods]
+
+
+def of_each_row(folder):
+    """A transfer has two rows: with the old lambda, and retuned."""
+    rows = []
+    for seed in (CONFIG.seed, *CONFIG.extra_seeds):
+        rows += [row for name in CONFIG.datasets for row in of_each_method(folder, name, seed)]
+        rows += [
+            f"<run>/seed-{seed}/{t.dataset}/{folder}/{t.method}/{t.trained_on}/{tuned_on}.zarr"
+            for t in CONFIG.transfer
+            for tuned_on in (t.trained_on, t.dataset)
+        ]
+    return list(dict.fromkeys(rows))
+
+
+def report_and_models(w):
+    logger.info(f"The report is results/{CONFIG.name}/report.html")
+    learned = [m for m in CONFIG.methods if METHODS[m].learns and not METHODS[m].accurate_finish]
+    models = expand("<run>/models/{d}/{m}.safetensors", d=CONFIG.datasets, m=learned)
+    return ["<run>/report.html", *models]
