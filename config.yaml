@@ -107,9 +107,9 @@ training:
   # Solver steps that each recursive round looks ahead; one entry a round.
   horizons: [60, 200]
   # Optimiser steps of round 0, the non-recursive model.
-  initial_steps: 220
+  initial_steps: 250
   # Optimiser steps of each later round.
-  steps: 420
+  steps: 400
   # Iterates in one optimiser step.
   batch_size: 16
   # muon or adam.

@@ -148,8 +148,8 @@ class Training(Section):
         "Solver steps that each recursive round looks ahead; one entry a round.",
         max_length=200,
     )
-    initial_steps: Count = setting(220, "Optimiser steps of round 0, the non-recursive model.")
-    steps: Count = setting(420, "Optimiser steps of each later round.")
+    initial_steps: Count = setting(250, "Optimiser steps of round 0, the non-recursive model.")
+    steps: Count = setting(400, "Optimiser steps of each later round.")
     batch_size: Whole = setting(16, "Iterates in one optimiser step.", ge=1, le=1024)
     optimiser: Literal["muon", "adam"] = setting("muon", "muon or adam.")
     learning_rate: Positive = setting(6e-3, "Peak learning rate of round 0.", le=1)

@@ -12,7 +12,7 @@ from opcorr.stages.problem import Problem
 from opcorr.stages.task import Task
 from opcorr.training import samples
 
-RUNS = 16  # solved together, and stored as one chunk
+RUNS = 32  # solved together, and stored as one chunk
 
 
 def run(task: Task) -> None:
