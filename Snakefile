@@ -32,4 +32,4 @@ RUN.complete_rules()
 
 
 onstart:
-    RUN.set_aside_outdated()
+    RUN.start()

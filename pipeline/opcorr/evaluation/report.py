@@ -18,8 +18,8 @@ CAPTIONS = {
     "reconstructions": "A shallow and a deep test image, with each method's relative L2 error.",
     "convergence": "Means over the first test images. A dot marks the stopping step chosen on the "
     "validation split; a curve ends where an image diverges.",
-    "time": "Error against time. A line shows the same method stopped earlier; the legend gives "
-    "the size of what it stores.",
+    "time": "Error against time. A line shows the same method stopped earlier, on the first test "
+    "images; the legend gives the size of what it stores.",
     "bound": "The alignment of the whole functional's gradients, and its lower bound from the "
     "forward and adjoint errors (Lunz et al., section 4.2).",
     "data": "Data from the accurate operator A and from its approximation Ã.",
@@ -60,12 +60,13 @@ def _data_set(study: Study, name: str) -> dict[str, Any]:
 
 
 def _study(study: Study) -> dict[str, Any]:
-    first = study.figure_folders[0]
-    overview = first / "overview.png"
+    overviews = [
+        (f"A test image of {folder.name}, with relative L2 errors.", folder / "overview.png")
+        for folder in study.figure_folders
+    ]
     return {
         "findings": headline.sentences(study.summary),
-        "overview": overview.exists() and _embedded(overview),
-        "overview_caption": f"A test image of {first.name}, with relative L2 errors.",
+        "overviews": [(caption, _embedded(path)) for caption, path in overviews],
         "sets": [_data_set(study, name) for name in study.summary["dataset"].unique()],
         "toy": _embedded(study.toy),
     }
@@ -98,7 +99,7 @@ def render(
     links: Iterable[rule_graph.Link],
     settings: str,
 ) -> str:
-    parts = _study(study) if study else {"findings": [], "overview": None, "sets": []}
+    parts = _study(study) if study else {"findings": [], "overviews": [], "sets": []}
     if scans := list(map(_scan, scan_folders)):
         doubted = sum(bool(scan["warnings"]) for scan in scans)
         parts["findings"].append(

@@ -21,7 +21,7 @@ def _essential(links: set[Link]) -> tuple[dict[str, int], set[Link]]:
         rows[name] = max((rows[source] + 1 for source in sources[name]), default=0)
         behind[name] = sources[name].union(*(behind[source] for source in sources[name]))
     kept = {(a, b) for a, b in links if not any(a in behind[other] for other in sources[b])}
-    for name in sorted(rows, key=lambda name: -rows[name]):  # each sits just above its readers
+    for name in (name for name in rows if not sources[name]):  # just above its readers
         rows[name] = min((rows[b] - 1 for a, b in kept if a == name), default=rows[name])
     return rows, kept
 

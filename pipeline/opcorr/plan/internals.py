@@ -40,6 +40,12 @@ class Host:
         methods = workflow.deployment_settings.deployment_method
         return {name for name, on in flags.items() if on} | {m.name.lower() for m in methods}
 
+    def stop_polling(self) -> None:
+        """The default rate limit never binds locally, but its timers take a tenth of a core."""
+        limiter = getattr(self.workflow.scheduler, "job_rate_limiter", None)
+        if limiter and "local" in self.traits() and limiter.max_jobs >= 100 * limiter.timespan:
+            self.workflow.scheduler.job_rate_limiter = None
+
     def stage_rules(self) -> list["StageRule"]:
         pattern = re.escape(SHELL) % r"(\w+)"
         found = [(rule, re.fullmatch(pattern, rule.shellcmd or "")) for rule in self.workflow.rules]

@@ -180,5 +180,6 @@ class Run:
     def _is_current(self, name: str) -> bool:
         return isinstance(job := self.job(self.root / name), Job) and job.is_current
 
-    def set_aside_outdated(self) -> None:
+    def start(self) -> None:
+        self.host.stop_polling()
         set_aside(self._headlines())
