@@ -10,6 +10,11 @@ def ieee_floats():
     torch.set_flush_denormal(False)
 
 
+@pytest.fixture(autouse=True)
+def timed_once(monkeypatch):
+    monkeypatch.setattr("opcorr.stages.timing.REPEATS", 1)
+
+
 @pytest.fixture
 def opcorr(capsys, tmp_path, monkeypatch):
     """The command line, in an empty folder: returns what it printed, after checking its status."""

@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import TextIO
 
 BAR_WIDTH = 30
+# The failed rule, its log, and any exception that comes with a message.
+PROBLEM = re.compile(r"Error in |\s+log: .*check log|[\w.]*(Error|Exception): .")
 
 
 class Watcher:
@@ -19,7 +21,7 @@ class Watcher:
         self.held: list[str] | None = []
         self.problems: list[str] = []
         self.report: Path | None = None
-        self.last_rule, self.tenths = "", -1
+        self.last_rule, self.tenths, self.interrupted = "", -1, False
 
     def say(self, line: str) -> None:
         print("\r\x1b[K" * self.screen.isatty() + line, file=self.screen, flush=True)
@@ -51,7 +53,7 @@ class Watcher:
             self.last_rule = found[1]
         elif re.match(r"(\S+: )?warning:|opcorr: ", line):
             self.say(line)
-        elif re.match(r"Error in |\s+log: .*check log|\w*(Error|Exception)\b", line):
+        elif PROBLEM.match(line):
             self.problems.append(line)
 
 
@@ -65,9 +67,14 @@ def watched(command: list[str], log: Path) -> tuple[int, Path | None]:
             command, stderr=subprocess.PIPE, encoding="utf-8", errors="replace"
         ) as process,
     ):
-        # Snakemake tidies up after a signal, so it is passed on and waited for.
+
+        def pass_on(number: int, _: object) -> None:
+            """Snakemake tidies up after a signal, so it is waited for."""
+            watcher.interrupted = True
+            process.send_signal(number)
+
         for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda received, _: process.send_signal(received))
+            signal.signal(number, pass_on)
         for line in process.stderr or ():
             file.write(line)
             watcher.read(line.rstrip("\n"))
@@ -78,7 +85,7 @@ def watched(command: list[str], log: Path) -> tuple[int, Path | None]:
             watcher.say(line)
         log.unlink()
         return status, watcher.report if idle and not status else None
-    for line in dict.fromkeys(watcher.problems) if status else ():
+    for line in dict.fromkeys(watcher.problems) if status and not watcher.interrupted else ():
         watcher.say(line)
     watcher.say(f"{'The run stopped early. ' * bool(status)}Snakemake's output is in {log}")
     return status, None if status else watcher.report
