@@ -128,7 +128,8 @@ class Run:
     def _job_of(self, rule: StageRule, wildcards: Mapping[str, Any]) -> Job:
         with _plain_errors():
             job = self.job(rule.output(wildcards))
-            assert isinstance(job, Job) and job.is_current is not None
+            assert isinstance(job, Job)
+            _ = job.is_current  # this refuses an output from a newer release
             return job
 
     def _clock(self, rule: StageRule, wildcards: Mapping[str, str]) -> str:

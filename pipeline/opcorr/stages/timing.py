@@ -12,8 +12,9 @@ from opcorr.operators.matrix import MatrixOperator, as_matrix
 from opcorr.stages.task import Task
 from opcorr.stages.tuned import Tuned
 
-TIMED_STEPS = 10  # all steps cost the same, so these stand for the rest
-REPEATS, ENOUGH_SECONDS = 5, 0.5  # the quickest of the repeats counts
+TIMED_STEPS = 5  # all steps cost the same, so these stand for the rest
+# The quickest repeat counts. They span a while, as other users of a host slow it in bursts.
+REPEATS, ENOUGH_SECONDS = 100, 1.0
 
 
 def run(task: Task) -> None:
@@ -29,9 +30,9 @@ def run(task: Task) -> None:
     method = accurate if recipe.is_accurate else tuned.method
     y = problem.tensor(task.store("data").read("data", 0, task.config.evaluation.timed_images))
 
-    def seconds(work: Callable[[], Tensor]) -> float:
+    def seconds(work: Callable[[], Tensor], repeats: int) -> float:
         taken: list[float] = []
-        while len(taken) < REPEATS and sum(taken) < ENOUGH_SECONDS:
+        while len(taken) < repeats and sum(taken) < ENOUGH_SECONDS:
             began = time.perf_counter()
             work().cpu()
             taken.append(time.perf_counter() - began)
@@ -39,8 +40,10 @@ def run(task: Task) -> None:
 
     start, steps = problem.start(y), min(chosen.steps, TIMED_STEPS)
     tuned.descent.solve(method, y, start, chosen.weight, 1)  # warm up
-    solving = seconds(lambda: tuned.descent.solve(method, y, start, chosen.weight, steps).x)
-    ends = seconds(lambda: tuned.finish(accurate, problem.start(y), y))
+    solving = seconds(
+        lambda: tuned.descent.solve(method, y, start, chosen.weight, steps).x, REPEATS
+    )
+    ends = seconds(lambda: tuned.finish(accurate, problem.start(y), y), 3)
     whole = solving * chosen.steps / max(steps, 1) + ends
     with task.writing_store({"seconds": ("scalar",)}) as store:
         store.append({"seconds": np.array([whole / len(y)])})
