@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 SHIPPED := conditioned_recursive.safetensors
 
-.PHONY: all install lint test test-fuzz test-slurm test-install test-deepinv bench models
+.PHONY: all install lint pytest test test-fuzz test-slurm test-install test-deepinv bench models
 
 all: $(INSTALLED)
 	@$(BIN)/opcorr run
@@ -26,7 +26,10 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	PATH="$(CURDIR)/$(BIN):$$PATH" snakefmt --check Snakefile workflow
 
-test: lint
+test: $(INSTALLED)
+	@$(MAKE) --no-print-directory --jobs 2 lint pytest
+
+pytest: $(INSTALLED)
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 test-fuzz: $(INSTALLED)

@@ -139,8 +139,9 @@ def default_dtype():
 
 def test_autograd_adjoints_and_float64_give_the_plain_operators_results(tmp_path, default_dtype):
     methods = ["accurate", "aem", "forward", "conditioned_recursive", "fitted_linear"]
+    small = {"methods": methods, "training": {"trajectories": 4, "batch_size": 4}}
     errors = [
-        summary_of(custom(tmp_path, name, methods=methods), tmp_path / name)["rel_l2"]
+        summary_of(custom(tmp_path, name, **small), tmp_path / name)["rel_l2"]
         for name in ("blur", "by_autograd", "in_double")
     ]
     assert errors[1].to_numpy() == pytest.approx(errors[0].to_numpy(), rel=0.05)
