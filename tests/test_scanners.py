@@ -1,9 +1,7 @@
 """Real scanners: their geometry, their instruments, and two measured files."""
 
-import logging
 import re
 import runpy
-import tracemalloc
 from pathlib import Path
 
 import h5py
@@ -271,25 +269,6 @@ def test_python_takes_values_where_the_command_takes_files(opcorr):
         assert relative(getattr(result, name), values) < 1e-3
     with pytest.raises(api.InputError, match="did you mean 'pixel'"):
         api.reconstruct("y.npy", pixels=3)
-
-
-@pytest.mark.parametrize("suffix", [".npy", ".npz", ".h5", ".tif", ".zarr"])
-def test_frames_stream_in_constant_memory(tmp_path, monkeypatch, caplog, suffix):
-    monkeypatch.setattr("opcorr.io.frames.VALUES_AT_ONCE", 40_000)
-    monkeypatch.setattr("opcorr.api.reconstruction.PROGRESS_SECONDS", 0)
-    options = {"arc": (0.015, 0, 360), "dt": 1 / RATE, "sound_speed": SPEED, "backproject": True}
-    peaks = []
-    for count in (2, 8, 80):  # the first one imports what the format needs
-        np.savez_compressed(tmp_path / "y.npz", p=[record(RING[::4]).astype("f4")] * count)
-        tracemalloc.start()
-        with caplog.at_level(logging.INFO, "opcorr"):
-            api.reconstruct(
-                tmp_path / "y.npz", tmp_path / f"x{suffix}", keep_image=False, **options
-            )
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[2] < 1.2 * peaks[1]
-    assert "reconstructing 50%" in caplog.text
 
 
 @needs_shared("measured")

@@ -1,7 +1,6 @@
 """The `opcorr` command's arguments."""
 
 import argparse
-import gc
 import inspect
 import logging
 import re
@@ -13,7 +12,7 @@ from pathlib import Path
 from opcorr.config import options
 from opcorr.config.fields import Section
 from opcorr.errors import InputError
-from opcorr.runtime import keep_freed_memory
+from opcorr.runtime import exit_with, keep_freed_memory
 from opcorr.version import __version__
 
 OPTIONS: dict[str, type[Section]] = {
@@ -117,8 +116,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def program() -> None:
     """`main` as a process of its own."""
-    # Searching torch's half a million objects for cycles would add a second to a short command.
-    gc.set_threshold(1_000_000)
-    status = main()
-    gc.freeze()
-    sys.exit(status)
+    exit_with(main)

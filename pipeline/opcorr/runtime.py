@@ -2,16 +2,17 @@
 
 import ctypes
 import fcntl
+import gc
 import logging
 import os
 import re
 import sys
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, NoReturn
 
 from opcorr.errors import InputError
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+STATE = Path(".snakemake", "opcorr")  # logs, locks and caches that are safe to delete
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _held_locks: list[IO[str]] = []
 
@@ -29,6 +31,14 @@ def keep_freed_memory() -> None:
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
         libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         libc.mallopt(_M_TRIM_THRESHOLD, 512 << 20)
+
+
+def exit_with(main: Callable[[], int]) -> NoReturn:
+    """Searching torch's half a million objects for cycles would add a second to a process."""
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def claim_gpu(names: Sequence[str], folder: Path) -> int:

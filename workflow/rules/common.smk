@@ -57,10 +57,9 @@ def final_model(w):
     """Of the last round for a recursive method, and of round 0 for any other with networks."""
     if not (family := recipe(w).family):
         return []
-    horizons = section_for(CONFIG, "training", w.get("trained_on", w["dataset"]), family)[
-        "horizons"
-    ]
-    return f"{trained(w)}/train/{family}/round-{len(horizons) * recipe(w).recursive}.safetensors"
+    training = section_for(CONFIG, "training", w.get("trained_on", w["dataset"]), family)
+    last = len(training["horizons"]) if recipe(w).recursive else 0
+    return f"{trained(w)}/train/{family}/round-{last}.safetensors"
 
 
 def final_models(w):
@@ -75,10 +74,10 @@ def of_each_method(folder, name, seed=CONFIG.seed):
     return [f"<run>/seed-{seed}/{name}/{folder}/{m}/{name}/{name}.zarr" for m in CONFIG.methods]
 
 
-def of_each_row(folder):
+def of_each_row(folder, seeds=(CONFIG.seed, *CONFIG.extra_seeds)):
     """A transfer has two rows: with the old lambda, and retuned."""
     rows = []
-    for seed in (CONFIG.seed, *CONFIG.extra_seeds):
+    for seed in seeds:
         rows += [row for name in CONFIG.datasets for row in of_each_method(folder, name, seed)]
         rows += [
             f"<run>/seed-{seed}/{t.dataset}/{folder}/{t.method}/{t.trained_on}/{tuned_on}.zarr"

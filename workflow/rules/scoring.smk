@@ -1,10 +1,16 @@
+# What a method is made of. Each function gives no file for a method without that part.
+METHOD = {
+    "operators": "<run>/operators.zarr",
+    "fitted": fitted_kernel,
+    "model": final_model,
+    "aem": error_statistics,
+}
+
+
 rule tune:
     """Choose lambda and the stopping step on the validation split."""
     input:
-        operators="<run>/operators.zarr",
-        fitted=fitted_kernel,
-        model=final_model,
-        aem=error_statistics,
+        **METHOD,
         data="<set>/data/validation.zarr",
     output:
         directory("<set>/tune/{method}/{trained_on}.zarr"),
@@ -25,10 +31,7 @@ rule tune:
 rule evaluate:
     """Reconstruct the test split with the tuned values, score it, and follow the iterations."""
     input:
-        operators="<run>/operators.zarr",
-        fitted=fitted_kernel,
-        model=final_model,
-        aem=error_statistics,
+        **METHOD,
         tuning="<run>/seed-{seed}/{tuned_on}/tune/{method}/{trained_on}.zarr",
         data="<set>/data/test.zarr",
     output:
@@ -50,10 +53,7 @@ use rule evaluate as evaluate_shard with:
 rule timing:
     """Time a reconstruction. The job takes every core, so that no other runs beside it."""
     input:
-        operators="<run>/operators.zarr",
-        fitted=fitted_kernel,
-        model=final_model,
-        aem=error_statistics,
+        **METHOD,
         tuning="<run>/seed-{seed}/{tuned_on}/tune/{method}/{trained_on}.zarr",
         data="<set>/data/test.zarr",
     output:
@@ -64,6 +64,7 @@ rule timing:
         **heavy("timing"),
     params:
         settings=depends_on("evaluation.timed_images"),
+        computing_threads=1,
     shell:
         stage("timing")
 
@@ -71,10 +72,7 @@ rule timing:
 rule export:
     """A model file for `opcorr reconstruct`."""
     input:
-        operators="<run>/operators.zarr",
-        fitted=fitted_kernel,
-        model=final_model,
-        aem=error_statistics,
+        **METHOD,
         tuning=lambda w: f"{trained(w)}/tune/{w.method}/{w.dataset}.zarr",
     output:
         "<run>/models/{dataset}/{method}.safetensors",

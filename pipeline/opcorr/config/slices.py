@@ -43,9 +43,8 @@ class Contents:
     """Of the users' files that a job reads."""
 
     hash: str
-    copies: list[int] = field(
-        default_factory=list
-    )  # of an earlier file; they could feed two splits
+    # Of an earlier file; they could feed two splits.
+    copies: list[int] = field(default_factory=list)
 
 
 def seen_by(config: Config, job: Wildcards, scans: Mapping[str, ScanFiles] | None = None) -> Config:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from opcorr.config.options import named_files
-from opcorr.config.pair import keys_of_the_pair
+from opcorr.config.pair import PairSettings
 from opcorr.config.references import is_matrix_file, set_files, split_factory
 from opcorr.config.settings import Config, ScanFiles
 from opcorr.config.slices import Contents
@@ -29,11 +29,9 @@ def at_key(key: str) -> Iterator[None]:
 def pair_hashes(config: Config) -> Contents:
     """Of maps, positions and matrices, of users' modules, and of files among their options."""
     hashes, operators = [], config.operators
-    for name in ("sound_speed", "density", "detectors"):
-        value = getattr(config.geometry, name)
-        if isinstance(value, str) and f"geometry.{name}" in keys_of_the_pair(config):
-            with at_key(f"geometry.{name}"):
-                hashes += remembered_hashes([Path(value).expanduser()])
+    for name, file in PairSettings.of(config).files.items():
+        with at_key(f"geometry.{name}"):
+            hashes += remembered_hashes([file])
     for name in ("accurate", "approximate") if operators.pair == "custom" else ():
         with at_key(f"operators.{name}"):
             if is_matrix_file(reference := getattr(operators, name)):

@@ -12,9 +12,10 @@ from typing import Any
 
 from opcorr.config.references import module_source
 from opcorr.io.atomic import replacing
+from opcorr.runtime import STATE
 
 SOURCE_ROOT = Path(__file__).parents[2]
-KNOWN_HASHES = Path(".snakemake", "opcorr", "hashes.json")
+KNOWN_HASHES = STATE / "hashes.json"
 SETTLED_NS = 5e7  # a file written more recently could change again within its time stamp
 
 # What these hold reaches a job through its settings, so registering a method reruns nothing.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from snakemake.io import local
+from snakemake.io import local, unpack
 from snakemake.iocontainers import Wildcards
 
 SHELL = "{params.job} %s {log:q} 2>&1 | tee {log:q} >&2"
@@ -75,7 +75,7 @@ class StageRule:
         given = Wildcards(fromdict=wildcards)
         return {name: v(given) if callable(v) else v for name, v in declared.items()}
 
-    def complete(self, root: Path, job: Callable[..., str], **inputs: Callable[..., Any]) -> None:
+    def complete(self, root: Path, job: Callable[..., str], inputs: Callable[..., Any]) -> None:
         """Add the directives that all stages share.
 
         `use rule` could share some. But it gives all rules one docstring, and a module could no
@@ -83,8 +83,8 @@ class StageRule:
         """
         if "job" in dict(self.rule.params.items()):
             return
-        for name, files in inputs.items():
-            self.rule.set_input(**{name: lambda w, f=files: [] if _DECLARED in dict(w) else f(w)})
+        self.rule.input_modifier = self.rule.input_modifier or self.rule.output_modifier
+        self.rule.set_input(unpack(lambda w: {} if _DECLARED in dict(w) else inputs(w)))
         names = re.findall(r"\{(\w+)", self.rule.output[0])
         label = "~".join([self.stage + "_shard" * ("shard" in names), *(f"{{{n}}}" for n in names)])
         self.rule.update_wildcard_constraints()  # for the wildcards that came from path variables

@@ -26,9 +26,10 @@ from opcorr.plan.files import named_scans
 from opcorr.plan.fingerprints import SOURCE_ROOT
 from opcorr.plan.internals import SHELL, Host, StageRule
 from opcorr.plan.jobs import Job
+from opcorr.runtime import STATE
 from opcorr.stages import warm
 
-HEADLINES = ("summary.csv", "seeds.csv", "report.html")
+HEADLINES = ("summary.csv", "seeds.csv", "claims.csv", "report.html")
 RUNNER = SOURCE_ROOT / "opcorr/stages/__main__.py"
 Keys = str | list[str]
 
@@ -58,12 +59,12 @@ def _layers(host: Host, config: Mapping[str, Any]) -> list[Mapping[str, Any]]:
 
 class Run:
     def __init__(self, workflow: Any, config: Mapping[str, Any]) -> None:
-        self.host, self._jobs = Host(workflow), dict[str, Job | Path]()
+        self.host, self._jobs = Host(workflow), dict[str, Job]()
         with _plain_errors():
             self.config = load_config(*_layers(self.host, config))
             self.scans = named_scans(self.config)
             self.root = self.host.prefixed(f"results/{self.config.name}")
-            self.clock = Path(".snakemake", "opcorr", f"{self.config.name}-settings-or-code")
+            self.clock = STATE / f"{self.config.name}-settings-or-code"
             if "main" in self.host.traits() or not self.clock.exists():
                 self.clock.parent.mkdir(parents=True, exist_ok=True)
                 self.clock.write_text(str(time.time_ns()))
@@ -114,72 +115,60 @@ class Run:
         """On a cluster, the scheduler gives a job cores of its own."""
         return self.host.workflow.cores if {"main", "local"} <= self.host.traits() else 1
 
-    def job(self, path: str | Path) -> Job | Path:
-        """The job that makes a file, or the file itself if no stage does."""
+    def job(self, path: str | Path) -> Job:
+        """The job that makes a file."""
         if (path := str(path)) not in self._jobs:
-            self._jobs[path] = Path(path)
+            self._jobs[path] = Job(Path(path))
             for rule in self.host.stage_rules():
                 if (wildcards := rule.wildcards_for(path)) is not None:
                     params = to_jsonable_python(rule.params(wildcards))
                     inputs = {k: list(map(self.job, v)) for k, v in rule.inputs(wildcards).items()}
-                    self._jobs[path] = Job(rule.stage, Path(path), wildcards, params, inputs)
+                    self._jobs[path] = Job(Path(path), rule.stage, wildcards, params, inputs)
         return self._jobs[path]
 
-    def _job_of(self, rule: StageRule, wildcards: Mapping[str, Any]) -> Job:
-        with _plain_errors():
-            job = self.job(rule.output(wildcards))
-            assert isinstance(job, Job)
-            _ = job.is_current  # this refuses an output from a newer release
-            return job
+    @_plain_errors()
+    def _shared_inputs(self, rule: StageRule, wildcards: Mapping[str, str]) -> dict[str, Any]:
+        """`clock` is newer than every output, and counts only for one that is stale.
 
-    def _clock(self, rule: StageRule, wildcards: Mapping[str, str]) -> str:
-        """A file that is newer than every output, and counts only for an output that is stale.
-
-        That reruns the job even when Snakemake's own records are gone.
+        That reruns the job even when Snakemake's own records are gone. `parts` are the shards to
+        join. A current store keeps its count of them, so a new count reruns nothing.
         """
-        job, traits = self._job_of(rule, wildcards), self.host.traits()
-        with _plain_errors():
-            preflight.check_host(self.config, traits)
-            if "touch" in traits and not job.is_current:
-                accept(job.output, job.fingerprint)
-        clock = local(str(self.clock))
-        return clock if job.output.exists() and not job.is_current else ancient(clock)
-
-    def _parts(self, rule: StageRule, wildcards: Mapping[str, str]) -> list[str]:
-        """The shards to join. A current store keeps its count, so a new count reruns nothing."""
-        job, count = self._job_of(rule, wildcards), self.config.compute.shards
-        if job.is_current:
+        job, traits = self.job(rule.output(wildcards)), self.host.traits()
+        preflight.check_host(self.config, traits)  # the executor is not known any earlier
+        if "touch" in traits and not job.is_current:
+            accept(job.output, job.fingerprint)
+        clock, count = local(str(self.clock)), self.config.compute.shards
+        if current := job.is_current:
             count = read_record(job.output).get("shards", 1)
-        folder, name = self.root / "shards", job.output.relative_to(self.root)
-        paths = [f"{folder}/{index}-of-{count}/{name}" for index in range(count)]
-        return list(map(local, paths)) if count > 1 and isinstance(self.job(paths[0]), Job) else []
+        name = job.output.relative_to(self.root)
+        parts = [local(f"{self.root}/shards/{index}-of-{count}/{name}") for index in range(count)]
+        return {
+            "clock": clock if job.output.exists() and not current else ancient(clock),
+            "parts": parts if count > 1 and self.job(parts[0]).stage else [],
+        }
 
     def _headlines(self) -> dict[Path, str]:
         jobs = [self.job(self.root / name) for name in HEADLINES]
-        return {job.output: job.fingerprint for job in jobs if isinstance(job, Job)}
+        return {job.output: job.fingerprint for job in jobs if job.stage}
 
     def _command(self, rule: StageRule, wildcards: Any, input: Any, threads: int) -> str:
         """Snakemake ignores changes in a param that takes `threads`, as it should for this one."""
-        job, parts = self._job_of(rule, wildcards), [self.job(path) for path in input.parts]
-        orders = job.orders(self.root, [part for part in parts if isinstance(part, Job)])
+        job, traits = self.job(rule.output(wildcards)), self.host.traits()
+        orders = job.orders(self.root, list(map(self.job, input.parts)))
         orders |= {"headlines": self._headlines(), "device": self.config.device}
-        traits = self.host.traits()
         runner = ["python" if "conda" in traits else sys.executable, "-P", str(RUNNER)]
         server = warm.start(*runner) if traits == {"main", "local"} else ""
-        runner += [str(1 if job.stage == "timing" else threads), server]
+        runner += [str(job.params.get("computing_threads", threads)), server]
         # On standard input, as the summary's list of files can outgrow a command line.
         return f"<<< {shlex.quote(to_json(orders).decode())} {shlex.join(runner)}"
 
+    @_plain_errors()
     def complete_rules(self) -> None:
         for rule in self.host.stage_rules():
-            clock, parts = partial(self._clock, rule), partial(self._parts, rule)
-            rule.complete(self.root, partial(self._command, rule), clock=clock, parts=parts)
+            shared = partial(self._shared_inputs, rule)
+            rule.complete(self.root, partial(self._command, rule), shared)
         if "main" in self.host.traits():
-            with _plain_errors():
-                preflight.check(self.config, lambda scan: self._is_current(f"scans/{scan}"))
-
-    def _is_current(self, name: str) -> bool:
-        return isinstance(job := self.job(self.root / name), Job) and job.is_current
+            preflight.check(self.config, lambda n: self.job(self.root / "scans" / n).is_current)
 
     def start(self) -> None:
         self.host.stop_polling()

@@ -1,6 +1,5 @@
 """Runs one job: `__main__.py THREADS SERVER STAGE LOG`, with its orders as JSON on stdin."""
 
-import gc
 import logging
 import os
 import resource
@@ -11,7 +10,7 @@ from pathlib import Path
 
 
 def _write_benchmark(log: Path, seconds: float) -> None:
-    """In the columns of Snakemake's benchmarks, whose polling would take a tenth of a core."""
+    """In the columns of Snakemake's benchmarks, which cannot see a forked job."""
     usage = resource.getrusage(resource.RUSAGE_SELF)
     row = {
         "s": f"{seconds:.2f}",
@@ -46,8 +45,6 @@ def _run(stage: str, log: str) -> int:
 def main(threads: str, server: str, *job: str) -> int:
     """`--serve DESCRIPTOR` runs the process that one-thread jobs are forked from."""
     os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = threads if job else "1"
-    # The package that planned the job runs it, even where another opcorr is installed.
-    sys.path.insert(0, str(Path(__file__).parents[2]))
     from opcorr.stages import warm
 
     if threads == "--serve":
@@ -58,8 +55,8 @@ def main(threads: str, server: str, *job: str) -> int:
 
 
 if __name__ == "__main__":
-    # Searching torch's half a million objects for cycles would add a second to every job.
-    gc.set_threshold(200_000)
-    status = main(*sys.argv[1:])
-    gc.freeze()
-    sys.exit(status)
+    # The package that planned the job runs it, even where another opcorr is installed.
+    sys.path.insert(0, str(Path(__file__).parents[2]))
+    from opcorr.runtime import exit_with
+
+    exit_with(lambda: main(*sys.argv[1:]))

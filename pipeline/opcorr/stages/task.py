@@ -21,7 +21,7 @@ from opcorr.io import records
 from opcorr.io.atomic import remove, replacing
 from opcorr.io.records import Record
 from opcorr.progress import progress
-from opcorr.runtime import choose_device, describe_device, own_gpu
+from opcorr.runtime import STATE, choose_device, describe_device, own_gpu
 
 if TYPE_CHECKING:
     import torch
@@ -40,7 +40,7 @@ class Orders(BaseModel):
     output: Path
     fingerprint: str
     wildcards: Wildcards
-    inputs: dict[str, list[tuple[Path, str | None]]]  # each with the fingerprint that it must have
+    inputs: dict[str, list[tuple[Path, str]]]  # each with any fingerprint that it must have
     settings: dict[str, Any] = {}  # by dotted key
     files: Contents | tuple[()] | None = None
     headlines: dict[Path, str] = {}
@@ -101,7 +101,7 @@ class Task:
         device = choose_device(self.orders.device)
         if device.type == "cuda":
             asked = time.perf_counter()
-            device = own_gpu(Path(".snakemake", "opcorr"))
+            device = own_gpu(STATE)
             self.began += time.perf_counter() - asked
         self.computed_on = describe_device(device)
         log.info("computing on %s", self.computed_on)

@@ -1,10 +1,9 @@
-"""Time a reconstruction, on one thread."""
+"""Time a reconstruction."""
 
 import time
 from collections.abc import Callable
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from opcorr.corrections.base import Linear
@@ -18,7 +17,6 @@ REPEATS, ENOUGH_SECONDS = 100, 1.0
 
 
 def run(task: Task) -> None:
-    torch.set_num_threads(1)
     tuned = Tuned(task)
     problem, recipe, chosen = tuned.problem, tuned.settings.recipe, tuned.chosen
     # The accurate operator runs as configured, and not as the matrix that other stages may use.

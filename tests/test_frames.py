@@ -1,0 +1,31 @@
+"""Long series of frames."""
+
+import logging
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import opcorr as api
+from scanners import RATE, SPEED, arc, record
+
+RING = arc(96, 0, 360)
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".npz", ".h5", ".tif", ".zarr"])
+def test_frames_stream_in_constant_memory(tmp_path, monkeypatch, caplog, suffix):
+    monkeypatch.setattr("opcorr.io.frames.VALUES_AT_ONCE", 40_000)
+    monkeypatch.setattr("opcorr.api.reconstruction.PROGRESS_SECONDS", 0)
+    options = {"arc": (0.015, 0, 360), "dt": 1 / RATE, "sound_speed": SPEED, "backproject": True}
+    peaks = []
+    for count in (2, 8, 80):  # the first one imports what the format needs
+        np.savez_compressed(tmp_path / "y.npz", p=[record(RING[::4]).astype("f4")] * count)
+        tracemalloc.start()
+        with caplog.at_level(logging.INFO, "opcorr"):
+            api.reconstruct(
+                tmp_path / "y.npz", tmp_path / f"x{suffix}", keep_image=False, **options
+            )
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.2 * peaks[1]
+    assert "reconstructing 50%" in caplog.text
