@@ -91,13 +91,15 @@ data:
 
 # The U-Nets.
 network:
-  # fast, or the paper's U-Net.
-  architecture: fast
-  # Width of each level; null is [48, 64], [32] if conditioned, or the paper's own.
+  # fast, paper, or unrolled: forward_adjoint recovers the image; the others are fast.
+  architecture: unrolled
+  # Width of each level; null is [48, 64], [32] if unrolled or conditioned, or the paper's.
   channels: null
-  # fast: side of the pixel patches folded into channels.
+  # Side of the pixel patches folded into channels; not for paper.
   patch: 4
-  # Keep forward_adjoint's gradient to the plane waves that the cheap operator sees.
+  # unrolled: steps that recover the image from its cheap data; a U-Net follows each entry.
+  recovery_steps: [20]
+  # Keep forward_adjoint's gradient to the cheap operator's band, unless it is unrolled.
   band_limit: true
   # Give the conditioned networks a learned matrix for each lateral frequency.
   fourier_layer: true

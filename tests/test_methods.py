@@ -12,6 +12,7 @@ from opcorr.corrections.conditioned import Conditioned
 from opcorr.corrections.forward import Forward
 from opcorr.corrections.forward_adjoint import ForwardAdjoint
 from opcorr.corrections.networks import unet
+from opcorr.corrections.unrolled import Unrolled
 from opcorr.evaluation.diagnostics import diagnose
 from opcorr.evaluation.tuning import Validation, descend_grid
 from opcorr.operators.base import operator_norm, probe, with_noise
@@ -105,7 +106,7 @@ def test_a_diverging_image_is_flagged_and_spares_the_others():
     assert last.diverged.tolist() == [False, True]
     assert last.x.isfinite().all()
     assert relative(last.x[0], descent.solve(method, y[:1], start[:1], 0.0, 100).x[0]) < 1e-4
-    assert Validation(descent, y * torch.nan, start, start, 5).trial(method, 0.0).error == np.inf
+    assert Validation(descent, y * torch.nan, start, start, 5).trial(method, 0.0)[0].error == np.inf
 
 
 @pytest.mark.parametrize("count", [20, 400])
@@ -131,13 +132,47 @@ def test_truncated_aem_keeps_the_leading_variances_and_the_trace():
     assert float(total) == pytest.approx(spectrum.sum(), 1e-3)
 
 
-@pytest.mark.parametrize("family", [Forward, ForwardAdjoint, Conditioned])
+@pytest.mark.parametrize("family", [Forward, ForwardAdjoint, Conditioned, Unrolled])
 @pytest.mark.parametrize("size", [0.0, 0.02, 0.3])
 def test_the_alignment_bound_holds(family, size):
     x, y = probe(GRID.shape, CPU, 32).abs(), probe((12, 9), CPU, 32, seed=1)
     penalty = 0.01 * PseudoHuber().gradient(x)
     values = diagnose(disturbed(family, size), linear(GRID.accurate()), x, y, penalty)
     assert (values["variational_alignment"] >= values["alignment_bound"]).all()
+
+
+@pytest.mark.parametrize("grid", [GRID, Acoustics((7, 12), 20, dt=4e-8)])
+def test_the_block_inverse_is_the_damped_dense_one(grid):
+    inverse, unseen = (cheap := grid.approximate()).inverse_and_null_projector(0.01)
+    matrix = cheap.matrix().double().numpy()
+    identity = np.eye(matrix.shape[1])
+    damping = (0.01 * np.linalg.norm(matrix, 2)) ** 2 * identity
+    dense = np.linalg.solve(matrix.T @ matrix + damping, matrix.T)
+    assert relative(inverse.matrix().T, dense) < 1e-3
+    assert relative(unseen.matrix(), identity - dense @ matrix) < 1e-3
+
+
+def test_unrolled_networks_see_no_more_than_the_papers():
+    method = disturbed(Unrolled, 0.1).requires_grad_(False)
+    left, _, right = torch.linalg.svd(method.base.matrix())
+    x, residual = probe(GRID.shape, CPU).abs(), probe((12, 9), CPU, seed=1)
+    for index, is_seen in ((0, True), (-1, False)):
+        other_x, other_residual = x + right[index].view_as(x), residual + left.T[index].view(12, 9)
+        changes = [
+            relative(method.predict(other_x), method.predict(x)),
+            relative(method.pull_back(other_x, other_residual), method.pull_back(x, residual)),
+        ]
+        assert min(changes) > 1e-2 if is_seen else max(changes) < 1e-4
+
+
+@pytest.mark.parametrize("precision", ["float32", "bfloat16"])
+def test_a_sparse_image_is_recovered_from_its_cheap_data(precision):
+    cheap, rng = Acoustics((24, 24)).approximate(), np.random.default_rng(0)
+    x = torch.from_numpy(rng.random((4, 24, 24)) < 0.02).float()
+    method = Unrolled(cheap, Network(), 2.0).with_precision(precision)
+    linear_guess = method.inverse.adjoint(cheap(x))
+    assert relative(linear_guess, x) > 0.5
+    assert relative(method.recovered(cheap(x), linear_guess, 100)[0], x) < 0.1
 
 
 def test_the_alignment_bound_is_tight_for_the_accurate_operator():
@@ -175,8 +210,8 @@ def test_a_lost_trial_stops_early_and_a_winning_one_does_not(weight):
     y = with_noise(method.predict(truth), 0.01, rng)
     descent = Descent(on_step=lambda: steps.append(1))
     images = Validation(descent, y, start_image(method.operator, y, None), truth, 300)
-    alone, taken = images.trial(method, weight), len(steps)
-    assert images.trial(method, weight, to_beat=1.01 * alone.error).error == alone.error
+    alone, taken = images.trial(method, weight)[0], len(steps)
+    assert images.trial(method, weight, to_beat=1.01 * alone.error)[0].error == alone.error
     steps.clear()
-    assert images.trial(method, weight, to_beat=alone.error / 10).error >= alone.error
+    assert images.trial(method, weight, to_beat=alone.error / 10)[0].error >= alone.error
     assert len(steps) < taken

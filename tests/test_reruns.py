@@ -14,7 +14,7 @@ from plans import orders_of, small_graph
 
 BASE = {"methods": ["uncorrected", "aem", "forward_recursive", "fitted_then_accurate"]}
 TIMES = {"timing", "figures", "summary", "seeds"}
-SCORES = TIMES | {"evaluate"}
+SCORES = TIMES | {"evaluate", "claims"}
 TUNING = SCORES | {"tune", "export"}
 ROUNDS = TUNING | {"train", "iterates"}
 DATA = ROUNDS | {"simulate", "aem"}
@@ -29,7 +29,7 @@ SCANS = {"data": {"sets": {"balls": {"kind": "measurements", "path": "a.npy"}}}}
 EDITS = {
     "name": ("other", set()),
     "seed": (1, IMAGES),
-    "extra_seeds": ([1], IMAGES - {"figures", "export"}),
+    "extra_seeds": ([1], IMAGES - {"figures", "export", "claims"}),
     "device": ("cuda", None),
     "datasets": (["balls", "vessels"], IMAGES),
     "scans": (["a.npy"], {"reconstruct"}),
@@ -78,6 +78,7 @@ EDITS = {
     "network.architecture": ("paper", ROUNDS),
     "network.channels": ([4], ROUNDS),
     "network.patch": (2, ROUNDS),
+    "network.recovery_steps": ([3], ROUNDS, {"methods": ["forward_adjoint_recursive"]}),
     "network.band_limit": (False, ROUNDS, {"methods": ["forward_adjoint_recursive"]}),
     "network.fourier_layer": (False, ROUNDS, {"methods": ["conditioned_recursive"]}),
     "training.horizons": ([5], ROUNDS),

@@ -63,6 +63,39 @@ def test_only_the_methods_that_say_so_call_the_accurate_operator(every_method):
             assert relative(model.reconstruct(y, rescale=False), stored) < 0.02
 
 
+def test_each_row_says_what_aids_it(every_method):
+    graph, root, table = every_method
+    aided = {name for name, recipe in METHODS.items() if recipe.recursive and "unaided" not in name}
+    assert set(table["aids"].dropna().index) == aided
+    assert table.loc["forward_recursive", "aids"] == "accurate iterates, a drift filter"
+    own = Store(root / graph.iterates(0, "balls", "unaided", 1).output)
+    assert len(own) == graph.config.training.trajectories and own.read("usable").all()
+
+
+@pytest.mark.parametrize("method", ["forward_adjoint_recursive", "forward_adjoint_unaided"])
+def test_only_the_aided_networks_get_a_mask(tmp_path, method):
+    graph = small_graph(
+        methods=[method], network={"architecture": "fast"}, training={"horizons": []}
+    )
+    tensors, record = load_tensors(
+        run_job(graph.train(0, "balls", METHODS[method].family, 0), tmp_path)
+    )
+    is_aided = "unaided" not in method
+    assert ("weights/band" in tensors, record["aids"]) == (is_aided, ["a Fourier mask"] * is_aided)
+
+
+@pytest.mark.parametrize(
+    ("solver", "flagged"),
+    [
+        ({"lambdas": [1e-5, 1e-3, 1e-1], "steps": 3}, {"λ", "steps"}),
+        ({"lambdas": [1e-7, 1e-2, 1e1], "steps": 300}, set()),
+    ],
+)
+def test_a_value_at_the_limit_of_its_search_is_flagged(tmp_path, solver, flagged):
+    job = small_graph(solver=solver).tune(0, "balls", "uncorrected", "balls")
+    assert set(Store(run_job(job, tmp_path)).record["chosen"]["at_limit"]) == flagged
+
+
 def test_the_bound_holds_along_every_trajectory(every_method):
     graph, root, _ = every_method
     for job in graph.summary().inputs["results"]:
@@ -122,7 +155,7 @@ def test_a_diverged_method_is_reported_and_stops_nothing(tmp_path, monkeypatch):
 
     def ruinous(trainer, batch, index):
         losses = step(trainer, batch, index)
-        trainer.method.on_data.exit.bias.data.fill_(torch.nan)
+        trainer.method.on_residual.exit.bias.data.fill_(torch.nan)
         return losses
 
     monkeypatch.setattr(Trainer, "step", ruinous)

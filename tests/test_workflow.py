@@ -30,7 +30,7 @@ pytestmark = pytest.mark.xdist_group("workflow")  # they share one run
 
 RESULTS = Path("results", "smoke")
 AFTER_TUNING = {"tune", "evaluate_shard", "evaluate", "timing", "export"}
-AFTER_TUNING |= {"figures", "summary", "seeds"}
+AFTER_TUNING |= {"figures", "summary", "seeds", "claims"}
 PAGES = {"settings", "report_page"}
 
 
@@ -67,7 +67,9 @@ def test_smoke_runs_every_rule_and_reports_every_method(smoke):
     assert f"On balls, {best['method']} lowers the error" in opening
     assert f"{best['gap_closed']:.0%}" in opening
     assert re.findall('href="#(.*?)"', page) == re.findall('<h2 id="(.*?)"', page)
-    assert page.count("<table") == 1 and "<th>solver</th>" not in page
+    assert page.count("<table>") == 1 and "<th>solver</th>" not in page
+    assert "Aided by accurate iterates, a drift filter: forward_recursive" in page
+    assert re.findall(r'colspan="3">(\d)\.', page) == list("123456")  # the others need vessels
     assert {"train", "iterates", "tune", "reconstruct"} <= set(re.findall(r">(\w+)</text>", page))
 
 

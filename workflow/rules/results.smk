@@ -23,6 +23,18 @@ rule seeds:
         stage("seeds")
 
 
+rule claims:
+    """Which of the paper's claims hold, for the first seed."""
+    input:
+        results=of_each_row("evaluate", [CONFIG.seed]),
+    output:
+        "<run>/claims.csv",
+    resources:
+        **light(),
+    shell:
+        stage("claims")
+
+
 rule settings:
     """The settings of this run, as a config that repeats it."""
     output:
@@ -92,6 +104,7 @@ rule report_page:
         settings="<run>/settings.yaml",
         summary=branch(CONFIG.datasets, "<run>/summary.csv"),
         seeds=branch(CONFIG.datasets, "<run>/seeds.csv"),
+        claims=branch(CONFIG.datasets, "<run>/claims.csv"),
         toy=branch(CONFIG.datasets, "<run>/toy.png"),
         figures=expand("<run>/figures/{name}", name=CONFIG.datasets),
         scans=expand("<run>/scans/{name}", name=RUN.scans),

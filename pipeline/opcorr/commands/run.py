@@ -13,12 +13,12 @@ from opcorr.commands.watch import watched
 from opcorr.config.values import suggestion
 from opcorr.config.yaml_files import read_yaml
 from opcorr.errors import InputError
+from opcorr.runtime import STATE
 
 PACKAGE = Path(__file__).parents[1]
 # A wheel carries the workflow inside the package; a checkout has it at the top.
 HOME = PACKAGE / "_workflow" if (PACKAGE / "_workflow").is_dir() else PACKAGE.parents[1]
 PROFILES = HOME / "workflow" / "profiles"
-STATE = Path(".snakemake", "opcorr")
 
 
 def _preset(name: str) -> Path:
@@ -76,7 +76,8 @@ def _conclude(report: Path) -> None:
 
     if (path := report.with_name("summary.csv")).exists():
         summary = read_table(path)
-        print("", headline.main_table(summary), "", *headline.sentences(summary), sep="\n")
+        print("", headline.main_table(summary), "", *headline.notes(summary), sep="\n")
+        print("", *headline.sentences(summary), sep="\n")
     print(f"The report is {report}")
 
 

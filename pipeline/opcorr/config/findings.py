@@ -36,7 +36,11 @@ class NetworkSettings(Findings):
     precision: Precision = "auto"
 
 
-class Training(Findings):
+class Aided(Findings):
+    aids: tuple[str, ...] = ()  # against drift, beyond the paper's training on its own iterates
+
+
+class Training(Aided):
     settings: NetworkSettings
     done: int  # optimiser steps
 
@@ -54,6 +58,7 @@ class Chosen(Findings):
     noise_factor: float = 1.0
     finish_lambda: float = 0.0
     diverged: bool = False
+    at_limit: tuple[str, ...] = ()  # the values that might be better beyond what was tried
 
 
 class Familiar(TypedDict):
@@ -85,7 +90,7 @@ class Row(Findings):
     seed: int
 
 
-class Evaluation(Findings):
+class Evaluation(Aided):
     settings: Row
     chosen: Chosen
     curve_steps: list[int]

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from opcorr.config.options import GeometryOptions, flag
-from opcorr.config.registry import METHODS
+from opcorr.config.registry import FAMILIES, METHODS
 from opcorr.config.rules import conflicts
 from opcorr.config.settings import Config, Network, Override, Solver, Training
 from opcorr.config.values import suggestion
@@ -17,6 +17,10 @@ OVERRIDABLE: dict[str, type[BaseModel]] = {
     "network": Network,
     "training": Training,
     "solver": Solver,
+}
+UNAIDED: dict[str, dict[str, Any]] = {
+    "network": {"band_limit": False},
+    "training": {"accurate_trajectories": 0, "max_drift": None, "relative_loss": False},
 }
 
 
@@ -122,4 +126,8 @@ def section_for(config: Config, section: str, dataset: str, target: str) -> dict
     for override in config.overrides:
         if _applies(override, section, dataset, target):
             values |= getattr(override, section)
+    if section != "solver" and FAMILIES[target].unaided:
+        values |= UNAIDED[section]
+    if section == "network" and values["architecture"] != "paper":
+        values["channels"] = values["channels"] or list(FAMILIES[target].channels) or None
     return OVERRIDABLE[section].model_validate(values).model_dump(mode="json")

@@ -17,6 +17,8 @@ class Family:
 
     code: str
     base: Base = "approximate"
+    channels: tuple[int, ...] = ()  # for `network.channels: null`, if not the U-Net's own
+    unaided: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,11 @@ GENERATORS = {
 
 FAMILIES = {
     "forward": Family("opcorr.corrections.forward:Forward"),
-    "forward_adjoint": Family("opcorr.corrections.forward_adjoint:ForwardAdjoint"),
-    "conditioned": Family("opcorr.corrections.conditioned:Conditioned"),
-    "fitted": Family("opcorr.corrections.conditioned:Conditioned", base="fitted"),
+    "forward_adjoint": Family("opcorr.corrections.forward_adjoint:forward_adjoint"),
+    "unaided": Family("opcorr.corrections.forward_adjoint:forward_adjoint", unaided=True),
+    # Their Fourier layer has the reach, so one level does.
+    "conditioned": Family("opcorr.corrections.conditioned:Conditioned", channels=(32,)),
+    "fitted": Family("opcorr.corrections.conditioned:Conditioned", "fitted", channels=(32,)),
 }
 
 METHODS = {
@@ -73,6 +77,7 @@ METHODS = {
     "fitted_aem": Recipe("fitted", aem=True),
     "fitted_recursive": Recipe("fitted", family="fitted", recursive=True),
     "fitted_then_accurate": Recipe("fitted", accurate_finish=True),
+    "forward_adjoint_unaided": Recipe(family="unaided", recursive=True),
 }
 
 

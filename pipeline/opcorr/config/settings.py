@@ -126,16 +126,27 @@ class Data(Section):
 
 
 class Network(Section):
-    architecture: Literal["fast", "paper"] = setting("fast", "fast, or the paper's U-Net.")
+    architecture: Literal["unrolled", "fast", "paper"] = setting(
+        "unrolled",
+        "fast, paper, or unrolled: forward_adjoint recovers the image; the others are fast.",
+    )
     channels: list[Annotated[Whole, Field(ge=1, le=512)]] | None = setting(
         None,
-        "Width of each level; null is [48, 64], [32] if conditioned, or the paper's own.",
+        "Width of each level; null is [48, 64], [32] if unrolled or conditioned, or the paper's.",
         min_length=1,
         max_length=7,
     )
-    patch: Whole = setting(4, "fast: side of the pixel patches folded into channels.", ge=1, le=16)
+    patch: Whole = setting(
+        4, "Side of the pixel patches folded into channels; not for paper.", ge=1, le=16
+    )
+    recovery_steps: list[Annotated[Whole, Field(ge=0, le=1000)]] = setting(
+        [20],
+        "unrolled: steps that recover the image from its cheap data; a U-Net follows each entry.",
+        min_length=1,
+        max_length=16,
+    )
     band_limit: bool = setting(
-        True, "Keep forward_adjoint's gradient to the plane waves that the cheap operator sees."
+        True, "Keep forward_adjoint's gradient to the cheap operator's band, unless it is unrolled."
     )
     fourier_layer: bool = setting(
         True, "Give the conditioned networks a learned matrix for each lateral frequency."

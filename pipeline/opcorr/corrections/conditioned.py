@@ -1,36 +1,12 @@
 """A forward-adjoint correction whose networks also see the iterate."""
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional as fn
 
 from opcorr.config.settings import Network
 from opcorr.corrections.learned import Learned
-from opcorr.corrections.networks import unet
+from opcorr.corrections.networks import FourierLayer, unet
 from opcorr.operators.base import Operator, Shape
-from opcorr.operators.blocks import filter_blocks, lateral_basis
-
-
-class FourierLayer(nn.Module):
-    """A learned linear map from images to data: one matrix for each lateral frequency.
-
-    It reaches across the whole image, which convolutions do poorly, and has an exact transpose.
-    """
-
-    basis: Tensor
-
-    def __init__(self, image_shape: Shape, samples: int, gain: float) -> None:
-        super().__init__()
-        depth, lateral = image_shape
-        self.register_buffer("basis", lateral_basis(lateral, 2 * lateral), persistent=False)
-        self.blocks = nn.Parameter(torch.zeros(lateral + 1, samples, depth, dtype=torch.float32))
-        self.gain = gain / lateral
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.gain * filter_blocks(x, self.basis, self.blocks.mT)
-
-    def transposed(self, y: Tensor) -> Tensor:
-        return self.gain * filter_blocks(y, self.basis, self.blocks)
 
 
 def _laid_over(x: Tensor, shape: Shape) -> Tensor:
@@ -48,7 +24,6 @@ class Conditioned(Learned):
     """
 
     learns_full_gradient = True
-    fast_channels = (32,)  # the Fourier layer has the reach, so one level does
 
     def __init__(self, base: Operator, network: Network, accurate_norm: float) -> None:
         super().__init__(base, accurate_norm)

@@ -6,7 +6,9 @@ from torch import Tensor
 from opcorr.config.settings import Network
 from opcorr.corrections.learned import Learned
 from opcorr.corrections.networks import unet
+from opcorr.corrections.unrolled import Unrolled
 from opcorr.operators.base import Operator, probe
+from opcorr.operators.blocks import BlockOperator
 
 PROBES = 256
 VISIBLE = 0.08  # of the typical power with which Ã* returns the plane waves that it does return
@@ -36,6 +38,10 @@ class ForwardAdjoint(Learned):
         self.on_data, self.on_image = unet(network), unet(network)
         self.register_buffer("band", visible_band(base) if network.band_limit else None)
 
+    @property
+    def aids(self) -> tuple[str, ...]:
+        return () if self.band is None else ("a Fourier mask",)
+
     def predict(self, x: Tensor) -> Tensor:
         return self.on_data.forward(self.base.forward(x))
 
@@ -44,3 +50,11 @@ class ForwardAdjoint(Learned):
         if self.band is None:
             return image
         return torch.fft.irfft2(torch.fft.rfft2(image) * self.band, image.shape[1:])
+
+
+def forward_adjoint(base: Operator, network: Network, accurate_norm: float) -> Learned:
+    """Unrolled networks need a cheap pseudo-inverse, which the paper's Ã has."""
+    unrolled = network.architecture == "unrolled"
+    if unrolled and isinstance(base, BlockOperator) and base.is_invertible_in_blocks:
+        return Unrolled(base, network, accurate_norm)
+    return ForwardAdjoint(base, network, accurate_norm)

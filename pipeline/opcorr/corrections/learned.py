@@ -22,13 +22,17 @@ class Learned(Method, nn.Module):
 
     # Whether pull_back is trained towards A*(Ax - y) and not, as in the paper, towards A* residual.
     learns_full_gradient = False
-    fast_channels: tuple[int, ...] = ()  # for `network.channels: null`, if not the U-Net's own
 
     def __init__(self, base: Operator, accurate_norm: float) -> None:
         nn.Module.__init__(self)
         self.base = base
         self.lipschitz = accurate_norm**2
         self.in_bfloat16 = False
+
+    @property
+    def aids(self) -> tuple[str, ...]:
+        """What holds the method's drift back, beyond the paper's form."""
+        return ()
 
     def with_precision(self, precision: str) -> Self:
         self.in_bfloat16 = precision == "bfloat16" or (

@@ -1,4 +1,4 @@
-"""The U-Nets. Each maps a signal, and any context of its shape, to the corrected signal."""
+"""The networks. A U-Net maps a signal, and any context of its shape, to the corrected signal."""
 
 from itertools import pairwise
 
@@ -7,6 +7,8 @@ from torch import Tensor, nn
 from torch.nn import functional as fn
 
 from opcorr.config.settings import Network
+from opcorr.operators.base import Shape
+from opcorr.operators.blocks import filter_blocks, lateral_basis
 
 
 def _padded(images: Tensor, multiple: int) -> Tensor:
@@ -118,6 +120,28 @@ class PaperUNet(UNet):
                 features = decoder(torch.cat([up(features), skips.pop()], 1))
             result: Tensor = self.exit(features)
         return result[:, 0, : signal.shape[1], : signal.shape[2]].float()
+
+
+class FourierLayer(nn.Module):
+    """A learned linear map from images to data: one matrix for each lateral frequency.
+
+    It reaches across the whole image, which convolutions do poorly, and has an exact transpose.
+    """
+
+    basis: Tensor
+
+    def __init__(self, image_shape: Shape, samples: int, gain: float) -> None:
+        super().__init__()
+        depth, lateral = image_shape
+        self.register_buffer("basis", lateral_basis(lateral, 2 * lateral), persistent=False)
+        self.blocks = nn.Parameter(torch.zeros(lateral + 1, samples, depth, dtype=torch.float32))
+        self.gain = gain / lateral
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.gain * filter_blocks(x, self.basis, self.blocks.mT)
+
+    def transposed(self, y: Tensor) -> Tensor:
+        return self.gain * filter_blocks(y, self.basis, self.blocks)
 
 
 def unet(settings: Network, inputs: int = 1) -> UNet:

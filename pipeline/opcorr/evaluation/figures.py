@@ -1,5 +1,6 @@
 """The figures of the report."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -38,8 +39,8 @@ def _colour(method: str) -> tuple[float, ...]:
     )
 
 
-def _title(method: str) -> str:
-    return method.replace("_", " ").replace(" recursive", "\nrecursive").replace(" then", "\nthen")
+def _title(result: Result) -> str:
+    return re.sub(" (?=recursive|unaided|then)", "\n", result.label.replace("_", " "))
 
 
 def gallery(
@@ -126,10 +127,10 @@ def reconstructions(data: Store, truth: str, results: Results, indices: Sequence
     groups = [
         {truth.replace(" ", "\n"): item(data, "image", index)}
         | {
-            f"{_title(method)}\n{item(result.scores, 'rel_l2', index):.3f}": item(
+            f"{_title(result)}\n{item(result.scores, 'rel_l2', index):.3f}": item(
                 result.scores, "reconstruction", index
             )
-            for method, result in results.items()
+            for result in results.values()
         }
         for index in indices
     ]
@@ -139,8 +140,8 @@ def reconstructions(data: Store, truth: str, results: Results, indices: Sequence
 def at_the_start(results: Results, index: int) -> Figure:
     groups = [
         {
-            f"{_title(method)}\n{label}": item(result.scores, name, index)
-            for method, result in results.items()
+            f"{_title(result)}\n{label}": item(result.scores, name, index)
+            for result in results.values()
         }
         for name, label in (("start_prediction", "data"), ("start_gradient", "gradient"))
     ]
@@ -166,7 +167,7 @@ def convergence(results: Results) -> Figure:
             steps, curve = result.curve(name)
             stop = [int(np.searchsorted(steps, result.found.chosen.steps))]
             panel.plot(
-                steps, curve, "o-", markevery=stop, color=_colour(method), label=method, ms=4
+                steps, curve, "o-", markevery=stop, color=_colour(method), label=result.label, ms=4
             )
         panel.set(xlabel="step", title=label, yscale=scale if panel.lines else "linear")
         if scale == "log" and name.endswith("_error"):
@@ -186,7 +187,7 @@ def alignment_bound(results: Results) -> Figure:
         panel.plot(*result.curve("variational_alignment"), color=_colour(method), label="measured")
         panel.plot(*result.curve("alignment_bound"), "--", color="grey", label="lower bound")
         panel.set_yscale("symlog", linthresh=1)
-        panel.set(xlabel="step", title=method, ylim=(min(-0.1, panel.get_ylim()[0]), 1.5))
+        panel.set(xlabel="step", title=result.label, ylim=(min(-0.1, panel.get_ylim()[0]), 1.5))
     panels[0].legend(frameon=False)
     return figure
 
@@ -202,7 +203,7 @@ def error_against_time(results: Results) -> Figure:
             steps, curve = result.curve("error")
             early = (steps > 0) & (steps <= stop)
             panel.plot(steps[early] * seconds / stop, curve[early], color=_colour(method), lw=1.2)
-        label = method + f" ({result.found.stored_mb:.3g} MB)" * bool(result.found.stored_mb)
+        label = result.label + f" ({result.found.stored_mb:.3g} MB)" * bool(result.found.stored_mb)
         panel.plot(seconds, result.mean("rel_l2"), "o", color=_colour(method), label=label)
     panel.set_ylim(0, min(1.2, panel.get_ylim()[1]))
     panel.xaxis.set_minor_formatter(NullFormatter())

@@ -4,6 +4,11 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+NOTES = {
+    "aids": "Aided by {}",
+    "at_limit": "At the limit of the search, so perhaps not best, in {}",
+}
+
 
 def main_rows(summary: pd.DataFrame) -> pd.DataFrame:
     """Of the first seed, without transfers."""
@@ -40,6 +45,16 @@ def _cells(rows: pd.DataFrame) -> Iterator[str]:
         is_baseline = row.method in ("accurate", "uncorrected") or pd.isna(row.gap_closed)
         closed = "" if is_baseline else f"{row.gap_closed:.0%}"
         yield f"{row.rel_l2:.3f} {closed:>5}" if row.status == "ok" else row.status
+
+
+def notes(rows: pd.DataFrame) -> list[str]:
+    """Which rows are aided, and which have a tuned value at the edge of what was tried."""
+    lines = []
+    for column in rows.columns.intersection(list(NOTES)):  # an older summary has neither
+        flagged = rows[rows[column].notna()].drop_duplicates([column, "method"])
+        for value, methods in flagged.groupby(column, sort=False)["method"]:
+            lines.append(f"{NOTES[column].format(value)}: {', '.join(methods)}.")
+    return lines
 
 
 def main_table(summary: pd.DataFrame) -> str:

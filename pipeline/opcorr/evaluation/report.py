@@ -34,6 +34,7 @@ class Study:
 
     summary: pd.DataFrame
     seeds: pd.DataFrame
+    claims: pd.DataFrame
     figure_folders: Sequence[Path]  # each named after its data set
     toy: Path
 
@@ -53,6 +54,7 @@ def _data_set(study: Study, name: str) -> dict[str, Any]:
     return {
         "name": name,
         "table": table_of(rows),
+        "notes": headline.notes(rows),
         "seeds": table_of(seeds) if rows["seed"].nunique() > 1 else None,
         "unlabelled": (rows["truth"] != "phantom").any(),
         "figures": [(caption, _embedded(path)) for caption, path in paths.items() if path.exists()],
@@ -68,6 +70,7 @@ def _study(study: Study) -> dict[str, Any]:
         "findings": headline.sentences(study.summary),
         "overviews": [(caption, _embedded(path)) for caption, path in overviews],
         "sets": [_data_set(study, name) for name in study.summary["dataset"].unique()],
+        "claims": [tests.to_dict("records") for _, tests in study.claims.groupby("claim")],
         "toy": _embedded(study.toy),
     }
 
@@ -99,7 +102,7 @@ def render(
     links: Iterable[rule_graph.Link],
     settings: str,
 ) -> str:
-    parts = _study(study) if study else {"findings": [], "overviews": [], "sets": []}
+    parts = _study(study) if study else {"findings": [], "overviews": [], "sets": [], "claims": []}
     if scans := list(map(_scan, scan_folders)):
         doubted = sum(bool(scan["warnings"]) for scan in scans)
         parts["findings"].append(

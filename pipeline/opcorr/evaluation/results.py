@@ -13,7 +13,7 @@ from opcorr.io.stores import Store
 @dataclass(frozen=True)
 class Result:
     scores: Store
-    timing: Store
+    timing: Store | None = None
 
     @cached_property
     def found(self) -> Evaluation:
@@ -22,7 +22,11 @@ class Result:
     @cached_property
     def seconds(self) -> float:
         """An image."""
-        return float(self.timing.read("seconds")[0])
+        return float(self.timing.read("seconds")[0]) if self.timing is not None else math.nan
+
+    @property
+    def label(self) -> str:
+        return self.found.settings.method + " (aided)" * bool(self.found.aids)
 
     @cached_property
     def diverged_at(self) -> float:
@@ -40,3 +44,8 @@ class Result:
         """Steps, and means over the followed images. The curve ends where the first diverges."""
         values = self.scores.read(name, 0, self.found.followed_images)
         return np.array(self.found.curve_steps), values.mean(axis=0)
+
+    def at_step(self, name: str, step: int) -> np.ndarray:
+        """A curve's value for each followed image, interpolated between the recorded steps."""
+        values = self.scores.read(name, 0, self.found.followed_images)
+        return np.array([np.interp(step, self.found.curve_steps, curve) for curve in values])

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from opcorr.evaluation.estimates import Estimate
+
 if TYPE_CHECKING:
     from opcorr.evaluation.results import Result
 
@@ -17,7 +19,6 @@ COSTS = ("accurate_calls_per_image", "accurate_calls_training", "training_second
 
 def _row(result: "Result") -> dict[str, Any]:
     found, errors = result.found, result.scores.read("rel_l2")
-    spread = errors.std(ddof=1) / math.sqrt(len(errors)) if len(errors) > 1 else math.nan
     steps, alignment = result.curve("alignment")
     least_alignment = alignment[steps <= found.chosen.steps].min()
     return {
@@ -26,7 +27,7 @@ def _row(result: "Result") -> dict[str, Any]:
         "steps": found.chosen.steps,
         "lambda": found.chosen.weight,
         "rel_l2": result.mean("rel_l2"),
-        "rel_l2_sem": math.nan if result.diverged else float(spread),
+        "rel_l2_sem": math.nan if result.diverged else Estimate.of(errors).sem,
         "psnr": result.mean("psnr"),
         "ssim": result.mean("ssim"),
         "min_alignment": math.nan if result.diverged else float(least_alignment),
@@ -36,6 +37,8 @@ def _row(result: "Result") -> dict[str, Any]:
         **{name: getattr(found, name) for name in COSTS},
         "seed": found.settings.seed,
         "truth": found.truth,
+        "aids": ", ".join(found.aids),
+        "at_limit": ", ".join(found.chosen.at_limit),
     }
 
 
@@ -69,5 +72,5 @@ def over_seeds(table: pd.DataFrame) -> pd.DataFrame:
 def read_table(path: Any) -> pd.DataFrame:
     """A summary file. A data set named NA or 007 stays that text."""
     return pd.read_csv(
-        path, dtype=dict.fromkeys(IDENTITY, str), keep_default_na=False, na_values=[""]
+        path, dtype=dict.fromkeys([*IDENTITY, "paper"], str), keep_default_na=False, na_values=[""]
     )

@@ -26,7 +26,6 @@ BURST = 1.5  # momentum can still raise that pace, by up to about this factor
 class Trial:
     error: float  # infinite if the first step diverges
     steps: int
-    x: Tensor  # the images with the least error, which is within 0.2% of that at `steps`
 
 
 def _is_past_its_best(errors: Sequence[float], best_step: int) -> bool:
@@ -53,8 +52,10 @@ class Validation:
     truth: Tensor
     steps: int
 
-    def trial(self, method: Method, weight: float, to_beat: float = math.inf) -> Trial:
-        """The best stopping step for one lambda, among those before any image diverges."""
+    def trial(
+        self, method: Method, weight: float, to_beat: float = math.inf
+    ) -> tuple[Trial, Tensor]:
+        """The best stop for one lambda before any image diverges, and the best images."""
         runs = [
             self.descent.iterate(method, *batch, weight, self.steps)
             for batch in zip(self.y.split(BATCH), self.start.split(BATCH), strict=True)
@@ -71,7 +72,12 @@ class Validation:
             if _is_past_its_best(errors, best_step) or _is_lost(errors, self.steps - step, to_beat):
                 break
         stop = next(s for s, e in enumerate(errors) if e <= CLOSE_ENOUGH * errors[best_step])
-        return Trial(errors[stop], stop, best_x)
+        return Trial(errors[stop], stop), best_x
+
+
+def is_at_an_end(value: float, grid: Sequence[float]) -> bool:
+    """Of a sorted grid. A single value is not tuned, and nothing lies below zero."""
+    return len(grid) > 1 and value > 0 and value in (grid[0], grid[-1])
 
 
 def descend_grid(

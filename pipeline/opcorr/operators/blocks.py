@@ -48,9 +48,11 @@ class BlockOperator(Operator):
     def __init__(self, blocks: np.ndarray, lateral: int, period: int) -> None:
         frequencies, samples, depth = blocks.shape
         super().__init__((depth, lateral), (samples, lateral))
+        self.is_invertible_in_blocks = period == lateral and not np.iscomplexobj(blocks)
         # Every frequency but zero and Nyquist stands for its negative too.
         weight = np.where(2 * np.arange(frequencies) % period == 0, 1, 2) / period
-        scaled = torch.from_numpy(blocks * weight.astype(np.float32)[:, None, None])
+        self._weight = weight.astype(np.float32)[:, None, None]
+        scaled = torch.from_numpy(blocks * self._weight)
         imaginary = scaled.imag.float().contiguous() if scaled.is_complex() else None
         self.register_buffer("basis", lateral_basis(lateral, period), persistent=False)
         self.register_buffer("real", scaled.real.float().contiguous(), persistent=False)
@@ -64,3 +66,18 @@ class BlockOperator(Operator):
     @any_number_type
     def adjoint(self, y: Tensor) -> Tensor:
         return filter_blocks(y, self.basis, self.real, self.imaginary, sign=-1)
+
+    def inverse_and_null_projector(self, damping: float) -> tuple[Operator, Operator]:
+        """An operator whose adjoint is the pseudo-inverse, and the projector on the null space.
+
+        Both fade out at singular values of `damping` times the largest. This needs real blocks
+        and no padding.
+        """
+        blocks = self.real.cpu().double().numpy() / self._weight
+        squares, vectors = np.linalg.eigh(blocks.swapaxes(1, 2) @ blocks)
+        floor, lateral = damping**2 * squares.max(), self.image_shape[1]
+        resolvent = vectors / (squares + floor)[:, None] @ vectors.swapaxes(1, 2)
+        return (
+            BlockOperator((blocks @ resolvent).astype(np.float32), lateral, lateral),
+            BlockOperator((floor * resolvent).astype(np.float32), lateral, lateral),
+        )

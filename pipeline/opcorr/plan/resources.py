@@ -12,7 +12,7 @@ CUDA_HOST_MB = 4000  # for CUDA's libraries and context; an allowance, not a mea
 # A scan's sizes are known only once it is read, so these suit the largest image of one frame.
 SCAN_MB, SCAN_MINUTES = 3000, 60
 # Seconds an image at 64 x 64, rounded up from `make bench`.
-SECONDS = {"fast": 1e-3, "paper": 2e-2, "stepper": 5e-2, "operator": 1e-3}
+SECONDS = {"fast": 1e-3, "unrolled": 3e-3, "paper": 2e-2, "stepper": 5e-2, "operator": 1e-3}
 
 
 def _stored_matrix_mb(config: Config) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.config.findings import Evaluation, Row, Simulation
+from opcorr.config.findings import Aided, Evaluation, Row, Simulation
 from opcorr.evaluation.diagnostics import diagnose
 from opcorr.evaluation.metrics import psnr, relative_error, ssim
 from opcorr.io.stores import DATA, IMAGES, Arrays
@@ -67,6 +67,7 @@ def _findings(task: Task, tuned: Tuned) -> Evaluation:
     return Evaluation(
         settings=Row(**dict(task.wildcards)),
         chosen=tuned.chosen,
+        aids=task.found("model", Aided).aids if recipe.family else (),
         curve_steps=sorted({round(step) for step in spread}),
         followed_images=task.config.evaluation.followed_images,
         solver=settings.solver.kind,

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 
+from opcorr.config.findings import Aided
 from opcorr.corrections.assembly import networks
 from opcorr.io.stores import Arrays
 from opcorr.solvers.descent import Descent
@@ -56,4 +57,6 @@ def run(task: Task) -> None:
             arrays["usable"] &= samples.on_course(arrays, settings.max_drift) | ~corrected[:, None]
         return arrays
 
-    task.write_blocks(math.ceil(total / RUNS), block, samples.DIMENSIONS)
+    aids = {"accurate iterates": total > own, "a drift filter": settings.max_drift}
+    findings = Aided(aids=tuple(name for name, used in aids.items() if used))
+    task.write_blocks(math.ceil(total / RUNS), block, samples.DIMENSIONS, findings)

@@ -7,9 +7,7 @@ from pathlib import Path
 
 import torch
 
-from opcorr.config.findings import NetworkSettings, Training
-from opcorr.config.registry import FAMILIES, resolve
-from opcorr.config.settings import Network
+from opcorr.config.findings import Aided, NetworkSettings, Training
 from opcorr.config.settings import Training as TrainingSettings
 from opcorr.corrections.assembly import networks
 from opcorr.errors import InputError
@@ -29,16 +27,6 @@ def _schedule(settings: TrainingSettings, round: int) -> Schedule:
     return Schedule(steps, rate, settings.anneal, settings.relative_loss, settings.optimiser)
 
 
-def _network(task: Task) -> Network:
-    network, usual = (
-        task.config.network,
-        resolve(FAMILIES[task.wildcards.family].code).fast_channels,
-    )
-    if usual and network.channels is None and network.architecture == "fast":
-        return network.model_copy(update={"channels": list(usual)})
-    return network
-
-
 def _latest(problem: Problem, checkpoint: Path) -> tuple[Tensors, int]:
     """This very job's checkpoint and its step, else the last round's model, else nothing."""
     task = problem.task
@@ -55,7 +43,7 @@ def _latest(problem: Problem, checkpoint: Path) -> tuple[Tensors, int]:
 
 def run(task: Task) -> None:
     settings, job, problem = task.config.training, task.wildcards, Problem(task)
-    network = NetworkSettings(network=_network(task), precision=settings.precision)
+    network = NetworkSettings(network=task.config.network, precision=settings.precision)
     torch.manual_seed(int(task.rng("weights").integers(2**32)))
     method = networks(job.family, problem.approximate, replace(problem.parts, **dict(network)))
     schedule = _schedule(settings, job.round)
@@ -68,6 +56,7 @@ def run(task: Task) -> None:
     history = [tensors.get("history", torch.zeros(0, 3))]  # round, forward loss, adjoint loss
 
     rounds = [task.store("data"), *task.stores("iterates")]
+    aids = (*(task.found("iterates", Aided).aids if job.round else ()), *method.aids)
     names = ["iterate", "iterate_data", *["iterate_gradient"] * method.learns_full_gradient]
     size, stride = settings.batch_size, window_steps(rounds[0], settings.batch_size)
     for first in progress(range(done, schedule.steps, stride), "training"):
@@ -81,6 +70,6 @@ def run(task: Task) -> None:
             history.append(torch.tensor([[job.round, *trainer.step(batch, step).tolist()]]))
         del window, batch
         state = trainer.state() | {"history": torch.cat(history)}
-        record = task.record(Training(settings=network, done=steps.stop))
+        record = task.record(Training(settings=network, done=steps.stop, aids=aids))
         save_tensors(task.output if steps.stop == schedule.steps else checkpoint, state, record)
     checkpoint.unlink(missing_ok=True)

@@ -12,7 +12,7 @@ from opcorr.config.registry import METHODS
 from opcorr.config.settings import Solver
 from opcorr.evaluation.metrics import relative_error
 from opcorr.evaluation.trust import familiar_ranges
-from opcorr.evaluation.tuning import Trial, Validation, descend_grid
+from opcorr.evaluation.tuning import Trial, Validation, descend_grid, is_at_an_end
 from opcorr.solvers.descent import Descent
 from opcorr.stages.problem import Problem
 from opcorr.stages.task import Task
@@ -20,6 +20,7 @@ from opcorr.stages.task import Task
 log = logging.getLogger(__name__)
 
 SWAMPED = 100
+STILL_FALLING = 0.9  # a stop this close to the limit was set by it
 COLUMNS = ("noise_factor", "lambda", "rel_l2", "steps")
 
 
@@ -33,15 +34,13 @@ def _finish_lambda(problem: Problem, images: Validation, x: Tensor, solver: Solv
     return descend_grid(error_at, [1], sorted(solver.lambdas))[1]
 
 
-def _doubt_the_grid(lambdas: list[float], weight: float, descent: Descent, norm: float) -> None:
+def _doubt_the_grid(lambdas: list[float], descent: Descent, norm: float) -> None:
     if lambdas[0] * descent.regulariser.lipschitz > SWAMPED * norm**2:
         log.warning(
             "warning: even the least of solver.lambdas swamps an operator of norm %.3g; scale them "
             "with its square",
             norm,
         )
-    elif len(lambdas) > 2 and weight in (lambdas[0], lambdas[-1]):
-        log.info("the best lambda, %g, lies at the end of solver.lambdas", weight)
 
 
 def run(task: Task) -> None:
@@ -53,31 +52,42 @@ def run(task: Task) -> None:
     factors = sorted(task.config.aem.noise_factors) if recipe.aem else [1.0]
     method = lru_cache(maxsize=3)(partial(problem.method, recipe))
     trials: dict[tuple[float, float], Trial] = {}
+    best_x = images.start
 
     def error_at(factor: float, weight: float) -> float:
+        nonlocal best_x
         if (factor, weight) not in trials:
             to_beat = min((found.error for found in trials.values()), default=math.inf)
-            trials[factor, weight] = found = images.trial(method(factor), weight, to_beat)
+            found, x = images.trial(method(factor), weight, to_beat)
+            trials[factor, weight], best_x = found, x if found.error < to_beat else best_x
             noise = f", noise factor {factor:g}" * recipe.aem
             log.info("lambda %g%s: error %.4f at step %d", weight, noise, found.error, found.steps)
         return trials[factor, weight].error
 
     factor, weight = descend_grid(error_at, factors, lambdas)
     best = trials[factor, weight]
-    _doubt_the_grid(lambdas, weight, descent, problem.facts.accurate_norm)
+    _doubt_the_grid(lambdas, descent, problem.facts.accurate_norm)
     finish_steps = solver.finish_steps if recipe.accurate_finish else 0
+    finish_weight = _finish_lambda(problem, images, best_x, solver) if finish_steps else 0.0
+    limits = {
+        "λ": is_at_an_end(weight, lambdas),
+        "σ": is_at_an_end(factor, factors),
+        "steps": best.steps > STILL_FALLING * solver.steps,
+        "the accurate steps' λ": finish_steps and is_at_an_end(finish_weight, lambdas),
+    }
     chosen = Chosen(
         weight=weight,
         steps=best.steps,
         noise_factor=factor,
-        finish_lambda=_finish_lambda(problem, images, best.x, solver) if finish_steps else 0.0,
+        finish_lambda=finish_weight,
         diverged=math.isinf(best.error),
+        at_limit=tuple(name for name, reached in limits.items() if reached),
     )
     settings = MethodSettings(
         recipe=recipe, solver=Solver(**vars(solver)), steps=solver.steps, finish_steps=finish_steps
     )
     familiar = familiar_ranges(
-        descent, method(factor), problem.accurate, y, images.start, best.x, chosen
+        descent, method(factor), problem.accurate, y, images.start, best_x, chosen
     )
     findings = Tuning(settings=settings, chosen=chosen, familiar=familiar)
     table = np.array([(*key, found.error, found.steps) for key, found in trials.items()])
