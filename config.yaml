@@ -99,6 +99,8 @@ network:
   patch: 4
   # unrolled: steps that recover the image from its cheap data; a U-Net follows each entry.
   recovery_steps: [20]
+  # unrolled: G has no U-Net. With one it fits better, but drifts unless x is sparse.
+  linear_adjoint: true
   # Keep forward_adjoint's gradient to the cheap operator's band, unless it is unrolled.
   band_limit: true
   # Give the conditioned networks a learned matrix for each lateral frequency.

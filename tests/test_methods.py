@@ -30,9 +30,9 @@ def linear(operator):
     return Linear(operator, operator_norm(operator))
 
 
-def disturbed(family, size=0.05):
+def disturbed(family, size=0.05, **network):
     torch.manual_seed(0)
-    method = family(GRID.approximate(), Network(channels=[8, 8], patch=2), 2.0)
+    method = family(GRID.approximate(), Network(channels=[8, 8], patch=2, **network), 2.0)
     for parameter in method.parameters():
         parameter.data += size * torch.randn_like(parameter)
     return method
@@ -152,8 +152,17 @@ def test_the_block_inverse_is_the_damped_dense_one(grid):
     assert relative(unseen.matrix(), identity - dense @ matrix) < 1e-3
 
 
-def test_unrolled_networks_see_no_more_than_the_papers():
-    method = disturbed(Unrolled, 0.1).requires_grad_(False)
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_the_unrolled_adjoint_is_linear_if_asked(is_linear):
+    method = disturbed(Unrolled, 0.1, linear_adjoint=is_linear).requires_grad_(False)
+    x, first, second = probe(GRID.shape, CPU), *(probe((12, 9), CPU, seed=s) for s in (1, 2))
+    summed = method.pull_back(x, first) + method.pull_back(x, second)
+    assert (relative(method.pull_back(x, first + second), summed) < 1e-4) == is_linear
+
+
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_unrolled_networks_see_no_more_than_the_papers(is_linear):
+    method = disturbed(Unrolled, 0.1, linear_adjoint=is_linear).requires_grad_(False)
     left, _, right = torch.linalg.svd(method.base.matrix())
     x, residual = probe(GRID.shape, CPU).abs(), probe((12, 9), CPU, seed=1)
     for index, is_seen in ((0, True), (-1, False)):

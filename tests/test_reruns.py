@@ -79,6 +79,7 @@ EDITS = {
     "network.channels": ([4], ROUNDS),
     "network.patch": (2, ROUNDS),
     "network.recovery_steps": ([3], ROUNDS, {"methods": ["forward_adjoint_recursive"]}),
+    "network.linear_adjoint": (False, ROUNDS, {"methods": ["forward_adjoint_recursive"]}),
     "network.band_limit": (False, ROUNDS, {"methods": ["forward_adjoint_recursive"]}),
     "network.fourier_layer": (False, ROUNDS, {"methods": ["conditioned_recursive"]}),
     "training.horizons": ([5], ROUNDS),

@@ -145,6 +145,9 @@ class Network(Section):
         min_length=1,
         max_length=16,
     )
+    linear_adjoint: bool = setting(
+        True, "unrolled: G has no U-Net. With one it fits better, but drifts unless x is sparse."
+    )
     band_limit: bool = setting(
         True, "Keep forward_adjoint's gradient to the cheap operator's band, unless it is unrolled."
     )

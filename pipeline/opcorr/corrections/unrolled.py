@@ -28,7 +28,10 @@ class Unrolled(Learned):
         self.inverse, self.unseen = base.inverse_and_null_projector(DAMPING)
         self.on_recovered = nn.ModuleList(FastUNet(2, widths, network.patch) for _ in self.stages)
         # A larger G fits A* better, and so emits more than F can follow.
-        self.on_residual = FastUNet(1, [min(WIDTH, widths[0])], network.patch)
+        narrow = [min(WIDTH, widths[0])]
+        self.on_residual = (
+            nn.Identity() if network.linear_adjoint else FastUNet(1, narrow, network.patch)
+        )
         samples = base.data_shape[0]
         self.fourier = FourierLayer(base.image_shape, samples, FOURIER_GAIN * accurate_norm)
 
@@ -60,6 +63,4 @@ class Unrolled(Learned):
 
     def pull_back(self, x: Tensor, residual: Tensor) -> Tensor:
         cheap = self.base.adjoint(residual)
-        return cheap + self.fourier.transposed(
-            self.on_residual.forward(self.inverse.forward(cheap))
-        )
+        return cheap + self.fourier.transposed(self.on_residual(self.inverse.forward(cheap)))
