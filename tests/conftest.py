@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import pytest
 import torch
 
@@ -10,9 +12,10 @@ def ieee_floats():
     torch.set_flush_denormal(False)
 
 
-@pytest.fixture(autouse=True)
-def timed_once(monkeypatch):
-    monkeypatch.setattr("opcorr.stages.timing.REPEATS", 1)
+@pytest.fixture(autouse=True, scope="session")
+def timed_once():
+    with patch("opcorr.stages.timing.REPEATS", 1):
+        yield
 
 
 @pytest.fixture
