@@ -1,0 +1,88 @@
+"""What the form of the paper's gradients allows, if the networks were perfect.
+
+It reads the validation images of a run on the paper's problem: `python benchmarks/limits.py`.
+"""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from opcorr import Acoustics
+from opcorr.corrections.base import Linear, Method
+from opcorr.evaluation.diagnostics import diagnose
+from opcorr.evaluation.estimates import Estimate
+from opcorr.evaluation.tuning import Validation, descend_grid
+from opcorr.io.stores import Store
+from opcorr.operators.base import operator_norm
+from opcorr.solvers.descent import Descent, start_image
+
+RANK_TOLERANCE = 1e-5  # of |Ã|; float32 carries nothing weaker
+START_SCALE, STEPS = 4, 1000
+LAMBDAS = [3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2]
+Projector = Callable[[Tensor], Tensor]
+
+
+@dataclass
+class Projected(Method):
+    """The accurate gradient, with an exact F, through a projector on either side of A*."""
+
+    accurate: Linear
+    before: Projector = torch.clone
+    after: Projector = torch.clone
+
+    def __post_init__(self) -> None:
+        self.lipschitz = self.accurate.lipschitz
+
+    def predict(self, x: Tensor) -> Tensor:
+        return self.accurate.predict(x)
+
+    def pull_back(self, x: Tensor, residual: Tensor) -> Tensor:
+        return self.after(self.accurate.pull_back(x, self.before(residual)))
+
+
+def _onto_the_range(matrix: Tensor) -> Projector:
+    squares, vectors = torch.linalg.eigh(matrix.double() @ matrix.double().T)
+    basis = vectors[:, squares > RANK_TOLERANCE**2 * squares.max()].float()
+    return lambda signal: (signal.flatten(1) @ basis @ basis.T).view_as(signal)
+
+
+def _line(method: Method, accurate: Linear, images: Validation) -> str:
+    errors: dict[float, float] = {}
+
+    def error_at(_: float, weight: float) -> float:
+        if weight not in errors:
+            errors[weight] = images.trial(method, weight, min(errors.values(), default=1))[0].error
+        return errors[weight]
+
+    first = Estimate.of(diagnose(method, accurate, images.start, images.y)["alignment"].numpy())
+    weight = descend_grid(error_at, [1], LAMBDAS)[1]
+    return f"first alignment {first.value:.3f} ± {first.sem:.3f}, error {errors[weight]:.3f}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("run", nargs="?", type=Path, default=Path("results/full"))
+    stores = sorted(parser.parse_args().run.glob("seed-0/*/data/validation.zarr"))
+    if not stores:
+        parser.error("that run has no validation data; `make models` makes results/full")
+    acoustics = Acoustics((64, 64))
+    cheap, exact = acoustics.approximate(), acoustics.accurate()
+    accurate, matrix = Linear(exact, operator_norm(exact)), cheap.matrix()
+    forms = {
+        "accurate": accurate,
+        "a linear G": Projected(accurate, before=_onto_the_range(matrix)),
+        "forward only": Projected(accurate, after=_onto_the_range(matrix.T)),
+    }
+    for path in stores:
+        y, truth = (torch.from_numpy(Store(path).read(name)) for name in ("data", "image"))
+        images = Validation(Descent(), y, start_image(cheap, y, START_SCALE), truth, STEPS)
+        for name, method in forms.items():
+            print(f"{path.parents[1].name:9}{name:14}{_line(method, accurate, images)}")
+
+
+if __name__ == "__main__":
+    main()
