@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 SHIPPED := conditioned_recursive.safetensors
 
-.PHONY: all install lint pytest test test-fuzz test-slurm test-install test-deepinv bench models
+.PHONY: all install lint pytest test test-fuzz test-slurm test-install test-deepinv bench models pictures
 
 all: $(INSTALLED)
 	@$(BIN)/opcorr run
@@ -67,6 +67,11 @@ models: $(INSTALLED)
 	$(BIN)/opcorr run --preset full
 	cp results/full/models/balls/$(SHIPPED) pipeline/opcorr/models/balls.safetensors
 	cp results/full/models/vessels/$(SHIPPED) pipeline/opcorr/models/vessels.safetensors
-	cp results/full/summary.csv results/full/settings.yaml results/reference/
-	for set in balls vessels; do for figure in reconstructions convergence bound; do \
+	cp results/full/summary.csv results/full/claims.csv results/full/settings.yaml results/reference/
+	for set in balls vessels; do for figure in overview reconstructions convergence bound; do \
 	  cp results/full/figures/$$set/$$figure.png results/reference/$$set-$$figure.png; done; done
+
+pictures: $(INSTALLED)
+	$(BIN)/opcorr run --configfile examples/measured.yaml
+	cp results/measured/scans/hairs_linear*/picture.png docs/images/hairs.png
+	cp results/measured/scans/mouse_arc*/picture.png docs/images/mouse.png
