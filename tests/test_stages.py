@@ -11,6 +11,7 @@ from PIL import Image
 from helpers import relative
 from opcorr import InputError, load_model
 from opcorr.config.registry import METHODS
+from opcorr.evaluation.results import Result
 from opcorr.io.stores import Store
 from opcorr.io.tensor_files import load_tensors
 from opcorr.phantoms.balls import ball
@@ -47,6 +48,16 @@ def test_every_method_runs_in_a_heterogeneous_medium(every_method):
         ["vessels", "vessels"],
         ["vessels", "balls"],
     ]
+
+
+def test_curves_go_on_past_the_stop_except_in_a_transfer(every_method):
+    graph, root, _ = every_method
+    home, transfer = (
+        Result(Store(root / graph.evaluate(0, "balls", "aem", origin, origin).output)).found
+        for origin in ("balls", "vessels")
+    )
+    assert home.curve_steps[-1] == graph.config.solver.steps
+    assert transfer.curve_steps[-1] == transfer.chosen.steps
 
 
 def test_only_the_methods_that_say_so_call_the_accurate_operator(every_method):

@@ -52,8 +52,10 @@ def _followed(tuned: Tuned, y: Tensor, truth: Tensor, steps: list[int]) -> dict[
 
 def _findings(task: Task, tuned: Tuned) -> Evaluation:
     settings, recipe, problem = tuned.settings, tuned.settings.recipe, tuned.problem
+    # No figure shows a transfer's curves, so they need not go on past the stop.
+    transfer = task.wildcards.trained_on != task.wildcards.dataset
     spread = np.append(
-        np.geomspace(1, settings.steps, CURVE_POINTS),
+        np.geomspace(1, max(tuned.chosen.steps, 1) if transfer else settings.steps, CURVE_POINTS),
         np.linspace(0, tuned.chosen.steps, CURVE_POINTS),
     )
     # Without training, a method still pays for tuning; but so does the accurate one.
