@@ -17,7 +17,7 @@ from opcorr.evaluation.diagnostics import diagnose
 from opcorr.evaluation.estimates import Estimate
 from opcorr.evaluation.tuning import Validation, descend_grid
 from opcorr.io.stores import Store
-from opcorr.operators.base import operator_norm
+from opcorr.operators.base import Operator, operator_norm
 from opcorr.solvers.descent import Descent, start_image
 
 RANK_TOLERANCE = 1e-5  # of |Ã|; float32 carries nothing weaker
@@ -44,10 +44,24 @@ class Projected(Method):
         return self.after(self.accurate.pull_back(x, self.before(residual)))
 
 
-def _onto_the_range(matrix: Tensor) -> Projector:
-    squares, vectors = torch.linalg.eigh(matrix.double() @ matrix.double().T)
-    basis = vectors[:, squares > RANK_TOLERANCE**2 * squares.max()].float()
-    return lambda signal: (signal.flatten(1) @ basis @ basis.T).view_as(signal)
+def _blocks(operator: Operator) -> Tensor:
+    """Of a laterally periodic operator: [frequency, time, depth]."""
+    depth = operator.image_shape[0]
+    impulses = torch.zeros(depth, *operator.image_shape)
+    impulses[:, :, 0] = torch.eye(depth)
+    return torch.fft.rfft(operator.forward(impulses)).permute(2, 1, 0)
+
+
+def _onto_the_range(blocks: Tensor) -> Projector:
+    vectors, values, _ = torch.linalg.svd(blocks, full_matrices=False)
+    kept = vectors * (values > RANK_TOLERANCE * values.max())[:, None]
+    projector = kept @ kept.mH
+
+    def project(signal: Tensor) -> Tensor:
+        spectrum = torch.fft.rfft(signal).permute(2, 1, 0)
+        return torch.fft.irfft((projector @ spectrum).permute(2, 1, 0), signal.shape[-1])
+
+    return project
 
 
 def _line(method: Method, accurate: Linear, images: Validation) -> str:
@@ -71,11 +85,11 @@ def main() -> None:
         parser.error("that run has no validation data; `make models` makes results/full")
     acoustics = Acoustics((64, 64))
     cheap, exact = acoustics.approximate(), acoustics.accurate()
-    accurate, matrix = Linear(exact, operator_norm(exact)), cheap.matrix()
+    accurate, blocks = Linear(exact, operator_norm(exact)), _blocks(cheap)
     forms = {
         "accurate": accurate,
-        "a linear G": Projected(accurate, before=_onto_the_range(matrix)),
-        "forward only": Projected(accurate, after=_onto_the_range(matrix.T)),
+        "a linear G": Projected(accurate, before=_onto_the_range(blocks)),
+        "forward only": Projected(accurate, after=_onto_the_range(blocks.mH)),
     }
     for path in stores:
         y, truth = (torch.from_numpy(Store(path).read(name)) for name in ("data", "image"))
