@@ -30,7 +30,9 @@ transfer:
 evaluation: {followed_images: 64}
 overrides:
   - {method: aem, solver: {steps: 1000}}
-  - {method: aem, dataset: balls, solver: {steps: 2500}}
+  - method: aem
+    dataset: balls
+    solver: {steps: 2500, lambdas: [1.0e-6, 3.0e-6, 1.0e-5, 3.0e-5, 1.0e-4, 3.0e-4]}
   - {method: accurate, solver: {steps: 2000}}
   - {method: fitted_linear, solver: {steps: 2000}}
   - method: forward_recursive
@@ -80,8 +82,10 @@ overrides:
       lambda_range: [3.0e-3, 6.0e-3]
     # On validation, λ = 1e-3 has a twentieth less error, but its alignment falls to 0.09.
     solver: {steps: 600, lambdas: [2.0e-3]}
+  - {method: conditioned_recursive, solver: {steps: 1000}}
   - method: conditioned_recursive
-    training:
+    dataset: balls
+    training: &shipped
       horizons: [5, 20, 60, 150, 250, 300, 400, 400, 400, 400, 400, 400]
       steps: 700
       learning_rate: 4.0e-3
@@ -91,4 +95,4 @@ overrides:
       max_drift: null
       iterates: 24
       lambda_range: [1.0e-4, 2.0e-3]
-    solver: {steps: 1000}
+  - {method: conditioned_recursive, dataset: vessels, training: *shipped}
