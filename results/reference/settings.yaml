@@ -11,22 +11,24 @@ extra_seeds: []
 device: auto
 # The entries of data.sets to run.
 datasets: [balls, vessels]
+# Measured files to reconstruct: each a path or pattern, or {path, and any flags}.
+scans: []
 # The methods to compare; see docs/methods.md.
-methods: [accurate, uncorrected, aem, forward, forward_recursive, forward_adjoint, forward_adjoint_recursive, forward_adjoint_aem, conditioned_recursive, fitted_linear]
+methods: [accurate, uncorrected, aem, forward, forward_recursive, forward_adjoint, forward_adjoint_recursive, forward_adjoint_unaided, conditioned_recursive, fitted_linear]
 # Models to run on another data set: {trained_on, dataset, method} each.
 transfer: [{trained_on: vessels, dataset: balls, method: forward_adjoint_recursive}, {trained_on: balls, dataset: vessels, method: forward_adjoint_recursive}, {trained_on: vessels, dataset: balls, method: conditioned_recursive}, {trained_on: balls, dataset: vessels, method: conditioned_recursive}]
 # Exceptions, later ones winning: {dataset, method, network, training, solver} each.
-overrides: [{dataset: null, method: aem, network: {}, training: {}, solver: {steps: '1000'}}, {dataset: null, method: accurate, network: {}, training: {}, solver: {steps: '1000'}}, {dataset: null, method: fitted_linear, network: {}, training: {}, solver: {steps: '1000'}}, {dataset: balls, method: forward_adjoint_recursive, network: {channels: ['48', '64', '96']}, training: {accurate_trajectories: '448', decay: '0.87', horizons: ['30', '100', '250', '250', '300', '300', '300', '300', '300', '300'], initial_steps: '800', lambda_range: ['4.0e-4', '3.0e-3'], steps: '1300', trajectories: '64'}, solver: {}}, {dataset: null, method: conditioned_recursive, network: {channels: ['32']}, training: {accurate_trajectories: '0', decay: '0.8', horizons: ['5', '20', '60', '150', '250', '300', '400', '400', '400', '400', '400', '400'], initial_steps: '500', iterates: '24', lambda_range: ['1.0e-4', '2.0e-3'], max_drift: null, steps: '700', trajectories: '96'}, solver: {}}]
+overrides: [{dataset: null, method: aem, network: {}, training: {}, solver: {steps: '1000'}}, {dataset: balls, method: aem, network: {}, training: {}, solver: {lambdas: ['1.0e-6', '3.0e-6', '1.0e-5', '3.0e-5', '1.0e-4', '3.0e-4'], steps: '2500'}}, {dataset: null, method: accurate, network: {}, training: {}, solver: {steps: '2000'}}, {dataset: null, method: fitted_linear, network: {}, training: {}, solver: {steps: '2000'}}, {dataset: balls, method: forward_recursive, network: {channels: ['48', '64', '96']}, training: {accurate_trajectories: '256', decay: '0.85', horizons: ['30', '100', '200', '200', '200'], lambda_range: ['5.0e-4', '4.0e-3'], steps: '800'}, solver: {}}, {dataset: null, method: forward_adjoint_recursive, network: {channels: ['32', '48'], recovery_steps: ['4', '2']}, training: {horizons: ['40', '50', '50'], initial_steps: '200', lambda_range: ['3.0e-3', '8.0e-3'], max_drift: null, steps: '300', trajectories: '64'}, solver: {}}, {dataset: null, method: forward_adjoint_unaided, network: {channels: ['32', '48'], recovery_steps: ['4', '2']}, training: {horizons: ['40', '50', '50'], initial_steps: '200', lambda_range: ['3.0e-3', '8.0e-3'], max_drift: null, steps: '300', trajectories: '64'}, solver: {}}, {dataset: balls, method: forward_adjoint_recursive, network: {channels: ['48', '64'], linear_adjoint: 'false', recovery_steps: ['40', '8']}, training: {accurate_trajectories: '256', decay: '0.85', horizons: ['60', '200', '300', '400', '400', '400', '400', '400'], initial_steps: '500', iterates: '24', lambda_range: ['2.0e-4', '2.0e-3'], max_drift: '1.15', steps: '900'}, solver: {steps: '700'}}, {dataset: balls, method: forward_adjoint_unaided, network: {channels: ['48', '64'], linear_adjoint: 'false', recovery_steps: ['40', '8']}, training: {decay: '0.85', horizons: ['10', '30', '60', '100', '200', '250', '250', '250'], initial_steps: '500', iterates: '24', lambda_range: ['3.0e-3', '6.0e-3'], steps: '400'}, solver: {lambdas: ['2.0e-3'], steps: '600'}}, {dataset: null, method: conditioned_recursive, network: {}, training: {}, solver: {steps: '1000'}}, {dataset: balls, method: conditioned_recursive, network: {}, training: {accurate_trajectories: '0', decay: '0.8', horizons: ['5', '20', '60', '150', '250', '300', '400', '400', '400', '400', '400', '400'], iterates: '24', lambda_range: ['1.0e-4', '2.0e-3'], learning_rate: '4.0e-3', max_drift: null, steps: '700', trajectories: '96'}, solver: {steps: '1400'}}, {dataset: vessels, method: conditioned_recursive, network: {}, training: {accurate_trajectories: '0', decay: '0.8', horizons: ['5', '20', '60', '150', '250', '300', '400', '400', '400', '400', '400', '400'], iterates: '24', lambda_range: ['1.0e-4', '2.0e-3'], learning_rate: '4.0e-3', max_drift: null, steps: '700', trajectories: '96'}, solver: {}}]
 
 # The grid and the medium.
 geometry:
-  # Image rows. The detector lies on row 0.
+  # Image rows. A line of detectors lies on row 0.
   depth: 64
-  # Image columns, with one sensor each.
+  # Image columns. A line has one sensor on each.
   lateral: 64
   # Time samples, the first at t = 0.
   samples: 64
-  # Pixel size and sensor pitch, in m.
+  # Pixel size, and a line's pitch, in m.
   dx: 0.0001
   # Sampling interval in s; null is dx / sound speed.
   dt: null
@@ -36,6 +38,14 @@ geometry:
   density: 1000.0
   # given: the two values above. tissue, flat_tissue: skin, fat and muscle layers.
   medium: given
+  # In place of the line: detectors around the origin, as [radius, first, last degree].
+  arc: null
+  # Detectors on the arc; with a file of positions, their number for estimating resources.
+  sensors: 64
+  # In place of the line: a file of positions [detector, 2 or 3], or a scan with them.
+  detectors: null
+  # With arc or detectors: the image's centre, as [lateral, depth].
+  centre: [0.0, 0.0]
 
 # The accurate operator and its approximation.
 operators:
@@ -43,7 +53,7 @@ operators:
   pair: photoacoustic
   # auto, block or stepper; for a custom pair, module:factory or a matrix file.
   accurate: auto
-  # For a custom pair: module:factory or a matrix file.
+  # travel_time, or null for the paper's under a line; for a custom pair, as above.
   approximate: null
   # Degrees past which the cheap operator is blind.
   max_angle: 60.0
@@ -70,7 +80,7 @@ data:
     #   turn (false). Double the training images by a 90 degree turn.
     #   path (null). images, measurements: a folder, a file or a glob pattern.
     #   shrink (1.0). images: shrink by this factor before tiling.
-    #   min_mean (0.05). images: drop tiles with a lower mean.
+    #   min_mean (0.01). images: drop tiles with a lower mean.
     #   invert (auto). images: whether they are dark on light.
     #   volumes (false). images: 3D arrays are volumes to project, not stacks.
     #   variable (null). The array to read, where a file holds several.
@@ -81,13 +91,17 @@ data:
 
 # The U-Nets.
 network:
-  # fast, or the paper's U-Net.
-  architecture: fast
-  # Width of each level; null is [48, 64], or [16, 32, 64, 64, 64] for paper.
+  # fast, paper, or unrolled: forward_adjoint recovers the image; the others are fast.
+  architecture: unrolled
+  # Width of each level; null is [48, 64], [32] if unrolled or conditioned, or the paper's.
   channels: null
-  # fast: side of the pixel patches folded into channels.
+  # Side of the pixel patches folded into channels; not for paper.
   patch: 4
-  # Keep forward_adjoint's gradient to the plane waves that the cheap operator sees.
+  # unrolled: steps that recover the image from its cheap data; a U-Net follows each entry.
+  recovery_steps: [20]
+  # unrolled: G has no U-Net. With one it fits better, but drifts unless x is sparse.
+  linear_adjoint: true
+  # Keep forward_adjoint's gradient to the cheap operator's band, unless it is unrolled.
   band_limit: true
   # Give the conditioned networks a learned matrix for each lateral frequency.
   fourier_layer: true
@@ -97,15 +111,15 @@ training:
   # Solver steps that each recursive round looks ahead; one entry a round.
   horizons: [10, 30, 100, 150]
   # Optimiser steps of round 0, the non-recursive model.
-  initial_steps: 400
+  initial_steps: 500
   # Optimiser steps of each later round.
-  steps: 300
+  steps: 400
   # Iterates in one optimiser step.
   batch_size: 16
   # muon or adam.
   optimiser: muon
   # Peak learning rate of round 0.
-  learning_rate: 0.004
+  learning_rate: 0.006
   # Each round's peak, as a share of the one before.
   decay: 0.9
   # Warm up and cool down within each round.
@@ -117,9 +131,9 @@ training:
   # Further runs a round that follow the accurate operator.
   accurate_trajectories: 128
   # Iterates kept from each run.
-  iterates: 8
+  iterates: 12
   # Each run draws its lambda log-uniformly from this range.
-  lambda_range: [0.0005, 0.004]
+  lambda_range: [0.002, 0.01]
   # Drop an iterate whose true residual is this many times an earlier one's.
   max_drift: 1.15
   # Of the networks. auto is bfloat16 where the processor has it.
@@ -129,8 +143,10 @@ training:
 solver:
   # accelerated (Nesterov momentum) or gradient_descent, as in the paper.
   kind: accelerated
-  # huber (smooth TV) or tikhonov.
+  # huber (smooth TV), tikhonov or l1.
   regulariser: huber
+  # Add this many times the L1 norm to the regulariser.
+  l1: 0.0
   # Where huber turns from quadratic to linear.
   delta: 0.01
   # null takes it from the operator's norm and lambda.
@@ -138,7 +154,7 @@ solver:
   # Most steps. Validation picks the stopping step up to this.
   steps: 400
   # Regularisation weights to choose from, on the validation split.
-  lambdas: [1.0e-05, 3.0e-05, 0.0001, 0.0002, 0.0003, 0.0005, 0.001, 0.002, 0.003, 0.005, 0.01, 0.03]
+  lambdas: [1.0e-06, 3.0e-06, 1.0e-05, 3.0e-05, 0.0001, 0.0002, 0.0003, 0.0005, 0.001, 0.002, 0.003, 0.005, 0.01, 0.03]
   # Accurate steps that end a *_then_accurate method.
   finish_steps: 5
 
@@ -147,17 +163,21 @@ aem:
   # Eigenvectors of the error covariance to keep.
   rank: 2048
   # Multiples of the noise's sigma to choose from, on the validation split.
-  noise_factors: [0.125, 0.25, 0.5, 1.0, 2.0, 4.0]
+  noise_factors: [0.03, 0.06, 0.125, 0.25, 0.5, 1.0, 2.0]
 
-# The fitted shift-invariant operator.
+# The operators fitted to impulse responses.
 fitted:
-  # Image columns whose impulse responses are averaged.
+  # Image columns whose impulse responses are fitted.
   columns: 2
+  # fitted_local: kernels across the image's width.
+  windows: 8
 
 # Scoring on the test split.
 evaluation:
   # Test images in the batch that is timed.
   timed_images: 16
+  # Test images whose iterations are followed, for the curves.
+  followed_images: 64
 
 # How jobs run. Changing these reruns nothing.
 compute:

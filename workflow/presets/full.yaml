@@ -95,4 +95,5 @@ overrides:
       max_drift: null
       iterates: 24
       lambda_range: [1.0e-4, 2.0e-3]
+    solver: {steps: 1400}
   - {method: conditioned_recursive, dataset: vessels, training: *shipped}
