@@ -70,10 +70,11 @@ models: $(INSTALLED)
 	cp results/full/models/balls/$(SHIPPED) pipeline/opcorr/models/balls.safetensors
 	cp results/full/models/vessels/$(SHIPPED) pipeline/opcorr/models/vessels.safetensors
 	cp results/full/summary.csv results/full/claims.csv results/full/settings.yaml results/reference/
-	for set in balls vessels; do for figure in overview reconstructions convergence bound; do \
+	for set in balls vessels; do for figure in reconstructions convergence bound; do \
 	  cp results/full/figures/$$set/$$figure.png results/reference/$$set-$$figure.png; done; done
 
-pictures: $(INSTALLED)
+pictures: all
+	for set in balls vessels; do cp results/default/figures/$$set/overview.png docs/images/$$set.png; done
 	$(BIN)/opcorr run --configfile examples/measured.yaml
 	cp results/measured/scans/hairs_linear*/picture.png docs/images/hairs.png
 	cp results/measured/scans/mouse_arc*/picture.png docs/images/mouse.png

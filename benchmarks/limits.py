@@ -88,7 +88,7 @@ def main() -> None:
     accurate, blocks = Linear(exact, operator_norm(exact)), _blocks(cheap)
     forms = {
         "accurate": accurate,
-        "a linear G": Projected(accurate, before=_onto_the_range(blocks)),
+        "exact G": Projected(accurate, before=_onto_the_range(blocks)),  # on what Ã* keeps of r
         "forward only": Projected(accurate, after=_onto_the_range(blocks.mH)),
     }
     for path in stores:

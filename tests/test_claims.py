@@ -3,11 +3,13 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import bootstrap, ttest_rel
 
 from opcorr.config.findings import Chosen, Evaluation, Row
 from opcorr.evaluation.claims import FA, FAR, FR, UNAIDED, F, claims_table
+from opcorr.evaluation.headline import notes
 from opcorr.evaluation.results import Result
 
 IMAGES, STEPS = 64, [0, 40, 60, 100]
@@ -120,3 +122,13 @@ def test_standard_errors_agree_with_a_paired_t_test_and_the_bootstrap():
     gap = table.loc[f"gap closed: {FAR} (aided)"]
     assert gap["ours"] == pytest.approx(closed(*samples))
     assert gap["ours_sem"] == pytest.approx(spread, rel=0.1)
+
+
+def test_a_note_names_the_data_set_where_it_does_not_hold_for_all():
+    rows = pd.DataFrame(
+        [(FR, "balls", "a mask", None), (FR, "vessels", "a mask", "λ"), (F, "balls", None, "λ")],
+        columns=["method", "trained_on", "aids", "at_limit"],
+    )
+    aided, at_limit = notes(rows)
+    assert aided == f"Aided by a mask: {FR}."
+    assert at_limit.endswith(f"in λ: {FR} (vessels), {F}.")

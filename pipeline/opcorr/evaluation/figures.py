@@ -170,6 +170,8 @@ def convergence(results: Results) -> Figure:
                 steps, curve, "o-", markevery=stop, color=_colour(method), label=result.label, ms=4
             )
         panel.set(xlabel="step", title=label, yscale=scale if panel.lines else "linear")
+        panel.set_xscale("symlog", linthresh=10)  # AEM takes ten times the steps of the others
+        panel.set_xlim(left=0)
         if scale == "log" and name.endswith("_error"):
             panel.set_ylim(max(1e-3, panel.get_ylim()[0]), min(10, panel.get_ylim()[1]))
     panels[0].set_ylim(0, min(1.2, panels[0].get_ylim()[1]))

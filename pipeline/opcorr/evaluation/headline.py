@@ -47,14 +47,21 @@ def _cells(rows: pd.DataFrame) -> Iterator[str]:
         yield f"{row.rel_l2:.3f} {closed:>5}" if row.status == "ok" else row.status
 
 
+def _named(group: pd.DataFrame, rows: pd.DataFrame) -> Iterator[str]:
+    """Each method, with its training sets unless all of its rows are meant."""
+    for method, own in group.groupby("method", sort=False):
+        sets = own["trained_on"].unique()
+        is_all = len(sets) == rows.loc[rows["method"] == method, "trained_on"].nunique()
+        yield method if is_all else f"{method} ({', '.join(sets)})"
+
+
 def notes(rows: pd.DataFrame) -> list[str]:
     """Which rows are aided, and which have a tuned value at the edge of what was tried."""
-    lines = []
-    for column in rows.columns.intersection(list(NOTES)):  # an older summary has neither
-        flagged = rows[rows[column].notna()].drop_duplicates([column, "method"])
-        for value, methods in flagged.groupby(column, sort=False)["method"]:
-            lines.append(f"{NOTES[column].format(value)}: {', '.join(methods)}.")
-    return lines
+    return [
+        f"{NOTES[column].format(value)}: {', '.join(_named(group, rows))}."
+        for column in rows.columns.intersection(list(NOTES))  # an older summary has neither
+        for value, group in rows.groupby(column, sort=False)
+    ]
 
 
 def main_table(summary: pd.DataFrame) -> str:
