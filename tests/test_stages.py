@@ -166,7 +166,7 @@ def test_a_diverged_method_is_reported_and_stops_nothing(tmp_path, monkeypatch):
 
     def ruinous(trainer, batch, index):
         losses = step(trainer, batch, index)
-        trainer.method.on_residual.exit.bias.data.fill_(torch.nan)
+        trainer.method.fourier.blocks.data.fill_(torch.nan)
         return losses
 
     monkeypatch.setattr(Trainer, "step", ruinous)
