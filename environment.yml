@@ -9,6 +9,7 @@ dependencies:
   - h5py>=3.11,<4
   - imagecodecs>=2024.9
   - jinja2>=3.1,<4
+  - llvmlite>=0.44,<1
   - matplotlib>=3.9,<4
   - numba>=0.61,<1
   - numpy>=2.2,<3

@@ -9,6 +9,7 @@ from scipy.special import j0
 
 from helpers import DATA, relative
 from opcorr import Acoustics, dot_test
+from opcorr.acoustics.fourier_filter import FourierFilter
 from opcorr.acoustics.tissue import tissue_maps
 from opcorr.acoustics.window import Window
 from opcorr.config.pair import PairSettings
@@ -138,3 +139,18 @@ def test_scipy_solves_with_the_exported_operator():
     exported = operator.as_scipy()
     assert relative(exported @ x, operator.matrix().numpy() @ x) < 1e-5
     assert relative(exported @ lsqr(exported, exported @ x)[0], exported @ x) < 1e-3
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["kernels", "torch"])
+@pytest.mark.parametrize("shape", [(8, 9), (45, 50), (64, 27), (125, 12)])
+@pytest.mark.parametrize(("inputs", "summed"), [(1, False), (2, False), (2, True)])
+def test_the_steppers_filter_matches_numpys_fft(dtype, shape, inputs, summed):
+    rng = np.random.default_rng(0)
+    sizes = ((2, 3), (2, 1), (2, 1), (inputs, 3), (2,))
+    state, keep, gain, fields, symbols = (rng.normal(size=(*size, *shape, 2)) for size in sizes)
+    filtered = np.fft.ifft2(np.fft.fft2(fields @ [1, 1j]) * (symbols @ [1, 1j])[:, None])
+    filtered = filtered.sum(0) if summed else filtered
+    tensors = [torch.tensor(values, dtype=dtype) for values in (state, keep, gain, fields)]
+    FourierFilter(symbols @ [1, 1j]).update(*tensors, summed)
+    expected = keep * state + gain * np.stack([filtered.real, filtered.imag], -1)
+    assert relative(tensors[0], expected) < 1e-6

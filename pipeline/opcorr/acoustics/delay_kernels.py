@@ -5,12 +5,13 @@ rounded to 1/SPLIT of a bin, so the pass that follows needs one addition a pair.
 as [fraction, bin], which lets the linear weights between bins be vectorised too.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 from numpy import float32, int32, uint32
+
+from opcorr.acoustics.compiling import entry, inner
 
 SPLIT_BITS = 3
 SPLIT = 1 << SPLIT_BITS
@@ -20,16 +21,8 @@ TILE = 4096  # pixels whose slots are filled at once
 Rays = tuple[Any, ...]  # places, table, stride, scale, offset, bins and directivity
 
 
-# No fastmath: forward and adjoint must round each travel time to the same slot. The inner
-# functions are never called from Python, and leaving their wrappers out saves compile time.
-_inner: Any = numba.jit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
-
-
-def _entry(function: Callable[..., None]) -> Callable[..., None]:
-    try:
-        return numba.njit(function, cache=True, parallel=True)
-    except RuntimeError:  # no folder to cache in
-        return numba.njit(function, parallel=True)
+# No fastmath: forward and adjoint must round each travel time to the same slot.
+_inner = inner()
 
 
 @_inner
@@ -180,7 +173,7 @@ def _sweep_part(
                 _slots_to_bins(by_slot[item, lane], binned[item, first + lane])
 
 
-@_entry
+@entry(parallel=True)
 def sweep(images: np.ndarray, binned: np.ndarray, rays: Rays, parts: int, forward: bool) -> None:
     """Add images [copy, batch, row, column] to `binned` [batch, detector, bin], or the reverse.
 

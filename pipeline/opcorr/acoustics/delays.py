@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as fn
 
 from opcorr.acoustics import delay_kernels
+from opcorr.acoustics.compiling import use_torch_threads
 from opcorr.acoustics.delay_kernels import SPLIT
 from opcorr.acoustics.detectors import Detectors
 from opcorr.acoustics.grid import Grid
@@ -20,15 +20,6 @@ from opcorr.operators.base import Operator, any_number_type
 
 TORCH_PAIRS = 2**24  # of pixel and detector, over the whole batch, that torch handles at once
 CACHED_SLOTS = 2**15  # a detector's slots over the images of one CPU pass
-
-
-def _use_torch_threads() -> int:
-    wanted = torch.get_num_threads()
-    threads = min(wanted, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    numba.set_num_threads(threads)
-    if torch.get_num_threads() != wanted:  # numba's start resets the OpenMP count that they share
-        torch.set_num_threads(wanted)
-    return int(threads)
 
 
 class Delays(Operator):
@@ -96,13 +87,13 @@ class Delays(Operator):
         return batch.contiguous().split(max(1, CACHED_SLOTS // (SPLIT * self.data_shape[1])))
 
     def spread_numba(self, x: Tensor) -> Tensor:
-        threads, binned = _use_torch_threads(), x.new_zeros(len(x), *self.data_shape)
+        threads, binned = use_torch_threads(), x.new_zeros(len(x), *self.data_shape)
         for images, out in zip(self._passes(x), self._passes(binned), strict=True):
             delay_kernels.sweep(images[None].numpy(), out.numpy(), self._rays(), threads, True)
         return binned
 
     def gather_numba(self, y: Tensor) -> Tensor:
-        threads, images = _use_torch_threads(), []
+        threads, images = use_torch_threads(), []
         for binned in self._passes(y):
             parts = y.new_zeros(threads, len(binned), *self.image_shape)
             delay_kernels.sweep(parts.numpy(), binned.numpy(), self._rays(), threads, False)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from opcorr.acoustics.fourier_filter import FourierFilter
 from opcorr.acoustics.receivers import REACH, Points, Row
 from opcorr.errors import InputError
 from opcorr.operators.base import Operator, Shape, any_number_type
@@ -85,8 +86,6 @@ class TimeStepper(Operator):
     velocity_start: Tensor
     pressure_keep: Tensor
     pressure_gain: Tensor
-    ahead: Tensor
-    behind: Tensor
 
     def __init__(
         self,
@@ -131,11 +130,10 @@ class TimeStepper(Operator):
             self.register_buffer(name, paired[:, None], persistent=False)
 
         k = by_axis(lambda axis: 2 * np.pi * np.fft.fftfreq(self.grid[axis]))
-        # The inverse FFT's 1/n is folded in here, which saves a pass over the field.
-        kappa = np.sinc(courant * np.hypot(*k) / (2 * np.pi)) / speed.size
-        for name, shift in (("ahead", 0.5), ("behind", -0.5)):
-            symbol = torch.tensor(1j * k * np.exp(1j * k * shift) * kappa, dtype=torch.complex64)
-            self.register_buffer(name, symbol[:, None], persistent=False)
+        kappa = np.sinc(courant * np.hypot(*k) / (2 * np.pi))
+        self.ahead, self.behind = (
+            FourierFilter(1j * k * np.exp(1j * k * shift) * kappa) for shift in (0.5, -0.5)
+        )
 
     @any_number_type
     def forward(self, x: Tensor) -> Tensor:
@@ -157,28 +155,19 @@ class TimeStepper(Operator):
         result = torch.cat(_side_by_side(run, parts) if batch.is_cpu else list(map(run, parts)))
         return result.movedim(-1, 1).flatten(0, 1)[: len(batch)] * peak
 
-    @staticmethod
-    def _spectrum(field: Tensor) -> Tensor:
-        return torch.fft.fft2(torch.view_as_complex(field))
-
-    @staticmethod
-    def _field(spectrum: Tensor) -> Tensor:
-        return torch.view_as_real(torch.fft.ifft2(spectrum, norm="forward"))
-
     def _propagate(self, x: Tensor) -> Tensor:
         pressure = x.new_zeros(len(x), *self.grid, 2)
         pressure[:, self.rows, self.columns] = x
         split = torch.stack([pressure, pressure]) / 2
-        velocity = self.velocity_start * self._field(self.ahead * self._spectrum(pressure))
+        velocity = torch.zeros_like(split)
+        self.ahead.update(velocity, self.velocity_keep, self.velocity_start, pressure[None])
         data = x.new_empty(len(x), *self.data_shape, 2)
         data[:, 0] = self.receivers.read(pressure)
         for sample in range(1, self.data_shape[0]):
             for _ in range(self.substeps):
-                slope = self._field(self.ahead * self._spectrum(pressure))
-                velocity.mul_(self.velocity_keep).addcmul_(self.velocity_gain, slope)
-                strain = self._field(self._spectrum(velocity).mul_(self.behind))
-                split.mul_(self.pressure_keep).addcmul_(self.pressure_gain, strain)
-                torch.add(split[0], split[1], out=pressure)
+                self.ahead.update(velocity, self.velocity_keep, self.velocity_gain, pressure[None])
+                self.behind.update(split, self.pressure_keep, self.pressure_gain, velocity)
+                pressure = split[0] + split[1]
             data[:, sample] = self.receivers.read(pressure)
         return data
 
@@ -186,25 +175,31 @@ class TimeStepper(Operator):
         split = y.new_zeros(2, len(y), *self.grid, 2)
         velocity = torch.zeros_like(split)
         for sample in range(self.data_shape[0] - 1, 0, -1):
-            self.receivers.emit(y[:, sample], split)
+            self._emit(y[:, sample], split)
             self._retreat_one_sample(split, velocity)
-        self.receivers.emit(y[:, 0], split)
+        self._emit(y[:, 0], split)
         return self._initial_pressure(split, velocity)
 
-    def _divergence(self, flux: Tensor) -> Tensor:
-        along = self._spectrum(flux).mul_(self.behind)
-        return self._field(along[0].add_(along[1]))
+    def _emit(self, samples: Tensor, split: Tensor) -> None:
+        source = split.new_zeros(1, *split.shape[1:])
+        self.receivers.emit(samples, source)
+        split.addcmul_(self.pressure_gain, source)
 
     def _retreat_one_sample(self, split: Tensor, velocity: Tensor) -> None:
-        # The transpose of either staggered derivative is minus the other.
+        """The transpose of either staggered derivative is minus the other.
+
+        So the transposed steps have the same gains, if they hold the pressure times its gain and
+        the velocity times minus its gain.
+        """
         for _ in range(self.substeps):
-            velocity -= self._field(self._spectrum(self.pressure_gain * split).mul_(self.ahead))
-            split.mul_(self.pressure_keep).sub_(self._divergence(self.velocity_gain * velocity))
-            velocity.mul_(self.velocity_keep)
+            self.ahead.update(velocity, self.velocity_keep, self.velocity_gain, split)
+            self.behind.update(split, self.pressure_keep, self.pressure_gain, velocity, summed=True)
 
     def _initial_pressure(self, split: Tensor, velocity: Tensor) -> Tensor:
-        field = split.mean(0) - self._divergence(self.velocity_start * velocity)
-        return field[:, self.rows, self.columns]
+        field, ones = split / self.pressure_gain, torch.ones_like(self.pressure_gain)
+        flux = velocity * (self.velocity_start * self.velocity_keep / self.velocity_gain)
+        self.behind.update(field, ones, ones, flux, summed=True)
+        return field[:, :, self.rows, self.columns].mean(0)
 
     def matrix(self) -> Tensor:
         """The dense matrix, by reciprocity: one adjoint run gives all of a sensor's rows."""
@@ -213,7 +208,7 @@ class TimeStepper(Operator):
         def rows_of(weights: Tensor) -> Tensor:
             split = weights.new_zeros(2, len(weights), *self.grid, 2)
             velocity = torch.zeros_like(split)
-            self.receivers.emit(weights[:, 0], split)
+            self._emit(weights[:, 0], split)
             rows = weights.new_zeros(len(weights), samples, *self.image_shape, 2)
             rows[:, 0] = self._initial_pressure(split, velocity)
             for sample in range(1, samples):
