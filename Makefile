@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 SHIPPED := conditioned_recursive.safetensors
 
-.PHONY: all install lint pytest test test-fuzz test-slurm test-install test-deepinv bench models pictures
+.PHONY: all install lint pytest test test-fuzz test-slurm test-install test-deepinv bench tissue models pictures
 
 all: $(INSTALLED)
 	@$(BIN)/opcorr run
@@ -16,8 +16,9 @@ $(INSTALLED): requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --requirement requirements.txt
 	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
-	@# Compile the travel-time kernel now, and not during the first reconstruction.
-	$(BIN)/python -c "import opcorr; opcorr.dot_test(opcorr.Acoustics((4, 4)).travel_time())"
+	@# Compile the kernels now, and not during the first reconstruction.
+	$(BIN)/python -c "import opcorr; grid = opcorr.Acoustics((4, 4), 4); \
+	  opcorr.dot_test(grid.travel_time()); opcorr.dot_test(grid.stepper())"
 	touch $@
 
 lint: $(INSTALLED)
@@ -64,8 +65,17 @@ bench: $(INSTALLED) .venv-peers/installed .venv-patato/installed
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/accuracy.py
 
-# Remakes the shipped models and the reference results.
-models: $(INSTALLED)
+# Remake the shipped models and the reference results.
+tissue: $(INSTALLED)
+	$(BIN)/opcorr run --preset patients
+	cp results/patients/models/vessels/medium_recursive.safetensors pipeline/opcorr/models/tissue.safetensors
+	cp results/patients/figures/vessels/overview.png docs/images/patients.png
+	$(BIN)/opcorr run --preset patients_128
+	$(BIN)/opcorr run --preset patients_256
+	for run in patients patients_128 patients_256; do \
+	  cp results/$$run/summary.csv results/reference/$$run.csv; done
+
+models: tissue
 	$(BIN)/opcorr run --preset full
 	cp results/full/models/balls/$(SHIPPED) pipeline/opcorr/models/balls.safetensors
 	cp results/full/models/vessels/$(SHIPPED) pipeline/opcorr/models/vessels.safetensors

@@ -68,6 +68,8 @@ operators:
 data:
   # Noise sigma, as a share of the clean data's maximum.
   noise: 0.01
+  # Simulate the data on a grid this many times as fine; 1 is the image's.
+  finer: 1
   # Data sets by name. `datasets` says which of them run.
   sets:
     balls: {kind: balls, train: 4096, validation: 32, test: 64}
@@ -88,6 +90,7 @@ data:
     #   dt (null). measurements: their sampling interval in s, if not ours.
     #   t0 (0.0). measurements: the time of their first sample, in s.
     #   reference_lambda (0.001). measurements: lambda of the accurate reconstructions that stand in for the truth.
+    #   media (null). Media that the images are spread over: {path, train, validation, test}, or {}.
 
 # The U-Nets.
 network:
@@ -110,6 +113,8 @@ network:
 training:
   # Solver steps that each recursive round looks ahead; one entry a round.
   horizons: [60, 200]
+  # A shipped model or a model file, whose weights round 0 starts from.
+  start_from: null
   # Optimiser steps of round 0, the non-recursive model.
   initial_steps: 250
   # Optimiser steps of each later round.
@@ -157,6 +162,8 @@ solver:
   lambdas: [1.0e-05, 3.0e-05, 0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1]
   # Accurate steps that end a *_then_accurate method.
   finish_steps: 5
+  # Applications of A or A* that refine a *_plus_accurate method.
+  accurate_calls: 30
 
 # The approximation error method.
 aem:
@@ -178,6 +185,8 @@ evaluation:
   timed_images: 16
   # Test images whose iterations are followed, for the curves.
   followed_images: 16
+  # Up to twice this many steps are followed, at three accurate calls each.
+  curve_points: 24
 
 # How jobs run. Changing these reruns nothing.
 compute:

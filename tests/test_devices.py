@@ -41,6 +41,19 @@ def test_the_stand_in_keeps_cudas_rules(gpu):
             forbidden()
 
 
+def test_a_family_of_media_runs_on_a_gpu(gpu, tmp_path):
+    media = {"train": 2, "validation": 1, "test": 1}
+    graph = small_graph(
+        methods=["medium_recursive_plus_accurate"],
+        geometry={"depth": 12, "lateral": 12, "samples": 4},
+        data={"finer": 2, "sets": {"balls": {"train": 4, "media": media}}},
+        training={"initial_steps": 1, "horizons": [], "batch_size": 2},
+        solver={"steps": 2, "lambdas": [1e-3], "accurate_calls": 3},
+    )
+    table = read_table(run_job(graph.summary(), tmp_path, device="cuda"))
+    assert (table["status"] == "ok").all() and gpu.operations
+
+
 def test_every_stage_runs_on_a_gpu_and_records_it(gpu, tmp_path):
     methods = ["accurate", "aem", "forward_recursive", "forward_adjoint", "fitted_local"]
     graph = small_graph(

@@ -59,6 +59,7 @@ EDITS = {
     "operators.options": ({"angles": 3}, OPERATORS, CUSTOM),
     "operators.matrix_limit_mb": (0, OPERATORS, {"operators": {"accurate": "stepper"}}),
     "data.noise": (0.02, DATA),
+    "data.finer": (2, DATA),
     "data.sets": ({"vessels": {"train": 9}}, set()),
     "data.sets.balls.kind": ("vessels", IMAGES),
     "data.sets.balls.train": (9, IMAGES),
@@ -75,6 +76,7 @@ EDITS = {
     "data.sets.balls.dt": (1e-8, DATA, SCANS),
     "data.sets.balls.t0": (1e-7, DATA, SCANS),
     "data.sets.balls.reference_lambda": (0.1, TUNING | {"simulate"}, SCANS),
+    "data.sets.balls.media": ({}, DATA | {"media"}),
     "network.architecture": ("paper", ROUNDS),
     "network.channels": ([4], ROUNDS),
     "network.patch": (2, ROUNDS),
@@ -83,6 +85,7 @@ EDITS = {
     "network.band_limit": (False, ROUNDS, {"methods": ["forward_adjoint_recursive"]}),
     "network.fourier_layer": (False, ROUNDS, {"methods": ["conditioned_recursive"]}),
     "training.horizons": ([5], ROUNDS),
+    "training.start_from": ("balls", ROUNDS),
     "training.initial_steps": (5, ROUNDS),
     "training.steps": (5, ROUNDS - {"iterates"}),
     "training.batch_size": (5, ROUNDS),
@@ -105,12 +108,14 @@ EDITS = {
     "solver.steps": (5, TUNING),
     "solver.lambdas": ([0.5], TUNING),
     "solver.finish_steps": (2, SCORES | {"tune"}),
+    "solver.accurate_calls": (5, SCORES | {"tune"}, {"methods": ["aem", "aem_plus_accurate"]}),
     "aem.rank": (5, TUNING | {"aem"}),
     "aem.noise_factors": ([3], TUNING),
     "fitted.columns": (5, SCORES | {"tune", "fit"}),
     "fitted.windows": (3, TUNING | {"fit"}, {"methods": ["fitted_local", "fitted_linear"]}),
     "evaluation.timed_images": (2, TIMES),
     "evaluation.followed_images": (2, SCORES - {"timing"}),
+    "evaluation.curve_points": (3, SCORES - {"timing"}),
     "compute.threads": (2, None),
     "compute.shards": (3, None),
     "compute.gpu_model": ("a100", None),
@@ -162,6 +167,15 @@ def test_an_edit_reruns_exactly_what_it_affects(key):
     )
 
 
+@pytest.mark.parametrize(
+    ("split", "rules"),
+    [("train", DATA), ("validation", TUNING | {"simulate"}), ("test", SCORES | {"simulate"})],
+)
+def test_the_number_of_media_matters_to_its_split_alone(split, rules):
+    before, after = (jobs_of(nested(f"data.sets.balls.media.{split}", n)) for n in (2, 3))
+    assert {job.stage for job in stale(before, after)} == rules | {"media", "settings", "report"}
+
+
 def test_one_more_horizon_trains_just_that_round():
     changed = stale(unedited(), jobs_of(nested("training.horizons", [4, 9])))
     rounds = [(job.stage, job.wildcards["round"]) for job in changed if "round" in job.wildcards]
@@ -187,6 +201,8 @@ def test_an_addition_leaves_the_rest_alone(edit, wildcard, new):
         (nested("geometry.density", "a.npy"), OPERATORS),
         (PICTURES, IMAGES),
         (SCANS, DATA),
+        (nested("data.sets.balls.media.path", "a.npy"), DATA | {"media"}),
+        (nested("training.start_from", "a.npy"), ROUNDS),
         (nested("geometry.detectors", "a.npy"), OPERATORS),
         ({"scans": ["a.npy"]}, {"reconstruct"}),
     ],

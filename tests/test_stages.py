@@ -23,13 +23,16 @@ from plans import needs, run_job, small_graph, summary_of
 pytestmark = pytest.mark.xdist_group("stages")  # some share one run
 
 SPLITS = ("train", "validation", "test")
+# Refinement is the same for all, so one method with networks stands for the rest.
+EVERY = [name for name, recipe in METHODS.items() if not recipe.refined]
+EVERY.append("conditioned_recursive_plus_accurate")
 
 
 @pytest.fixture(scope="module")
 def every_method(tmp_path_factory):
     root = tmp_path_factory.mktemp("every_method")
     graph = small_graph(
-        methods=list(METHODS),
+        methods=EVERY,
         geometry={"depth": 20, "lateral": 18, "samples": 22, "medium": "tissue"},
         transfer=[{"trained_on": "vessels", "dataset": "balls", "method": "aem"}],
     )
@@ -38,7 +41,7 @@ def every_method(tmp_path_factory):
 
 def test_every_method_runs_in_a_heterogeneous_medium(every_method):
     _, _, table = every_method
-    assert set(table.index) == set(METHODS)
+    assert set(table.index) == set(EVERY)
     assert (table["status"] == "ok").all()
     error = table["rel_l2"]
     assert error["accurate"] == pytest.approx(error["accurate_matrix"])
@@ -63,7 +66,7 @@ def test_curves_go_on_past_the_stop_except_in_a_transfer(every_method):
 def test_only_the_methods_that_say_so_call_the_accurate_operator(every_method):
     graph, root, table = every_method
     calling = set(table.index[table["accurate_calls_per_image"] > 0])
-    assert calling == {name for name in METHODS if "accurate" in name}
+    assert calling == {name for name in EVERY if "accurate" in name}
     y = Store(run_job(graph.simulate(0, "balls", "test"), root)).read("data")
     for job in graph.targets():
         if job.stage == "export":
@@ -76,7 +79,7 @@ def test_only_the_methods_that_say_so_call_the_accurate_operator(every_method):
 
 def test_each_row_says_what_aids_it(every_method):
     graph, root, table = every_method
-    aided = {name for name, recipe in METHODS.items() if recipe.recursive and "unaided" not in name}
+    aided = {name for name in EVERY if METHODS[name].recursive and "unaided" not in name}
     assert set(table["aids"].dropna().index) == aided
     assert table.loc["forward_recursive", "aids"] == "accurate iterates, a drift filter"
     own = Store(root / graph.iterates(0, "balls", "unaided", 1).output)

@@ -58,7 +58,9 @@ def _parser() -> argparse.ArgumentParser:
     run = command(
         "run", "Run the workflow in this folder. Other options go to Snakemake.", "[--preset NAME]"
     )
-    run.add_argument("--preset", metavar="NAME", help="smoke, full, paper, tissue, ring or toy")
+    run.add_argument(
+        "--preset", metavar="NAME", help="smoke, full, paper, patients, tissue, ring or toy"
+    )
     run.add_argument("--full-output", action="store_true", help="show Snakemake's own messages")
 
     init = command("init", "Write a commented config.yaml.", "[--like FILE]")

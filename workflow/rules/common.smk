@@ -3,7 +3,7 @@
 from opcorr.config.registry import FAMILIES, FITTED, GENERATORS, METHODS, PAIRS
 from opcorr.config.loading import section_for
 from opcorr.config.pair import keys_of_the_pair
-from opcorr.plan.files import pair_hashes, scan_hashes, set_hashes
+from opcorr.plan.files import media_hashes, model_hashes, pair_hashes, scan_hashes, set_hashes
 from opcorr.plan.fingerprints import SOURCE_ROOT, code_of, content_hash
 from opcorr.plan.run import Run, stage
 
@@ -28,6 +28,14 @@ def of_set(*keys):
 
 def kind(w):
     return CONFIG.data.sets[w.dataset].kind
+
+
+def media_of(split):
+    """No file, if the data set has the run's one medium."""
+    file = "<run>/seed-{}/{}/media/{}.zarr"
+    return lambda w: [file.format(w.get("seed", CONFIG.seed), w.dataset, split.format(**w))] * bool(
+        CONFIG.data.sets[w.dataset].media
+    )
 
 
 def recipe(w):
@@ -89,6 +97,11 @@ def of_each_row(folder, seeds=(CONFIG.seed, *CONFIG.extra_seeds)):
 
 def report_and_models(w):
     logger.info(f"The report is results/{CONFIG.name}/report.html")
-    learned = [m for m in CONFIG.methods if METHODS[m].learns and not METHODS[m].accurate_finish]
-    models = expand("<run>/models/{d}/{m}.safetensors", d=CONFIG.datasets, m=learned)
+    models = [
+        f"<run>/models/{name}/{m}.safetensors"
+        for name in CONFIG.datasets
+        for m in CONFIG.methods
+        if METHODS[m].learns and METHODS[m].is_cheap
+        if not (METHODS[m].base in FITTED and CONFIG.data.sets[name].media)  # fitted to each
+    ]
     return ["<run>/report.html", *models]

@@ -36,11 +36,29 @@ rule phantoms:
         stage("phantoms")
 
 
+rule media:
+    """One split of a data set's media."""
+    output:
+        directory("<set>/media/{split}.zarr"),
+    priority: 2
+    resources:
+        **light("media"),
+    params:
+        settings=depends_on(
+            ["geometry.depth", "geometry.lateral", *of_set("media.path", "media.{split}")],
+            ["operators.pair", "operators.matrix_limit_mb"],
+        ),
+        files=lambda w: media_hashes(CONFIG, w.dataset),
+    shell:
+        stage("media")
+
+
 rule simulate:
     """Accurate and noisy data for one split of phantoms, or the split's measurements."""
     input:
         operators="<run>/operators.zarr",
         phantoms=branch(lambda w: kind(w) != "measurements", "<set>/phantoms/{split}.zarr"),
+        media=media_of("{split}"),
     output:
         directory("<set>/data/{split}.zarr"),
     priority: 2
@@ -52,7 +70,7 @@ rule simulate:
             branch(
                 lambda w: kind(w) == "measurements",
                 of_set("{split}", "path", "variable", "axes", "dt", "t0"),
-                otherwise="data.noise",
+                otherwise=["data.noise", "data.finer"],
             ),
             branch(
                 lambda w: kind(w) == "measurements" and w.split != "train",

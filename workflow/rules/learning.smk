@@ -19,6 +19,7 @@ rule train:
         operators="<run>/operators.zarr",
         fitted=fitted_kernel,
         data="<set>/data/train.zarr",
+        media=media_of("train"),
         model=last_rounds_model,
         iterates=iterates_so_far,
     output:
@@ -33,10 +34,11 @@ rule train:
             ["training.optimiser", "training.learning_rate", "training.anneal"],
             branch(
                 lambda w: w.round == "0",
-                "training.initial_steps",
+                ["training.initial_steps", "training.start_from"],
                 otherwise=["training.steps", "training.decay"],
             ),
         ),
+        files=lambda w: model_hashes(CONFIG, w),
         code=lambda w: code_of(FAMILIES[w.family].code),
     shell:
         stage("train")
@@ -48,6 +50,7 @@ rule iterates:
         operators="<run>/operators.zarr",
         fitted=fitted_kernel,
         data="<set>/data/train.zarr",
+        media=media_of("train"),
         model=last_rounds_model,
     output:
         directory("<set>/iterates/{family}/round-{round,[1-9][0-9]*}.zarr"),
@@ -78,6 +81,7 @@ rule aem:
         fitted=fitted_kernel,
         model=final_model,
         data="<set>/data/train.zarr",
+        media=media_of("train"),
     output:
         directory("<set>/aem/{method}.zarr"),
     threads: RUN.heavy_threads

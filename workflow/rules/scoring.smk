@@ -12,6 +12,7 @@ rule tune:
     input:
         **METHOD,
         data="<set>/data/validation.zarr",
+        media=media_of("validation"),
     output:
         directory("<set>/tune/{method}/{trained_on}.zarr"),
     threads: RUN.heavy_threads
@@ -22,6 +23,7 @@ rule tune:
             [*DESCENT, "solver.steps", "solver.lambdas"],
             branch(lambda w: recipe(w).aem, "aem.noise_factors"),
             branch(lambda w: recipe(w).accurate_finish, "solver.finish_steps"),
+            branch(lambda w: recipe(w).refined, "solver.accurate_calls"),
         ),
         recipe=recipe,
     shell:
@@ -34,13 +36,14 @@ rule evaluate:
         **METHOD,
         tuning="<run>/seed-{seed}/{tuned_on}/tune/{method}/{trained_on}.zarr",
         data="<set>/data/test.zarr",
+        media=media_of("test"),
     output:
         directory("<set>/evaluate/{method}/{trained_on}/{tuned_on}.zarr"),
     threads: RUN.heavy_threads
     resources:
         **heavy("evaluate"),
     params:
-        settings=depends_on("evaluation.followed_images"),
+        settings=depends_on("evaluation.followed_images", "evaluation.curve_points"),
     shell:
         stage("evaluate")
 
@@ -56,6 +59,7 @@ rule timing:
         **METHOD,
         tuning="<run>/seed-{seed}/{tuned_on}/tune/{method}/{trained_on}.zarr",
         data="<set>/data/test.zarr",
+        media=media_of("test"),
     output:
         directory("<set>/timing/{method}/{trained_on}/{tuned_on}.zarr"),
     priority: -1
@@ -74,6 +78,7 @@ rule export:
     input:
         **METHOD,
         tuning=lambda w: f"{trained(w)}/tune/{w.method}/{w.dataset}.zarr",
+        media=media_of("train"),
     output:
         "<run>/models/{dataset}/{method}.safetensors",
     resources:

@@ -8,11 +8,12 @@ import numpy as np
 
 from opcorr.acoustics.delays import Delays
 from opcorr.acoustics.detectors import Detectors
+from opcorr.acoustics.finer import Finer
 from opcorr.acoustics.grid import Grid
 from opcorr.acoustics.instrument import Band, Instrument, pulses
 from opcorr.acoustics.medium import Field, Medium, check_quantity
 from opcorr.acoustics.stepper import TimeStepper
-from opcorr.acoustics.travel_time import TravelTime, wave_response
+from opcorr.acoustics.travel_time import TravelTime, Waves
 from opcorr.acoustics.uniform import approximate_operator, exact_operator
 from opcorr.config.rules import courant_problem, grid_problem
 from opcorr.errors import InputError
@@ -90,6 +91,11 @@ class Acoustics:
         speed, density = self.medium.maps(self.shape)
         return TimeStepper(speed, density, self.dx, self.interval, self.samples, places)
 
+    def finer(self, factor: int) -> Operator:
+        """The time stepper, on a grid with `factor` times the points along each axis."""
+        maps, places = self.medium.maps(self.shape), self.grid.indices(self.array.positions)
+        return Finer(maps, self.dx, self.interval, self.samples, places, factor)
+
     def accurate(self) -> Operator:
         """The exact block form for a uniform medium under row 0, else the time stepper."""
         if not self.uniform or self.detectors is not None:
@@ -116,7 +122,7 @@ class Acoustics:
         pixel_time = self.dx / self.medium.speed
         times = np.arange(self.samples) * self.interval / pixel_time
         if dimensions == 2:
-            return TravelTime(delays, wave_response(times, delays.times))
+            return Waves(delays, self.medium, times)
         sheet = Instrument(Band(0.0, 1 / (2 * math.sqrt(2) * pixel_time)), phase=90.0, slope=1.0)
         return TravelTime(delays, pulses(sheet, times, delays.times, pixel_time))
 

@@ -1,6 +1,9 @@
 """The photoacoustic operator pair that a config describes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +14,7 @@ from opcorr.acoustics.grid import Grid
 from opcorr.acoustics.medium import MEDIUM_KEYS
 from opcorr.acoustics.tissue import tissue_maps
 from opcorr.config.pair import PairSettings
-from opcorr.operators.base import Pair
+from opcorr.operators.base import Operator, Pair
 
 # The settings that can name a file, and the axes of its array.
 FILE_AXES = dict.fromkeys(MEDIUM_KEYS, ("depth", "lateral")) | {"detectors": ("sensor", "axis")}
@@ -40,9 +43,28 @@ def configured_acoustics(settings: PairSettings, maps: Mapping[str, np.ndarray])
     return Acoustics(*grid, medium["sound_speed"], medium["density"], assumed, positions, origin)
 
 
-def photoacoustic_pair(settings: PairSettings, maps: Mapping[str, np.ndarray]) -> Pair:
-    acoustics = configured_acoustics(settings, maps)
-    accurate = acoustics.stepper() if settings.accurate == "stepper" else acoustics.accurate()
+def in_medium(acoustics: Acoustics, medium: Mapping[str, Any]) -> Acoustics:
+    """With the samples, and the speed that the paper's Ã assumes, as they were."""
+    return replace(acoustics, dt=acoustics.interval, assumed_speed=acoustics.speed, **medium)
+
+
+def _pair(settings: PairSettings, acoustics: Acoustics, papers: Operator | None) -> Pair:
+    travel_time = cache(acoustics.travel_time)
+    return Pair(
+        acoustics.stepper() if settings.accurate == "stepper" else acoustics.accurate(),
+        travel_time() if papers is None else papers,
+        None if papers is None else acoustics.start_scale,
+        travel_time=travel_time,
+        finer=acoustics.finer,
+        in_medium=lambda medium: _pair(settings, in_medium(acoustics, medium), papers),
+    )
+
+
+def acoustic_pair(settings: PairSettings, acoustics: Acoustics) -> Pair:
     if settings.approximate == "travel_time" or acoustics.detectors is not None:
-        return Pair(accurate, acoustics.travel_time())
-    return Pair(accurate, acoustics.approximate(settings.max_angle), acoustics.start_scale)
+        return _pair(settings, acoustics, None)
+    return _pair(settings, acoustics, acoustics.approximate(settings.max_angle))
+
+
+def photoacoustic_pair(settings: PairSettings, maps: Mapping[str, np.ndarray]) -> Pair:
+    return acoustic_pair(settings, configured_acoustics(settings, maps))

@@ -69,6 +69,11 @@ def _picked(
 def _refuse_misplaced(name: str, options: ReconstructOptions) -> None:
     if name != "scanner" and (flags := given(options, InstrumentOptions)):
         raise InputError(f"{flags[0]} goes with --operator scanner or --backproject")
+    if options.accurate_calls and name in ("scanner", "accurate"):
+        raise InputError(
+            "--accurate-calls refines a cheap method: give --model, or --operator travel_time or "
+            "approximate"
+        )
     solving = {"--lambda": options.weight, "--l1": options.l1, "--steps": options.steps}
     for flag, value in solving.items():
         if options.backproject and value is not None:
@@ -88,6 +93,9 @@ def choose_imager(
         scan = focused(scan, options, device)
     log.info("%s", scan.describe())
     name: str | None = "scanner" if options.backproject else options.operator
+    if name is None and options.accurate_calls:
+        name = "travel_time"
+        log.info("picked --operator %s, as --accurate-calls is given", name)
     if name is None:
         name, reason = _picked(recording, scan, options, device)
         log.info("picked --operator %s, as %s", name, reason)

@@ -72,6 +72,7 @@ class Diagnosis:
         short = {
             "steps": min(self.imager.solver_steps, TRIAL_STEPS),
             "check": False,
+            "accurate_calls": None,
             "leave_out": None,
         }
         method = {} if self.options.model else {"operator": self.imager.name}
@@ -137,7 +138,9 @@ class Diagnosis:
             with quietly():
                 other = self.rebuild(
                     self.recording,
-                    options.model_copy(update={"steps": TRIAL_STEPS, "check": False}),
+                    options.model_copy(
+                        update={"steps": TRIAL_STEPS, "check": False, "accurate_calls": None}
+                    ),
                 )
             first = next((n for n, fit in fits.items() if fit.residual), next(iter(fits)))
             fit = other.solve(other.frames.example()[None], lambda: None)[0].fit

@@ -19,13 +19,17 @@ from opcorr.config.settings import Operators
 from opcorr.corrections.base import Linear
 from opcorr.errors import InputError
 from opcorr.io.resampling import resample
-from opcorr.model import Model
+from opcorr.model import ACCURATE_WEIGHT, Model
 from opcorr.operators.base import Operator, operator_norm
 from opcorr.operators.matrix import as_matrix, matrix_megabytes
 from opcorr.solvers.descent import Descent
 
 # Lambda and steps that suit the validation images of both built-in sets, at 1% noise.
-DEFAULTS = {"accurate": (3e-4, 400), "approximate": (5e-3, 80), "travel_time": (2e-3, 150)}
+DEFAULTS = {
+    "accurate": (ACCURATE_WEIGHT, 400),
+    "approximate": (5e-3, 80),
+    "travel_time": (2e-3, 150),
+}
 FINEST_COURANT = 0.5  # two samples a pixel carry every frequency that the grid has
 
 
@@ -55,14 +59,31 @@ def _imager(
     framing: Framing,
     options: ReconstructOptions,
 ) -> ModelImager:
-    (accurate, approximate), timing = pair, scan.timing
+    accurate, approximate = pair
     operator = accurate if name == "accurate" else approximate
     norm, (weight, steps) = operator_norm(operator), DEFAULTS[name]
     # The data term grows with the sampling rate and the detectors, and lambda has to keep up.
-    weight *= norm**2 / 4 if name == "travel_time" else 1 / grid.courant
+    growth = norm**2 / 4 if name == "travel_time" else 1 / grid.courant
     start_scale = None if name == "travel_time" else grid.start_scale
     method = Linear(operator, norm)
-    model = Model(method, approximate, accurate, Descent(), weight, steps, start_scale, grid)
+    model = Model(
+        method, approximate, accurate, Descent(), growth * weight, steps, start_scale, grid
+    )
+    model.refining_weight = growth * ACCURATE_WEIGHT
+    return imager_on(name, scan, model, operator, framing, options)
+
+
+def imager_on(
+    name: str,
+    scan: Scan,
+    model: Model,
+    operator: Operator,
+    framing: Framing,
+    options: ReconstructOptions,
+) -> ModelImager:
+    """For a model that was made for the scan. `operator` judges its channels' offsets."""
+    grid, timing = model.acoustics, scan.timing
+    assert grid is not None
 
     def regrid(frames: np.ndarray) -> np.ndarray:
         return resample(frames, timing.dt, timing.t0, grid.interval, grid.samples)
@@ -70,7 +91,8 @@ def _imager(
     def judge() -> Operator:
         if name != "approximate":
             return operator
-        return accurate if grid.uniform else grid.travel_time().to(operator.device)
+        exact = model.accurate if grid.uniform else None
+        return exact or grid.travel_time().to(operator.device)
 
     intake = scan_intake(scan, grid, regrid, judge, options, timing.t0)
     return ModelImager(name, model, intake, framing, options)
@@ -105,7 +127,8 @@ def travel_time_imager(
     layout = Layout(scan, view, ideal_pixel(scan, options), view.widened(options.margin or 0.0))
     grid = layout.acoustics(FINEST_COURANT)
     cheap = grid.travel_time().to(device)
-    pair = (grid.stepper().to(device) if options.check else cheap, cheap)
+    needs_accurate = options.check or options.accurate_calls
+    pair = (grid.stepper().to(device) if needs_accurate else cheap, cheap)
     return _imager(
         "travel_time", scan, grid, pair, Framing(layout.coordinates, layout.cropped), options
     )

@@ -20,6 +20,7 @@ from opcorr.io.frames import Frames
 from opcorr.model import BATCH, Model
 from opcorr.operators.base import operator_norm
 from opcorr.operators.weighted import Weighted
+from opcorr.solvers.refinement import calls_used
 from opcorr.solvers.regularisers import WithL1
 
 log = logging.getLogger(__name__)
@@ -77,24 +78,28 @@ class ModelImager(Imager):
         self.left_out = every_nth(intake.used.shape[1], options.leave_out)
         self.used = intake.used & ~self.left_out
         self.whole, self.model = model, _on_part_of_the_data(model, self.used)
-        self.weight = model.weight if options.weight is None else options.weight
+        usual = (options.accurate_calls and model.refining_weight) or model.weight
+        self.weight = usual if options.weight is None else options.weight
         self.solver_steps = options.steps or model.steps
         rows, columns = model.approximate.image_shape
         self.batch = min(max(1, BATCH_PIXELS // (rows * columns)), BATCH)
-        self.steps = self.solver_steps
+        self.calls = options.accurate_calls or 0
+        self.steps = self.solver_steps + calls_used(self.calls) // 2
         familiar = RESIDUAL_MARGIN * (model.familiar["residual"] if model.familiar else 0.0)
         self.tolerated = TOLERATED.get(name, max(TOLERATED_BY_A_MODEL, min(familiar, 0.85)))
         self.checks: list[Check] = []
 
     def describe(self) -> str:
         rows, columns = self.model.approximate.image_shape
-        return f"{self.intake.notes}\n{rows} x {columns} pixels, {self.solver_steps} steps".strip()
+        work = f"{self.solver_steps} steps"
+        work += f", then {calls_used(self.calls)} accurate calls" * bool(self.calls)
+        return f"{self.intake.notes}\n{rows} x {columns} pixels, {work}".strip()
 
     def _solve(self, data: np.ndarray, on_step: OnStep) -> tuple[np.ndarray, np.ndarray]:
         """Images, and the data that the method expects of them, also where none were used."""
         descent, images, expected = replace(self.model.descent, on_step=on_step), [], []
         for x, unit in self.model._solutions(
-            data * self.used, descent, self.weight, self.solver_steps
+            data * self.used, descent, self.options.weight, self.solver_steps, True, self.calls
         ):
             with torch.no_grad():
                 images.append((x * unit).cpu())
@@ -146,7 +151,7 @@ class ModelImager(Imager):
                 result.residual,
                 result.alignment,
             )
-            if result.unfamiliar and familiar:
+            if result.unfamiliar and familiar and not self.model.in_strange_medium:
                 log.warning(
                     "warning: frame %d is outside what the correction learned (its validation "
                     "images had residuals up to %.3f and alignments from %.2f). Compare with "

@@ -8,10 +8,13 @@ import numpy as np
 import torch
 
 from opcorr.acoustics.files.recording import Recording
+from opcorr.acoustics.forward import Acoustics
 from opcorr.acoustics.line_scans import LineScan
 from opcorr.acoustics.matching import fit_to
-from opcorr.acoustics.scan import understand, wants_focus
-from opcorr.api.ideal import line_framing
+from opcorr.acoustics.medium import MEDIUM_KEYS
+from opcorr.acoustics.pair import configured_acoustics, in_medium
+from opcorr.acoustics.scan import ASSUMED, Scan, understand, wants_focus
+from opcorr.api.ideal import FINEST_COURANT, imager_on, line_framing
 from opcorr.api.intake import scan_intake
 from opcorr.api.model_imager import Framing, Intake, ModelImager
 from opcorr.api.pairs import build_pair
@@ -20,7 +23,7 @@ from opcorr.config.options import ChannelOptions, GeometryOptions, ReconstructOp
 from opcorr.config.pair import PairSettings
 from opcorr.config.yaml_files import read_yaml
 from opcorr.errors import InputError
-from opcorr.model import Model, load_model
+from opcorr.model import Model, load_model, maps_in, read_export
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +39,26 @@ def _unchanged(values: np.ndarray) -> np.ndarray:
     return values
 
 
+def _with_a_medium(source: str, scan: Scan) -> Scan:
+    if scan.origins["sound_speed"] == ASSUMED:
+        raise InputError(
+            f"the model {source} needs to know the medium: give --sound-speed, and --density if "
+            "you have it, each a map or one value"
+        )
+    log.info("%s", scan.describe())
+    return scan
+
+
+def _portable_imager(
+    source: str, scan: Scan, options: ReconstructOptions, device: torch.device
+) -> ModelImager:
+    """On the scan's own grid."""
+    line = LineScan(scan)
+    model = load_model(source, device=device, acoustics=line.acoustics(FINEST_COURANT))
+    framing = line_framing(line, line.rows)
+    return imager_on(source, scan, model, model.method.linear.operator, framing, options)
+
+
 def trained_imager(
     source: str, recording: Recording, options: ReconstructOptions, device: torch.device
 ) -> ModelImager:
@@ -44,8 +67,12 @@ def trained_imager(
             "--margin, --pixel and --sound-speed auto go with an operator: a model has a fixed "
             "image and medium"
         )
-    model, frames = _load(source, options.config, device), recording.frames
-    if (grid := model.acoustics) is None:
+    (export, tensors), frames = read_export(source), recording.frames
+    if export.is_portable:
+        scan = _with_a_medium(source, understand(recording, options, Acoustics()))
+        return _portable_imager(source, scan, options, device)
+    if export.operators.pair != "photoacoustic":
+        model = _load(source, options.config, device)
         flags = given(options, GeometryOptions) + given(options, ChannelOptions)
         if set(flags) - {"--variable", "--negate"} or options.t0 or options.depth:
             raise InputError("this model is not photoacoustic, so geometry flags do not apply")
@@ -57,8 +84,13 @@ def trained_imager(
         framing = Framing({"row": rows, "column": columns}, _unchanged)
         intake = Intake(frames, np.negative if options.negate else _unchanged, np.ones(shape, bool))
         return ModelImager(source, model, intake, framing, options)
+    grid = configured_acoustics(export.operators, maps_in(tensors))
     scan = understand(recording, options, grid)
-    log.info("%s", scan.describe())
+    if export.media:
+        medium = _with_a_medium(source, scan).medium
+        grid = in_medium(grid, dict(zip(MEDIUM_KEYS, medium.maps(grid.shape), strict=True)))
+    else:
+        log.info("%s", scan.describe())
     try:
         regrid = fit_to(grid, scan)
     except InputError as error:
@@ -67,6 +99,7 @@ def trained_imager(
             f"fits, run `opcorr init --like {shlex.quote(str(frames.entry.path))}` with the same "
             "geometry flags, then `opcorr run`"
         ) from error
+    model = load_model(source, device=device, acoustics=grid if export.media else None)
     framing = Framing({"depth": grid.grid.depth, "lateral": grid.grid.lateral}, _unchanged)
     if grid.detectors is None:
         framing = line_framing(LineScan(scan), grid.shape[0])

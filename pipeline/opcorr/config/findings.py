@@ -50,6 +50,7 @@ class MethodSettings(Findings):
     solver: Solver
     steps: int  # at most
     finish_steps: int = 0
+    accurate_calls: int = 0  # that refine it, at most
 
 
 class Chosen(Findings):
@@ -75,11 +76,25 @@ class Tuning(Findings):
     familiar: Familiar
 
 
+class MediaFacts(Findings):
+    """Of a split's media."""
+
+    matrix_limit_mb: int = 0
+    # The least and the most of each trait that `acoustics.media` names.
+    ranges: dict[str, tuple[float, float]] = Field(default_factory=dict)
+
+
 class Export(Tuning, NetworkSettings):
     operators: PairSettings
     accurate_norm: float
     data_shape: tuple[int, int]
     data_unit: float = 1.0
+    media: MediaFacts | None = None  # if it was trained over many
+
+    @property
+    def is_portable(self) -> bool:
+        """Whether nothing that it learned depends on the grid or the medium."""
+        return self.settings.recipe.family == "medium"
 
 
 class Row(Findings):

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_v
 from opcorr.config.fields import (
     MAX_DETECTORS,
     MAX_SAMPLES,
+    MAX_STEPS,
     Arc,
     Count,
     Positive,
@@ -129,7 +130,7 @@ class ChannelOptions(Section):
 class ReconstructOptions(RecordOptions, InstrumentOptions, ChannelOptions):
     """the method; with none of the first three, opcorr picks an operator"""
 
-    model: File | None = option("balls|vessels|PATH", "a trained correction")
+    model: File | None = option("balls|vessels|tissue|PATH", "a trained correction")
     operator: Operators | None = option(
         "accurate|approximate|travel_time|scanner", "an operator, with no correction"
     )
@@ -140,6 +141,12 @@ class ReconstructOptions(RecordOptions, InstrumentOptions, ChannelOptions):
     )
     l1: Weight | None = option("SHARE", "add this many times the L1 norm to the regulariser")
     steps: Count | None = option("N", "solver steps")
+    accurate_calls: Whole | None = option(
+        "N",
+        "refine a cheap method with at most N applications of A or A* an image",
+        ge=0,
+        le=MAX_STEPS,
+    )
     margin: Weight | None = option("M", "allow for sources this far beside the image")
     check: bool = option(
         None, "spend one accurate gradient to report the true residual and alignment", False

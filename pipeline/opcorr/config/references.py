@@ -6,6 +6,7 @@ from pathlib import Path
 
 from opcorr.errors import InputError
 
+SHIPPED = Path(__file__).parents[1] / "models"
 MATRIX_SUFFIXES = (".npy", ".npz", ".mat", ".mtx", ".h5", ".hdf5", ".zarr", ".csv", ".txt")
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".zarr")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
@@ -39,6 +40,17 @@ def module_source(module: str) -> tuple[Path, Path]:
         raise InputError(f"no module {module!r} in the working folder or the Python environment")
     source = Path(spec.origin)
     return source, source.parents[module.count(".") + (source.stem == "__init__")]
+
+
+def model_file(source: str | Path) -> Path:
+    """A shipped model by its name, or any other by its path."""
+    shipped = {file.stem: file for file in sorted(SHIPPED.glob("*.safetensors"))}
+    path = shipped.get(source, Path(source)) if isinstance(source, str) else source
+    if not path.exists():
+        raise InputError(
+            f"no model {source}; give {', '.join(shipped)} or the path of a model file"
+        )
+    return path
 
 
 def set_files(pattern: str, pictures: bool) -> list[Path]:

@@ -3,11 +3,11 @@
 Entries point to their code as "module:attribute", so reading them imports nothing heavy.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any, Literal
 
-Base = Literal["accurate", "matrix", "approximate", "fitted", "local"]
+Base = Literal["accurate", "matrix", "approximate", "travel_time", "fitted", "local"]
 FITTED = ("fitted", "local")
 
 
@@ -30,10 +30,21 @@ class Recipe:
     recursive: bool = False
     aem: bool = False
     accurate_finish: bool = False
+    refined: bool = False  # by `solver.accurate_calls`
 
     @property
     def is_accurate(self) -> bool:
         return self.base in ("accurate", "matrix")
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether accurate calls follow its cheap steps."""
+        return self.accurate_finish or self.refined
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether it reconstructs without the accurate operator."""
+        return not (self.is_accurate or self.is_finished)
 
     @property
     def learns(self) -> bool:
@@ -58,6 +69,7 @@ FAMILIES = {
     # Their Fourier layer has the reach, so one level does.
     "conditioned": Family("opcorr.corrections.conditioned:Conditioned", channels=(32,)),
     "fitted": Family("opcorr.corrections.conditioned:Conditioned", "fitted", channels=(32,)),
+    "medium": Family("opcorr.acoustics.medium_correction:MediumCorrection", "travel_time", (16,)),
 }
 
 METHODS = {
@@ -78,6 +90,14 @@ METHODS = {
     "fitted_recursive": Recipe("fitted", family="fitted", recursive=True),
     "fitted_then_accurate": Recipe("fitted", accurate_finish=True),
     "forward_adjoint_unaided": Recipe(family="unaided", recursive=True),
+    "travel_time": Recipe("travel_time"),
+    "travel_time_aem": Recipe("travel_time", aem=True),
+    "medium_recursive": Recipe("travel_time", family="medium", recursive=True),
+}
+METHODS |= {
+    f"{name}_plus_accurate": replace(recipe, refined=True)
+    for name, recipe in METHODS.items()
+    if recipe.is_cheap
 }
 
 

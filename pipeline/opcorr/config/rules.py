@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from opcorr.config.registry import GENERATORS, METHODS
+from opcorr.config.registry import FITTED, GENERATORS, METHODS
 from opcorr.config.settings import Config, Geometry
 from opcorr.config.values import suggestion, unit_problem
 
@@ -103,10 +103,35 @@ def _data(config: Config) -> Iterator[str]:
             yield f"data.sets.{name}.path: a set of kind {dataset.kind} {need} path"
 
 
+def _media(config: Config) -> Iterator[str]:
+    pair, methods = config.operators.pair, {*config.methods, *(t.method for t in config.transfer)}
+    if pair == "downsampling" and config.data.finer > 1:
+        yield "data.finer: the downsampling pair has no finer grid"
+    for name in sorted(methods):
+        if METHODS[name].base == "travel_time" and pair != "photoacoustic":
+            yield f"methods: {name} needs operators.pair: photoacoustic"
+        if METHODS[name].family == "medium" and not has_line(config.geometry):
+            yield f"methods: {name} needs a line of detectors on row 0"
+    for name, dataset in config.data.sets.items():
+        key = f"data.sets.{name}.media"
+        if dataset.media is None:
+            continue
+        if dataset.kind == "measurements":
+            yield f"{key}: measurements cannot be matched with media; list them under scans"
+        if pair == "downsampling" or (pair == "custom" and dataset.media.path is None):
+            yield f"{key}: this needs the photoacoustic pair, or a custom one and a path"
+        if config.operators.accurate == "block":
+            yield f"{key}: operators.accurate: block is exact only in a uniform medium; use auto"
+        for method in sorted(methods) if name in config.datasets else ():
+            if (recipe := METHODS[method]).base in FITTED and (recipe.aem or recipe.family):
+                yield f"methods: {method} would need a fit for every training medium of {name}"
+
+
 def conflicts(config: Config) -> Iterator[str]:
     """Each conflict, as 'key: cause'."""
     yield from _operators(config)
     yield from _data(config)
+    yield from _media(config)
     if not (config.datasets or config.scans):
         yield "datasets: name at least one, or list files under scans"
     if config.seed in config.extra_seeds:

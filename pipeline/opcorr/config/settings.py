@@ -92,6 +92,13 @@ class Operators(Section):
     )
 
 
+class Media(Section):
+    path: str | None = setting(None, "A folder or a pattern, a file a medium; null draws layers.")
+    train: Whole = setting(256, "Training media, at most.", ge=1, le=MAX_IMAGES)
+    validation: Whole = setting(8, "Validation media, at most.", ge=1, le=MAX_IMAGES)
+    test: Whole = setting(16, "Test media, at most.", ge=1, le=MAX_IMAGES)
+
+
 class DataSet(Section):
     kind: Literal["balls", "vessels", "images", "measurements"] = setting(
         "images", "balls, vessels, images (your phantoms) or measurements (no ground truth)."
@@ -112,10 +119,16 @@ class DataSet(Section):
     reference_lambda: Weight = setting(
         1e-3, "measurements: lambda of the accurate reconstructions that stand in for the truth."
     )
+    media: Media | None = setting(
+        None, "Media that the images are spread over: {path, train, validation, test}, or {}."
+    )
 
 
 class Data(Section):
     noise: Real = setting(0.01, "Noise sigma, as a share of the clean data's maximum.", ge=0, le=1)
+    finer: Whole = setting(
+        1, "Simulate the data on a grid this many times as fine; 1 is the image's.", ge=1, le=8
+    )
     sets: dict[Name, DataSet] = setting(
         {
             "balls": DataSet(kind="balls", train=4096),
@@ -162,7 +175,12 @@ class Training(Section):
         "Solver steps that each recursive round looks ahead; one entry a round.",
         max_length=200,
     )
-    initial_steps: Count = setting(250, "Optimiser steps of round 0, the non-recursive model.")
+    start_from: str | None = setting(
+        None, "A shipped model or a model file, whose weights round 0 starts from."
+    )
+    initial_steps: Whole = setting(
+        250, "Optimiser steps of round 0, the non-recursive model.", ge=0, le=MAX_STEPS
+    )
     steps: Count = setting(400, "Optimiser steps of each later round.")
     batch_size: Whole = setting(16, "Iterates in one optimiser step.", ge=1, le=1024)
     optimiser: Literal["muon", "adam"] = setting("muon", "muon or adam.")
@@ -204,6 +222,9 @@ class Solver(Section):
         max_length=100,
     )
     finish_steps: Count = setting(5, "Accurate steps that end a *_then_accurate method.")
+    accurate_calls: Whole = setting(
+        30, "Applications of A or A* that refine a *_plus_accurate method.", ge=3, le=MAX_STEPS
+    )
 
 
 class Aem(Section):
@@ -225,6 +246,9 @@ class Evaluation(Section):
     timed_images: Whole = setting(16, "Test images in the batch that is timed.", ge=1, le=256)
     followed_images: Whole = setting(
         16, "Test images whose iterations are followed, for the curves.", ge=1, le=MAX_IMAGES
+    )
+    curve_points: Whole = setting(
+        24, "Up to twice this many steps are followed, at three accurate calls each.", ge=2, le=999
     )
 
 

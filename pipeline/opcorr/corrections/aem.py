@@ -61,6 +61,10 @@ class ErrorModel(Method):
                 lambda x: self.pull_back(x, inner.predict(x)), inner.operator
             )
 
+    @property
+    def linear(self) -> Linear:
+        return self.inner.linear
+
     def predict(self, x: Tensor) -> Tensor:
         return self.inner.predict(x) + self.mean
 

@@ -42,9 +42,10 @@ def networks(family: str, approximate: Operator, parts: Parts) -> Learned:
 
 
 def assemble(recipe: Recipe, approximate: Operator, parts: Parts, noise_factor: float) -> Method:
+    """`approximate` is the travel-time operator, if that is the recipe's base."""
     method: Method
     if recipe.family:
-        method = networks(recipe.family, approximate, parts).requires_grad_(False)
+        method = networks(recipe.family, approximate, parts).ready()
     else:
         base = _base(recipe.base, approximate, parts)
         method = Linear(base, operator_norm(base))

@@ -24,6 +24,11 @@ class Method(ABC):
         """The gradient of the data term."""
         return self.pull_back(x, self.predict(x) - y)
 
+    @property
+    def linear(self) -> "Linear":
+        """The linear operator that comes closest to the method."""
+        raise NotImplementedError
+
 
 class Linear(Method):
     """The least-squares gradient of one operator."""
@@ -31,6 +36,10 @@ class Linear(Method):
     def __init__(self, operator: Operator, norm: float) -> None:
         self.operator = operator
         self.lipschitz = norm**2
+
+    @property
+    def linear(self) -> "Linear":
+        return self
 
     def predict(self, x: Tensor) -> Tensor:
         return self.operator.forward(x)

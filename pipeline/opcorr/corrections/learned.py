@@ -5,7 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from opcorr.corrections.base import Method
+from opcorr.corrections.base import Linear, Method
 from opcorr.corrections.networks import UNet
 from opcorr.operators.base import Operator
 
@@ -34,6 +34,10 @@ class Learned(Method, nn.Module):
         """What holds the method's drift back, beyond the paper's form."""
         return ()
 
+    @property
+    def linear(self) -> Linear:
+        return Linear(self.base, self.lipschitz**0.5)
+
     def with_precision(self, precision: str) -> Self:
         self.in_bfloat16 = precision == "bfloat16" or (
             precision == "auto" and has_bfloat16(self.base.device)
@@ -42,6 +46,10 @@ class Learned(Method, nn.Module):
             if isinstance(module, UNet):
                 module.in_bfloat16 = self.in_bfloat16
         return self
+
+    def ready(self) -> Self:
+        """For reconstructing, with the weights fixed."""
+        return self.requires_grad_(False)
 
     def estimates(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The prediction and the gradient for training, with the residual held fixed."""

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from opcorr.corrections.base import Method
+from opcorr.corrections.base import Linear, Method
 
 
 class Masked(Method):
@@ -10,6 +10,10 @@ class Masked(Method):
 
     def __init__(self, inner: Method, used: Tensor, lipschitz: float) -> None:
         self.inner, self.used, self.lipschitz = inner, used, lipschitz
+
+    @property
+    def linear(self) -> Linear:
+        return self.inner.linear
 
     def predict(self, x: Tensor) -> Tensor:
         return self.used * self.inner.predict(x)

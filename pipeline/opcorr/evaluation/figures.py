@@ -40,7 +40,7 @@ def _colour(method: str) -> tuple[float, ...]:
 
 
 def _title(result: Result) -> str:
-    return re.sub(" (?=recursive|unaided|then)", "\n", result.label.replace("_", " "))
+    return re.sub(" (?=recursive|unaided|then|plus|aem)", "\n", result.label.replace("_", " "))
 
 
 def gallery(
@@ -51,7 +51,7 @@ def gallery(
     columns = max(lengths) if max(lengths) <= 8 else PANELS_A_ROW
     rows = [-(-length // columns) for length in lengths]
     if side_by_side:
-        figure = Figure(figsize=(2.2 * sum(lengths) + 1, 2.4), layout="constrained")
+        figure = Figure(figsize=(2.2 * sum(lengths) + 1, 2.6), layout="constrained")
         areas = figure.subfigures(1, len(groups), width_ratios=np.add(lengths, 0.3), squeeze=False)
     else:
         figure = Figure(figsize=(1.6 * columns + 0.8, 2.3 * sum(rows)), layout="constrained")
@@ -204,7 +204,8 @@ def error_against_time(results: Results) -> Figure:
         if stop and (method in EXACT or not result.found.accurate_calls_per_image):
             steps, curve = result.curve("error")
             early = (steps > 0) & (steps <= stop)
-            panel.plot(steps[early] * seconds / stop, curve[early], color=_colour(method), lw=1.2)
+            times = seconds - (stop - steps[early]) * result.timed("step")
+            panel.plot(times, curve[early], color=_colour(method), lw=1.2)
         label = result.label + f" ({result.found.stored_mb:.3g} MB)" * bool(result.found.stored_mb)
         panel.plot(seconds, result.mean("rel_l2"), "o", color=_colour(method), label=label)
     panel.set_ylim(0, min(1.2, panel.get_ylim()[1]))

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from opcorr.config.findings import Evaluation
+from opcorr.config.registry import METHODS
 from opcorr.io.stores import Store
 
 
@@ -22,7 +23,23 @@ class Result:
     @cached_property
     def seconds(self) -> float:
         """An image."""
-        return float(self.timing.read("seconds")[0]) if self.timing is not None else math.nan
+        return self.timed("seconds")
+
+    def timed(self, name: str) -> float:
+        """The `seconds` of an image, or of its `setup`, or of one `step`."""
+        is_known = self.timing is not None and name in self.timing
+        return (
+            float(self.timing.read(name)[0]) if self.timing is not None and is_known else math.nan
+        )
+
+    def seconds_to_reach(self, error: float) -> float:
+        """If it stops as soon as the mean error is that low. Closing accurate calls all count."""
+        if "error_by_step" not in self.scores or math.isnan(error):
+            return math.nan
+        errors = self.scores.read("error_by_step").mean(axis=0)
+        spared = len(errors) - 1 - next(iter(np.flatnonzero(errors <= error)), len(errors) - 1)
+        is_finished = METHODS[self.found.settings.method].is_finished
+        return self.seconds - int(spared) * self.timed("step") * (not is_finished)
 
     @property
     def label(self) -> str:

@@ -17,7 +17,16 @@ SCORES = ("rel_l2", "psnr", "ssim")
 COSTS = ("accurate_calls_per_image", "accurate_calls_training", "training_seconds", "stored_mb")
 
 
-def _row(result: "Result") -> dict[str, Any]:
+def _at_equal_error(result: "Result", accurate: "Result | None") -> dict[str, float]:
+    """The better of the two stops as soon as it matches the other."""
+    own = theirs = math.nan
+    if accurate is not None and accurate is not result:
+        error = float(np.max([result.mean("rel_l2"), accurate.mean("rel_l2")]))
+        own, theirs = result.seconds_to_reach(error), accurate.seconds_to_reach(error)
+    return {"seconds_to_match": own, "accurate_seconds_to_match": theirs}
+
+
+def _row(result: "Result", accurate: "Result | None") -> dict[str, Any]:
     found, errors = result.found, result.scores.read("rel_l2")
     steps, alignment = result.curve("alignment")
     least_alignment = alignment[steps <= found.chosen.steps].min()
@@ -39,6 +48,8 @@ def _row(result: "Result") -> dict[str, Any]:
         "truth": found.truth,
         "aids": ", ".join(found.aids),
         "at_limit": ", ".join(found.chosen.at_limit),
+        "setup_seconds": result.timed("setup"),
+        **_at_equal_error(result, accurate),
     }
 
 
@@ -49,11 +60,16 @@ def _of_method(table: pd.DataFrame, method: str, column: str) -> pd.Series:
 
 
 def summarise(results: Iterable["Result"]) -> pd.DataFrame:
-    table = pd.DataFrame(map(_row, results))
+    where = {
+        result: (result.found.settings.dataset, result.found.settings.seed) for result in results
+    }
+    accurate = {at: one for one, at in where.items() if one.found.settings.method == "accurate"}
+    table = pd.DataFrame(_row(result, accurate.get(at)) for result, at in where.items())
     worst, best = (_of_method(table, method, "rel_l2") for method in ("uncorrected", "accurate"))
     gap_closed = (worst - table["rel_l2"]) / (worst - best).where(worst > best)
     table.insert(list(table.columns).index("psnr"), "gap_closed", gap_closed)
-    saved = _of_method(table, "accurate", "seconds_per_image") - table["seconds_per_image"]
+    table["speed_up"] = table["accurate_seconds_to_match"] / table["seconds_to_match"]
+    saved = table["accurate_seconds_to_match"] - table["seconds_to_match"]
     pays = (saved > 0) & (table["training_seconds"] > 0) & (table["status"] == "ok")
     table["break_even_images"] = np.ceil(table["training_seconds"] / saved.where(pays))
     return table

@@ -51,14 +51,22 @@ class Validation:
     start: Tensor
     truth: Tensor
     steps: int
+    groups: Sequence[slice] = (slice(None),)  # of images that share a medium
 
     def trial(
-        self, method: Method, weight: float, to_beat: float = math.inf
+        self, method: Method | Sequence[Method], weight: float, to_beat: float = math.inf
     ) -> tuple[Trial, Tensor]:
-        """The best stop for one lambda before any image diverges, and the best images."""
+        """The best stop for one lambda before any image diverges, and the best images.
+
+        With several groups, `method` has one for each.
+        """
+        methods = method if isinstance(method, Sequence) else [method]
         runs = [
-            self.descent.iterate(method, *batch, weight, self.steps)
-            for batch in zip(self.y.split(BATCH), self.start.split(BATCH), strict=True)
+            self.descent.iterate(own, *batch, weight, self.steps)
+            for own, items in zip(methods, self.groups, strict=True)
+            for batch in zip(
+                self.y[items].split(BATCH), self.start[items].split(BATCH), strict=True
+            )
         ]
         errors: list[float] = []
         best_step, best_x = 0, self.start

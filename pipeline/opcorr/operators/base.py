@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial, wraps
@@ -90,21 +90,39 @@ def any_number_type(apply: Callable[[Built, Tensor], Tensor]) -> Callable[[Built
 
 
 class Counted(Operator):
-    """Counts the images that pass through an operator, in either direction."""
+    """Counts the images that pass through an operator, in either direction, and in any `total`."""
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: Operator, total: "Counted | None" = None) -> None:
         super().__init__(operator.image_shape, operator.data_shape)
-        self.operator = operator
-        self.calls = 0
+        self.operator, self.calls = operator, 0
+        self._totals = [total] if total else []  # in a list, or torch would make it a submodule
         self.to(operator.device)
 
+    def _counted(self, batch: Tensor) -> Tensor:
+        for counter in (self, *self._totals):
+            counter.calls += len(batch)
+        return batch
+
     def forward(self, x: Tensor) -> Tensor:
-        self.calls += len(x)
-        return self.operator.forward(x)
+        return self.operator.forward(self._counted(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        self.calls += len(y)
-        return self.operator.adjoint(y)
+        return self.operator.adjoint(self._counted(y))
+
+
+class Sum(Operator):
+    """Two operators of the same shapes, added."""
+
+    def __init__(self, first: Operator, second: Operator) -> None:
+        super().__init__(first.image_shape, first.data_shape)
+        self.first, self.second = first, second
+        self.to(first.device)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.first.forward(x) + self.second.forward(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.first.adjoint(y) + self.second.adjoint(y)
 
 
 @dataclass
@@ -115,6 +133,16 @@ class Pair:
     approximate: Operator
     start_scale: float | None = None  # the s of x0 = max(0, s Ã*y); None fits it to each y
     data_unit: float = 1.0  # what both operators were divided by, to suit float32
+    # What only some pairs can make, when asked.
+    travel_time: Callable[[], Operator] | None = None
+    finer: Callable[[int], Operator] | None = None  # `accurate`, on a grid so many times as fine
+    in_medium: Callable[[Mapping[str, np.ndarray]], "Pair"] | None = None
+
+    def cheap(self, base: str) -> Operator:
+        """The operator that methods on this base start from."""
+        return (
+            self.travel_time() if base == "travel_time" and self.travel_time else self.approximate
+        )
 
 
 def norms(batch: Tensor) -> Tensor:

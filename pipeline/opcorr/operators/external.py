@@ -5,7 +5,7 @@ import math
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -25,6 +25,7 @@ from opcorr.operators.weighted import Weighted
 
 # Squares of A*A x leave float32's range when the operator's gain is beyond this, or its inverse.
 MAX_GAIN = 1e9
+OFFERED_BY = {"medium": "a data set with media", "finer": "data.finer"}
 
 
 @contextmanager
@@ -120,7 +121,7 @@ def as_operator(source: Any, shape: Shape, data_shape: Shape | None = None) -> O
     return MatrixOperator(_matrix_entries(source), shape, data_shape)
 
 
-def _call_factory(reference: str, shape: Shape, options: Mapping[str, Any]) -> Any:
+def _factory(reference: str) -> Callable[..., Any]:
     module, name = split_factory(reference)
     source, root = module_source(module)
     if str(root) not in sys.path:
@@ -128,8 +129,20 @@ def _call_factory(reference: str, shape: Shape, options: Mapping[str, Any]) -> A
     factory = getattr(import_module(source.stem if module.endswith(".py") else module), name, None)
     if not callable(factory):
         raise InputError(f"{source} has no function {name!r}")
-    takes_shape = "shape" in inspect.signature(factory).parameters
-    return factory(**({"shape": shape} if takes_shape else {}) | dict(options))
+    return factory
+
+
+def _call_factory(
+    reference: str, settings: PairSettings, offers: Mapping[str, Any], needed: Iterable[str]
+) -> Any:
+    """With the options, and with those of `offers` that it has parameters for."""
+    factory = _factory(reference)
+    parameters = inspect.signature(factory).parameters
+    for name in set(needed) - set(parameters):
+        raise InputError(f"it has no parameter `{name}`, which {OFFERED_BY[name]} needs")
+    shape = {"shape": settings.shape} if "shape" in parameters else {}
+    taken = {name: value for name, value in offers.items() if name in parameters}
+    return factory(**shape | settings.options | taken)
 
 
 def data_unit(approximate: Operator) -> float:
@@ -146,24 +159,48 @@ def in_unit(operator: Operator, unit: float) -> Operator:
     return operator if unit == 1 else Weighted(operator, unit**-0.5, unit**-0.5)
 
 
+def _operator(
+    key: str, settings: PairSettings, matrices: Mapping[str, Any], offers: Mapping[str, Any]
+) -> Operator:
+    """The accurate operator has to take all `offers`; a cheap one may ignore them."""
+    reference, needed = getattr(settings, key), list(offers) * (key == "accurate")
+    with _blaming(f"operators.{key} ({reference})"):
+        if not is_matrix_file(reference):
+            source = _call_factory(reference, settings, offers, needed)
+        elif needed:
+            raise InputError(f"{OFFERED_BY[needed[0]]} needs a factory, not a matrix")
+        else:
+            source = matrices[key]
+        operator = as_operator(source, settings.shape, settings.data_shape)
+        operator.adjoint(operator.forward(operator.anchor.new_ones(1, *settings.shape)))
+    return operator
+
+
+def _pair(
+    settings: PairSettings,
+    matrices: Mapping[str, Any],
+    medium: Mapping[str, Any],
+    like: Pair | None,
+) -> Pair:
+    accurate, approximate = (
+        _operator(key, settings, matrices, medium) for key in ("accurate", "approximate")
+    )
+    if (shape := tuple(approximate.data_shape)) != tuple(accurate.data_shape):
+        raise InputError(
+            f"operators.approximate gives data of shape {shape}, but operators.accurate "
+            f"gives {tuple(accurate.data_shape)}; if only the layout differs, set "
+            "operators.data_shape"
+        )
+    unit = like.data_unit if like else data_unit(approximate)
+
+    def finer(factor: int) -> Operator:
+        return in_unit(_operator("accurate", settings, matrices, {**medium, "finer": factor}), unit)
+
+    pair = Pair(in_unit(accurate, unit), in_unit(approximate, unit), data_unit=unit, finer=finer)
+    pair.in_medium = lambda other: _pair(settings, matrices, other, pair)
+    return pair
+
+
 def custom_pair(settings: PairSettings, matrices: Mapping[str, Any]) -> Pair:
     """`matrices` holds the content of any settings that name a file."""
-    shape, operators = settings.shape, []
-    for key in ("accurate", "approximate"):
-        reference = getattr(settings, key)
-        with _blaming(f"operators.{key} ({reference})"):
-            if is_matrix_file(reference):
-                source = matrices[key]
-            else:
-                source = _call_factory(reference, shape, settings.options)
-            operator = as_operator(source, shape, settings.data_shape)
-            operator.adjoint(operator.forward(operator.anchor.new_ones(1, *shape)))
-            operators.append(operator)
-    shapes = [tuple(operator.data_shape) for operator in operators]
-    if shapes[0] != shapes[1]:
-        raise InputError(
-            f"operators.approximate gives data of shape {shapes[1]}, but operators.accurate "
-            f"gives {shapes[0]}; if only the layout differs, set operators.data_shape"
-        )
-    unit = data_unit(operators[1])
-    return Pair(in_unit(operators[0], unit), in_unit(operators[1], unit), data_unit=unit)
+    return _pair(settings, matrices, {}, None)

@@ -14,6 +14,12 @@ def _window_weights(lateral: int, windows: int) -> np.ndarray:
     return np.array([np.interp(np.arange(lateral), centres, row) for row in np.eye(windows)], "f4")
 
 
+def fitted_columns(lateral: int, columns: int, windows: int) -> np.ndarray:
+    """The columns whose impulses are fitted; each costs an accurate call a row."""
+    count = min(max(columns, 2 * windows - 1), lateral)
+    return np.asarray(np.linspace(0, lateral - 1, count).round().astype(int))
+
+
 def fit_kernel(accurate: Operator, columns: int, windows: int = 1) -> np.ndarray:
     """kernel[offset, t, (window, d)]: the response to an impulse at depth d, `offset` away.
 
@@ -22,10 +28,9 @@ def fit_kernel(accurate: Operator, columns: int, windows: int = 1) -> np.ndarray
     """
     depth, lateral = accurate.image_shape
     weights = _window_weights(lateral, min(windows, lateral))
-    count = min(max(columns, 2 * windows - 1), lateral)
     moments = np.zeros((2 * lateral, accurate.data_shape[0], len(weights), depth), np.float32)
     gram = np.zeros((2 * lateral, len(weights), len(weights)), np.float32)
-    for column in np.linspace(0, lateral - 1, count).round().astype(int):
+    for column in fitted_columns(lateral, columns, windows):
         impulses = accurate.anchor.new_zeros(depth, depth, lateral)
         impulses[:, :, column] = torch.eye(depth, device=accurate.device)
         response = accurate.forward(impulses).permute(2, 1, 0).cpu().numpy()

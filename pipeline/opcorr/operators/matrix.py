@@ -40,3 +40,24 @@ def matrix_megabytes(operator: Operator) -> float:
 def as_matrix(operator: Operator) -> MatrixOperator:
     """The same operator as a dense matrix."""
     return MatrixOperator(operator.matrix(), operator.image_shape, operator.data_shape)
+
+
+class MatrixOnceRepaid(Operator):
+    """Turns into its matrix after as many calls as that takes to build: at most half is waste."""
+
+    def __init__(self, operator: Operator, price: int) -> None:
+        super().__init__(operator.image_shape, operator.data_shape)
+        self.operator, self.unpaid = operator, price
+        self.to(operator.device)
+
+    def _for(self, batch: Tensor) -> Operator:
+        self.unpaid -= len(batch)
+        if self.unpaid < 0 and not isinstance(self.operator, MatrixOperator):
+            self.operator = as_matrix(self.operator)
+        return self.operator
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._for(x).forward(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._for(y).adjoint(y)

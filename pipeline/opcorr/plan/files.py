@@ -2,15 +2,16 @@
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from opcorr.config.options import named_files
 from opcorr.config.pair import PairSettings
-from opcorr.config.references import is_matrix_file, set_files, split_factory
+from opcorr.config.references import is_matrix_file, model_file, set_files, split_factory
 from opcorr.config.settings import Config, ScanFiles
-from opcorr.config.slices import Contents
+from opcorr.config.slices import Contents, Wildcards, seen_by
 from opcorr.errors import InputError
 from opcorr.plan.fingerprints import digest, remembered_hashes, user_code_hash
 
@@ -42,14 +43,33 @@ def pair_hashes(config: Config) -> Contents:
     return Contents(digest(hashes + remembered_hashes(filter(Path.is_file, map(Path, texts)))))
 
 
-def set_hashes(config: Config, name: str) -> Contents | None:
-    if (dataset := config.data.sets[name]).path is None:
+def _folder_hashes(key: str, path: str | None, pictures: bool) -> Contents | None:
+    if path is None:
         return None
-    with at_key(f"data.sets.{name}.path"):
-        hashes = remembered_hashes(set_files(dataset.path, dataset.kind == "images"))
+    with at_key(key):
+        hashes = remembered_hashes(set_files(path, pictures))
     first: dict[str, int] = {}
     copies = [index for index, value in enumerate(hashes) if first.setdefault(value, index) < index]
     return Contents(digest(hashes), copies)
+
+
+def set_hashes(config: Config, name: str) -> Contents | None:
+    dataset = config.data.sets[name]
+    return _folder_hashes(f"data.sets.{name}.path", dataset.path, dataset.kind == "images")
+
+
+def media_hashes(config: Config, name: str) -> Contents | None:
+    media = config.data.sets[name].media
+    return _folder_hashes(f"data.sets.{name}.media.path", media.path if media else None, False)
+
+
+def model_hashes(config: Config, wildcards: Mapping[str, Any]) -> Contents | None:
+    """Of the model that round 0 starts from."""
+    job = Wildcards(**wildcards)
+    if job.round or not (source := seen_by(config, job).training.start_from):
+        return None
+    with at_key("training.start_from"):
+        return Contents(digest(remembered_hashes([model_file(source)])))
 
 
 def scan_hashes(scan: ScanFiles) -> Contents:

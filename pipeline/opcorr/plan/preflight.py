@@ -4,12 +4,20 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from opcorr.config.pair import PairSettings, matrix_megabytes
+from opcorr.config.references import set_files
 from opcorr.config.registry import FITTED, METHODS
 from opcorr.config.rules import has_line
 from opcorr.config.settings import Config, ScanFiles
 from opcorr.config.slices import Wildcards, seen_by
 from opcorr.errors import InputError
-from opcorr.plan.files import at_key, named_scans, pair_hashes, set_hashes
+from opcorr.plan.files import (
+    at_key,
+    media_hashes,
+    model_hashes,
+    named_scans,
+    pair_hashes,
+    set_hashes,
+)
 from opcorr.runtime import device_setting
 
 
@@ -51,6 +59,20 @@ def _unusable_methods(config: Config) -> Iterator[str]:
             yield f"methods: {method} needs {megabytes:.0f} MB, past operators.matrix_limit_mb"
 
 
+def _check_media(config: Config, name: str) -> None:
+    media, contents = config.data.sets[name].media, media_hashes(config, name)
+    if not (media and media.path and contents):
+        return
+    from opcorr.acoustics.files.media import read_medium, read_parameter
+
+    with at_key(f"data.sets.{name}.media.path"):
+        files = set_files(media.path, False)
+        if (count := len(files) - len(contents.copies)) < 3:
+            raise InputError(f"{count} distinct file(s) cannot feed three separate splits")
+        pair = PairSettings.of(config)
+        read_parameter(files[0]) if pair.pair == "custom" else read_medium(files[0], pair.shape)
+
+
 def _check_scan(scan: ScanFiles) -> None:
     from opcorr.acoustics.files.measurements import read_recording
     from opcorr.acoustics.forward import Acoustics
@@ -68,6 +90,9 @@ def check(config: Config, is_done: Callable[[str], bool] = lambda scan: False) -
     pair_hashes(config)
     for name in config.datasets:
         set_hashes(config, name)
+        _check_media(config, name)
+        for family in filter(None, (METHODS[method].family for method in config.methods)):
+            model_hashes(config, {"dataset": name, "family": family})
     for name, scan in named_scans(config).items():
         if not is_done(name):
             _check_scan(scan)

@@ -9,6 +9,7 @@ from opcorr.config.slices import Wildcards
 
 HEADROOM = 4
 CUDA_HOST_MB = 4000  # for CUDA's libraries and context; an allowance, not a measurement
+MEDIA_MB = 2000  # for the travel times of the media that a job keeps open
 # A scan's sizes are known only once it is read, so these suit the largest image of one frame.
 SCAN_MB, SCAN_MINUTES = 3000, 60
 # Seconds an image at 64 x 64, rounded up from `make bench`.
@@ -31,6 +32,8 @@ def memory_mb(stage: str, config: Config, job: Wildcards) -> int:
     if (base := getattr(recipe or FAMILIES.get(job.family), "base", job.base)) in FITTED:
         windows = config.fitted.windows if base == "local" else 1
         need += 8 * windows * 2 * config.geometry.depth * values * 4 / 2**20
+    if getattr(config.data.sets.get(job.dataset), "media", None):
+        need += MEDIA_MB
     if job.networks:
         batch = config.training.batch_size if stage == "train" else 32
         need += 400 + batch * scale * (20 if config.network.architecture == "paper" else 4)
@@ -43,23 +46,28 @@ def minutes(stage: str, config: Config, job: Wildcards) -> int:
     training, solver, scale = config.training, config.solver, max(sizes(config)) / 4096
     slow = SECONDS["stepper"] * scale**0.5 if is_stepped(config) else SECONDS["operator"]
     call = SECONDS["operator"] if _stored_matrix_mb(config) else slow
+    dataset = config.data.sets.get(job.dataset)
+    call = slow if dataset and dataset.media else call  # no one matrix serves all media
+    finer = slow * config.data.finer**3 * (config.data.finer > 1)
     step = 2 * (SECONDS[config.network.architecture] if job.networks else call)
     split = job.split or {"tune": "validation", "evaluate": "test"}.get(stage, "train")
-    dataset = config.data.sets.get(job.dataset)
     images, measured = getattr(dataset, split, 0), dataset and dataset.kind == "measurements"
     optimiser_steps = training.steps if job.round else training.initial_steps
     runs = training.trajectories + training.accurate_trajectories
+    recipe = METHODS.get(job.method)
+    last_calls = solver.accurate_calls if recipe and recipe.refined else 2 * solver.finish_steps
+    solve = solver.steps * step + last_calls * call
     trials = len(solver.lambdas) * len(config.aem.noise_factors) ** 0.5
     seconds = {
         "calibrate": 200 * slow,
         "fit": config.fitted.columns * config.geometry.depth * call,
         "phantoms": images * 0.01,
-        "simulate": images * call * (600 if measured and split != "train" else 6),
+        "simulate": images * (call * (600 if measured and split != "train" else 6) + finer),
         "aem": images * (step + 0.005),
         "train": optimiser_steps * training.batch_size * (4 * step + call),
         "iterates": runs * (sum(training.horizons[-1:]) * step + 2 * training.iterates * call),
-        "tune": images * solver.steps * step * trials,
-        "evaluate": images * (solver.steps * step + 300 * call),
-        "timing": config.evaluation.timed_images * (12 + solver.finish_steps) * (step + 2 * slow),
+        "tune": images * solve * trials,
+        "evaluate": images * (solve + 300 * call),
+        "timing": config.evaluation.timed_images * (24 + last_calls) * (step / 2 + slow),
     }.get(stage, 30)
     return 5 + math.ceil(HEADROOM * seconds * scale / job.shards / 60)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from opcorr.config.registry import METHODS
 from opcorr.corrections.aem import error_statistics
 from opcorr.stages.problem import Problem
+from opcorr.stages.sources import BLOCK
 from opcorr.stages.task import Task
 
 MIN_NOISE = 1e-3  # the covariance is singular, so even clean data need a sigma
@@ -24,11 +26,14 @@ DIMENSIONS = {
 
 def run(task: Task) -> None:
     problem, data = Problem(task), task.store("data")
-    method = problem.method(replace(METHODS[task.wildcards.method], aem=False))
+    recipe, media = replace(METHODS[task.wildcards.method], aem=False), problem.media_in(data)
+    method_in = lru_cache(maxsize=1)(lambda here: here.method(recipe))
 
     def errors() -> Iterator[Tensor]:
-        for block in data.blocks("image", "clean"):
-            yield problem.tensor(block["clean"]) - method.predict(problem.tensor(block["image"]))
+        for index, block in enumerate(data.blocks("image", "clean")):
+            clean, image = problem.tensor(block["clean"]), problem.tensor(block["image"])
+            groups = problem.groups(media[index * BLOCK : (index + 1) * BLOCK])
+            yield clean - torch.cat([method_in(here).predict(image[own]) for here, own in groups])
 
     with torch.no_grad():
         statistics = error_statistics(errors, task.config.aem.rank)

@@ -11,31 +11,38 @@ from opcorr.config.findings import Aided, Evaluation, Row, Simulation
 from opcorr.evaluation.diagnostics import diagnose
 from opcorr.evaluation.metrics import psnr, relative_error, ssim
 from opcorr.io.stores import DATA, IMAGES, Arrays
+from opcorr.operators.fitted import fitted_columns
 from opcorr.operators.matrix import matrix_megabytes
+from opcorr.solvers.refinement import calls_used
+from opcorr.stages.problem import Problem, fit_settings
 from opcorr.stages.task import Lineage, Task
 from opcorr.stages.tuned import Tuned
 
 FOLLOWED_BLOCK, BLOCK = 16, 48
-CURVE_POINTS = 24
 CURVES = ["error", "alignment", "forward_error", "adjoint_error", "data_term"]
 CURVES += ["variational_alignment", "alignment_bound"]
 DIMENSIONS = (
     {"reconstruction": IMAGES, "start_gradient": IMAGES, "start_prediction": DATA}
-    | dict.fromkeys(("rel_l2", "psnr", "ssim", "diverged_at"), ("batch",))
+    | dict.fromkeys(("rel_l2", "psnr", "ssim", "diverged_at", "medium"), ("batch",))
     | dict.fromkeys(CURVES, ("batch", "step"))
+    | {"error_by_step": ("batch", "every_step")}
 )
 
 
-def _followed(tuned: Tuned, y: Tensor, truth: Tensor, steps: list[int]) -> dict[str, Tensor]:
+def _followed(
+    tuned: Tuned, here: Problem, y: Tensor, truth: Tensor, steps: list[int]
+) -> dict[str, Tensor]:
     """The reconstructions, and the curves at `steps`, which may go on past the stop."""
-    method, descent, weight = tuned.method, tuned.descent, tuned.chosen.weight
-    start, accurate = tuned.problem.start(y), tuned.problem.accurate_method
+    method, descent, weight = tuned.method(here), tuned.descent, tuned.chosen.weight
+    start, accurate = here.start(y), here.accurate_method
     curves: dict[str, list[Tensor]] = defaultdict(list)
     diverged_at = torch.full((len(y),), math.inf, device=y.device)
     for state in descent.iterate(method, y, start, weight, max([tuned.chosen.steps, *steps])):
         diverged_at[state.diverged & diverged_at.isinf()] = state.step
+        if state.step <= tuned.chosen.steps:
+            curves["error_by_step"].append(relative_error(state.x, truth))
         if state.step == tuned.chosen.steps:
-            x = tuned.finish(accurate, state.x, y)
+            x = tuned.finish(method, accurate, state.x, y)
         if state.step in steps:
             penalty = weight * descent.regulariser.gradient(state.x)
             values = diagnose(method, accurate, state.x, y, penalty)
@@ -50,21 +57,32 @@ def _followed(tuned: Tuned, y: Tensor, truth: Tensor, steps: list[int]) -> dict[
     }
 
 
+def _accurate_calls(task: Task, tuned: Tuned) -> int:
+    """For one image, with those that set up its medium, if it has one of its own."""
+    settings, operator = tuned.settings, tuned.problem.approximate
+    steps = tuned.chosen.steps * settings.recipe.is_accurate + settings.finish_steps
+    calls, (depth, lateral) = 2 * steps + calls_used(settings.accurate_calls), operator.image_shape
+    if "media" in task.inputs and "fitted" in task.inputs:
+        calls += depth * len(fitted_columns(lateral, *fit_settings(task)))
+    return calls
+
+
 def _findings(task: Task, tuned: Tuned) -> Evaluation:
     settings, recipe, problem = tuned.settings, tuned.settings.recipe, tuned.problem
     # No figure shows a transfer's curves, so they need not go on past the stop.
     transfer = task.wildcards.trained_on != task.wildcards.dataset
+    points = task.config.evaluation.curve_points
     spread = np.append(
-        np.geomspace(1, max(tuned.chosen.steps, 1) if transfer else settings.steps, CURVE_POINTS),
-        np.linspace(0, tuned.chosen.steps, CURVE_POINTS),
+        np.geomspace(1, max(tuned.chosen.steps, 1) if transfer else settings.steps, points),
+        np.linspace(0, tuned.chosen.steps, points),
     )
     # Without training, a method still pays for tuning; but so does the accurate one.
+    once = recipe.base == "matrix" and problem.media is None
     paid = [
         cost
         for name, cost in task.found("tuning", Lineage).costs.items()
-        if recipe.learns or (recipe.base == "matrix" and name == "operators.zarr")
+        if recipe.learns or (once and name == "operators.zarr")
     ]
-    steps = tuned.chosen.steps if recipe.is_accurate else 0
     stored = sum(tensor.nbytes for tensor in problem.parts.tensors.values()) / 2**20
     return Evaluation(
         settings=Row(**dict(task.wildcards)),
@@ -74,7 +92,7 @@ def _findings(task: Task, tuned: Tuned) -> Evaluation:
         followed_images=task.config.evaluation.followed_images,
         solver=settings.solver.kind,
         truth=task.found("data", Simulation).truth,
-        accurate_calls_per_image=2 * (steps + settings.finish_steps),
+        accurate_calls_per_image=_accurate_calls(task, tuned),
         accurate_calls_training=sum(cost.accurate_calls for cost in paid),
         training_seconds=sum(cost.seconds for cost in paid),
         stored_mb=matrix_megabytes(problem.approximate) if recipe.base == "matrix" else stored,
@@ -90,12 +108,18 @@ def run(task: Task) -> None:
 
     @torch.no_grad()
     def block(index: int) -> Arrays:
-        y, truth = (data.read(name, *edges[index : index + 2]) for name in ("data", "image"))
-        steps = findings.curve_steps if edges[index] < followed else []
-        tensors = _followed(tuned, tuned.problem.tensor(y), tuned.problem.tensor(truth), steps)
-        blank = np.full((len(y), len(findings.curve_steps)), np.nan, np.float32)
-        arrays = dict.fromkeys(CURVES, blank) | {k: v.cpu().numpy() for k, v in tensors.items()}
-        x = arrays["reconstruction"]
-        return arrays | {"psnr": psnr(x, truth), "ssim": ssim(x, truth)}
+        first, last = edges[index : index + 2]
+        ys, truths = (data.read(name, first, last) for name in ("data", "image"))
+
+        def scored(here: Problem, items: slice) -> Arrays:
+            y, truth = ys[items], truths[items]
+            steps = findings.curve_steps if first + items.start < followed else []
+            tensors = _followed(tuned, here, here.tensor(y), here.tensor(truth), steps)
+            blank = np.full((len(y), len(findings.curve_steps)), np.nan, np.float32)
+            arrays = dict.fromkeys(CURVES, blank) | {k: v.cpu().numpy() for k, v in tensors.items()}
+            x = arrays["reconstruction"]
+            return arrays | {"psnr": psnr(x, truth), "ssim": ssim(x, truth)}
+
+        return tuned.problem.by_medium(tuned.problem.media_in(data, first, last), scored)
 
     task.write_blocks(len(edges) - 1, block, DIMENSIONS, findings)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opcorr.config.findings import Calibration, Export, Tuning
+from opcorr.config.findings import Calibration, Export, MediaFacts, Tuning
 from opcorr.io.tensor_files import save_arrays
 from opcorr.stages.learned import learned_arrays, maps_of, network_settings
 from opcorr.stages.task import Task
@@ -23,5 +23,6 @@ def run(task: Task) -> None:
         accurate_norm=facts.accurate_norm,
         data_shape=facts.data_shape,
         data_unit=facts.data_unit,
+        media=task.found("media", MediaFacts) if "media" in task.inputs else None,
     )
     save_arrays(task.output, arrays, task.record(findings))

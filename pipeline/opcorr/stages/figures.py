@@ -33,7 +33,7 @@ def run(task: Task) -> None:
         str(recipe.family): load_arrays(path)[0]["history"]
         for recipe, path in sorted(models, key=lambda pair: pair[0].recursive)
     }
-    if histories:
+    if histories := {family: steps for family, steps in histories.items() if len(steps)}:
         drawn["training"] = figures.training_curves(histories)
     with task.writing_file() as folder:
         folder.mkdir()

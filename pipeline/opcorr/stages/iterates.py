@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from opcorr.config.findings import Aided
+from opcorr.config.registry import FAMILIES
 from opcorr.corrections.assembly import networks
 from opcorr.io.stores import Arrays
 from opcorr.solvers.descent import Descent
@@ -19,7 +20,7 @@ RUNS = 32  # solved together, and stored as one chunk
 def run(task: Task) -> None:
     settings, job = task.config.training, task.wildcards
     problem, data = Problem(task), task.store("data")
-    method = networks(job.family, problem.approximate, problem.parts).requires_grad_(False)
+    base = FAMILIES[job.family].base
     descent, horizon = Descent.configured(task.config.solver), settings.horizons[-1]
     starts = task.rng("iterates", job.round).permutation(np.arange(0, len(data), RUNS))
 
@@ -31,31 +32,35 @@ def run(task: Task) -> None:
         count = min(RUNS, total - index * RUNS)
         first = int(starts[index % len(starts)])
         chunk = data.read("data", first, first + RUNS)
-        y = problem.tensor(chunk[np.arange(count) % len(chunk)])
+        picks = np.arange(count) % len(chunk)
         low, high = sorted(map(math.log, settings.lambda_range))
         weights = np.exp(rng.uniform(low, high, count))
         kept = min(settings.iterates, horizon)
         steps = np.sort([1 + rng.choice(horizon, kept, replace=False) for _ in range(count)])
         corrected = index * RUNS + np.arange(count) < own
-        parts = [
-            samples.sample_iterates(
-                descent,
-                guide,
-                mine := y[problem.tensor(runs)],
-                problem.start(mine),
-                problem.tensor(weights[runs]),
-                steps[runs],
-            )
-            for guide, runs in ((method, corrected), (problem.accurate_method, ~corrected))
-            if runs.any()
-        ]
-        iterates, usable = (torch.cat(tensors) for tensors in zip(*parts, strict=True))
-        arrays = samples.labelled(
-            problem.accurate, y, iterates, usable, method.learns_full_gradient
-        )
-        if settings.max_drift:
-            arrays["usable"] &= samples.on_course(arrays, settings.max_drift) | ~corrected[:, None]
-        return arrays
+
+        def sampled(here: Problem, items: slice) -> Arrays:
+            method = networks(job.family, here.cheap(base), here.parts).ready()
+            y, is_own = here.tensor(chunk[picks[items]]), corrected[items]
+            parts = [
+                samples.sample_iterates(
+                    descent,
+                    method if by_method else here.accurate_method,
+                    mine := y[here.tensor(runs)],
+                    here.start(mine),
+                    here.tensor(weights[items][runs]),
+                    steps[items][runs],
+                )
+                for by_method, runs in ((True, is_own), (False, ~is_own))
+                if runs.any()
+            ]
+            x, usable = (torch.cat(tensors) for tensors in zip(*parts, strict=True))
+            arrays = samples.labelled(here.accurate, y, x, usable, method.learns_full_gradient)
+            if settings.max_drift:
+                arrays["usable"] &= samples.on_course(arrays, settings.max_drift) | ~is_own[:, None]
+            return arrays
+
+        return problem.by_medium(problem.media_in(data, first, first + RUNS)[picks], sampled)
 
     aids = {"accurate iterates": total > own, "a drift filter": settings.max_drift}
     findings = Aided(aids=tuple(name for name, used in aids.items() if used))

@@ -1,19 +1,24 @@
 """Opening a run's operators and methods from a task's inputs."""
 
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from opcorr.api.pairs import build_pair
-from opcorr.config.findings import Calibration
+from opcorr.config.findings import Calibration, MediaFacts
 from opcorr.config.registry import Recipe
 from opcorr.corrections.assembly import Parts, assemble
 from opcorr.corrections.base import Linear, Method
+from opcorr.io.stores import Arrays, Store
 from opcorr.io.tensor_files import as_tensors
-from opcorr.operators.base import Counted
-from opcorr.operators.matrix import MatrixOperator
+from opcorr.operators.base import Counted, Operator, operator_norm
+from opcorr.operators.fitted import fit_kernel
+from opcorr.operators.matrix import MatrixOnceRepaid, MatrixOperator, matrix_megabytes
 from opcorr.solvers.descent import start_image
 from opcorr.stages.learned import learned_arrays, maps_of, network_settings
 from opcorr.stages.task import Task
@@ -26,24 +31,34 @@ class Problem:
         self.task = task
         self.device = task.open_device()
         self.store, self.facts = task.store("operators"), task.found("operators", Calibration)
-        self.maps = maps_of(self.store)
         self.pair = build_pair(self.facts.settings, self.maps)
         self.approximate = self.pair.approximate.to(self.device)
+
+    @cached_property
+    def maps(self) -> dict[str, np.ndarray]:
+        return maps_of(self.store)
 
     @cached_property
     def accurate(self) -> Counted:
         """The accurate operator in its quickest form, with its calls charged to the task."""
         operator = self.pair.accurate
-        if "matrix" in self.store:
+        if "matrix" in self.store and self.media is None:
             entries = torch.from_numpy(self.store.read("matrix"))
             operator = MatrixOperator(entries, operator.image_shape, operator.data_shape)
         counted = Counted(operator.to(self.device))
         self.task.accurate_calls = lambda: counted.calls
         return counted
 
+    @cached_property
+    def accurate_norm(self) -> float:
+        return self.facts.accurate_norm
+
     @property
     def accurate_method(self) -> Linear:
-        return Linear(self.accurate, self.facts.accurate_norm)
+        return Linear(self.accurate, self.accurate_norm)
+
+    def cheap(self, base: str) -> Operator:
+        return self.pair.cheap(base).to(self.device)
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.device)
@@ -60,4 +75,74 @@ class Problem:
     def method(self, recipe: Recipe, noise_factor: float = 1.0) -> Method:
         if recipe.is_accurate:
             return self.accurate_method
-        return assemble(recipe, self.approximate, self.parts, noise_factor)
+        return assemble(recipe, self.cheap(recipe.base), self.parts, noise_factor)
+
+    @cached_property
+    def media(self) -> Store | None:
+        return self.task.store("media") if "media" in self.task.inputs else None
+
+    def media_in(self, store: Store, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Which medium each of some items lies in."""
+        if self.media is None:
+            return np.zeros(len(range(len(store))[start:stop]), int)
+        return store.read("medium", start, stop)
+
+    def in_medium(self, index: int, all_at_once: bool = False) -> "Problem":
+        """`all_at_once` says that every medium's matrix would have to fit in memory together."""
+        return self if self.media is None else InMedium(self, self.media, index, all_at_once)
+
+    def groups(
+        self, media: np.ndarray, all_at_once: bool = False
+    ) -> Iterator[tuple["Problem", slice]]:
+        """Each run of items that share a medium."""
+        for first, last in pairwise([0, *(np.flatnonzero(np.diff(media)) + 1), len(media)]):
+            yield self.in_medium(int(media[first]), all_at_once), slice(first, last)
+
+    def by_medium(self, media: np.ndarray, work: Callable[["Problem", slice], Arrays]) -> Arrays:
+        """Work on each group, and join the results, which then know their media."""
+        done = [work(*group) for group in self.groups(media)]
+        arrays = {name: np.concatenate([part[name] for part in done]) for name in done[0]}
+        return arrays if self.media is None else arrays | {"medium": media}
+
+
+class InMedium(Problem):
+    """The same, in one of the data set's media."""
+
+    def __init__(self, run: Problem, media: Store, index: int, all_at_once: bool) -> None:
+        assert run.pair.in_medium is not None
+        self.run, self.task, self.device, self.facts = run, run.task, run.device, run.facts
+        self.pair = run.pair.in_medium(
+            {name: media.read(name, index, index + 1)[0] for name in media.arrays}
+        )
+        self.approximate = self.pair.approximate.to(self.device)
+        limit = self.task.found("media", MediaFacts).matrix_limit_mb
+        self.matrix_limit_mb = limit / len(media) if all_at_once else limit
+
+    @cached_property
+    def accurate(self) -> Counted:
+        operator = self.pair.accurate.to(self.device)
+        if matrix_megabytes(operator) <= self.matrix_limit_mb:
+            operator = MatrixOnceRepaid(operator, operator.data_shape[1])
+        return Counted(operator, self.run.accurate)
+
+    @cached_property
+    def accurate_norm(self) -> float:
+        """The time stepper's varies little with the medium, so it is worth none of its calls."""
+        if self.pair.travel_time is None:
+            return operator_norm(self.accurate)
+        return max(self.run.accurate_norm, operator_norm(self.cheap("travel_time")))
+
+    @cached_property
+    def parts(self) -> Parts:
+        """A fitted kernel suits one medium, so it is fitted again."""
+        parts = self.run.parts
+        if "fitted" not in self.task.inputs:
+            return parts
+        kernel = torch.from_numpy(fit_kernel(self.accurate, *fit_settings(self.task)))
+        return replace(parts, tensors={**parts.tensors, "fitted/kernel": kernel})
+
+
+def fit_settings(task: Task) -> tuple[int, int]:
+    """The columns and the windows of the task's fitted kernel."""
+    settings = task.store("fitted").record["settings"]
+    return settings["columns"], settings.get("windows", 1)

@@ -9,7 +9,7 @@ from torch import Tensor
 from opcorr.config.findings import Simulation
 from opcorr.config.registry import resolve
 from opcorr.io.stores import DATA, IMAGES, Arrays
-from opcorr.operators.base import with_noise
+from opcorr.operators.base import Counted, with_noise
 from opcorr.stages.problem import Problem
 from opcorr.stages.sources import BLOCK
 from opcorr.stages.task import Task
@@ -38,11 +38,22 @@ def run(task: Task) -> None:
         return
     problem, phantoms = Problem(task), task.store("phantoms")
 
+    finer, noise = task.config.data.finer, task.config.data.noise
+    media = np.arange(len(phantoms)) * len(problem.media or [0]) // len(phantoms)
+
     def block(index: int) -> Arrays:
-        image = problem.tensor(phantoms.read("image", index * BLOCK, (index + 1) * BLOCK))
-        clean = problem.accurate.forward(image)
+        first, last = index * BLOCK, (index + 1) * BLOCK
+        images = problem.tensor(phantoms.read("image", first, last))
         rng = task.rng(task.wildcards.split, "noise", index)
-        return split_arrays(problem, image, clean, with_noise(clean, task.config.data.noise, rng))
+
+        def simulated(here: Problem, items: slice) -> Arrays:
+            source = here.accurate
+            if finer > 1 and here.pair.finer:
+                source = Counted(here.pair.finer(finer).to(here.device), problem.accurate)
+            clean = source.forward(images[items])
+            return split_arrays(here, images[items], clean, with_noise(clean, noise, rng))
+
+        return problem.by_medium(media[first:last], simulated)
 
     count = math.ceil(len(phantoms) / BLOCK)
     task.write_blocks(count, block, DIMENSIONS, Simulation(truth="phantom"))

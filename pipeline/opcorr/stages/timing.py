@@ -2,46 +2,59 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
-from torch import Tensor
 
-from opcorr.corrections.base import Linear
+from opcorr.corrections.base import Linear, Method
 from opcorr.operators.matrix import MatrixOperator, as_matrix
+from opcorr.stages.problem import Problem
 from opcorr.stages.task import Task
 from opcorr.stages.tuned import Tuned
 
 TIMED_STEPS = 5  # all steps cost the same, so these stand for the rest
 # The quickest repeat counts. They span a while, as other users of a host slow it in bursts.
 REPEATS, ENOUGH_SECONDS = 100, 1.0
+Result = TypeVar("Result")
+
+
+def _timed(work: Callable[[], Result], repeats: int) -> tuple[float, Result]:
+    taken: list[float] = []
+    while len(taken) < repeats and sum(taken) < ENOUGH_SECONDS:
+        began = time.perf_counter()
+        result = work()
+        taken.append(time.perf_counter() - began)
+    return min(taken), result
+
+
+def _set_up(tuned: Tuned, medium: int, norm: float) -> tuple[Problem, Method, Linear]:
+    """The accurate operator runs as configured, and not as the matrix that other stages may use."""
+    here, recipe = tuned.problem.in_medium(medium), tuned.settings.recipe
+    operator = here.pair.accurate.to(here.device)
+    if recipe.base == "matrix":
+        stored = here.accurate.operator
+        operator = stored if isinstance(stored, MatrixOperator) else as_matrix(operator)
+    accurate = Linear(operator, norm)
+    return here, accurate if recipe.is_accurate else tuned.method(here), accurate
 
 
 def run(task: Task) -> None:
-    tuned = Tuned(task)
-    problem, recipe, chosen = tuned.problem, tuned.settings.recipe, tuned.chosen
-    # The accurate operator runs as configured, and not as the matrix that other stages may use.
-    operator = problem.pair.accurate.to(problem.device)
-    if recipe.base == "matrix":
-        stored = problem.accurate.operator
-        operator = stored if isinstance(stored, MatrixOperator) else as_matrix(operator)
-    accurate = Linear(operator, problem.facts.accurate_norm)
-    method = accurate if recipe.is_accurate else tuned.method
-    y = problem.tensor(task.store("data").read("data", 0, task.config.evaluation.timed_images))
+    tuned, data = Tuned(task), task.store("data")
+    problem, chosen = tuned.problem, tuned.chosen
+    media = problem.media_in(data, 0, task.config.evaluation.timed_images)
+    first, items = next(problem.groups(media))
+    y = problem.tensor(data.read("data", items.start, items.stop))
+    # One medium is set up once for all images, as part of training.
+    repeats, norm = 1 if problem.media is None else 3, first.accurate_norm
+    setup, (here, method, accurate) = _timed(lambda: _set_up(tuned, media[0], norm), repeats)
+    setup *= problem.media is not None
 
-    def seconds(work: Callable[[], Tensor], repeats: int) -> float:
-        taken: list[float] = []
-        while len(taken) < repeats and sum(taken) < ENOUGH_SECONDS:
-            began = time.perf_counter()
-            work().cpu()
-            taken.append(time.perf_counter() - began)
-        return min(taken)
-
-    start, steps = problem.start(y), min(chosen.steps, TIMED_STEPS)
-    tuned.descent.solve(method, y, start, chosen.weight, 1)  # warm up
-    solving = seconds(
-        lambda: tuned.descent.solve(method, y, start, chosen.weight, steps).x, REPEATS
-    )
-    ends = seconds(lambda: tuned.finish(accurate, problem.start(y), y), 3)
-    whole = solving * chosen.steps / max(steps, 1) + ends
-    with task.writing_store({"seconds": ("scalar",)}) as store:
-        store.append({"seconds": np.array([whole / len(y)])})
+    start, steps = here.start(y), min(chosen.steps, TIMED_STEPS)
+    solve = partial(tuned.descent.solve, method, y, start, chosen.weight)
+    solve(1)  # warm up
+    step = _timed(lambda: solve(steps).x.cpu(), REPEATS)[0] / max(steps, 1) / len(y)
+    ends = _timed(lambda: tuned.finish(method, accurate, here.start(y), y).cpu(), 3)[0] / len(y)
+    seconds = {"seconds": setup + step * chosen.steps + ends, "setup": setup, "step": step}
+    with task.writing_store(dict.fromkeys(seconds, ("scalar",))) as store:
+        store.append({name: np.array([value]) for name, value in seconds.items()})

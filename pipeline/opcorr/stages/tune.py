@@ -2,36 +2,62 @@
 
 import logging
 import math
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from opcorr.config.findings import Chosen, MethodSettings, Tuning
+from opcorr.config.findings import Chosen, Familiar, MethodSettings, Tuning
 from opcorr.config.registry import METHODS
 from opcorr.config.settings import Solver
+from opcorr.corrections.base import Method
 from opcorr.evaluation.metrics import relative_error
 from opcorr.evaluation.trust import familiar_ranges
 from opcorr.evaluation.tuning import Trial, Validation, descend_grid, is_at_an_end
 from opcorr.solvers.descent import Descent
 from opcorr.stages.problem import Problem
 from opcorr.stages.task import Task
+from opcorr.stages.tuned import finished
 
 log = logging.getLogger(__name__)
 
 SWAMPED = 100
 STILL_FALLING = 0.9  # a stop this close to the limit was set by it
 COLUMNS = ("noise_factor", "lambda", "rel_l2", "steps")
+Media = list[tuple[Problem, slice]]  # each with its images
 
 
-def _finish_lambda(problem: Problem, images: Validation, x: Tensor, solver: Solver) -> float:
+def _finish_lambda(
+    settings: MethodSettings, media: Media, methods: list[Method], images: Validation, x: Tensor
+) -> float:
     @cache
     def error_at(_: float, weight: float) -> float:
-        accurate, steps = problem.accurate_method, solver.finish_steps
-        last = images.descent.solve(accurate, images.y, x, weight, steps)
-        return float(relative_error(last.x, images.truth).mean())
+        ends = [
+            finished(settings, method, here.accurate_method, x[items], images.y[items], weight)
+            for (here, items), method in zip(media, methods, strict=True)
+        ]
+        error = float(relative_error(torch.cat(ends), images.truth).mean())
+        log.info("lambda %g of the accurate calls: error %.4f", weight, error)
+        return error
 
-    return descend_grid(error_at, [1], sorted(solver.lambdas))[1]
+    return descend_grid(error_at, [1], sorted(settings.solver.lambdas))[1]
+
+
+def _familiar(
+    chosen: Chosen, media: Media, methods: list[Method], images: Validation, x: Tensor
+) -> Familiar:
+    each = [
+        familiar_ranges(
+            images.descent, method, here.accurate, images.y[own], images.start[own], x[own], chosen
+        )
+        for (here, own), method in zip(media, methods, strict=True)
+    ]
+    return Familiar(
+        residual=max(ranges["residual"] for ranges in each),
+        alignment=min(ranges["alignment"] for ranges in each),
+        peak=float(np.median([ranges["peak"] for ranges in each])),
+    )
 
 
 def _doubt_the_grid(lambdas: list[float], descent: Descent, norm: float) -> None:
@@ -47,10 +73,12 @@ def run(task: Task) -> None:
     problem, data, solver = Problem(task), task.store("data"), task.config.solver
     recipe, descent = METHODS[task.wildcards.method], Descent.configured(solver)
     y, truth = (problem.tensor(data.read(name)) for name in ("data", "image"))
-    images = Validation(descent, y, problem.start(y), truth, solver.steps)
+    media = list(problem.groups(problem.media_in(data), all_at_once=True))
+    start = torch.cat([here.start(y[items]) for here, items in media])
+    images = Validation(descent, y, start, truth, solver.steps, [items for _, items in media])
     lambdas = sorted(solver.lambdas)
     factors = sorted(task.config.aem.noise_factors) if recipe.aem else [1.0]
-    method = lru_cache(maxsize=3)(partial(problem.method, recipe))
+    methods = lru_cache(3)(lambda factor: [here.method(recipe, factor) for here, _ in media])
     trials: dict[tuple[float, float], Trial] = {}
     best_x = images.start
 
@@ -58,7 +86,7 @@ def run(task: Task) -> None:
         nonlocal best_x
         if (factor, weight) not in trials:
             to_beat = min((found.error for found in trials.values()), default=math.inf)
-            found, x = images.trial(method(factor), weight, to_beat)
+            found, x = images.trial(methods(factor), weight, to_beat)
             trials[factor, weight], best_x = found, x if found.error < to_beat else best_x
             noise = f", noise factor {factor:g}" * recipe.aem
             log.info("lambda %g%s: error %.4f at step %d", weight, noise, found.error, found.steps)
@@ -67,13 +95,20 @@ def run(task: Task) -> None:
     factor, weight = descend_grid(error_at, factors, lambdas)
     best = trials[factor, weight]
     _doubt_the_grid(lambdas, descent, problem.facts.accurate_norm)
-    finish_steps = solver.finish_steps if recipe.accurate_finish else 0
-    finish_weight = _finish_lambda(problem, images, best_x, solver) if finish_steps else 0.0
+    settings = MethodSettings(
+        recipe=recipe,
+        solver=Solver(**vars(solver)),
+        steps=solver.steps,
+        finish_steps=solver.finish_steps if recipe.accurate_finish else 0,
+        accurate_calls=solver.accurate_calls if recipe.refined else 0,
+    )
+    finishes, found = recipe.is_finished, (methods(factor), images, best_x)
+    finish_weight = _finish_lambda(settings, media, *found) if finishes else 0.0
     limits = {
         "λ": is_at_an_end(weight, lambdas),
         "σ": is_at_an_end(factor, factors),
         "steps": best.steps > STILL_FALLING * solver.steps,
-        "the accurate steps' λ": finish_steps and is_at_an_end(finish_weight, lambdas),
+        "the accurate steps' λ": finishes and is_at_an_end(finish_weight, lambdas),
     }
     chosen = Chosen(
         weight=weight,
@@ -83,13 +118,7 @@ def run(task: Task) -> None:
         diverged=math.isinf(best.error),
         at_limit=tuple(name for name, reached in limits.items() if reached),
     )
-    settings = MethodSettings(
-        recipe=recipe, solver=Solver(**vars(solver)), steps=solver.steps, finish_steps=finish_steps
-    )
-    familiar = familiar_ranges(
-        descent, method(factor), problem.accurate, y, images.start, best_x, chosen
-    )
-    findings = Tuning(settings=settings, chosen=chosen, familiar=familiar)
+    findings = Tuning(settings=settings, chosen=chosen, familiar=_familiar(chosen, media, *found))
     table = np.array([(*key, found.error, found.steps) for key, found in trials.items()])
     with task.writing_store(dict.fromkeys(COLUMNS, ("trial",)), findings) as store:
         store.append(dict(zip(COLUMNS, table.T, strict=True)))

@@ -2,11 +2,22 @@
 
 from torch import Tensor
 
-from opcorr.config.findings import Tuning
-from opcorr.corrections.base import Linear
+from opcorr.config.findings import MethodSettings, Tuning
+from opcorr.corrections.base import Linear, Method
 from opcorr.solvers.descent import Descent
+from opcorr.solvers.refinement import refine
 from opcorr.stages.problem import Problem
 from opcorr.stages.task import Task
+
+
+def finished(
+    settings: MethodSettings, method: Method, accurate: Linear, x: Tensor, y: Tensor, weight: float
+) -> Tensor:
+    """After the accurate calls that end a *_then_accurate or a *_plus_accurate method."""
+    descent = Descent.configured(settings.solver)
+    if calls := settings.accurate_calls:
+        return refine(descent, accurate.operator, method.linear, y, x, weight, calls)
+    return descent.solve(accurate, y, x, weight, settings.finish_steps).x
 
 
 class Tuned:
@@ -14,10 +25,9 @@ class Tuned:
         tuning = task.found("tuning", Tuning)
         self.problem, self.settings, self.chosen = Problem(task), tuning.settings, tuning.chosen
         self.descent = Descent.configured(self.settings.solver)
-        self.method = self.problem.method(self.settings.recipe, self.chosen.noise_factor)
 
-    def finish(self, accurate: Linear, x: Tensor, y: Tensor) -> Tensor:
-        """The accurate steps that end a *_then_accurate method."""
-        if not (steps := self.settings.finish_steps):
-            return x
-        return self.descent.solve(accurate, y, x, self.chosen.finish_lambda, steps).x
+    def method(self, here: Problem) -> Method:
+        return here.method(self.settings.recipe, self.chosen.noise_factor)
+
+    def finish(self, method: Method, accurate: Linear, x: Tensor, y: Tensor) -> Tensor:
+        return finished(self.settings, method, accurate, x, y, self.chosen.finish_lambda)

@@ -18,6 +18,7 @@ DIMENSIONS = {
     "iterate_data": ("batch", "sample", "time", "sensor"),
     "iterate_gradient": ("batch", "sample", "depth", "lateral"),
     "usable": ("batch", "sample"),
+    "medium": ("batch",),
 }
 
 

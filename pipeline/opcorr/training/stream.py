@@ -45,7 +45,9 @@ def _draw(
         chunk = {
             name: store.read(name, start, start + size)[runs[mine], slots[mine]] for name in names
         }
-        drawn.append(chunk | {"data": store.read("data", start, start + size)[runs[mine]]})
+        for name in filter(store.__contains__, ("data", "medium")):
+            chunk[name] = store.read(name, start, start + size)[runs[mine]]
+        drawn.append(chunk)
     return drawn
 
 
@@ -66,5 +68,6 @@ def draw_window(
     window = {}
     for name in list(drawn[0]):
         window[name] = np.concatenate([chunk.pop(name) for chunk in drawn])[order]
-        window[name][flipped] = window[name][flipped, :, ::-1]
+        if flips:
+            window[name][flipped] = window[name][flipped, :, ::-1]
     return window

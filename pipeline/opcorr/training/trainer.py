@@ -1,6 +1,6 @@
 """The losses, and one round of optimiser steps on them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from opcorr.corrections.learned import Learned
 from opcorr.io.tensor_files import Tensors, nest, under
-from opcorr.operators.base import Operator, norms
+from opcorr.operators.base import Operator, Pair, norms
 from opcorr.training.optimisers import Adam, Muon, Optimiser
 
 WARM_UP_STEPS = 20
@@ -70,9 +70,18 @@ class Trainer:
 
     def step(self, batch: Mapping[str, Tensor], index: int) -> Tensor:
         """Take step `index` of the round, and return its two losses."""
-        values = losses(self.method, self.accurate, batch, self.schedule.relative_loss)
+        return self.step_over([(Pair(self.accurate, self.method.base), batch)], index)
+
+    def step_over(self, parts: Sequence[tuple[Pair, Mapping[str, Tensor]]], index: int) -> Tensor:
+        """The same, for a batch whose parts each have operators of their own."""
         self.method.zero_grad()
-        values.sum().backward()
+        shares, size = [], sum(len(batch["data"]) for _, batch in parts)
+        for pair, batch in parts:
+            self.method.base = pair.approximate
+            values = losses(self.method, pair.accurate, batch, self.schedule.relative_loss)
+            share = values * (len(batch["data"]) / size)
+            share.sum().backward()
+            shares.append(share.detach())
         sizes = [
             torch.nn.utils.clip_grad_norm_(parameters, 1.0, foreach=True)
             for network in self.method.children()
@@ -81,7 +90,7 @@ class Trainer:
         if torch.stack(sizes).isfinite().all():  # one overflow must not ruin the weights
             for optimiser in self.optimisers.values():
                 optimiser.step(self.schedule.rate(index))
-        return values.detach()
+        return torch.stack(shares).sum(0)
 
     def state(self) -> Tensors:
         tensors = nest("weights", self.method.state_dict())
