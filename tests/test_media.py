@@ -7,6 +7,7 @@ from scipy.io import savemat
 
 from helpers import relative
 from opcorr import Acoustics, InputError, load_model
+from opcorr.acoustics.files.media import read_parameter
 from opcorr.acoustics.media import layered_medium, ranges_of, unlike
 from opcorr.acoustics.medium import Medium
 from opcorr.config.loading import load_config
@@ -204,6 +205,11 @@ def test_a_users_factory_gets_each_items_parameter(tmp_path, monkeypatch):
     graph = with_media(settings, unaware, path="gain*.npy")
     with pytest.raises(InputError, match="no parameter `medium`"):
         run_job(graph.simulate(0, "balls", "train"), tmp_path)
+
+
+def test_a_parameter_is_read_past_a_tables_notes(tmp_path):
+    (tmp_path / "a.csv").write_text("temperature,37\n\n7,2,3\n4,5,6\n")
+    assert read_parameter(tmp_path / "a.csv")["medium"].tolist() == [[7, 2, 3], [4, 5, 6]]
 
 
 MEDIA = {"data": {"sets": {"balls": {"media": {}}}}}

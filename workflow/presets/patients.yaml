@@ -30,7 +30,7 @@ training:
   iterates: 4
   lambda_range: [2.0e-4, 2.0e-3]
 solver: {steps: 500, lambdas: [3.0e-5, 1.0e-4, 3.0e-4, 1.0e-3, 3.0e-3, 1.0e-2, 3.0e-2]}
-aem: {rank: 511, noise_factors: [0.5, 1, 2, 4, 8]}
+aem: {rank: 511, noise_factors: [2, 4, 8, 16, 32]}
 overrides:
   - {method: uncorrected, solver: {lambdas: [3.0e-3, 1.0e-2, 3.0e-2, 1.0e-1, 3.0e-1]}}
 evaluation: {followed_images: 4, curve_points: 8}

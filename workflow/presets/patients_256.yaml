@@ -18,5 +18,5 @@ training: {start_from: tissue, initial_steps: 0, horizons: []}
 solver: {steps: 120, lambdas: [1.0e-3]}
 overrides:
   - {method: uncorrected, solver: {lambdas: [3.0e-3, 1.0e-2, 3.0e-2, 1.0e-1, 3.0e-1]}}
-aem: {rank: 7, noise_factors: [4]}
+aem: {rank: 7, noise_factors: [8]}
 evaluation: {followed_images: 2, curve_points: 2}

@@ -1,4 +1,4 @@
-# Every rule that needs no file of yours, on a tiny problem.
+# Nearly every rule, on a tiny problem.
 # It checks an installation; its errors mean nothing.
 name: smoke
 datasets: [balls]

@@ -1,5 +1,5 @@
 # Vessels under skin, fat and muscle: the accurate operator is the time stepper, and the cheap one
-# assumes a uniform 1540 m/s. Here a correction saves time.
+# assumes a uniform 1540 m/s. Every method is fitted to this one medium.
 name: tissue
 datasets: [vessels]
 methods:

@@ -27,7 +27,8 @@ def read_medium(path: Path, shape: tuple[int, int]) -> dict[str, np.ndarray]:
 def read_parameter(path: Path) -> dict[str, np.ndarray]:
     """What a custom factory gets as `medium`: the array of that name, or the file's only one."""
     entries = list_arrays(path, row_labels=False)
-    named = entries.get("medium") or next(iter(entries.values()), None)
-    if named is None or (len(entries) > 1 and "medium" not in entries):
+    arrays = [entry for entry in entries.values() if "attribute" not in entry.attributes]
+    arrays = [entry for entry in arrays if entry.axes] or arrays  # single values may be notes
+    if "medium" not in entries and len(arrays) != 1:
         raise InputError(f"{path} must hold one array, or one named medium")
-    return {"medium": as_numbers(named.load(), str(path))}
+    return {"medium": as_numbers((entries.get("medium") or arrays[0]).load(), str(path))}
