@@ -9,7 +9,7 @@ from scipy.stats import bootstrap, ttest_rel
 
 from opcorr.config.findings import Chosen, Evaluation, Row
 from opcorr.evaluation.claims import FA, FAR, FR, UNAIDED, F, claims_table
-from opcorr.evaluation.headline import notes
+from opcorr.evaluation.headline import notes, sentences
 from opcorr.evaluation.results import Result
 
 IMAGES, STEPS = 64, [0, 40, 60, 100]
@@ -132,3 +132,24 @@ def test_a_note_names_the_data_set_where_it_does_not_hold_for_all():
     aided, at_limit = notes(rows)
     assert aided == f"Aided by a mask: {FR}."
     assert at_limit.endswith(f"in λ: {FR} (vessels), {F}.")
+
+
+@pytest.mark.parametrize(
+    ("error", "speed_up", "ending"),
+    [
+        (0.5, 0.7, "0.500: 75% of the way to the accurate operator's 0.400."),
+        (0.5, np.nan, "0.500: 75% of the way to the accurate operator's 0.400."),
+        (0.3, 31.4, "below the accurate operator's 0.400. At equal error it is 31 times as fast."),
+    ],
+)
+def test_the_finding_says_how_far_and_how_fast(error, speed_up, ending):
+    rows = pd.DataFrame(
+        {
+            "method": ["accurate", "uncorrected", "aem"],
+            "rel_l2": [0.4, 0.8, error],
+            "gap_closed": [1, 0, (0.8 - error) / 0.4],
+            "speed_up": [np.nan, 900, speed_up],
+            "accurate_calls_per_image": [9, 0, 0],
+        }
+    ).assign(dataset="balls", trained_on="balls", seed=0, status="ok")
+    assert sentences(rows)[0].endswith(ending)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+CLEARLY_FASTER = 2
 NOTES = {
     "aids": "Aided by {}",
     "at_limit": "At the limit of the search, so perhaps not best, in {}",
@@ -29,10 +30,11 @@ def _sentence(dataset: str, rows: pd.DataFrame) -> str:
     gain = f"{best} lowers the error from {error['uncorrected']:.3f} to {error[best]:.3f}"
     if pd.isna(closed := sound.loc[best, "gap_closed"]):
         return f"On {dataset}, {gain}."
-    return (
-        f"On {dataset}, {gain}: {closed:.0%} of the way to the accurate operator's "
-        f"{error['accurate']:.3f}."
-    )
+    how_far = f"{closed:.0%} of the way to" if closed <= 1 else "below"
+    found = f"On {dataset}, {gain}: {how_far} the accurate operator's {error['accurate']:.3f}."
+    if (ratio := sound.loc[best].get("speed_up", 0)) >= CLEARLY_FASTER:  # an older summary has none
+        found += f" At equal error it is {ratio:.0f} times as fast."
+    return found
 
 
 def sentences(summary: pd.DataFrame) -> list[str]:
