@@ -11,6 +11,8 @@ from opcorr.acoustics.files.media import read_parameter
 from opcorr.acoustics.media import layered_medium, ranges_of, unlike
 from opcorr.acoustics.medium import Medium
 from opcorr.config.loading import load_config
+from opcorr.evaluation import figures
+from opcorr.evaluation.results import Result
 from opcorr.io.stores import Store
 from opcorr.io.tensor_files import load_tensors, under
 from opcorr.plan import preflight
@@ -80,6 +82,23 @@ def test_speeds_are_compared_where_the_better_method_first_matches_the_other(pat
     assert matched["uncorrected"] < 0.5 * table.loc["accurate", "seconds_per_image"]
     refined = table.loc["medium_recursive_plus_accurate"]
     assert refined["seconds_to_match"] == refined["seconds_per_image"]
+
+
+def test_no_curve_is_drawn_twice_and_each_time_line_ends_at_its_row(patients):
+    graph, root, table = patients
+    stages = (graph.evaluate, graph.timing)
+    results = {
+        method: Result(
+            *(Store(root / s(0, "balls", method, "balls", "balls").output) for s in stages)
+        )
+        for method in ("accurate", "medium_recursive_plus_accurate", "medium_recursive")
+    }
+    drawn = [line.get_label().split()[0] for line in figures.convergence(results).axes[0].lines]
+    assert drawn == ["accurate", "medium_recursive"]
+    *_, line, dot = figures.error_against_time(results).axes[0].lines
+    row = table.loc["medium_recursive", ["seconds_per_image", "rel_l2"]].to_numpy(float)
+    for shown in (line, dot):
+        np.testing.assert_allclose(shown.get_xydata()[-1], row, rtol=1e-4)
 
 
 def test_the_splits_share_no_medium(patients):

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from opcorr.config.registry import METHODS
+from opcorr.config.registry import METHODS, Recipe
 from opcorr.evaluation.results import Result
 from opcorr.io.stores import Store
 
@@ -27,16 +28,25 @@ EXACT = ("accurate", "accurate_matrix")
 
 
 def save(figure: Figure, path: Path) -> None:
-    figure.savefig(path, dpi=100, format="png")
+    # The layout leaves too little room for long titles above square panels.
+    figure.savefig(path, dpi=100, format="png", bbox_inches="tight", pad_inches=0.05)
 
 
-def _colour(method: str) -> tuple[float, ...]:
-    palette = [*range(0, 20, 2), *range(1, 20, 2)]
-    return (
-        (0.0, 0.0, 0.0)
-        if method == "accurate"
-        else colormaps["tab20"](palette[list(METHODS).index(method) % 20 - 2])
-    )
+def _colour(method: str, results: Results) -> tuple[float, ...]:
+    """In the run's order, with the strong colours first."""
+    if method == "accurate":
+        return (0.0, 0.0, 0.0)
+    place = [name for name in results if name != "accurate"].index(method)
+    return colormaps["tab20"](2 * place % 20 + place // 10 % 2)
+
+
+def _with_own_steps(results: Results) -> Results:
+    """Without the rows that take an earlier row's steps, and would only cover its curves."""
+    first: dict[Recipe, str] = {}
+    for method in sorted(results, key=lambda name: METHODS[name].is_finished):
+        recipe = replace(METHODS[method], refined=False, accurate_finish=False)
+        first.setdefault(METHODS["accurate"] if recipe.is_accurate else recipe, method)
+    return {method: result for method, result in results.items() if method in first.values()}
 
 
 def _title(result: Result) -> str:
@@ -51,7 +61,7 @@ def gallery(
     columns = max(lengths) if max(lengths) <= 8 else PANELS_A_ROW
     rows = [-(-length // columns) for length in lengths]
     if side_by_side:
-        figure = Figure(figsize=(2.2 * sum(lengths) + 1, 2.6), layout="constrained")
+        figure = Figure(figsize=(2.2 * sum(lengths) + 1, 2.4), layout="constrained")
         areas = figure.subfigures(1, len(groups), width_ratios=np.add(lengths, 0.3), squeeze=False)
     else:
         figure = Figure(figsize=(1.6 * columns + 0.8, 2.3 * sum(rows)), layout="constrained")
@@ -161,14 +171,13 @@ def _panels(count: int, columns: int) -> tuple[Figure, list[Axes]]:
 def convergence(results: Results) -> Figure:
     figure, panels = _panels(len(CURVES) + 1, 3)
     for panel, (name, (label, scale)) in zip(panels, CURVES.items(), strict=False):
-        for method, result in results.items():
+        for method, result in _with_own_steps(results).items():
             if method in EXACT and name.endswith("_error"):
                 continue
             steps, curve = result.curve(name)
             stop = [int(np.searchsorted(steps, result.found.chosen.steps))]
-            panel.plot(
-                steps, curve, "o-", markevery=stop, color=_colour(method), label=result.label, ms=4
-            )
+            colour = _colour(method, results)
+            panel.plot(steps, curve, "o-", markevery=stop, color=colour, label=result.label, ms=4)
         panel.set(xlabel="step", title=label, yscale=scale if panel.lines else "linear")
         panel.set_xscale("symlog", linthresh=10)  # AEM takes ten times the steps of the others
         panel.set_xlim(left=0)
@@ -183,10 +192,12 @@ def convergence(results: Results) -> Figure:
 
 
 def alignment_bound(results: Results) -> Figure:
-    shown = {method: result for method, result in results.items() if method not in EXACT} or results
+    distinct = _with_own_steps(results)
+    shown = {method: row for method, row in distinct.items() if method not in EXACT} or distinct
     figure, panels = _panels(len(shown), 3)
     for panel, (method, result) in zip(panels, shown.items(), strict=True):
-        panel.plot(*result.curve("variational_alignment"), color=_colour(method), label="measured")
+        colour = _colour(method, results)
+        panel.plot(*result.curve("variational_alignment"), color=colour, label="measured")
         panel.plot(*result.curve("alignment_bound"), "--", color="grey", label="lower bound")
         panel.set_yscale("symlog", linthresh=1)
         panel.set(xlabel="step", title=result.label, ylim=(min(-0.1, panel.get_ylim()[0]), 1.5))
@@ -200,14 +211,13 @@ def error_against_time(results: Results) -> Figure:
         xscale="log", xlabel="seconds an image", ylabel="reconstruction error"
     )
     for method, result in results.items():
-        seconds, stop = result.seconds, result.found.chosen.steps
-        if stop and (method in EXACT or not result.found.accurate_calls_per_image):
-            steps, curve = result.curve("error")
-            early = (steps > 0) & (steps <= stop)
-            times = seconds - (stop - steps[early]) * result.timed("step")
-            panel.plot(times, curve[early], color=_colour(method), lw=1.2)
+        seconds, colour = result.seconds, _colour(method, results)
+        if not (METHODS[method].is_finished or result.diverged):
+            errors = result.error_by_step[1:]
+            spared = np.arange(len(errors))[::-1]
+            panel.plot(seconds - spared * result.timed("step"), errors, color=colour, lw=1.2)
         label = result.label + f" ({result.found.stored_mb:.3g} MB)" * bool(result.found.stored_mb)
-        panel.plot(seconds, result.mean("rel_l2"), "o", color=_colour(method), label=label)
+        panel.plot(seconds, result.mean("rel_l2"), "o", color=colour, label=label)
     panel.set_ylim(0, min(1.2, panel.get_ylim()[1]))
     panel.xaxis.set_minor_formatter(NullFormatter())
     panel.grid(alpha=0.25)

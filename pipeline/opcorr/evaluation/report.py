@@ -17,9 +17,10 @@ TEMPLATE = Path(__file__).with_name("report.html.jinja")
 CAPTIONS = {
     "reconstructions": "A shallow and a deep test image, with each method's relative L2 error.",
     "convergence": "Means over the first test images. A dot marks the stopping step chosen on the "
-    "validation split; a curve ends where an image diverges.",
-    "time": "Error against time. A line shows the same method stopped earlier, on the first test "
-    "images; the legend gives the size of what it stores.",
+    "validation split; a curve ends where an image diverges. Rows that take the same steps share "
+    "one curve.",
+    "time": "Error against time. A line shows the same method stopped earlier; the legend "
+    "gives the size of what it stores.",
     "bound": "The alignment of the whole functional's gradients, and its lower bound from the "
     "forward and adjoint errors (Lunz et al., section 4.2).",
     "data": "Data from the accurate operator A and from its approximation Ã.",

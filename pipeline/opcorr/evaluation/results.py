@@ -32,11 +32,17 @@ class Result:
             float(self.timing.read(name)[0]) if self.timing is not None and is_known else math.nan
         )
 
+    @cached_property
+    def error_by_step(self) -> np.ndarray:
+        """The mean over all images, from the start to the stop. An older store has none."""
+        if "error_by_step" not in self.scores:
+            return np.empty(0)
+        return np.asarray(self.scores.read("error_by_step").mean(axis=0))
+
     def seconds_to_reach(self, error: float) -> float:
         """If it stops as soon as the mean error is that low. Closing accurate calls all count."""
-        if "error_by_step" not in self.scores or math.isnan(error):
+        if not len(errors := self.error_by_step) or math.isnan(error):
             return math.nan
-        errors = self.scores.read("error_by_step").mean(axis=0)
         spared = len(errors) - 1 - next(iter(np.flatnonzero(errors <= error)), len(errors) - 1)
         is_finished = METHODS[self.found.settings.method].is_finished
         return self.seconds - int(spared) * self.timed("step") * (not is_finished)
