@@ -226,6 +226,12 @@ def test_a_users_factory_gets_each_items_parameter(tmp_path, monkeypatch):
         run_job(graph.simulate(0, "balls", "train"), tmp_path)
 
 
+@pytest.mark.parametrize("shape", [(), (1,), (1, 3), (2, 1, 3)])
+def test_a_parameter_keeps_its_files_shape(tmp_path, shape):
+    np.save(tmp_path / "a.npy", np.ones(shape))
+    assert read_parameter(tmp_path / "a.npy")["medium"].shape == shape
+
+
 def test_a_parameter_is_read_past_a_tables_notes(tmp_path):
     (tmp_path / "a.csv").write_text("temperature,37\n\n7,2,3\n4,5,6\n")
     assert read_parameter(tmp_path / "a.csv")["medium"].tolist() == [[7, 2, 3], [4, 5, 6]]

@@ -31,4 +31,5 @@ def read_parameter(path: Path) -> dict[str, np.ndarray]:
     arrays = [entry for entry in arrays if entry.axes] or arrays  # single values may be notes
     if "medium" not in entries and len(arrays) != 1:
         raise InputError(f"{path} must hold one array, or one named medium")
-    return {"medium": as_numbers((entries.get("medium") or arrays[0]).load(), str(path))}
+    values = (entries.get("medium") or arrays[0]).load()
+    return {"medium": as_numbers(values, str(path)).reshape(np.shape(values))}
