@@ -17,6 +17,6 @@ data:
 training: {start_from: tissue, initial_steps: 0, horizons: []}
 solver: {steps: 400, lambdas: [1.0e-4, 3.0e-4, 1.0e-3, 3.0e-3, 1.0e-2]}
 overrides:
-  - {method: uncorrected, solver: {lambdas: [3.0e-3, 1.0e-2, 3.0e-2, 1.0e-1, 3.0e-1]}}
-aem: {rank: 47, noise_factors: [2, 8, 32]}
+  - {method: uncorrected, solver: {lambdas: [1.0e-2, 3.0e-2, 1.0e-1, 3.0e-1, 1.0, 3.0]}}
+aem: {rank: 47, noise_factors: [0.5, 2, 8, 32, 128]}
 evaluation: {followed_images: 2, curve_points: 3}

@@ -15,8 +15,8 @@ data:
   sets:
     vessels: {train: 8, turn: false, validation: 2, test: 2, media: {train: 4, validation: 1, test: 1}}
 training: {start_from: tissue, initial_steps: 0, horizons: []}
-solver: {steps: 120, lambdas: [1.0e-3]}
+solver: {steps: 200, lambdas: [1.0e-3]}
 overrides:
-  - {method: uncorrected, solver: {lambdas: [3.0e-3, 1.0e-2, 3.0e-2, 1.0e-1, 3.0e-1]}}
+  - {method: uncorrected, solver: {lambdas: [1.0e-2, 3.0e-2, 1.0e-1, 3.0e-1, 1.0, 3.0]}}
 aem: {rank: 7, noise_factors: [8]}
 evaluation: {followed_images: 2, curve_points: 2}
