@@ -9,7 +9,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numpy import float32, int32, uint32
+from numpy import float32, int32, uint32, uint64
 
 from opcorr.acoustics.compiling import entry, inner
 
@@ -25,6 +25,15 @@ Rays = tuple[Any, ...]  # places, table, stride, scale, offset, bins and directi
 _inner = inner()
 
 
+@inner(inline="always")
+def _refine(nodes: np.ndarray, stride: int, out: np.ndarray) -> None:
+    later = nodes[1:]
+    for cell in range(len(later)):
+        node, rise = nodes[cell], later[cell] - nodes[cell]
+        for step in range(stride):
+            out[uint64(cell * stride + step)] = node + float32(step / stride) * rise
+
+
 @_inner
 def _slowness(table: np.ndarray, top: int, stride: int, out: np.ndarray) -> None:
     """Interpolate a detector's table at the pixels `out` [row, column], from the row `top` on."""
@@ -36,12 +45,11 @@ def _slowness(table: np.ndarray, top: int, stride: int, out: np.ndarray) -> None
         return
     first = top // stride
     lines = np.empty(((top + rows - 1) // stride - first + 2, table.shape[1] * stride), float32)
-    for step in range(stride):
-        share = float32(step / stride)
-        for line in range(len(lines)):
-            nodes, between = table[first + line], lines[line, step::stride]
-            for cell in range(len(nodes) - 1):
-                between[cell] = nodes[cell] + share * (nodes[cell + 1] - nodes[cell])
+    for line in range(len(lines)):
+        if stride == 2:  # only a constant stride is vectorised
+            _refine(table[first + line], 2, lines[line])
+        else:
+            _refine(table[first + line], stride, lines[line])
     for row in range(rows):
         line, share = (top + row) // stride - first, float32((top + row) % stride / stride)
         upper, lower, values = lines[line], lines[line + 1], out[row]
