@@ -5,6 +5,8 @@ import json
 import multiprocessing
 import resource
 import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -28,6 +30,7 @@ HERE = Path(__file__).parent
 CASE = HERE.parent / "tests" / "data" / "heterogeneous.npz"
 CPU = torch.device("cpu")
 MAX_DENSE_SIDE = 128  # the matrix at 256 x 256 would take 17 GB
+SIMULATED_IMAGES = 528
 
 Work = tuple[Callable[[], object], int]  # a call, and the images it handles
 
@@ -103,6 +106,21 @@ def _measure(name: str, side: int) -> tuple[float, float]:
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
+def _simulate_seconds() -> float:
+    """An image's share of a whole `opcorr simulate` on a stack, start-up and files included."""
+    case = np.load(CASE)
+    command = [str(Path(sys.executable).with_name("opcorr")), "simulate", "p0.npy", "-o", "y.npy"]
+    command += ["--sound-speed", "sound_speed.npy", "--density", "density.npy"]
+    command += [f"--dx={case['dx']}", f"--dt={case['dt']}", f"--samples={len(case['data'])}"]
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(Path(folder, "p0.npy"), np.stack([case["p0"]] * SIMULATED_IMAGES))
+        for name in ("sound_speed", "density"):
+            np.save(Path(folder, f"{name}.npy"), case[name])
+        began = time.perf_counter()
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        return (time.perf_counter() - began) / SIMULATED_IMAGES
+
+
 def _against_jwave(peer_python: str) -> None:
     case = np.load(CASE)
     medium = (case["sound_speed"], case["density"])
@@ -115,6 +133,7 @@ def _against_jwave(peer_python: str) -> None:
     print(f"time stepper {ours * 1e3:.1f} ms an image, {error:.1e} from k-Wave")
     print(f"j-Wave       {peer['seconds'] * 1e3:.1f} ms an image, {peer['error']:.1e} from k-Wave")
     print(f"  the time stepper is {peer['seconds'] / ours:.1f}x as fast as j-Wave")
+    print(f"  opcorr simulate is {peer['seconds'] / _simulate_seconds():.1f}x as fast as j-Wave")
 
 
 def main() -> None:
