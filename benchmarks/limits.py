@@ -1,6 +1,7 @@
 """What the form of the paper's gradients allows, if the networks were perfect.
 
-It reads the validation images of a run on the paper's problem: `python benchmarks/limits.py`.
+It reads a run on the paper's problem: `python benchmarks/limits.py`. Errors are on its validation
+images, as λ is tuned on them. First alignments are on the test images, like the claims.
 """
 
 import argparse
@@ -64,7 +65,7 @@ def _onto_the_range(blocks: Tensor) -> Projector:
     return project
 
 
-def _line(method: Method, accurate: Linear, images: Validation) -> str:
+def _least_error(method: Method, images: Validation) -> float:
     errors: dict[float, float] = {}
 
     def error_at(_: float, weight: float) -> float:
@@ -72,9 +73,7 @@ def _line(method: Method, accurate: Linear, images: Validation) -> str:
             errors[weight] = images.trial(method, weight, min(errors.values(), default=1))[0].error
         return errors[weight]
 
-    first = Estimate.of(diagnose(method, accurate, images.start, images.y)["alignment"].numpy())
-    weight = descend_grid(error_at, [1], LAMBDAS)[1]
-    return f"first alignment {first.value:.3f} ± {first.sem:.3f}, error {errors[weight]:.3f}"
+    return errors[descend_grid(error_at, [1], LAMBDAS)[1]]
 
 
 def main() -> None:
@@ -94,8 +93,14 @@ def main() -> None:
     for path in stores:
         y, truth = (torch.from_numpy(Store(path).read(name)) for name in ("data", "image"))
         images = Validation(Descent(), y, start_image(cheap, y, START_SCALE), truth, STEPS)
+        test = torch.from_numpy(Store(path.with_name("test.zarr")).read("data"))
+        start = start_image(cheap, test, START_SCALE)
         for name, method in forms.items():
-            print(f"{path.parents[1].name:9}{name:14}{_line(method, accurate, images)}")
+            first = Estimate.of(diagnose(method, accurate, start, test)["alignment"].numpy())
+            print(
+                f"{path.parents[1].name:9}{name:14}first alignment {first.value:.3f} ± "
+                f"{first.sem:.3f}, error {_least_error(method, images):.3f}"
+            )
 
 
 if __name__ == "__main__":
