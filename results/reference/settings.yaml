@@ -18,7 +18,7 @@ methods: [accurate, uncorrected, aem, forward, forward_recursive, forward_adjoin
 # Models to run on another data set: {trained_on, dataset, method} each.
 transfer: [{trained_on: vessels, dataset: balls, method: forward_adjoint_recursive}, {trained_on: balls, dataset: vessels, method: forward_adjoint_recursive}, {trained_on: vessels, dataset: balls, method: conditioned_recursive}, {trained_on: balls, dataset: vessels, method: conditioned_recursive}]
 # Exceptions, later ones winning: {dataset, method, network, training, solver} each.
-overrides: [{dataset: null, method: aem, network: {}, training: {}, solver: {steps: '1000'}}, {dataset: balls, method: aem, network: {}, training: {}, solver: {lambdas: ['1.0e-6', '3.0e-6', '1.0e-5', '3.0e-5', '1.0e-4', '3.0e-4'], steps: '2500'}}, {dataset: null, method: accurate, network: {}, training: {}, solver: {steps: '2000'}}, {dataset: null, method: fitted_linear, network: {}, training: {}, solver: {steps: '2000'}}, {dataset: balls, method: forward_recursive, network: {channels: ['48', '64', '96']}, training: {accurate_trajectories: '256', decay: '0.85', horizons: ['30', '100', '200', '200', '200'], lambda_range: ['5.0e-4', '4.0e-3'], steps: '800'}, solver: {}}, {dataset: null, method: forward_adjoint_recursive, network: {channels: ['32', '48'], recovery_steps: ['4', '2']}, training: {horizons: ['40', '50', '50'], initial_steps: '200', lambda_range: ['3.0e-3', '8.0e-3'], max_drift: null, steps: '300', trajectories: '64'}, solver: {}}, {dataset: null, method: forward_adjoint_unaided, network: {channels: ['32', '48'], recovery_steps: ['4', '2']}, training: {horizons: ['40', '50', '50'], initial_steps: '200', lambda_range: ['3.0e-3', '8.0e-3'], max_drift: null, steps: '300', trajectories: '64'}, solver: {}}, {dataset: balls, method: forward_adjoint_recursive, network: {channels: ['48', '64'], linear_adjoint: 'false', recovery_steps: ['40', '8']}, training: {accurate_trajectories: '256', decay: '0.85', horizons: ['60', '200', '300', '400', '400', '400', '400', '400'], initial_steps: '500', iterates: '24', lambda_range: ['2.0e-4', '2.0e-3'], max_drift: '1.15', steps: '900'}, solver: {steps: '700'}}, {dataset: balls, method: forward_adjoint_unaided, network: {channels: ['48', '64'], linear_adjoint: 'false', recovery_steps: ['40', '8']}, training: {decay: '0.85', horizons: ['10', '30', '60', '100', '200', '250', '250', '250'], initial_steps: '500', iterates: '24', lambda_range: ['3.0e-3', '6.0e-3'], steps: '400'}, solver: {lambdas: ['2.0e-3'], steps: '600'}}, {dataset: null, method: conditioned_recursive, network: {}, training: {}, solver: {steps: '1000'}}, {dataset: balls, method: conditioned_recursive, network: {}, training: {accurate_trajectories: '0', decay: '0.8', horizons: ['5', '20', '60', '150', '250', '300', '400', '400', '400', '400', '400', '400'], iterates: '24', lambda_range: ['1.0e-4', '2.0e-3'], learning_rate: '4.0e-3', max_drift: null, steps: '700', trajectories: '96'}, solver: {steps: '1400'}}, {dataset: vessels, method: conditioned_recursive, network: {}, training: {accurate_trajectories: '0', decay: '0.8', horizons: ['5', '20', '60', '150', '250', '300', '400', '400', '400', '400', '400', '400'], iterates: '24', lambda_range: ['1.0e-4', '2.0e-3'], learning_rate: '4.0e-3', max_drift: null, steps: '700', trajectories: '96'}, solver: {}}]
+overrides: [{dataset: null, method: aem, network: {}, training: {}, solver: {steps: '1000'}}, {dataset: balls, method: aem, network: {}, training: {}, solver: {lambdas: ['1.0e-6', '3.0e-6', '1.0e-5', '3.0e-5', '1.0e-4', '3.0e-4'], steps: '2500'}}, {dataset: null, method: accurate, network: {}, training: {}, solver: {steps: '2000'}}, {dataset: null, method: fitted_linear, network: {}, training: {}, solver: {steps: '2000'}}, {dataset: balls, method: forward_recursive, network: {channels: ['48', '64', '96']}, training: {accurate_trajectories: '256', decay: '0.85', horizons: ['30', '100', '200', '200', '200'], lambda_range: ['5.0e-4', '4.0e-3'], steps: '800'}, solver: {}}, {dataset: null, method: forward_adjoint_recursive, network: {channels: ['32', '48'], recovery_steps: ['4', '2']}, training: {horizons: ['40', '50', '50'], initial_steps: '200', lambda_range: ['3.0e-3', '8.0e-3'], max_drift: null, steps: '300', trajectories: '64'}, solver: {}}, {dataset: null, method: forward_adjoint_unaided, network: {channels: ['32', '48'], recovery_steps: ['4', '2']}, training: {horizons: ['40', '50', '50'], initial_steps: '200', lambda_range: ['3.0e-3', '8.0e-3'], max_drift: null, steps: '300', trajectories: '64'}, solver: {}}, {dataset: balls, method: forward_adjoint_recursive, network: {channels: ['48', '64'], linear_adjoint: 'false', recovery_steps: ['40', '8']}, training: {accurate_trajectories: '256', decay: '0.85', horizons: ['60', '200', '300', '400', '400', '400', '400', '400', '80'], initial_steps: '500', iterates: '24', lambda_range: ['2.0e-4', '2.0e-3'], max_drift: '1.15', steps: '900'}, solver: {steps: '700'}}, {dataset: balls, method: forward_adjoint_unaided, network: {channels: ['48', '64'], linear_adjoint: 'false', recovery_steps: ['40', '8']}, training: {decay: '0.85', horizons: ['10', '30', '60', '100', '200', '250', '250', '250'], initial_steps: '500', iterates: '24', lambda_range: ['3.0e-3', '6.0e-3'], steps: '400'}, solver: {lambdas: ['2.0e-3'], steps: '600'}}, {dataset: null, method: conditioned_recursive, network: {}, training: {}, solver: {steps: '1000'}}, {dataset: balls, method: conditioned_recursive, network: {}, training: {accurate_trajectories: '0', decay: '0.8', horizons: ['5', '20', '60', '150', '250', '300', '400', '400', '400', '400', '400', '400'], iterates: '24', lambda_range: ['1.0e-4', '2.0e-3'], learning_rate: '4.0e-3', max_drift: null, steps: '700', trajectories: '96'}, solver: {steps: '1400'}}, {dataset: vessels, method: conditioned_recursive, network: {}, training: {accurate_trajectories: '0', decay: '0.8', horizons: ['5', '20', '60', '150', '250', '300', '400', '400', '400', '400', '400', '400'], iterates: '24', lambda_range: ['1.0e-4', '2.0e-3'], learning_rate: '4.0e-3', max_drift: null, steps: '700', trajectories: '96'}, solver: {}}]
 
 # The grid and the medium.
 geometry:
@@ -68,6 +68,8 @@ operators:
 data:
   # Noise sigma, as a share of the clean data's maximum.
   noise: 0.01
+  # Simulate the data on a grid this many times as fine; 1 is the image's.
+  finer: 1
   # Data sets by name. `datasets` says which of them run.
   sets:
     balls: {kind: balls, train: 4096, validation: 32, test: 64}
@@ -88,6 +90,7 @@ data:
     #   dt (null). measurements: their sampling interval in s, if not ours.
     #   t0 (0.0). measurements: the time of their first sample, in s.
     #   reference_lambda (0.001). measurements: lambda of the accurate reconstructions that stand in for the truth.
+    #   media (null). Media that the images are spread over: {path, train, validation, test}, or {}.
 
 # The U-Nets.
 network:
@@ -110,6 +113,8 @@ network:
 training:
   # Solver steps that each recursive round looks ahead; one entry a round.
   horizons: [10, 30, 100, 150]
+  # A shipped model or a model file, whose weights round 0 starts from.
+  start_from: null
   # Optimiser steps of round 0, the non-recursive model.
   initial_steps: 500
   # Optimiser steps of each later round.
@@ -157,6 +162,8 @@ solver:
   lambdas: [1.0e-06, 3.0e-06, 1.0e-05, 3.0e-05, 0.0001, 0.0002, 0.0003, 0.0005, 0.001, 0.002, 0.003, 0.005, 0.01, 0.03]
   # Accurate steps that end a *_then_accurate method.
   finish_steps: 5
+  # Applications of A or A* that refine a *_plus_accurate method.
+  accurate_calls: 30
 
 # The approximation error method.
 aem:
@@ -178,6 +185,8 @@ evaluation:
   timed_images: 16
   # Test images whose iterations are followed, for the curves.
   followed_images: 64
+  # Up to twice this many steps are followed, at three accurate calls each.
+  curve_points: 24
 
 # How jobs run. Changing these reruns nothing.
 compute:

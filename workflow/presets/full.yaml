@@ -61,7 +61,8 @@ overrides:
     dataset: balls
     network: &balls {channels: [48, 64], recovery_steps: [40, 8], linear_adjoint: false}
     training:
-      horizons: [60, 200, 300, 400, 400, 400, 400, 400]
+      # Long rounds hold few early iterates, so a short one comes last.
+      horizons: [60, 200, 300, 400, 400, 400, 400, 400, 80]
       initial_steps: 500
       steps: 900
       decay: 0.85
@@ -80,7 +81,7 @@ overrides:
       decay: 0.85
       iterates: 24
       lambda_range: [3.0e-3, 6.0e-3]
-    # On validation, λ = 1e-3 has a twentieth less error, but its alignment falls to 0.09.
+    # On validation, λ = 1e-3 has a twentieth less error, but its alignment falls below 0.2.
     solver: {steps: 600, lambdas: [2.0e-3]}
   - {method: conditioned_recursive, solver: {steps: 1000}}
   - method: conditioned_recursive
