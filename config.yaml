@@ -49,7 +49,7 @@ geometry:
 
 # The accurate operator and its approximation.
 operators:
-  # photoacoustic, downsampling (the paper's toy case) or custom.
+  # photoacoustic, downsampling (from the paper) or custom.
   pair: photoacoustic
   # auto, block or stepper; for a custom pair, module:factory or a matrix file.
   accurate: auto
@@ -57,7 +57,9 @@ operators:
   approximate: null
   # Degrees past which the cheap operator is blind.
   max_angle: 60.0
-  # For a custom pair that returns flat data: their [rows, columns].
+  # Of a custom pair: one to three axes. null is [geometry.depth, geometry.lateral].
+  image_shape: null
+  # Of a custom pair, where its data come flat or in another layout: one to three axes.
   data_shape: null
   # Keyword arguments for a custom pair's factories.
   options: {}
@@ -75,12 +77,12 @@ data:
     balls: {kind: balls, train: 4096, validation: 32, test: 64}
     vessels: {kind: vessels, train: 2760, validation: 32, test: 64, turn: true}
     # Keys of a set, with their defaults:
-    #   kind (images). balls, vessels, images (your phantoms) or measurements (no ground truth).
+    #   kind (images). balls, vessels, images (to tile), arrays (as they are) or measurements (no truth).
     #   train (2760). Training items, at most, before turning.
     #   validation (32). Items that choose lambda and the stop.
     #   test (64). Items that are only ever scored.
     #   turn (false). Double the training images by a 90 degree turn.
-    #   path (null). images, measurements: a folder, a file or a glob pattern.
+    #   path (null). Your files: a folder, a file or a glob pattern.
     #   shrink (1.0). images: shrink by this factor before tiling.
     #   min_mean (0.01). images: drop tiles with a lower mean.
     #   invert (auto). images: whether they are dark on light.
@@ -150,6 +152,8 @@ solver:
   kind: accelerated
   # huber (smooth TV), tikhonov or l1.
   regulariser: huber
+  # nonnegative, or none for images that are signed or complex.
+  constraint: nonnegative
   # Add this many times the L1 norm to the regulariser.
   l1: 0.0
   # Where huber turns from quadratic to linear.

@@ -1,7 +1,6 @@
 """How far the operators lie from each other, and the scores on two measured scans."""
 
 import argparse
-import runpy
 from pathlib import Path
 
 import h5py
@@ -10,9 +9,10 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 import opcorr
+from hairs import score
 from opcorr.phantoms.vessels import vessel_image
 
-SHARED = Path(__file__).parents[2] / "shared"
+SCANS = Path(__file__).parents[2] / "shared" / "data" / "measured"
 IMAGES = 16
 
 
@@ -28,17 +28,16 @@ def _operators() -> None:
             print(f"{name:13}{kind:8}{(operator(x) - exact).norm() / exact.norm():8.2%}")
 
 
-def _hairs(shared: Path) -> None:
-    scan = shared / "data/measured/hairs_linear.hdf5"
-    score = runpy.run_path(str(shared / "score_hairs.py"))["score"]
+def _hairs(folder: Path) -> None:
+    scan = folder / "hairs_linear.hdf5"
     for flags in ({}, {"backproject": True, "envelope": True}):
         result = opcorr.reconstruct(scan, frame=0, **flags)
-        found, energy, width = score(result.image, 1e3 * result.depth, 1e3 * result.lateral)
+        found, energy, width = score(result.image, result.depth, result.lateral)
         print(f"hairs, {result.method}: {found} found, {energy:.1%} of the energy, {width:.2f} mm")
 
 
-def _mouse(shared: Path) -> None:
-    with h5py.File(scan := shared / "data/measured/mouse_arc.hdf5") as file:
+def _mouse(folder: Path) -> None:
+    with h5py.File(scan := folder / "mouse_arc.hdf5") as file:
         stored = file["recons/Reference Backprojection/0"][0, 0, 0]
     for flags in ({}, {"backproject": True}):
         result = opcorr.reconstruct(scan, wavelength=700, **flags)
@@ -48,13 +47,16 @@ def _mouse(shared: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--shared", type=Path, default=SHARED, help="holds the measured scans")
-    shared = parser.parse_args().shared
+    names = "hairs_linear.hdf5 and mouse_arc.hdf5"
+    parser.add_argument("--scans", type=Path, default=SCANS, help=f"the folder with {names}")
+    parser.add_argument("--shared", type=Path, help="a folder that has them in data/measured")
+    arguments = parser.parse_args()
+    folder = arguments.shared / "data/measured" if arguments.shared else arguments.scans
     _operators()
-    if not (shared / "data/measured").exists():
-        raise SystemExit(f"no scores on measured scans: {shared / 'data/measured'} is absent")
-    _hairs(shared)
-    _mouse(shared)
+    if not folder.exists():
+        raise SystemExit(f"{folder} is absent; docs/development.md says where to get {names}")
+    _hairs(folder)
+    _mouse(folder)
 
 
 if __name__ == "__main__":

@@ -9,12 +9,12 @@ from pathlib import Path
 import torch
 
 from opcorr import load_model
-from opcorr.corrections.base import Linear
-from opcorr.evaluation.diagnostics import diagnose
-from opcorr.evaluation.estimates import Estimate
 from opcorr.evaluation.metrics import relative_error
+from opcorr.evaluation.summary import Estimate
+from opcorr.evaluation.trust import diagnose
 from opcorr.io.stores import Store
-from opcorr.operators.base import operator_norm
+from opcorr.operators.measures import operator_norm
+from opcorr.solvers.method import Linear
 
 COLUMNS = ("error", "alignment", "forward_error", "adjoint_error")
 STRIDE = 25

@@ -13,13 +13,14 @@ import torch
 from torch import Tensor
 
 from opcorr import Acoustics
-from opcorr.corrections.base import Linear, Method
-from opcorr.evaluation.diagnostics import diagnose
-from opcorr.evaluation.estimates import Estimate
+from opcorr.evaluation.summary import Estimate
+from opcorr.evaluation.trust import diagnose
 from opcorr.evaluation.tuning import Validation, descend_grid
 from opcorr.io.stores import Store
-from opcorr.operators.base import Operator, operator_norm
+from opcorr.operators.base import Operator
+from opcorr.operators.measures import operator_norm
 from opcorr.solvers.descent import Descent, start_image
+from opcorr.solvers.method import Linear, Method
 
 RANK_TOLERANCE = 1e-5  # of |Ã|; float32 carries nothing weaker
 START_SCALE, STEPS = 4, 1000

@@ -12,12 +12,12 @@ from pathlib import Path
 
 import torch
 
-from opcorr.acoustics.detectors import Detectors
-from opcorr.acoustics.grid import Grid, View
-from opcorr.acoustics.instrument import Band, Instrument
-from opcorr.acoustics.medium import Medium
-from opcorr.acoustics.scanner import Scanner
-from opcorr.acoustics.timing import Timing
+from opcorr.acoustics.geometry.detectors import Detectors
+from opcorr.acoustics.geometry.grid import Grid, View
+from opcorr.acoustics.geometry.medium import Medium
+from opcorr.acoustics.geometry.timing import Timing
+from opcorr.acoustics.waves.response import Band, Instrument
+from opcorr.acoustics.waves.scanner import Scanner
 from opcorr.runtime import keep_freed_memory
 from speed import CPU, HERE, best_seconds
 

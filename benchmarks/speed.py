@@ -15,15 +15,15 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from opcorr.acoustics.forward import Acoustics
-from opcorr.acoustics.tissue import tissue_maps
+from opcorr.acoustics.geometry.media import tissue_maps
+from opcorr.acoustics.waves.forward import Acoustics
 from opcorr.config.settings import Network
-from opcorr.corrections.base import Linear
 from opcorr.corrections.conditioned import Conditioned
 from opcorr.corrections.forward_adjoint import ForwardAdjoint
-from opcorr.operators.base import probe
 from opcorr.operators.matrix import MatrixOperator
+from opcorr.operators.spaces import probe
 from opcorr.runtime import keep_freed_memory
+from opcorr.solvers.method import Linear
 from opcorr.training.trainer import Schedule, Trainer
 
 HERE = Path(__file__).parent

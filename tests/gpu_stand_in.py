@@ -74,7 +74,7 @@ class StandInGpu(TorchFunctionMode):
             return self._placed(result) if self.holds(moved) else result
         tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
         on_gpu = any(map(self.holds, tensors))
-        if on_gpu and name in ("numpy", "__array__"):
+        if on_gpu and name in ("numpy", "__array__") and not kwargs.get("force"):
             raise TypeError("can't convert cuda:0 device type tensor to numpy")
         if name in INDEXING:  # indices may come from the CPU, and a single value too
             on_gpu = self.holds(args[0])

@@ -12,7 +12,7 @@ from helpers import REPOSITORY, SMOKE
 from opcorr.config.loading import merge
 from opcorr.config.yaml_files import read_yaml
 from opcorr.evaluation.summary import read_table
-from opcorr.stages.task import Orders, Task
+from opcorr.stages.task import JobSpec, Task
 
 
 class Graph:
@@ -68,13 +68,13 @@ def small_graph(*layers, **settings):
     return Graph(merged)
 
 
-def orders_of(job, folder, parts=(), device="cpu"):
+def spec_of(job, folder, parts=(), device="cpu"):
     """As if Snakemake ran in `folder`."""
-    orders = Orders(**job.orders(Path(*job.output.parts[:2]), list(parts)), device=device)
-    orders.root, orders.output = folder / orders.root, folder / orders.output
-    for files in orders.inputs.values():
+    spec = JobSpec(**job.spec(Path(*job.output.parts[:2]), list(parts)), device=device)
+    spec.root, spec.output = folder / spec.root, folder / spec.output
+    for files in spec.inputs.values():
         files[:] = [(folder / path, fingerprint) for path, fingerprint in files]
-    return orders
+    return spec
 
 
 def run_job(job, folder, parts=(), device="cpu"):
@@ -82,7 +82,7 @@ def run_job(job, folder, parts=(), device="cpu"):
     if not (folder / job.output).exists():
         for needed in parts or needs(job):
             run_job(needed, folder, device=device)
-        Task(job.stage, orders_of(job, folder, parts, device)).run()
+        Task(job.stage, spec_of(job, folder, parts, device)).run()
     return folder / job.output
 
 

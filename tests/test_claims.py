@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 from scipy.stats import bootstrap, ttest_rel
 
-from opcorr.config.findings import Chosen, Evaluation, Row
 from opcorr.evaluation.claims import FA, FAR, FR, UNAIDED, F, claims_table
 from opcorr.evaluation.headline import notes, sentences
 from opcorr.evaluation.results import Result
+from opcorr.io.schemas import Chosen, Evaluation, Row
 
 IMAGES, STEPS = 64, [0, 40, 60, 100]
 # (method, data set, trained on, tuned on): error, alignments, forward and adjoint error, data term

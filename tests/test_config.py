@@ -7,10 +7,10 @@ from helpers import REPOSITORY
 from opcorr import InputError
 from opcorr.config.loading import all_keys, load_config, section_for
 from opcorr.config.settings import Config
-from opcorr.config.slices import Wildcards
 from opcorr.config.template import commented_yaml
 from opcorr.config.yaml_files import read_yaml
 from opcorr.plan import preflight, resources
+from opcorr.stages.slices import Wildcards
 from plans import small_graph
 
 TEXT = "# µs\nname: no\nseed: 010\ndata:\n  noise: 1e-3\t# low\nsolver:\n"

@@ -11,11 +11,11 @@ import torch
 from gpu_stand_in import CUDA, StandInGpu
 from helpers import relative
 from opcorr import Acoustics, InputError, Operator, dot_test, runtime
-from opcorr.acoustics import stepper
+from opcorr.acoustics.waves import stepper
 from opcorr.evaluation.summary import read_table
 from opcorr.io.records import read_record
-from opcorr.operators.base import probe
 from opcorr.operators.external import as_operator
+from opcorr.operators.spaces import probe
 from opcorr.plan import preflight
 from opcorr.stages import task
 from plans import run_job, small_graph
@@ -64,14 +64,15 @@ def test_every_stage_runs_on_a_gpu_and_records_it(gpu, tmp_path):
         solver={"steps": 4},
     )
     table = read_table(run_job(graph.summary(), tmp_path, device="cuda"))
-    assert (table["status"] == "ok").all() and table["rel_l2"].max() < 1
+    on_cpu = read_table(run_job(graph.summary(), tmp_path / "cpu"))
+    assert table["rel_l2"].to_numpy() == pytest.approx(on_cpu["rel_l2"].to_numpy(), rel=1e-3)
     trained = read_record(tmp_path / graph.train(0, "balls", "forward", 1).output)
     assert trained["device"] == "cuda:0 (Stand-in)"
 
 
 @pytest.mark.parametrize("method", ["scanner", "backproject", "travel_time", "model"])
 def test_commands_give_the_cpus_image(gpu, opcorr, monkeypatch, method):
-    monkeypatch.setattr("opcorr.acoustics.offsets.STEPS", 3)  # the stand-in is slow
+    monkeypatch.setattr("opcorr.acoustics.instrument.offsets.STEPS", 3)  # the stand-in is slow
     np.save("y.npy", record(arc(32, 0, 360)))
     flags = ["--arc", "0.015,0,360", "--view", VIEW, "--dt", 1 / RATE, "--leave-out", 4]
     flags += ["--sound-speed", "auto" if method == "backproject" else SPEED, "--pixel", 2.5e-4]

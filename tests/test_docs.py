@@ -8,13 +8,16 @@ import sys
 import numpy as np
 import pytest
 from PIL import Image
+from scipy import ndimage
 
 from helpers import DATA, REPOSITORY, write_ipasc
 from opcorr.config.loading import load_config
 from opcorr.config.yaml_files import read_yaml
+from opcorr.io.outputs import Labelled, write_output
 from scanners import arc, record, write_patato
 
 PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
+NOISE = np.random.default_rng(0).random((64, 64))
 QUICKLY = [
     "--config",
     "methods=[conditioned_recursive]",
@@ -26,6 +29,26 @@ QUICKLY = [
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def shows_absorbers(picture):
+    """Whether the plot's own area has a background, and something that stands out from it."""
+    colours = np.asarray(Image.open(picture).convert("RGB"), float)
+    regions = ndimage.label((colours < 255).any(axis=2))[0]
+    plot = regions == np.bincount(regions[regions > 0]).argmax()
+    inside = colours[ndimage.binary_erosion(plot, iterations=4)]
+    shades, counts = np.unique(inside, axis=0, return_counts=True)
+    differences = np.abs(inside - shades[counts.argmax()]).max(axis=1)
+    return differences.max() > 128 and (differences < 24).mean() > 0.25
+
+
+@pytest.mark.parametrize(
+    "image", [np.zeros((9, 9)), np.ones((9, 9)), NOISE], ids=["0", "1", "noise"]
+)
+def test_a_picture_of_nothing_is_noticed(tmp_path, image):
+    axes = dict.fromkeys(("depth", "lateral"), np.arange(len(image)) * 1e-4)
+    write_output(tmp_path / "x.png", Labelled("image", [image], None, axes))
+    assert not shows_absorbers(tmp_path / "x.png")
 
 
 def test_the_walk_through(opcorr, tmp_path):
@@ -41,7 +64,7 @@ def test_the_walk_through(opcorr, tmp_path):
         else:
             opcorr(*arguments)
     for name in ("mouse", "baseline", "ring", "accurate", "uncorrected", "corrected"):
-        assert np.asarray(Image.open(tmp_path / f"{name}.png")).std() > 0
+        assert shows_absorbers(tmp_path / f"{name}.png")
 
 
 def test_the_readme_needs_no_file_of_yours(opcorr, tmp_path):
@@ -49,7 +72,7 @@ def test_the_readme_needs_no_file_of_yours(opcorr, tmp_path):
     commands = [shlex.split(line, comments=True) for line in lines]
     printed = [opcorr(*words[1:]) for words in commands if words[0] == "opcorr"]
     assert len(printed) == 2 and "warning" not in "".join(printed)
-    assert np.asarray(Image.open(tmp_path / "image.png")).std() > 0
+    assert shows_absorbers(tmp_path / "image.png")
 
 
 def test_the_python_examples(tmp_path, monkeypatch):

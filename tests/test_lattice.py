@@ -9,10 +9,10 @@ from scipy.ndimage import gaussian_filter
 
 from helpers import DATA, relative
 from opcorr import Acoustics, dot_test
-from opcorr.acoustics.media import layered_medium
-from opcorr.acoustics.medium_correction import MediumCorrection
+from opcorr.acoustics.geometry.media import layered_medium
+from opcorr.acoustics.waves.medium_correction import MediumCorrection
 from opcorr.config.settings import Network
-from opcorr.operators.base import probe
+from opcorr.operators.spaces import probe
 
 pytestmark = pytest.mark.xdist_group("lattice")  # its kernels compile once
 

@@ -7,14 +7,14 @@ from scipy.io import savemat
 
 from helpers import relative
 from opcorr import Acoustics, InputError, load_model
-from opcorr.acoustics.files.media import read_parameter
-from opcorr.acoustics.media import layered_medium, ranges_of, unlike
-from opcorr.acoustics.medium import Medium
+from opcorr.acoustics.geometry.media import layered_medium, ranges_of, traits_outside
+from opcorr.acoustics.geometry.medium import Medium
 from opcorr.config.loading import load_config
 from opcorr.evaluation import figures
 from opcorr.evaluation.results import Result
 from opcorr.io.stores import Store
 from opcorr.io.tensor_files import load_tensors, under
+from opcorr.phantoms.media import read_parameter
 from opcorr.plan import preflight
 from plans import run_job, small_graph, summary_of
 
@@ -244,8 +244,8 @@ MEDIA = {"data": {"sets": {"balls": {"media": {}}}}}
     ("settings", "message"),
     [
         (MEDIA | {"methods": ["fitted_aem"]}, "a fit for every training medium"),
-        (MEDIA | {"operators": {"accurate": "block"}}, "only in a uniform medium"),
-        (MEDIA | {"operators": {"pair": "downsampling"}}, "needs the photoacoustic pair"),
+        (MEDIA | {"operators": {"accurate": "block"}}, "only in one uniform medium"),
+        (MEDIA | {"operators": {"pair": "downsampling"}}, "pair has no media"),
         ({"methods": ["medium_recursive"], "geometry": {"arc": [0.01, 0, 90]}}, "needs a line"),
         ({"data": {"finer": 2}, "operators": {"pair": "downsampling"}}, "no finer grid"),
     ],
@@ -257,10 +257,12 @@ def test_settings_that_cannot_work_are_refused(settings, message):
 
 def test_new_layers_are_familiar_at_any_size_and_bone_is_not():
     rng = np.random.default_rng(0)
-    ranges = ranges_of(Medium(**layered_medium((64, 64), rng)) for _ in range(100))
-    assert not any(unlike(Medium(**layered_medium((n, n), rng)), ranges) for n in range(40, 140, 5))
+    ranges = ranges_of(layered_medium((64, 64), rng) for _ in range(100))
+    assert not any(
+        traits_outside(Medium(**layered_medium((n, n), rng)), ranges) for n in range(40, 140, 5)
+    )
     maps = layered_medium((64, 64), rng)
     maps["sound_speed"][30:36, 30:36] = 2800
-    assert "a sound speed of 2800" in unlike(Medium(**maps), ranges)[0]
+    assert "a sound speed of 2800" in traits_outside(Medium(**maps), ranges)[0]
     speckle = Medium(rng.uniform(1450, 1600, (64, 64)))
-    assert "sum of reflections" in unlike(speckle, ranges)[0]
+    assert "sum of reflections" in traits_outside(speckle, ranges)[0]

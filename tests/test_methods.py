@@ -7,18 +7,19 @@ from helpers import relative
 from opcorr import Acoustics
 from opcorr.config.settings import Network, Solver
 from opcorr.corrections.aem import ErrorModel, error_statistics
-from opcorr.corrections.base import Linear
 from opcorr.corrections.conditioned import Conditioned
 from opcorr.corrections.forward import Forward
 from opcorr.corrections.forward_adjoint import ForwardAdjoint
 from opcorr.corrections.networks import unet
 from opcorr.corrections.unrolled import Unrolled
-from opcorr.evaluation.diagnostics import diagnose
+from opcorr.evaluation.trust import diagnose
 from opcorr.evaluation.tuning import Validation, descend_grid
-from opcorr.operators.base import operator_norm, probe, with_noise
 from opcorr.operators.matrix import MatrixOperator
+from opcorr.operators.measures import operator_norm
+from opcorr.operators.spaces import Space, probe, with_noise
 from opcorr.phantoms.balls import ball
 from opcorr.solvers.descent import Descent, start_image
+from opcorr.solvers.method import Linear
 from opcorr.solvers.regularisers import PseudoHuber, Tikhonov
 from opcorr.training.optimisers import orthogonalised
 
@@ -195,7 +196,7 @@ def test_the_alignment_bound_is_tight_for_the_accurate_operator():
 @pytest.mark.parametrize("shape", [(1, 37), (17, 5), (32, 32)])
 def test_networks_keep_any_shape(architecture, shape):
     signal = probe(shape, CPU, 2)
-    assert unet(Network(architecture=architecture))(signal).shape == signal.shape
+    assert unet(Network(architecture=architecture), Space(shape))(signal).shape == signal.shape
 
 
 def test_muon_orthogonalises():

@@ -9,14 +9,15 @@ from scipy.special import j0
 
 from helpers import DATA, relative
 from opcorr import Acoustics, dot_test
-from opcorr.acoustics.fourier_filter import FourierFilter
-from opcorr.acoustics.tissue import tissue_maps
-from opcorr.acoustics.window import Window
-from opcorr.config.pair import PairSettings
-from opcorr.operators.base import Operator, norms, operator_norm, probe
+from opcorr.acoustics.geometry.media import tissue_maps
+from opcorr.acoustics.waves.fourier_filter import FourierFilter
+from opcorr.config.pairs import PairSettings
+from opcorr.operators.base import Operator
 from opcorr.operators.downsampling import downsampling_pair
 from opcorr.operators.fitted import fit_kernel, kernel_operator
-from opcorr.operators.matrix import as_matrix
+from opcorr.operators.matrix import AlongAxes, as_matrix
+from opcorr.operators.measures import operator_norm
+from opcorr.operators.spaces import norms, probe
 
 CPU = torch.device("cpu")
 
@@ -68,7 +69,7 @@ def test_every_operator_passes_the_dot_test(depth, lateral, samples, courant):
     operators += [toy.accurate, toy.approximate, as_matrix(uniform.accurate())]
     operators += [
         *(kernel_operator(fit_kernel(stepper, 2, n), depth) for n in (1, 3)),
-        Window(uniform.accurate(), 1),
+        AlongAxes((samples, lateral), np.eye(lateral)[1:-1]) @ uniform.accurate(),
     ]
     assert max(map(dot_test, operators)) < 1e-4
 

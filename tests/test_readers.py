@@ -7,9 +7,9 @@ from PIL import Image
 
 from helpers import relative
 from opcorr import InputError
+from opcorr.acoustics.geometry.timing import resample
 from opcorr.io.containers import list_arrays
 from opcorr.io.pictures import read_images
-from opcorr.io.resampling import resample
 
 TABLE = [[0.5, -1.25, 3e-5], [2, 0, -4], [1.5, 7, 0.125]]
 SHAPE = np.zeros((16, 24))

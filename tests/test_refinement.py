@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from scipy.optimize import nnls
 
 from helpers import relative
-from opcorr.corrections.base import Linear
-from opcorr.operators.base import Counted, operator_norm
 from opcorr.operators.matrix import MatrixOperator
+from opcorr.operators.measures import Counted, operator_norm
 from opcorr.solvers.descent import Descent
+from opcorr.solvers.method import Linear
 from opcorr.solvers.refinement import calls_used, refine
 from opcorr.solvers.regularisers import Tikhonov
 

@@ -10,7 +10,7 @@ from opcorr.config.loading import all_keys
 from opcorr.config.settings import Config, DataSet
 from opcorr.plan import fingerprints
 from opcorr.stages.task import Task
-from plans import orders_of, small_graph
+from plans import small_graph, spec_of
 
 BASE = {"methods": ["uncorrected", "aem", "forward_recursive", "fitted_then_accurate"]}
 TIMES = {"timing", "figures", "summary", "seeds"}
@@ -21,7 +21,8 @@ DATA = ROUNDS | {"simulate", "aem"}
 OPERATORS = DATA | {"calibrate", "fit"}
 IMAGES = DATA | {"phantoms"}
 CUSTOM = {"operators": {"pair": "custom", "accurate": "a.npy", "approximate": "a.npy"}}
-RING = {"geometry": {"arc": [0.003, 0, 360]}}
+OFF_LINE, NO_FIT = OPERATORS - {"fit"}, {"methods": BASE["methods"][:-1]}
+RING = NO_FIT | {"geometry": {"arc": [0.003, 0, 360]}}
 PICTURES = {"data": {"sets": {"balls": {"kind": "images", "path": "a.npy"}}}}
 SCANS = {"data": {"sets": {"balls": {"kind": "measurements", "path": "a.npy"}}}}
 
@@ -47,14 +48,15 @@ EDITS = {
     "geometry.sound_speed": (1540, OPERATORS),
     "geometry.density": (1100, OPERATORS),
     "geometry.medium": ("tissue", OPERATORS),
-    "geometry.arc": ([0.003, 0, 360], OPERATORS),
-    "geometry.sensors": (9, OPERATORS, RING),
-    "geometry.detectors": ("a.npy", OPERATORS),
-    "geometry.centre": ([0, 1e-4], OPERATORS, RING),
+    "geometry.arc": ([0.003, 0, 360], OFF_LINE, NO_FIT),
+    "geometry.sensors": (9, OFF_LINE, RING),
+    "geometry.detectors": ("a.npy", OFF_LINE, NO_FIT),
+    "geometry.centre": ([0, 1e-4], OFF_LINE, RING),
     "operators.pair": ("downsampling", OPERATORS),
     "operators.accurate": ("stepper", OPERATORS),
     "operators.approximate": ("b.npy", OPERATORS, CUSTOM),
     "operators.max_angle": (45, OPERATORS),
+    "operators.image_shape": ([3, 3], OPERATORS | IMAGES, CUSTOM),
     "operators.data_shape": ([2, 2], OPERATORS, CUSTOM),
     "operators.options": ({"angles": 3}, OPERATORS, CUSTOM),
     "operators.matrix_limit_mb": (0, OPERATORS, {"operators": {"accurate": "stepper"}}),
@@ -102,6 +104,7 @@ EDITS = {
     "training.precision": ("float32", ROUNDS),
     "solver.kind": ("gradient_descent", ROUNDS),
     "solver.regulariser": ("tikhonov", ROUNDS),
+    "solver.constraint": ("none", DATA),
     "solver.l1": (0.5, ROUNDS),
     "solver.delta": (0.1, ROUNDS),
     "solver.step_size": (0.01, ROUNDS),
@@ -203,7 +206,7 @@ def test_an_addition_leaves_the_rest_alone(edit, wildcard, new):
         (SCANS, DATA),
         (nested("data.sets.balls.media.path", "a.npy"), DATA | {"media"}),
         (nested("training.start_from", "a.npy"), ROUNDS),
-        (nested("geometry.detectors", "a.npy"), OPERATORS),
+        (NO_FIT | nested("geometry.detectors", "a.npy"), OFF_LINE),
         ({"scans": ["a.npy"]}, {"reconstruct"}),
     ],
 )
@@ -233,7 +236,7 @@ def test_an_edit_to_what_a_users_module_imports_counts(tmp_path):
         ("training/trainer.py", ROUNDS),
         ("corrections/forward.py", ROUNDS),
         ("phantoms/balls.py", IMAGES | {"toy"}),
-        ("acoustics/uniform.py", OPERATORS),
+        ("acoustics/waves/uniform.py", OPERATORS),
         ("phantoms/vessels.py", None),
         ("cli.py", None),
     ],
@@ -266,7 +269,7 @@ def test_a_users_file_is_read_again_only_when_it_has_changed(monkeypatch):
 
 def test_a_stage_cannot_read_a_key_that_its_rule_does_not_name():
     job = small_graph(data={"sets": {"a.b": {"kind": "balls"}}}).phantoms(0, "a.b", "test")
-    task = Task(job.stage, orders_of(job, Path()))
+    task = Task(job.stage, spec_of(job, Path()))
     assert (task.dataset.test, task.config.geometry.depth) == (64, 24)
     for section, key in (
         (task.dataset, "train"),

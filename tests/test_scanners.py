@@ -11,8 +11,8 @@ import scipy.io
 
 import opcorr as api
 from helpers import SHARED, needs_shared, relative, write_ipasc
-from opcorr.acoustics.channels import declipped
-from opcorr.acoustics.tissue import tissue_maps
+from opcorr.acoustics.geometry.media import tissue_maps
+from opcorr.acoustics.instrument.channels import declipped
 from opcorr.phantoms.vessels import vessel_image
 from scanners import HALF, RATE, SPEED, VIEW, arc, line, on_spheres, record, write_patato
 

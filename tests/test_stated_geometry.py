@@ -17,7 +17,7 @@ from opcorr.config.loading import load_config
 from opcorr.config.options import RecordOptions
 from opcorr.config.yaml_files import read_yaml
 from opcorr.io.containers import list_arrays
-from opcorr.io.matrices import read_matrix
+from opcorr.io.stacks import read_matrix
 from saved_scans import CLEAN, DT, DX, SPEED
 
 Y = CLEAN["data"]

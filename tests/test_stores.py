@@ -7,7 +7,7 @@ import torch
 
 from helpers import DATA, relative
 from opcorr import Acoustics, InputError, load_model
-from opcorr.io.stores import IMAGES, Store, write_store
+from opcorr.io.stores import Store, write_store
 from opcorr.io.tensor_files import load_tensors, save_tensors
 
 VERSION_1 = DATA / "version-1"
@@ -73,7 +73,10 @@ def test_a_damaged_model_is_refused_by_name(tmp_path, damage):
 
 def test_a_failed_write_leaves_the_old_store_and_nothing_else(store):
     before = Store(store).read("image")
-    with pytest.raises(OSError, match="disk"), write_store(store, {"image": IMAGES}, {}) as writer:
+    with (
+        pytest.raises(OSError, match="disk"),
+        write_store(store, {"image": ("batch", "depth", "lateral")}, {}) as writer,
+    ):
         writer.append({"image": np.zeros((1, 2, 2))})
         raise OSError("disk full")
     np.testing.assert_array_equal(Store(store).read("image"), before)
@@ -81,6 +84,6 @@ def test_a_failed_write_leaves_the_old_store_and_nothing_else(store):
 
 
 def test_all_zero_blocks_are_stored(tmp_path):
-    with write_store(tmp_path / "a.zarr", {"image": IMAGES}, {}) as writer:
+    with write_store(tmp_path / "a.zarr", {"image": ("batch", "depth", "lateral")}, {}) as writer:
         writer.extend({"image": np.zeros((count, 2, 2))} for count in (2, 1))
     assert Store(tmp_path / "a.zarr").read("image").shape == (3, 2, 2)

@@ -9,9 +9,9 @@ import torch
 
 from helpers import REPOSITORY, relative
 from opcorr import Acoustics, load_model
-from opcorr.acoustics.stepper import TimeStepper
-from opcorr.acoustics.tissue import tissue_maps
-from opcorr.operators.base import with_noise
+from opcorr.acoustics.geometry.media import tissue_maps
+from opcorr.acoustics.waves.stepper import TimeStepper
+from opcorr.operators.spaces import with_noise
 from opcorr.phantoms.vessels import vessel_image
 
 pytestmark = pytest.mark.xdist_group("lattice")  # its kernels compile once

@@ -15,13 +15,14 @@ from scipy.special import j0
 
 from helpers import DATA, relative
 from opcorr import Acoustics, dot_test
-from opcorr.acoustics import rays
-from opcorr.acoustics.delays import Delays
-from opcorr.acoustics.detectors import Detectors
-from opcorr.acoustics.grid import Grid
-from opcorr.acoustics.medium import Medium
-from opcorr.acoustics.tissue import tissue_maps
-from opcorr.operators.base import Operator, probe
+from opcorr.acoustics.geometry.detectors import Detectors
+from opcorr.acoustics.geometry.grid import Grid
+from opcorr.acoustics.geometry.media import tissue_maps
+from opcorr.acoustics.geometry.medium import Medium
+from opcorr.acoustics.waves import rays
+from opcorr.acoustics.waves.delays import Delays
+from opcorr.operators.base import Operator
+from opcorr.operators.spaces import probe
 from opcorr.phantoms.vessels import vessel_image
 
 CPU = torch.device("cpu")

@@ -23,7 +23,7 @@ from opcorr.io.stores import Store
 from opcorr.io.tensor_files import load_tensors
 from opcorr.plan import preflight
 from opcorr.runtime import claim_gpu
-from plans import orders_of, run_job, small_graph
+from plans import run_job, small_graph, spec_of
 from scanners import arc, record, write_patato
 
 pytestmark = pytest.mark.xdist_group("workflow")  # they share one run
@@ -278,9 +278,9 @@ def test_training_resumes_after_kill_9_with_the_same_numbers(tmp_path, caplog, f
 
     runner, threads = REPOSITORY / "pipeline/opcorr/stages/__main__.py", torch.get_num_threads()
     command = [sys.executable, "-P", runner, str(threads), "", "train", tmp_path / "logs/a.log"]
-    orders = tmp_path / "orders.json"
-    orders.write_text(orders_of(job, tmp_path).model_dump_json(exclude_unset=True))
-    with subprocess.Popen(command, stdin=orders.open()) as process:
+    spec = tmp_path / "spec.json"
+    spec.write_text(spec_of(job, tmp_path).model_dump_json(exclude_unset=True))
+    with subprocess.Popen(command, stdin=spec.open()) as process:
         while not list(output.parent.glob(".checkpoint-*")) and process.poll() is None:
             time.sleep(0.01)
         process.kill()

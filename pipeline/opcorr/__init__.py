@@ -7,12 +7,14 @@ from opcorr.errors import InputError
 from opcorr.version import __version__
 
 if TYPE_CHECKING:
-    from opcorr.acoustics.forward import Acoustics
+    from opcorr.acoustics.waves.forward import Acoustics
     from opcorr.api.configs import init
     from opcorr.api.reconstruction import Reconstruction, reconstruct
     from opcorr.api.simulation import simulate
-    from opcorr.model import Model, load_model
-    from opcorr.operators.base import Operator, dot_test
+    from opcorr.corrections.model import Model
+    from opcorr.operators.base import Operator
+    from opcorr.operators.measures import dot_test
+    from opcorr.reconstruction.models import load_model
 
 __all__ = [
     "Acoustics",
@@ -30,13 +32,13 @@ __all__ = [
 
 # Imported on first use, so that the Snakefile and `opcorr --help` do not wait for torch.
 _HOMES = {
-    "Acoustics": "opcorr.acoustics.forward",
-    "Model": "opcorr.model",
+    "Acoustics": "opcorr.acoustics.waves.forward",
+    "Model": "opcorr.corrections.model",
     "Operator": "opcorr.operators.base",
     "Reconstruction": "opcorr.api.reconstruction",
-    "dot_test": "opcorr.operators.base",
+    "dot_test": "opcorr.operators.measures",
     "init": "opcorr.api.configs",
-    "load_model": "opcorr.model",
+    "load_model": "opcorr.reconstruction.models",
     "reconstruct": "opcorr.api.reconstruction",
     "simulate": "opcorr.api.simulation",
 }

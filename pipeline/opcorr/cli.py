@@ -1,14 +1,15 @@
-"""The `opcorr` command's arguments."""
+"""The `opcorr` command."""
 
 import argparse
 import inspect
 import logging
 import re
+import shlex
 import sys
 from collections.abc import Sequence
-from importlib import import_module
 from pathlib import Path
 
+import opcorr
 from opcorr.config import options
 from opcorr.config.fields import Section
 from opcorr.errors import InputError
@@ -95,6 +96,30 @@ def _show_messages() -> None:
     log.setLevel(logging.INFO)
 
 
+def _run(arguments: argparse.Namespace) -> None:
+    if arguments.command == "run":
+        from opcorr.commands.run import run
+
+        run(arguments)
+        return
+    output, flags = str(arguments.output), arguments.options
+    if arguments.command == "init":
+        config = opcorr.init(output, arguments.like, **flags)
+        elsewhere = "" if output == "config.yaml" else f" --configfile {shlex.quote(output)}"
+        print(f"wrote {output}; run it with: opcorr run --cores all{elsewhere}")
+        if arguments.like and config.datasets:
+            model = f"results/{config.name}/models/{config.datasets[0]}/{config.methods[-1]}"
+            print(f"then use: --model {model}.safetensors")
+        return
+    if arguments.command == "simulate":
+        opcorr.simulate(arguments.image, output, device=arguments.device, **flags)
+    else:
+        opcorr.reconstruct(
+            arguments.data, output, device=arguments.device, keep_image=False, **flags
+        )
+    print(f"wrote {output}")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     arguments, arguments_for_snakemake = parser.parse_known_args(argv)
@@ -107,7 +132,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     _show_messages()
     keep_freed_memory()
     try:
-        import_module(f"opcorr.commands.{arguments.command}").run(arguments)
+        _run(arguments)
     except (InputError, OSError) as error:
         print(f"opcorr: {error}", file=sys.stderr)
         return 1

@@ -1,4 +1,4 @@
-"""Process-wide set-up for opcorr's own commands: allocator, threads and device."""
+"""Process-wide matters of opcorr's own commands: allocator, threads, device and progress."""
 
 import ctypes
 import fcntl
@@ -9,10 +9,10 @@ import re
 import sys
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, NoReturn
+from typing import IO, TYPE_CHECKING, NoReturn, TypeVar
 
 from opcorr.errors import InputError
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import torch
 
 log = logging.getLogger(__name__)
+progress_log = logging.getLogger("opcorr.progress")
 
 STATE = Path(".snakemake", "opcorr")  # logs, locks and caches that are safe to delete
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -121,3 +122,31 @@ def choose_device(setting: str) -> "torch.device":
     torch.backends.cudnn.deterministic = True
     torch.backends.cudnn.allow_tf32 = False  # or an operator's adjoint is off by 1e-3
     return device
+
+
+Item = TypeVar("Item")
+
+
+class Progress:
+    """Logs whole lines: jobs share a terminal, so a redrawn bar would garble it."""
+
+    def __init__(self, total: int, what: str, every_seconds: float = 15) -> None:
+        self.total, self.what, self.every_seconds, self.done = total, what, every_seconds, 0
+        self.began = self.reported = time.perf_counter()
+
+    def advance(self) -> None:
+        self.done += 1
+        now = time.perf_counter()
+        if now - self.reported >= self.every_seconds and self.done < self.total:
+            left = (now - self.began) / self.done * (self.total - self.done)
+            progress_log.info(
+                "%s %d%%, about %.0f s left", self.what, 100 * self.done // self.total, left
+            )
+            self.reported = now
+
+
+def progress(items: Sequence[Item], what: str) -> Iterator[Item]:
+    counter = Progress(len(items), what)
+    for item in items:
+        yield item
+        counter.advance()

@@ -2,14 +2,16 @@
 # shell is stage(...) also gets a log and the conda environment.
 from opcorr.config.registry import FAMILIES, FITTED, GENERATORS, METHODS, PAIRS
 from opcorr.config.loading import section_for
-from opcorr.config.pair import keys_of_the_pair
+from opcorr.config.pairs import SHAPE_KEYS, pair_kind
 from opcorr.plan.files import media_hashes, model_hashes, pair_hashes, scan_hashes, set_hashes
 from opcorr.plan.fingerprints import SOURCE_ROOT, code_of, content_hash
 from opcorr.plan.run import Run, stage
 
 RUN = Run(workflow, config)
 CONFIG, depends_on, heavy, light = RUN.config, RUN.depends_on, RUN.heavy, RUN.light
+PAIR = pair_kind(CONFIG.operators.pair)
 DESCENT = ["solver.kind", "solver.regulariser", "solver.l1", "solver.delta", "solver.step_size"]
+DESCENT += ["solver.constraint"]
 
 
 pathvars:
@@ -33,8 +35,9 @@ def kind(w):
 def media_of(split):
     """No file, if the data set has the run's one medium."""
     file = "<run>/seed-{}/{}/media/{}.zarr"
-    return lambda w: [file.format(w.get("seed", CONFIG.seed), w.dataset, split.format(**w))] * bool(
-        CONFIG.data.sets[w.dataset].media
+    return branch(
+        lambda w: bool(CONFIG.data.sets[w.dataset].media),
+        lambda w: file.format(w.get("seed", CONFIG.seed), w.dataset, split.format(**w)),
     )
 
 

@@ -7,9 +7,10 @@ rule calibrate:
     resources:
         **heavy("calibrate"),
     params:
-        settings=depends_on(keys_of_the_pair(CONFIG)),  # what it uses of geometry and operators
+        settings=depends_on(PAIR.keys(CONFIG)),  # what it uses of geometry and operators
         files=lambda w: pair_hashes(CONFIG),
-        code=code_of(PAIRS[CONFIG.operators.pair]),
+        code=code_of(PAIRS[CONFIG.operators.pair].code),
+        complex_images=RUN.complex_images,
     shell:
         stage("calibrate")
 
@@ -23,12 +24,10 @@ rule phantoms:
         **light("phantoms"),
     params:
         settings=depends_on(
-            ["geometry.depth", "geometry.lateral", *of_set("kind", "{split}")],
+            [*SHAPE_KEYS, *of_set("kind", "{split}")],
             branch(lambda w: w.split == "train", of_set("turn")),
-            branch(
-                lambda w: kind(w) == "images",
-                of_set("path", "variable", "shrink", "min_mean", "invert", "volumes"),
-            ),
+            branch(lambda w: kind(w) not in GENERATORS, of_set("path", "variable")),
+            branch(lambda w: kind(w) == "images", of_set("shrink", "min_mean", "invert", "volumes")),
         ),
         files=lambda w: set_hashes(CONFIG, w.dataset),
         code=lambda w: code_of(GENERATORS.get(kind(w))),
@@ -45,10 +44,11 @@ rule media:
         **light("media"),
     params:
         settings=depends_on(
-            ["geometry.depth", "geometry.lateral", *of_set("media.path", "media.{split}")],
+            [*SHAPE_KEYS, *of_set("media.path", "media.{split}")],
             ["operators.pair", "operators.matrix_limit_mb"],
         ),
         files=lambda w: media_hashes(CONFIG, w.dataset),
+        code=code_of(PAIR.media),
     shell:
         stage("media")
 
@@ -69,16 +69,17 @@ rule simulate:
         settings=depends_on(
             branch(
                 lambda w: kind(w) == "measurements",
-                of_set("{split}", "path", "variable", "axes", "dt", "t0"),
+                of_set("kind", "{split}", "path", "variable", "axes", "dt", "t0"),
                 otherwise=["data.noise", "data.finer"],
             ),
             branch(
                 lambda w: kind(w) == "measurements" and w.split != "train",
                 of_set("reference_lambda"),
             ),
+            branch(lambda w: kind(w) == "measurements" or w.split == "train", "solver.constraint"),
         ),
         files=branch(lambda w: kind(w) == "measurements", lambda w: set_hashes(CONFIG, w.dataset)),
-        code=branch(lambda w: kind(w) == "measurements", code_of("opcorr.stages.measurements")),
+        code=branch(lambda w: kind(w) == "measurements", code_of("opcorr.stages.measurements", PAIR.measurements)),
     shell:
         stage("simulate")
 

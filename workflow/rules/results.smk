@@ -64,6 +64,8 @@ rule figures:
         ),
     resources:
         **light(),
+    params:
+        settings=depends_on("operators.pair"),
     shell:
         stage("figures")
 
@@ -105,7 +107,8 @@ rule report_page:
         summary=branch(CONFIG.datasets, "<run>/summary.csv"),
         seeds=branch(CONFIG.datasets, "<run>/seeds.csv"),
         claims=branch(CONFIG.datasets, "<run>/claims.csv"),
-        toy=branch(CONFIG.datasets, "<run>/toy.png"),
+        operators=branch(CONFIG.datasets, "<run>/operators.zarr"),
+        toy=branch(bool(CONFIG.datasets) and PAIR.shows_toy_case, "<run>/toy.png"),
         figures=expand("<run>/figures/{name}", name=CONFIG.datasets),
         scans=expand("<run>/scans/{name}", name=RUN.scans),
     output:

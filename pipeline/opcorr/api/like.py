@@ -11,16 +11,13 @@ import numpy as np
 import torch
 
 from opcorr.acoustics.files.measurements import read_recording
-from opcorr.acoustics.focus import focused
-from opcorr.acoustics.forward import Acoustics
-from opcorr.acoustics.layout import Layout, image_view
-from opcorr.acoustics.line_scans import LineScan
-from opcorr.acoustics.medium import MEDIUM_KEYS
-from opcorr.acoustics.scan import Scan, understand, wants_focus
-from opcorr.acoustics.screening import ideal_pixel
+from opcorr.acoustics.files.scan import Scan, image_view
+from opcorr.acoustics.geometry.medium import MEDIUM_KEYS
+from opcorr.acoustics.instrument.focus import focused_scan
 from opcorr.config.fields import MAX_SIDE
 from opcorr.config.options import ReconstructOptions, with_absolute_files
 from opcorr.config.settings import Operators
+from opcorr.reconstruction.layout import Layout, around_view, ideal_pixel, ideal_problem
 
 log = logging.getLogger(__name__)
 
@@ -46,36 +43,29 @@ def _rounded(value: float) -> float:
     return float(f"{round(value, 18):.10g}")
 
 
-def _around_the_view(scan: Scan, options: ReconstructOptions) -> Acoustics:
+def _layout(scan: Scan, options: ReconstructOptions) -> Layout:
     view = image_view(scan, options.pixel)
     pixel = max(ideal_pixel(scan, options), view.size.max() / MAX_SIDE)
-    return Layout(scan, view, pixel).acoustics(finest_courant=1.0)
+    return around_view(scan, view, pixel)
 
 
 def settings_like(path: Path, options: ReconstructOptions) -> dict[str, Any]:
     """Settings that reconstruct the file and, if that is quick, train a correction for it."""
-    recording, options = (
-        read_recording(path, options),
-        with_absolute_files(options),
-    )
+    recording, options = read_recording(path, options), with_absolute_files(options)
     several = recording.frames.size("wavelength") > 1 and options.wavelength is None
     if several:
         options = options.model_copy(
             update={"wavelength": (*recording.frames.wavelengths_nm, 0)[0]}
         )
     frames = recording.frames.select(options.frame, options.wavelength)
-    scan = understand(replace(recording, frames=frames), options, Acoustics())
-    if wants_focus(options):
-        scan = focused(scan, options, torch.device("cpu"))
+    scan = focused_scan(replace(recording, frames=frames), options, torch.device("cpu"))
     log.info("%s\n%s", recording.describe(), scan.describe())
     on_line = (
         scan.detectors.line_problem() is None
         and len(scan.detectors) <= MAX_SIDE
         and not options.pixel
     )
-    grid = (
-        LineScan(scan).acoustics(finest_courant=1.0) if on_line else _around_the_view(scan, options)
-    )
+    grid = ideal_problem(scan, None if on_line else _layout(scan, options), finest_courant=1.0)
     here = str(path.resolve())
     geometry: dict[str, Any] = dict(zip(("depth", "lateral"), grid.shape, strict=True))
     geometry |= {"samples": grid.samples, "dx": _rounded(grid.dx), "dt": _rounded(grid.interval)}

@@ -1,4 +1,4 @@
-"""From a file to an image."""
+"""From a file or an array to an image."""
 
 import logging
 import math
@@ -10,19 +10,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from opcorr.acoustics.files.measurements import read_recording
-from opcorr.api.choice import choose_imager
-from opcorr.api.diagnosis import Diagnosis
-from opcorr.api.imager import Imager
+from opcorr.acoustics.files.scan import GIVEN
 from opcorr.config.loading import checked_options
 from opcorr.config.options import ReconstructOptions, named_files
 from opcorr.errors import InputError
-from opcorr.evaluation.fit import Fit
+from opcorr.io.containers import as_source
 from opcorr.io.entries import check_size
-from opcorr.io.outputs import Labelled, check_output, write_output
-from opcorr.progress import Progress
-from opcorr.runtime import choose_device, describe_device
+from opcorr.io.outputs import Labelled, check_format, check_output, write_output
+from opcorr.reconstruction.choice import choose_setup, open_recording
+from opcorr.reconstruction.diagnosis import Diagnosis
+from opcorr.reconstruction.setup import Setup
+from opcorr.reconstruction.solving import Solved, left_out_errors, report_check, solve
+from opcorr.runtime import Progress, choose_device, describe_device
+from opcorr.solvers.refinement import calls_used
 
 log = logging.getLogger(__name__)
 
@@ -45,73 +47,83 @@ class Reconstruction:
     backprojection_error: float | None = None
 
 
-def _images(imager: Imager, result: Reconstruction, fits: list[Fit]) -> Iterator[np.ndarray]:
-    total = imager.steps * math.ceil(len(imager.frames) / imager.batch)
-    progress, frames = Progress(total, "reconstructing", PROGRESS_SECONDS), iter(imager.frames)
-    while batch := list(islice(frames, imager.batch)):
-        for solved in imager.solve(np.array(batch), progress.advance):
-            fits += [solved.fit] if solved.fit else []
-            result.weights += [] if solved.weight is None else [solved.weight]
-            if not np.abs(solved.image).max() <= np.finfo(np.float32).max:
+def _images(setup: Setup, dtype: str, solved: list[Solved]) -> Iterator[np.ndarray]:
+    """Each frame's image in turn. What else was found of it is added to `solved`."""
+    steps = setup.steps + calls_used(setup.options.accurate_calls or 0) // 2 + 1
+    total = steps * math.ceil(len(setup.frames) / setup.batch)
+    progress, frames = Progress(total, "reconstructing", PROGRESS_SECONDS), iter(setup.frames)
+    while batch := list(islice(frames, setup.batch)):
+        for frame in solve(setup, np.array(batch), progress.advance):
+            if not np.abs(frame.image).max() <= np.finfo(np.float32).max:
                 raise InputError("the image's values are too large for float32; scale the data")
-            yield solved.image.astype(np.float32)
+            solved.append(replace(frame, image=np.empty(0)))
+            yield frame.image.astype(dtype)
+        progress.advance()
 
 
 def _span(values: list[float]) -> str:
     return " to ".join(dict.fromkeys(f"{value:.2g}" for value in (min(values), max(values))))
 
 
-def _summary(result: Reconstruction, count: int, options: ReconstructOptions) -> str:
+def _summary(result: Reconstruction, setup: Setup) -> str:
     if not result.weights:
-        return f"{count} frame(s)"
-    unless_given = "estimated" if result.method == "scanner" else "default"
-    source = unless_given if options.weight is None else "given"
+        return f"{len(setup.frames)} frame(s)"
+    source = setup.weight_origin if setup.options.weight is None else GIVEN
     return (
-        f"{count} frame(s), lambda {_span(result.weights)} ({source})\n"
+        f"{len(setup.frames)} frame(s), lambda {_span(result.weights)} ({source})\n"
         f"residual {_span(result.residuals)}; noise alone would leave {_span(result.noise)}"
     )
 
 
 def reconstruct(
-    data: str | Path,
+    data: str | Path | np.ndarray | Tensor,
     output: str | Path | None = None,
     *,
     device: str = "auto",
     keep_image: bool = True,
     **options: Any,
 ) -> Reconstruction:
-    """What `opcorr reconstruct` does. Each flag is a keyword, and `weight` stands for --lambda.
+    """What `opcorr reconstruct` does, for a file or an array. Each flag is a keyword.
 
-    Without `keep_image`, frames go to `output` alone, and memory does not grow with their number.
+    `weight` stands for --lambda. Without `keep_image`, frames go to `output` alone, and memory does
+    not grow with their number.
     """
-    path, chosen = Path(data), checked_options(ReconstructOptions, options)
-    recording = read_recording(path, chosen, geometry=chosen.config is None)
+    source, chosen = as_source(data), checked_options(ReconstructOptions, options)
+    recording = open_recording(source, chosen)
     log.info("%s", recording.describe())
-    frames = recording.frames.select(chosen.frame, chosen.wavelength)
+    frames, path = recording.frames, recording.frames.entry.path
     if output is not None:
         check_output(Path(output), [path, *named_files(chosen)], len(frames))
-    recording, where = replace(recording, frames=frames), choose_device(device)
-    imager, fits = choose_imager(recording, chosen, where), list[Fit]()
-    log.info("%s\ncomputing on %s", imager.describe(), describe_device(where))
-    rows, columns = imager.coordinates.values()
-    result = Reconstruction(
-        np.zeros((0, len(rows), len(columns)), np.float32), rows, columns, imager.name
-    )
-    count = len(frames) if frames.stacked else None
-    images = Labelled("image", _images(imager, result, fits), count, imager.coordinates)
+    setup = choose_setup(recording, chosen, where := choose_device(device))
+    log.info("%s\ncomputing on %s", setup.notes, describe_device(where))
+
+    solved, axes = list[Solved](), list(setup.coordinates.values())
+    dtype = "<c8" if setup.model.approximate.image_space.is_complex else "<f4"
+    count, shape = len(frames) if frames.stacked else None, tuple(map(len, axes))
+    images = Labelled("image", _images(setup, dtype, solved), count, setup.coordinates, dtype=dtype)
+    result = Reconstruction(np.zeros((0, *shape), dtype), axes[0], axes[-1], setup.name)
+    if output is not None:
+        check_format(Path(output), images)
     if keep_image or output is None:
         check_size(path, images.shape)
         result.image = images.collected()
-        images = replace(images, frames=result.image.reshape(-1, len(rows), len(columns)))
+        images = replace(images, frames=result.image.reshape(-1, *shape))
     if output is not None:
         write_output(Path(output), images)
-    result.residuals, result.noise = [fit.residual for fit in fits], [fit.noise for fit in fits]
-    log.info("%s", _summary(result, len(frames), chosen))
-    diagnosis = Diagnosis(recording, chosen, imager, partial(choose_imager, device=where))
-    result.doubtful = diagnosis.warn_of(dict(zip(frames.numbers, fits, strict=False)))
-    imager.conclude()
+
+    numbered = list(zip(frames.numbers, solved, strict=True))
+    for fit, weight in ((frame.fit, frame.weight) for frame in solved if frame.fit):
+        result.residuals.append(fit.residual)
+        result.noise.append(fit.noise)
+        result.weights.append(weight)
+    log.info("%s", _summary(result, setup))
+    diagnosis = Diagnosis(recording, chosen, setup, partial(choose_setup, device=where))
+    result.doubtful = diagnosis.warn_of({n: frame.fit for n, frame in numbered if frame.fit})
+    for number, frame in numbered:
+        if frame.check:
+            report_check(setup.model, number, frame.check)
     if chosen.leave_out:
-        errors = result.left_out_error, result.backprojection_error = imager.left_out_errors()
+        errors = result.left_out_error, result.backprojection_error = left_out_errors(setup)
         log.info(
             "left-out detectors: missed by %.3f; by a best-scaled back-projection, %.3f", *errors
         )

@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from opcorr.acoustics.files.measurements import stated_grid
-from opcorr.acoustics.files.vocabulary import image_rank
-from opcorr.acoustics.forward import Acoustics
-from opcorr.acoustics.grid import Grid, View
-from opcorr.acoustics.instrument import Band
-from opcorr.acoustics.medium import MEDIUM_KEYS
-from opcorr.acoustics.scan import (
+from opcorr.acoustics.files.interpretation import (
     check_spacings,
     given_detectors,
     given_medium,
-    usual_view,
     wants_focus,
 )
-from opcorr.config.fields import MAX_SAMPLES, MAX_SCAN_SIDE, MAX_SIDE
+from opcorr.acoustics.files.measurements import stated_grid
+from opcorr.acoustics.files.scan import usual_view
+from opcorr.acoustics.files.vocabulary import image_rank
+from opcorr.acoustics.geometry.grid import Grid, View
+from opcorr.acoustics.geometry.medium import MEDIUM_KEYS
+from opcorr.acoustics.waves.forward import Acoustics
+from opcorr.acoustics.waves.response import Band
+from opcorr.config.fields import MAX_SAMPLES, MAX_SCAN_SIDE, MAX_SIDE, Shape
 from opcorr.config.loading import checked_options
 from opcorr.config.options import SimulateOptions, named_files
 from opcorr.config.references import ARRAY_SUFFIXES
@@ -32,7 +32,8 @@ from opcorr.errors import InputError
 from opcorr.io.entries import check_size
 from opcorr.io.outputs import Labelled, check_output, write_output
 from opcorr.io.pictures import Invert, read_images
-from opcorr.operators.base import Operator, Shape, with_noise
+from opcorr.operators.base import Operator
+from opcorr.operators.spaces import with_noise
 from opcorr.runtime import choose_device, describe_device
 
 log = logging.getLogger(__name__)

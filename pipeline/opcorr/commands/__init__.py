@@ -1,1 +1,1 @@
-"""What the command line does, once its arguments are parsed."""
+"""`opcorr run`, which drives Snakemake. The other commands are calls of `api`."""

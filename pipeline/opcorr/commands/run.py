@@ -10,7 +10,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from opcorr.commands.watch import watched
-from opcorr.config.values import suggestion
+from opcorr.config.fields import suggestion
 from opcorr.config.yaml_files import read_yaml
 from opcorr.errors import InputError
 from opcorr.runtime import STATE

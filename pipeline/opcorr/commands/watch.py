@@ -24,7 +24,7 @@ class Watcher:
         self.last_rule, self.tenths, self.interrupted = "", -1, False
 
     def say(self, line: str) -> None:
-        print("\r\x1b[K" * self.screen.isatty() + line, file=self.screen, flush=True)
+        print(f"\r\x1b[K{line}" if self.screen.isatty() else line, file=self.screen, flush=True)
 
     def _show(self, done: int, total: int) -> None:
         filled, seconds = BAR_WIDTH * done // total, int(time.monotonic() - self.began)
@@ -51,7 +51,7 @@ class Watcher:
             self._show(int(found[1]), int(found[2]))
         elif found := re.match(r"(?:local)?rule (\w+):", line):
             self.last_rule = found[1]
-        elif re.match(r"(\S+: )?warning:|opcorr: ", line):
+        elif re.match(r"(\S+: )?(warning|note):|opcorr: ", line):
             self.say(line)
         elif PROBLEM.match(line):
             self.problems.append(line)
@@ -87,5 +87,5 @@ def watched(command: list[str], log: Path) -> tuple[int, Path | None]:
         return status, watcher.report if idle and not status else None
     for line in dict.fromkeys(watcher.problems) if status and not watcher.interrupted else ():
         watcher.say(line)
-    watcher.say(f"{'The run stopped early. ' * bool(status)}Snakemake's output is in {log}")
+    watcher.say(f"{'The run stopped early. ' if status else ''}Snakemake's output is in {log}")
     return status, None if status else watcher.report

@@ -5,11 +5,11 @@ from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from opcorr.config.fields import suggestion
 from opcorr.config.options import GeometryOptions, flag
-from opcorr.config.registry import FAMILIES, METHODS
-from opcorr.config.rules import conflicts
+from opcorr.config.pairs import image_shape, methods_used, pair_kind
+from opcorr.config.registry import FAMILIES, FITTED, GENERATORS, METHODS
 from opcorr.config.settings import Config, Network, Override, Solver, Training
-from opcorr.config.values import suggestion
 from opcorr.errors import InputError
 
 SectionType = TypeVar("SectionType", bound=BaseModel)
@@ -94,6 +94,55 @@ def checked_options(model: type[SectionType], values: Mapping[str, Any]) -> Sect
     """A command's options, from flags or keywords. None stands for one that was not given."""
     stated = {name: value for name, value in values.items() if value is not None}
     return validated(model, stated, lambda key: flag(key.split(".")[0]))
+
+
+def _data(config: Config) -> Iterator[str]:
+    named = [("datasets", name) for name in config.datasets]
+    named += [("overrides", entry.dataset) for entry in config.overrides if entry.dataset]
+    for transfer in config.transfer:
+        named += [("transfer", transfer.dataset), ("transfer", transfer.trained_on)]
+        recipe = METHODS[transfer.method]
+        if not (recipe.family or recipe.aem):
+            yield f"transfer: {transfer.method} learns nothing from a data set"
+    for key, name in named:
+        if name not in config.data.sets:
+            yield f"{key}: {name!r} is not in data.sets; {suggestion(name, config.data.sets)}"
+    for name, dataset in config.data.sets.items():
+        if (dataset.kind in GENERATORS) == (dataset.path is not None):
+            need = "takes no" if dataset.path else "needs a"
+            yield f"data.sets.{name}.path: a set of kind {dataset.kind} {need} path"
+        if dataset.media and dataset.kind == "measurements":
+            yield (
+                f"data.sets.{name}.media: measurements cannot be matched with media; list them "
+                "under scans"
+            )
+        if name not in config.datasets:
+            continue
+        shape = image_shape(config)
+        if dataset.kind == "images" and len(shape) != 2:
+            yield f"data.sets.{name}.kind: images are cut into 2D tiles; use arrays"
+        is_square = shape[-2:] == shape[-1:] * 2
+        if dataset.turn and not is_square and (dataset.kind == "arrays" or len(shape) == 1):
+            yield f"data.sets.{name}.turn: images of shape {list(shape)} cannot be turned"
+        for method in methods_used(config) if dataset.media else ():
+            if (recipe := METHODS[method]).base in FITTED and (recipe.aem or recipe.family):
+                yield f"methods: {method} would need a fit for every training medium of {name}"
+
+
+def conflicts(config: Config) -> Iterator[str]:
+    """Each conflict, as 'key: cause'."""
+    yield from pair_kind(config.operators.pair).conflicts(config)
+    yield from _data(config)
+    if not (config.datasets or config.scans):
+        yield "datasets: name at least one, or list files under scans"
+    if config.seed in config.extra_seeds:
+        yield f"extra_seeds: {config.seed} is already the seed"
+    if config.name == "reference":
+        yield "name: results/reference/ holds the published figures; choose another name"
+    for index, override in enumerate(config.overrides):
+        trains = override.network or override.training
+        if trains and override.method and not METHODS[override.method].family:
+            yield f"overrides.{index}.method: {override.method} has no networks to train"
 
 
 def load_config(*layers: Mapping[str, Any]) -> Config:

@@ -17,12 +17,10 @@ from opcorr.config.fields import (
     Section,
     Weight,
     Whole,
-)
-from opcorr.config.values import (
+    checked_band,
+    checked_view,
     listed,
     number_if_numeric,
-    sound_band,
-    sound_view,
     text_if_number,
 )
 
@@ -48,10 +46,10 @@ Quantity = Annotated[Any, BeforeValidator(_number_file_or_array)]
 Selection = Annotated[str, BeforeValidator(_as_selection)]
 VIEW = "LATERAL_MIN,LATERAL_MAX,DEPTH_MIN,DEPTH_MAX"
 ViewEdges = Annotated[
-    tuple[Real, Real, Real, Real], BeforeValidator(listed(VIEW)), AfterValidator(sound_view)
+    tuple[Real, Real, Real, Real], BeforeValidator(listed(VIEW)), AfterValidator(checked_view)
 ]
 BandEdges = Annotated[
-    tuple[Real, Real], BeforeValidator(listed("LOW,HIGH")), AfterValidator(sound_band)
+    tuple[Real, Real], BeforeValidator(listed("LOW,HIGH")), AfterValidator(checked_band)
 ]
 Operators = Literal["accurate", "approximate", "travel_time", "scanner"]
 

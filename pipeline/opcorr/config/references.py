@@ -53,10 +53,11 @@ def model_file(source: str | Path) -> Path:
     return path
 
 
-def set_files(pattern: str, pictures: bool) -> list[Path]:
+def set_files(pattern: str, kind: str = "") -> list[Path]:
     """A data set's files, in order: a file, a folder's content or a glob's matches."""
     path = Path(pattern).expanduser()
-    suffixes = ARRAY_SUFFIXES + (PICTURE_SUFFIXES if pictures else TEXT_SUFFIXES)
+    others = {"images": PICTURE_SUFFIXES, "arrays": (*TEXT_SUFFIXES, ".tif", ".tiff")}
+    suffixes = ARRAY_SUFFIXES + others.get(kind, TEXT_SUFFIXES)
     if path.is_file() or (path.is_dir() and path.suffix == ".zarr"):
         return [path]
     found = (
@@ -66,7 +67,9 @@ def set_files(pattern: str, pictures: bool) -> list[Path]:
     )
     visible = sorted(file for file in found if not file.name.startswith("."))
     files = [file for file in visible if file.suffix.lower() in suffixes]
-    if pictures and not files:  # only then, or an animated preview would join a set of images
+    if (
+        kind == "images" and not files
+    ):  # only then, or an animated preview would join a set of images
         files = [file for file in visible if file.suffix.lower() == ".gif"]
     if not files:
         cause = (

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 Base = Literal["accurate", "matrix", "approximate", "travel_time", "fitted", "local"]
 FITTED = ("fitted", "local")
+COMMON_BASES = ("accurate", "matrix", "approximate", *FITTED)  # a pair may offer more
 
 
 @dataclass(frozen=True)
@@ -51,12 +52,24 @@ class Recipe:
         return bool(self.family or self.aem or self.base in FITTED)
 
 
+@dataclass(frozen=True)
+class PairEntry:
+    code: str  # a function from the settings and their maps to a `Pair`
+    kind: str = "opcorr.config.pairs:PairKind"  # its settings, checks and wording
+
+
 PAIRS = {
-    "photoacoustic": "opcorr.acoustics.pair:photoacoustic_pair",
-    "downsampling": "opcorr.operators.downsampling:downsampling_pair",
-    "custom": "opcorr.operators.external:custom_pair",
+    "photoacoustic": PairEntry(
+        "opcorr.acoustics.pair.operators:photoacoustic_pair",
+        "opcorr.acoustics.pair.kind:Photoacoustic",
+    ),
+    "downsampling": PairEntry(
+        "opcorr.operators.downsampling:downsampling_pair", "opcorr.config.pairs:Downsampling"
+    ),
+    "custom": PairEntry("opcorr.operators.external:custom_pair", "opcorr.config.pairs:Custom"),
 }
 
+FILE_KINDS = ("images", "arrays", "measurements")  # of data sets, besides the generators
 GENERATORS = {
     "balls": "opcorr.phantoms.balls:ball",
     "vessels": "opcorr.phantoms.vessels:vessel_image",
@@ -69,7 +82,9 @@ FAMILIES = {
     # Their Fourier layer has the reach, so one level does.
     "conditioned": Family("opcorr.corrections.conditioned:Conditioned", channels=(32,)),
     "fitted": Family("opcorr.corrections.conditioned:Conditioned", "fitted", channels=(32,)),
-    "medium": Family("opcorr.acoustics.medium_correction:MediumCorrection", "travel_time", (16,)),
+    "medium": Family(
+        "opcorr.acoustics.waves.medium_correction:MediumCorrection", "travel_time", (16,)
+    ),
 }
 
 METHODS = {

@@ -14,21 +14,20 @@ from opcorr.config.fields import (
     Positive,
     Real,
     Section,
+    Sides,
     Weight,
     Whole,
-    setting,
-)
-from opcorr.config.options import ReconstructOptions
-from opcorr.config.registry import METHODS, PAIRS
-from opcorr.config.values import (
     known_name,
     no_repeats,
     number_if_numeric,
     safe_name,
+    setting,
     text_if_number,
     typed_leaves,
     without_round_zero,
 )
+from opcorr.config.options import ReconstructOptions
+from opcorr.config.registry import FILE_KINDS, GENERATORS, METHODS, PAIRS
 
 MAX_IMAGES = 1_000_000
 
@@ -72,7 +71,7 @@ class Geometry(Section):
 
 class Operators(Section):
     pair: Annotated[str, AfterValidator(known_name(PAIRS))] = setting(
-        "photoacoustic", "photoacoustic, downsampling (the paper's toy case) or custom."
+        "photoacoustic", "photoacoustic, downsampling (from the paper) or custom."
     )
     accurate: str = setting(
         "auto", "auto, block or stepper; for a custom pair, module:factory or a matrix file."
@@ -81,8 +80,11 @@ class Operators(Section):
         None, "travel_time, or null for the paper's under a line; for a custom pair, as above."
     )
     max_angle: Real = setting(60.0, "Degrees past which the cheap operator is blind.", gt=0, lt=90)
-    data_shape: tuple[Count, Count] | None = setting(
-        None, "For a custom pair that returns flat data: their [rows, columns]."
+    image_shape: Sides | None = setting(
+        None, "Of a custom pair: one to three axes. null is [geometry.depth, geometry.lateral]."
+    )
+    data_shape: Sides | None = setting(
+        None, "Of a custom pair, where its data come flat or in another layout: one to three axes."
     )
     options: Annotated[dict[str, Any], AfterValidator(typed_leaves)] = setting(
         {}, "Keyword arguments for a custom pair's factories."
@@ -100,14 +102,15 @@ class Media(Section):
 
 
 class DataSet(Section):
-    kind: Literal["balls", "vessels", "images", "measurements"] = setting(
-        "images", "balls, vessels, images (your phantoms) or measurements (no ground truth)."
+    kind: Annotated[str, AfterValidator(known_name(GENERATORS, FILE_KINDS))] = setting(
+        "images",
+        "balls, vessels, images (to tile), arrays (as they are) or measurements (no truth).",
     )
     train: Whole = setting(2760, "Training items, at most, before turning.", ge=2, le=MAX_IMAGES)
     validation: Whole = setting(32, "Items that choose lambda and the stop.", ge=1, le=MAX_IMAGES)
     test: Whole = setting(64, "Items that are only ever scored.", ge=1, le=MAX_IMAGES)
     turn: bool = setting(False, "Double the training images by a 90 degree turn.")
-    path: str | None = setting(None, "images, measurements: a folder, a file or a glob pattern.")
+    path: str | None = setting(None, "Your files: a folder, a file or a glob pattern.")
     shrink: Real = setting(1.0, "images: shrink by this factor before tiling.", ge=1, le=1000)
     min_mean: Real = setting(0.01, "images: drop tiles with a lower mean.", ge=0, lt=1)
     invert: bool | Literal["auto"] = setting("auto", "images: whether they are dark on light.")
@@ -210,6 +213,9 @@ class Solver(Section):
     )
     regulariser: Literal["huber", "tikhonov", "l1"] = setting(
         "huber", "huber (smooth TV), tikhonov or l1."
+    )
+    constraint: Literal["nonnegative", "none"] = setting(
+        "nonnegative", "nonnegative, or none for images that are signed or complex."
     )
     l1: Weight = setting(0.0, "Add this many times the L1 norm to the regulariser.")
     delta: Positive = setting(0.01, "Where huber turns from quadratic to linear.")

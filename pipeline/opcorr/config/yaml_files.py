@@ -63,7 +63,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
         content = yaml.load(re.sub(r"(?<=\S)[ \t]+", _plain_space, text), _Loader)
     except (yaml.YAMLError, InputError, RecursionError) as error:
         cause = " ".join(str(error).replace('in "<unicode string>", ', "at ").split())
-        hint = "; indent with spaces, not tabs" * ("'\\t'" in cause)
+        hint = "; indent with spaces, not tabs" if "'\\t'" in cause else ""
         raise InputError(f"{path}: {cause}{hint}") from error
     if content is not None and not isinstance(content, dict):
         raise InputError(f"{path}: expected lines of the form 'key: value'")

@@ -1,1 +1,1 @@
-"""Methods: each supplies the gradient of a data term."""
+"""The corrections, each a method; and trained models."""

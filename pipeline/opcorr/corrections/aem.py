@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable, Mapping
 import torch
 from torch import Tensor
 
-from opcorr.corrections.base import Linear, Method
-from opcorr.operators.base import largest_eigenvalue, probe
+from opcorr.operators.measures import largest_eigenvalue
+from opcorr.operators.spaces import as_real, from_real, probe
+from opcorr.solvers.method import Linear, Method
 
 POWER_PASSES = 2
 
@@ -14,6 +15,7 @@ POWER_PASSES = 2
 def error_statistics(errors: Callable[[], Iterable[Tensor]], rank: int) -> dict[str, Tensor]:
     """The mean and leading eigenpairs of the sample covariance of streamed model errors.
 
+    Errors are real: the two parts of complex data count as two values.
     Subspace iteration needs only [data, rank] arrays, never the covariance. `floor` is the
     variance that the kept eigenvectors miss, spread evenly over the other directions.
     """
@@ -66,9 +68,10 @@ class ErrorModel(Method):
         return self.inner.linear
 
     def predict(self, x: Tensor) -> Tensor:
-        return self.inner.predict(x) + self.mean
+        return (data := self.inner.predict(x)) + from_real(self.mean, data)
 
     def pull_back(self, x: Tensor, residual: Tensor) -> Tensor:
-        flat = residual.flatten(1).T  # the products are quicker with the batch last
+        parts = as_real(residual)
+        flat = parts.flatten(1).T  # the products are quicker with the batch last
         weighted = self.rest * flat + self.basis.T @ (self.change[:, None] * (self.basis @ flat))
-        return self.inner.pull_back(x, weighted.T.reshape(residual.shape))
+        return self.inner.pull_back(x, from_real(weighted.T.reshape(parts.shape), residual))

@@ -8,11 +8,12 @@ from torch import Tensor
 from opcorr.config.registry import FAMILIES, FITTED, Recipe, resolve
 from opcorr.config.settings import Network
 from opcorr.corrections.aem import ErrorModel
-from opcorr.corrections.base import Linear, Method
 from opcorr.corrections.learned import Learned
 from opcorr.io.tensor_files import under
-from opcorr.operators.base import Operator, operator_norm
+from opcorr.operators.base import Operator
 from opcorr.operators.fitted import kernel_operator
+from opcorr.operators.measures import operator_norm
+from opcorr.solvers.method import Linear, Method
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ def networks(family: str, approximate: Operator, parts: Parts) -> Learned:
 
 
 def assemble(recipe: Recipe, approximate: Operator, parts: Parts, noise_factor: float) -> Method:
-    """`approximate` is the travel-time operator, if that is the recipe's base."""
+    """`approximate` is the pair's cheap operator for the recipe's base."""
     method: Method
     if recipe.family:
         method = networks(recipe.family, approximate, parts).ready()

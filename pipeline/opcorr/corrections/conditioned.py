@@ -1,19 +1,28 @@
 """A forward-adjoint correction whose networks also see the iterate."""
 
+import torch
 from torch import Tensor
 from torch.nn import functional as fn
 
+from opcorr.config.fields import Shape
 from opcorr.config.settings import Network
 from opcorr.corrections.learned import Learned
 from opcorr.corrections.networks import FourierLayer, unet
-from opcorr.operators.base import Operator, Shape
+from opcorr.operators.base import Operator
+from opcorr.operators.blocks import shares_columns
+
+INTERPOLATIONS = {1: "linear", 2: "bilinear", 3: "trilinear"}
 
 
 def _laid_over(x: Tensor, shape: Shape) -> Tensor:
-    """The iterate on the data's grid. Where the columns agree, row d meets sample d."""
-    if x.shape[2] == shape[1]:
-        return fn.pad(x, (0, 0, 0, shape[0] - x.shape[1]))
-    return fn.interpolate(x[:, None], shape, mode="bilinear")[:, 0]
+    """The iterate on the data's grid. Where all later axes agree, row d meets sample d."""
+    if x.is_complex():
+        return torch.complex(_laid_over(x.real, shape), _laid_over(x.imag, shape))
+    own = (1,) * len(shape) + x.shape[1:]
+    x = x.reshape(len(x), -1, *own[-len(shape) :]).mean(1)  # over axes that the data lack
+    if len(shape) > 1 and x.shape[2:] == shape[1:]:
+        return fn.pad(x, (0, 0) * (len(shape) - 1) + (0, shape[0] - x.shape[1]))
+    return fn.interpolate(x[:, None], shape, mode=INTERPOLATIONS[len(shape)])[:, 0]
 
 
 class Conditioned(Learned):
@@ -27,9 +36,10 @@ class Conditioned(Learned):
 
     def __init__(self, base: Operator, network: Network, accurate_norm: float) -> None:
         super().__init__(base, accurate_norm)
-        self.on_data, self.on_image = unet(network, inputs=2), unet(network, inputs=2)
+        images, data = base.image_space, base.data_space
+        self.on_data, self.on_image = unet(network, data, images), unet(network, images, images)
         self.fourier = None
-        if network.fourier_layer and base.image_shape[1] == base.data_shape[1]:
+        if network.fourier_layer and shares_columns(base):
             self.fourier = FourierLayer(base.image_shape, base.data_shape[0], accurate_norm / 2)
 
     def predict(self, x: Tensor) -> Tensor:

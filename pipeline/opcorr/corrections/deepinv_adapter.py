@@ -5,7 +5,7 @@ from typing import Any
 from deepinv.physics import Physics
 from torch import Tensor
 
-from opcorr.corrections.base import Method
+from opcorr.solvers.method import Method
 
 
 class CorrectedPhysics(Physics):

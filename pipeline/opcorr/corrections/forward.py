@@ -11,25 +11,12 @@ from opcorr.corrections.networks import unet
 from opcorr.operators.base import Operator
 
 
-class _Adjoint(torch.autograd.Function):
-    """Ã* with Ã as its derivative, so that operators written in NumPy can be trained through."""
-
-    @staticmethod
-    def forward(ctx: torch.autograd.function.FunctionCtx, data: Tensor, base: Operator) -> Tensor:
-        vars(ctx)["base"] = base
-        return base.adjoint(data).clone()
-
-    @staticmethod
-    def backward(ctx: torch.autograd.function.FunctionCtx, *slopes: Tensor) -> tuple[Tensor, None]:
-        return vars(ctx)["base"].forward(slopes[0]), None
-
-
 class Forward(Learned):
     """Ã* DF(Ãx)* (F(Ãx) - y): the gradient of |F(Ãx) - y|^2 / 2, always in the range of Ã*."""
 
     def __init__(self, base: Operator, network: Network, accurate_norm: float) -> None:
         super().__init__(base, accurate_norm)
-        self.on_data = unet(network)
+        self.on_data = unet(network, base.data_space)
 
     def predict(self, x: Tensor) -> Tensor:
         return self.on_data.forward(self.base.forward(x))
@@ -44,7 +31,7 @@ class Forward(Learned):
             predicted = self.on_data.forward(cheap)
             residual = residual_of(predicted.detach())
             (slope,) = torch.autograd.grad(predicted, cheap, residual, create_graph=training)
-        return predicted, _Adjoint.apply(slope, self.base)
+        return predicted, self.base.adjoint(slope)
 
     def pull_back(self, x: Tensor, residual: Tensor) -> Tensor:
         return self._linearised(x, lambda _: residual)[1]

@@ -7,18 +7,24 @@ from opcorr.config.settings import Network
 from opcorr.corrections.learned import Learned
 from opcorr.corrections.networks import unet
 from opcorr.corrections.unrolled import Unrolled
-from opcorr.operators.base import Operator, probe
+from opcorr.operators.base import Operator
 from opcorr.operators.blocks import BlockOperator
+from opcorr.operators.spaces import probe
 
 PROBES = 256
 VISIBLE = 0.08  # of the typical power with which Ã* returns the plane waves that it does return
 
 
+def _spectra(images: Tensor) -> Tensor:
+    transform = torch.fft.fftn if images.is_complex() else torch.fft.rfftn
+    return transform(images, dim=tuple(range(1, images.ndim)))
+
+
 def visible_band(operator: Operator) -> Tensor:
-    """1 for each plane wave of an rfft2 that white noise excites through the adjoint, else 0."""
+    """1 for each plane wave that white noise excites through the adjoint, else 0."""
     power = sum(
-        torch.fft.rfft2(operator.adjoint(noise)).abs().square().sum(0)
-        for noise in probe(operator.data_shape, operator.device, PROBES).split(32)
+        _spectra(operator.adjoint(noise)).abs().square().sum(0)
+        for noise in probe(operator.data_space, operator.device, PROBES).split(32)
     )
     assert isinstance(power, Tensor)
     return (power > VISIBLE * power.flatten().quantile(0.75)).float()
@@ -35,7 +41,10 @@ class ForwardAdjoint(Learned):
 
     def __init__(self, base: Operator, network: Network, accurate_norm: float) -> None:
         super().__init__(base, accurate_norm)
-        self.on_data, self.on_image = unet(network), unet(network)
+        self.on_data, self.on_image = (
+            unet(network, base.data_space),
+            unet(network, base.image_space),
+        )
         self.register_buffer("band", visible_band(base) if network.band_limit else None)
 
     @property
@@ -49,7 +58,8 @@ class ForwardAdjoint(Learned):
         image = self.on_image.forward(self.base.adjoint(residual))
         if self.band is None:
             return image
-        return torch.fft.irfft2(torch.fft.rfft2(image) * self.band, image.shape[1:])
+        inverse = torch.fft.ifftn if image.is_complex() else torch.fft.irfftn
+        return inverse(_spectra(image) * self.band, image.shape[1:])
 
 
 def forward_adjoint(base: Operator, network: Network, accurate_norm: float) -> Learned:

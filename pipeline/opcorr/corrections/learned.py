@@ -5,9 +5,9 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from opcorr.corrections.base import Linear, Method
 from opcorr.corrections.networks import UNet
 from opcorr.operators.base import Operator
+from opcorr.solvers.method import Linear, Method
 
 
 def has_bfloat16(device: torch.device) -> bool:

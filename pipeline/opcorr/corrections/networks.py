@@ -1,29 +1,68 @@
 """The networks. A U-Net maps a signal, and any context of its shape, to the corrected signal."""
 
+import math
+from functools import partial
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as fn
 
+from opcorr.config.fields import Shape
 from opcorr.config.settings import Network
-from opcorr.operators.base import Shape
 from opcorr.operators.blocks import filter_blocks, lateral_basis
+from opcorr.operators.spaces import Space, as_real, from_real, per_item
+
+CONVOLUTIONS: dict[int, Any] = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
+TRANSPOSED: dict[int, Any] = {1: nn.ConvTranspose1d, 2: nn.ConvTranspose2d, 3: nn.ConvTranspose3d}
+POOLS: dict[int, Any] = {1: fn.avg_pool1d, 2: fn.avg_pool2d, 3: fn.avg_pool3d}
+LAYOUTS = {1: torch.contiguous_format, 2: torch.channels_last, 3: torch.channels_last_3d}
 
 
-def _padded(images: Tensor, multiple: int) -> Tensor:
-    rows, columns = images.shape[-2:]
-    return fn.pad(images, (0, -columns % multiple, 0, -rows % multiple))
+class Channels(NamedTuple):
+    """What a network takes and gives. A complex signal is two channels."""
+
+    inputs: int
+    outputs: int = 1
+    axes: int = 2
 
 
-def _rms(batch: Tensor) -> Tensor:
-    return (batch.square().mean((-2, -1), keepdim=True) + 1e-30).sqrt()
+def _channels(signal: Tensor) -> Tensor:
+    return as_real(signal).movedim(-1, 1) if signal.is_complex() else signal[:, None]
 
 
-def _conv(inputs: int, outputs: int, size: int, gain: float = 1.0, stride: int = 1) -> nn.Conv2d:
-    layer = nn.Conv2d(inputs, outputs, size, stride, padding=(size - 1) // 2)
-    nn.init.normal_(layer.weight, std=gain / (inputs * size**2) ** 0.5)
-    assert layer.bias is not None
+def _shaped_like(signal: Tensor, channels: Tensor) -> Tensor:
+    cropped = channels[:, :, *map(slice, signal.shape[1:])].to(signal.real.dtype)
+    return from_real(cropped.movedim(1, -1), signal) if signal.is_complex() else cropped[:, 0]
+
+
+def _padded(features: Tensor, multiple: int) -> Tensor:
+    return fn.pad(features, [n for size in features.shape[:1:-1] for n in (0, -size % multiple)])
+
+
+def _folded(features: Tensor, patch: int) -> Tensor:
+    """Patches as channels. torch has this for two axes only."""
+    if features.ndim == 4:
+        return fn.pixel_unshuffle(features, patch)
+    for axis in range(2, features.ndim):
+        features = features.unflatten(axis, (-1, patch)).movedim(axis + 1, 2).flatten(1, 2)
+    return features
+
+
+def _unfolded(features: Tensor, patch: int) -> Tensor:
+    if features.ndim == 4:
+        return fn.pixel_shuffle(features, patch)
+    for axis in reversed(range(2, features.ndim)):
+        features = features.unflatten(1, (-1, patch)).movedim(2, axis + 1).flatten(axis, axis + 1)
+    return features
+
+
+def _conv(
+    axes: int, inputs: int, outputs: int, size: int, *, gain: float = 1, stride: int = 1
+) -> Any:
+    layer = CONVOLUTIONS[axes](inputs, outputs, size, stride, padding=(size - 1) // 2)
+    nn.init.normal_(layer.weight, std=gain / (inputs * size**axes) ** 0.5)
     nn.init.zeros_(layer.bias)
     return layer
 
@@ -36,90 +75,98 @@ class UNet(nn.Module):
 
 
 class _Residual(nn.Module):
-    def __init__(self, width: int) -> None:
+    def __init__(self, axes: int, width: int) -> None:
         super().__init__()
-        self.first, self.second = _conv(width, width, 3), _conv(width, width, 3, gain=0.3)
+        self.first = _conv(axes, width, width, 3)
+        self.second = _conv(axes, width, width, 3, gain=0.3)
 
     def forward(self, features: Tensor) -> Tensor:
-        result: Tensor = self.second(self.first(features).relu_()).add_(features)
-        return result
+        return self.second(self.first(features).relu_()).add_(features)
 
 
 class FastUNet(UNet):
     """A small residual U-Net that starts as the identity and commutes with positive scaling.
 
     Folding patches of pixels into channels gives few, wide feature maps, which a CPU convolves
-    quickly. Two coordinate channels tell it where it is: the artefacts depend on position.
+    quickly. Coordinate channels tell it where it is: the artefacts depend on position.
     """
 
-    def __init__(self, inputs: int, widths: list[int], patch: int) -> None:
+    def __init__(self, channels: Channels, widths: list[int], patch: int) -> None:
         super().__init__()
-        self.patch, self.multiple = patch, patch * 2 ** (len(widths) - 1)
-        self.entry = _conv(inputs * patch**2 + 2, widths[0], 3)
-        self.encoders = nn.ModuleList(map(_Residual, widths))
-        self.decoders = nn.ModuleList(map(_Residual, widths[:-1]))
-        self.downs = nn.ModuleList(_conv(a, b, 2, stride=2) for a, b in pairwise(widths))
-        self.ups = nn.ModuleList(_conv(b, 4 * a, 1) for a, b in pairwise(widths))
-        self.exit = _conv(widths[0], patch**2, 3, gain=0.0)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        inputs, outputs, axes = channels
+        conv, residual = partial(_conv, axes), partial(_Residual, axes)
+        if axes == 3:  # a cube of that side would hold more values than the network is wide
+            patch = math.ceil(patch / 2)
+        self.patch, self.multiple, self.layout = (
+            patch,
+            patch * 2 ** (len(widths) - 1),
+            LAYOUTS[axes],
+        )
+        self.entry = conv(inputs * patch**axes + axes, widths[0], 3)
+        self.encoders = nn.ModuleList(map(residual, widths))
+        self.decoders = nn.ModuleList(map(residual, widths[:-1]))
+        self.downs = nn.ModuleList(conv(a, b, 2, stride=2) for a, b in pairwise(widths))
+        self.ups = nn.ModuleList(conv(b, 2**axes * a, 1) for a, b in pairwise(widths))
+        self.exit = conv(widths[0], outputs * patch**axes, 3, gain=0.0)
+        self.to(memory_format=self.layout)  # type: ignore[call-overload]
 
     def forward(self, signal: Tensor, *context: Tensor) -> Tensor:
-        stack = torch.stack([signal, *context], 1)
-        scale = _rms(stack)
-        folded = fn.pixel_unshuffle(_padded(stack / scale, self.multiple), self.patch)
+        inputs = list(map(_channels, (signal, *context)))
+        scales = [per_item((x.square().flatten(1).mean(1) + 1e-30).sqrt(), x) for x in inputs]
+        stack = torch.cat([x / scale for x, scale in zip(inputs, scales, strict=True)], 1)
+        folded = _folded(_padded(stack, self.multiple), self.patch)
         axes = (
-            torch.linspace(-1.5, 1.5, size, device=signal.device, dtype=signal.dtype)
+            torch.linspace(-1.5, 1.5, size, device=stack.device, dtype=stack.dtype)
             for size in folded.shape[2:]
         )
-        place = torch.stack(torch.meshgrid(*axes, indexing="ij")).expand(len(signal), -1, -1, -1)
-        features = torch.cat([folded, place], 1).contiguous(memory_format=torch.channels_last)
+        place = torch.stack(torch.meshgrid(*axes, indexing="ij"))
+        features = torch.cat([folded, place.expand(len(signal), *place.shape)], 1)
         with self.autocast(signal):
-            skips = [self.encoders[0](self.entry(features))]
+            skips = [self.encoders[0](self.entry(features.contiguous(memory_format=self.layout)))]
             for down, encoder in zip(self.downs, self.encoders[1:], strict=True):
                 skips.append(encoder(down(skips[-1])))
             features = skips.pop()
             for up, decoder in zip(self.ups[::-1], self.decoders[::-1], strict=True):
-                features = decoder(skips.pop() + fn.pixel_shuffle(up(features), 2))
-            change = fn.pixel_shuffle(self.exit(features), self.patch)
-        return signal + scale[:, 0] * change[:, 0, : signal.shape[1], : signal.shape[2]]
-
-
-def _double_conv(inputs: int, outputs: int) -> nn.Sequential:
-    gain = 2**0.5
-    return nn.Sequential(
-        _conv(inputs, outputs, 5, gain), nn.ReLU(), _conv(outputs, outputs, 5, gain), nn.ReLU()
-    )
+                features = decoder(skips.pop() + _unfolded(up(features), 2))
+            change = _unfolded(self.exit(features), self.patch)
+        return signal + scales[0][:, 0] * _shaped_like(signal, change)
 
 
 class PaperUNet(UNet):
     """Lunz et al.: two 5x5 convolutions a block, average pooling, transposed convolutions."""
 
-    def __init__(self, inputs: int, widths: list[int]) -> None:
+    def __init__(self, channels: Channels, widths: list[int]) -> None:
         super().__init__()
-        self.multiple = 2 ** (len(widths) - 1)
-        rising = widths[:0:-1]
-        self.entry = nn.Sequential(_conv(inputs, widths[0], 5, 2**0.5), nn.ReLU())
-        self.encoders = nn.ModuleList(_double_conv(a, b) for a, b in pairwise(widths))
+        inputs, outputs, axes = channels
+        conv, rising = partial(_conv, axes, size=5, gain=2**0.5), widths[:0:-1]
+
+        def block(a: int, b: int) -> nn.Sequential:
+            return nn.Sequential(conv(a, b), nn.ReLU(), conv(b, b), nn.ReLU())
+
+        self.multiple, self.pool = 2 ** (len(widths) - 1), POOLS[axes]
+        self.entry = nn.Sequential(conv(inputs, widths[0]), nn.ReLU())
+        self.encoders = nn.ModuleList(block(a, b) for a, b in pairwise(widths))
         self.ups = nn.ModuleList(
-            nn.ConvTranspose2d(a, b, 2, stride=2) for a, b in pairwise([widths[-1], *rising])
+            TRANSPOSED[axes](a, b, 2, stride=2) for a, b in pairwise([widths[-1], *rising])
         )
         self.decoders = nn.ModuleList(
-            _double_conv(width + skip, width)
-            for width, skip in zip(rising, widths[-2::-1], strict=True)
+            block(width + skip, width) for width, skip in zip(rising, widths[-2::-1], strict=True)
         )
         last = widths[min(1, len(widths) - 1)]
-        self.exit = nn.Sequential(_conv(last, widths[0], 5), nn.ReLU(), _conv(widths[0], 1, 5, 0.1))
+        self.exit = nn.Sequential(
+            conv(last, widths[0], gain=1), nn.ReLU(), conv(widths[0], outputs, gain=0.1)
+        )
 
     def forward(self, signal: Tensor, *context: Tensor) -> Tensor:
+        stack = torch.cat(list(map(_channels, (signal, *context))), 1)
         with self.autocast(signal):
-            skips = [self.entry(_padded(torch.stack([signal, *context], 1), self.multiple))]
+            skips = [self.entry(_padded(stack, self.multiple))]
             for encoder in self.encoders:
-                skips.append(encoder(fn.avg_pool2d(skips[-1], 2)))
+                skips.append(encoder(self.pool(skips[-1], 2)))
             features = skips.pop()
             for up, decoder in zip(self.ups, self.decoders, strict=True):
                 features = decoder(torch.cat([up(features), skips.pop()], 1))
-            result: Tensor = self.exit(features)
-        return result[:, 0, : signal.shape[1], : signal.shape[2]].float()
+            return _shaped_like(signal, self.exit(features))
 
 
 class FourierLayer(nn.Module):
@@ -144,7 +191,9 @@ class FourierLayer(nn.Module):
         return self.gain * filter_blocks(y, self.basis, self.blocks)
 
 
-def unet(settings: Network, inputs: int = 1) -> UNet:
+def unet(settings: Network, signal: Space, *context: Space) -> UNet:
+    counts = [1 + space.is_complex for space in (signal, *context)]
+    channels = Channels(sum(counts), counts[0], len(signal.shape))
     if settings.architecture == "paper":
-        return PaperUNet(inputs, settings.channels or [16, 32, 64, 64, 64]).float()
-    return FastUNet(inputs, settings.channels or [48, 64], settings.patch).float()
+        return PaperUNet(channels, settings.channels or [16, 32, 64, 64, 64]).float()
+    return FastUNet(channels, settings.channels or [48, 64], settings.patch).float()

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from opcorr.config.settings import Network
 from opcorr.corrections.learned import Learned
-from opcorr.corrections.networks import FastUNet, FourierLayer
+from opcorr.corrections.networks import Channels, FastUNet, FourierLayer
 from opcorr.operators.blocks import BlockOperator
 
 DAMPING = 0.01  # of the pseudo-inverse, as a share of |Ã|
@@ -26,11 +26,15 @@ class Unrolled(Learned):
         super().__init__(base, accurate_norm)
         self.stages, widths = network.recovery_steps, network.channels or [WIDTH]
         self.inverse, self.unseen = base.inverse_and_null_projector(DAMPING)
-        self.on_recovered = nn.ModuleList(FastUNet(2, widths, network.patch) for _ in self.stages)
+        self.on_recovered = nn.ModuleList(
+            FastUNet(Channels(2), widths, network.patch) for _ in self.stages
+        )
         # A larger G fits A* better, and so emits more than F can follow.
         narrow = [min(WIDTH, widths[0])]
         self.on_residual = (
-            nn.Identity() if network.linear_adjoint else FastUNet(1, narrow, network.patch)
+            nn.Identity()
+            if network.linear_adjoint
+            else FastUNet(Channels(1), narrow, network.patch)
         )
         samples = base.data_shape[0]
         self.fourier = FourierLayer(base.image_shape, samples, FOURIER_GAIN * accurate_norm)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from opcorr.evaluation.estimates import Estimate
 from opcorr.evaluation.results import Result
+from opcorr.evaluation.summary import Estimate
 
 LEVEL = 0.1  # two methods are level within this share of the gap
 # The paper plots its operators' errors over 300 plain steps. Momentum gets that far in 50.
@@ -86,7 +86,7 @@ def _least_alignment(result: Result) -> Estimate:
 
 
 def _corrections_help(rows: Rows) -> Iterator[Test]:
-    methods = ["aem", F, FR, FA, FAR, *[UNAIDED] * rows.has(UNAIDED)]
+    methods = ["aem", F, FR, FA, FAR, *filter(rows.has, [UNAIDED])]
     yield _narrowest(_lower("error", _error, rows.of(m), rows.of("uncorrected")) for m in methods)
 
 

@@ -1,7 +1,7 @@
 """The figures of the report."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,10 +13,13 @@ from matplotlib.ticker import NullFormatter
 
 from opcorr.config.registry import METHODS, Recipe
 from opcorr.evaluation.results import Result
+from opcorr.evaluation.summary import error_text
+from opcorr.io.drawing import draw
 from opcorr.io.stores import Store
 
 Results = Mapping[str, Result]
 PANELS_A_ROW = 6
+WIDE_RANGE = 10  # errors that differ by more than this factor get a logarithmic axis
 CURVES = {
     "error": ("reconstruction error", "linear"),
     "alignment": ("gradient alignment", "linear"),
@@ -53,9 +56,7 @@ def _title(result: Result) -> str:
     return re.sub(" (?=recursive|unaided|then|plus|aem)", "\n", result.label.replace("_", " "))
 
 
-def gallery(
-    groups: Sequence[Mapping[str, np.ndarray]], signed: Sequence[bool], side_by_side: bool = False
-) -> Figure:
+def gallery(groups: Sequence[Mapping[str, np.ndarray]], side_by_side: bool = False) -> Figure:
     """Groups of titled images. Each group shares the colour scale of its first image."""
     lengths = [len(group) for group in groups]
     columns = max(lengths) if max(lengths) <= 8 else PANELS_A_ROW
@@ -66,21 +67,17 @@ def gallery(
     else:
         figure = Figure(figsize=(1.6 * columns + 0.8, 2.3 * sum(rows)), layout="constrained")
         areas = figure.subfigures(len(groups), 1, height_ratios=rows, squeeze=False)
-    for area, group, is_signed, height in zip(areas.flat, groups, signed, rows, strict=True):
-        peak = float(np.nanmax(np.abs(next(iter(group.values()))))) or 1.0
+    for area, group, height in zip(areas.flat, groups, rows, strict=True):
+        peak = float(np.abs(next(iter(group.values()))).max()) or 1.0
+        signed = any(np.isrealobj(x) and x.min() < -1e-3 * peak for x in group.values())
         width = len(group) if side_by_side else columns
         panels = [area.add_subplot(height, width, index + 1) for index in range(len(group))]
         for panel, (title, image) in zip(panels, group.items(), strict=True):
-            drawn = panel.imshow(
-                image,
-                cmap="RdBu_r" if is_signed else "magma",
-                vmin=-peak * is_signed,
-                vmax=peak,
-                aspect="equal" if 0.25 < image.shape[0] / image.shape[1] < 4 else "auto",
-            )
+            if drawn := draw(panel, image, peak if np.isfinite(peak) else 1.0, signed):
+                panel.set_axis_off()
             panel.set_title(title, fontsize=9)
-            panel.set_axis_off()
-        area.colorbar(drawn, ax=panels, shrink=0.75, aspect=15 * height, pad=0.01)
+        if drawn:
+            area.colorbar(drawn, ax=panels, shrink=0.75, aspect=15 * height, pad=0.01)
     return figure
 
 
@@ -102,14 +99,6 @@ def scan_images(panels: Mapping[str, tuple[np.ndarray, np.ndarray, np.ndarray]])
     return figure
 
 
-def shallow_and_deep(images: np.ndarray) -> list[int]:
-    """The images at the 15th and the 85th percentile of mean depth."""
-    depth = (
-        images.sum(axis=2) @ np.arange(images.shape[1]) / images.sum(axis=(1, 2)).clip(min=1e-30)
-    )
-    return [int(np.argsort(depth)[int(share * len(depth))]) for share in (0.15, 0.85)]
-
-
 def item(store: Store, name: str, index: int) -> np.ndarray:
     return np.asarray(store.read(name, index, index + 1)[0])
 
@@ -117,9 +106,9 @@ def item(store: Store, name: str, index: int) -> np.ndarray:
 def operator_data(data: Store, index: int) -> Figure:
     clean, cheap = item(data, "clean", index), item(data, "approximate", index)
     signals = {"accurate, Ax": clean, "approximate, Ãx": cheap, "Ax − Ãx": clean - cheap}
-    return gallery(
-        [{"image x": item(data, "image", index)}, signals], [False, True], side_by_side=True
-    )
+    if np.iscomplexobj(clean):  # a spectrum's peak would hide the rest
+        signals = {f"{name}\n(cube root)": np.cbrt(np.abs(y)) for name, y in signals.items()}
+    return gallery([{"image x": item(data, "image", index)}, signals], side_by_side=True)
 
 
 def contenders(results: Results) -> Results:
@@ -133,18 +122,28 @@ def contenders(results: Results) -> Results:
     return {name: results[name] for name in names if name in results} or results
 
 
+def _phases(group: Mapping[str, np.ndarray]) -> Iterator[dict[str, np.ndarray]]:
+    """Of complex images, where the first one is bright enough to have one."""
+    if np.iscomplexobj(first := next(iter(group.values()))):
+        bright = np.abs(first) > 0.1 * np.abs(first).max()
+        yield {
+            f"{title.rsplit(maxsplit=1)[0]}\nphase": np.angle(x) * bright
+            for title, x in group.items()
+        }
+
+
 def reconstructions(data: Store, truth: str, results: Results, indices: Sequence[int]) -> Figure:
     groups = [
         {truth.replace(" ", "\n"): item(data, "image", index)}
         | {
-            f"{_title(result)}\n{item(result.scores, 'rel_l2', index):.3f}": item(
+            f"{_title(result)}\n{error_text(float(item(result.scores, 'rel_l2', index)))}": item(
                 result.scores, "reconstruction", index
             )
             for result in results.values()
         }
         for index in indices
     ]
-    return gallery(groups, [False] * len(groups))
+    return gallery([shown for group in groups for shown in (group, *_phases(group))])
 
 
 def at_the_start(results: Results, index: int) -> Figure:
@@ -155,7 +154,7 @@ def at_the_start(results: Results, index: int) -> Figure:
         }
         for name, label in (("start_prediction", "data"), ("start_gradient", "gradient"))
     ]
-    return gallery(groups, [True, True])
+    return gallery(groups)
 
 
 def _panels(count: int, columns: int) -> tuple[Figure, list[Axes]]:
@@ -166,6 +165,16 @@ def _panels(count: int, columns: int) -> tuple[Figure, list[Axes]]:
     for panel in panels:
         panel.grid(alpha=0.25)
     return figure, panels
+
+
+def _suit_errors(panel: Axes, results: Results) -> None:
+    """An axis on which the methods' final errors can be told apart, whatever their size."""
+    errors = [error for result in results.values() if (error := result.mean("rel_l2")) > 0] or [1.0]
+    top = min(panel.get_ylim()[1], 3 * max(errors), max(1.2, 1.1 * max(errors)))
+    if max(errors) > WIDE_RANGE * min(errors):
+        panel.set(yscale="log", ylim=(0.7 * min(errors), top))
+    else:
+        panel.set_ylim(max(0, 2 * min(errors) - 1.1 * top), top)
 
 
 def convergence(results: Results) -> Figure:
@@ -181,9 +190,10 @@ def convergence(results: Results) -> Figure:
         panel.set(xlabel="step", title=label, yscale=scale if panel.lines else "linear")
         panel.set_xscale("symlog", linthresh=10)  # AEM takes ten times the steps of the others
         panel.set_xlim(left=0)
-        if scale == "log" and name.endswith("_error"):
-            panel.set_ylim(max(1e-3, panel.get_ylim()[0]), min(10, panel.get_ylim()[1]))
-    panels[0].set_ylim(0, min(1.2, panels[0].get_ylim()[1]))
+        if panel.lines and name.endswith("_error"):
+            low, high = panel.get_ylim()
+            panel.set_ylim(max(low, 1e-4 * (top := min(high, max(10, 100 * low)))), top)
+    _suit_errors(panels[0], results)
     panels[-1].set_axis_off()
     panels[-1].legend(
         *panels[0].get_legend_handles_labels(), loc="center", frameon=False, fontsize=9
@@ -216,9 +226,10 @@ def error_against_time(results: Results) -> Figure:
             errors = result.error_by_step[1:]
             spared = np.arange(len(errors))[::-1]
             panel.plot(seconds - spared * result.timed("step"), errors, color=colour, lw=1.2)
-        label = result.label + f" ({result.found.stored_mb:.3g} MB)" * bool(result.found.stored_mb)
+        size = result.found.stored_mb
+        label = f"{result.label} ({size:.3g} MB)" if size else result.label
         panel.plot(seconds, result.mean("rel_l2"), "o", color=colour, label=label)
-    panel.set_ylim(0, min(1.2, panel.get_ylim()[1]))
+    _suit_errors(panel, results)
     panel.xaxis.set_minor_formatter(NullFormatter())
     panel.grid(alpha=0.25)
     figure.legend(loc="outside right center", frameon=False, fontsize=9)
@@ -238,7 +249,7 @@ def training_curves(histories: Mapping[str, np.ndarray]) -> Figure:
                     [part.mean() for part in bins],
                     means,
                     f"C{column - 1}",
-                    label=label * int(number == 0),
+                    label=None if number else label,
                 )
             panel.axvline(steps[0], color="grey", lw=0.5)
         panel.set(xlabel="optimiser step; a line starts each round", title=family, yscale="log")

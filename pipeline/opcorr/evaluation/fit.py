@@ -26,12 +26,13 @@ class Fit:
     def doubtful(self) -> bool:
         if self.disordered:
             return self.residual > self.tolerated
-        sound = self.unexplained <= self.tolerated or self.residual <= FAR_ABOVE * self.noise
-        return not sound
+        return not (self.unexplained <= self.tolerated or self.residual <= FAR_ABOVE * self.noise)
 
 
 def noise_sigma(data: np.ndarray) -> float:
     """Of white noise in a 2D array. No signal fills the whole plane of frequencies."""
+    if np.iscomplexobj(data):
+        return math.hypot(noise_sigma(data.real), noise_sigma(data.imag))
     unit = np.abs(data).max(initial=0)
     if not unit or min(data.shape) < 2:
         return 0.0

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from opcorr.evaluation.summary import error_text
+
 CLEARLY_FASTER = 2
 NOTES = {
     "aids": "Aided by {}",
@@ -18,21 +20,24 @@ def main_rows(summary: pd.DataFrame) -> pd.DataFrame:
 
 
 def _sentence(dataset: str, rows: pd.DataFrame) -> str:
-    sound = rows[rows["status"] == "ok"].set_index("method")
-    if sound.empty:
+    scored = rows[rows["status"] == "ok"].set_index("method")
+    if scored.empty:
         return f"On {dataset}, every method diverged."
-    cheap, error = sound[sound["accurate_calls_per_image"] == 0], sound["rel_l2"]
-    best = (sound if cheap.empty else cheap)["rel_l2"].idxmin()
+    cheap = scored[scored["accurate_calls_per_image"] == 0]
+    error = scored["rel_l2"].map(error_text)
+    best = (scored if cheap.empty else cheap)["rel_l2"].idxmin()
     if best == "uncorrected" and len(cheap) > 1:
-        return f"On {dataset}, no correction beats the uncorrected error of {error[best]:.3f}."
+        return f"On {dataset}, no correction beats the uncorrected error of {error[best]}."
     if best == "uncorrected" or "uncorrected" not in cheap.index:
-        return f"On {dataset}, {best} reaches an error of {error[best]:.3f}."
-    gain = f"{best} lowers the error from {error['uncorrected']:.3f} to {error[best]:.3f}"
-    if pd.isna(closed := sound.loc[best, "gap_closed"]):
+        return f"On {dataset}, {best} reaches an error of {error[best]}."
+    gain = f"{best} lowers the error from {error['uncorrected']} to {error[best]}"
+    if pd.isna(closed := scored.loc[best, "gap_closed"]):
         return f"On {dataset}, {gain}."
     how_far = f"{closed:.0%} of the way to" if closed <= 1 else "below"
-    found = f"On {dataset}, {gain}: {how_far} the accurate operator's {error['accurate']:.3f}."
-    if (ratio := sound.loc[best].get("speed_up", 0)) >= CLEARLY_FASTER:  # an older summary has none
+    found = f"On {dataset}, {gain}: {how_far} the accurate operator's {error['accurate']}."
+    if (
+        ratio := scored.loc[best].get("speed_up", 0)
+    ) >= CLEARLY_FASTER:  # an older summary has none
         found += f" At equal error it is {ratio:.0f} times as fast."
     return found
 
@@ -46,7 +51,7 @@ def _cells(rows: pd.DataFrame) -> Iterator[str]:
     for row in rows.itertuples():
         is_baseline = row.method in ("accurate", "uncorrected") or pd.isna(row.gap_closed)
         closed = "" if is_baseline else f"{row.gap_closed:.0%}"
-        yield f"{row.rel_l2:.3f} {closed:>5}" if row.status == "ok" else row.status
+        yield f"{error_text(row.rel_l2)} {closed:>5}" if row.status == "ok" else row.status
 
 
 def _named(group: pd.DataFrame, rows: pd.DataFrame) -> Iterator[str]:

@@ -15,7 +15,7 @@ from opcorr.evaluation.tables import table_of
 
 TEMPLATE = Path(__file__).with_name("report.html.jinja")
 CAPTIONS = {
-    "reconstructions": "A shallow and a deep test image, with each method's relative L2 error.",
+    "reconstructions": "{examples}, with each method's relative L2 error.",
     "convergence": "Means over the first test images. A dot marks the stopping step chosen on the "
     "validation split; a curve ends where an image diverges. Rows that take the same steps share "
     "one curve.",
@@ -27,6 +27,10 @@ CAPTIONS = {
     "start": "Each method's data and data-term gradient at the start image.",
     "training": "Training losses by round.",
 }
+VIEWS = (
+    "Complex arrays are shown by their magnitude. An array with three axes is shown by its "
+    "strongest values along the first axis, along the second below, and along the third beside it."
+)
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,9 @@ class Study:
     seeds: pd.DataFrame
     claims: pd.DataFrame
     figure_folders: Sequence[Path]  # each named after its data set
-    toy: Path
+    toy: Path | None
+    has_other_views: bool  # whether images or data are complex or have three axes
+    examples: str  # the pair's words for the test images that are shown
 
 
 def _embedded(path: Path) -> str:
@@ -47,7 +53,7 @@ def _embedded(path: Path) -> str:
 def _data_set(study: Study, name: str) -> dict[str, Any]:
     rows, seeds = (table[table["dataset"] == name] for table in (study.summary, study.seeds))
     paths = {
-        caption: folder / f"{figure}.png"
+        caption.format(examples=study.examples): folder / f"{figure}.png"
         for folder in study.figure_folders
         for figure, caption in CAPTIONS.items()
         if folder.name == name
@@ -57,6 +63,7 @@ def _data_set(study: Study, name: str) -> dict[str, Any]:
         "table": table_of(rows),
         "notes": headline.notes(rows),
         "seeds": table_of(seeds) if rows["seed"].nunique() > 1 else None,
+        "views": VIEWS if study.has_other_views else None,
         "unlabelled": (rows["truth"] != "phantom").any(),
         "figures": [(caption, _embedded(path)) for caption, path in paths.items() if path.exists()],
     }
@@ -72,7 +79,7 @@ def _study(study: Study) -> dict[str, Any]:
         "overviews": [(caption, _embedded(path)) for caption, path in overviews],
         "sets": [_data_set(study, name) for name in study.summary["dataset"].unique()],
         "claims": [tests.to_dict("records") for _, tests in study.claims.groupby("claim")],
-        "toy": _embedded(study.toy),
+        "toy": study.toy and _embedded(study.toy),
     }
 
 

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from opcorr.config.findings import Evaluation
 from opcorr.config.registry import METHODS
+from opcorr.io.schemas import Evaluation
 from opcorr.io.stores import Store
 
 
@@ -49,7 +49,7 @@ class Result:
 
     @property
     def label(self) -> str:
-        return self.found.settings.method + " (aided)" * bool(self.found.aids)
+        return self.found.settings.method + (" (aided)" if self.found.aids else "")
 
     @cached_property
     def diverged_at(self) -> float:

@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-
-from opcorr.evaluation.estimates import Estimate
 
 if TYPE_CHECKING:
     from opcorr.evaluation.results import Result
@@ -15,6 +13,29 @@ if TYPE_CHECKING:
 IDENTITY = ["dataset", "trained_on", "tuned_on", "method", "solver"]
 SCORES = ("rel_l2", "psnr", "ssim")
 COSTS = ("accurate_calls_per_image", "accurate_calls_training", "training_seconds", "stored_mb")
+
+
+SIGNIFICANT = 2  # standard errors
+
+
+class Estimate(NamedTuple):
+    value: float
+    sem: float
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Estimate":
+        """The mean over images."""
+        spread = values.std(ddof=1) / math.sqrt(len(values)) if len(values) > 1 else math.nan
+        return cls(float(values.mean()), float(spread))
+
+    @property
+    def is_positive(self) -> bool:
+        return self.value > SIGNIFICANT * self.sem
+
+
+def error_text(error: float) -> str:
+    """Three decimals, or two digits of an error too small for those."""
+    return f"{error:#.2g}" if 0 < error < 0.01 else f"{error:.3f}"
 
 
 def _at_equal_error(result: "Result", accurate: "Result | None") -> dict[str, float]:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from opcorr.evaluation.summary import error_text
+
 
 def _amount(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
@@ -23,10 +25,10 @@ COLUMNS = {
     "tuned_on": Column("tuned on", str),
     "seed": Column("seed", str),
     "status": Column("status", str, "ok"),
-    "rel_l2": Column("error", "{:.3f}".format),
-    "rel_l2_sem": Column("± s.e.", "{:.3f}".format),
-    "rel_l2_mean": Column("mean error", "{:.3f}".format),
-    "rel_l2_std": Column("± s.d.", "{:.3f}".format),
+    "rel_l2": Column("error", error_text),
+    "rel_l2_sem": Column("± s.e.", error_text),
+    "rel_l2_mean": Column("mean error", error_text),
+    "rel_l2_std": Column("± s.d.", error_text),
     "gap_closed": Column("gap closed", "{:.0%}".format),
     "gap_closed_mean": Column("mean gap closed", "{:.0%}".format),
     "psnr": Column("PSNR", "{:.1f}".format),

@@ -1,19 +1,49 @@
-"""Whether a reconstruction resembles those that a model was validated on."""
+"""How far a method is from the accurate operator, and whether that is usual for it."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from opcorr.config.findings import Chosen, Familiar
-from opcorr.corrections.base import Method
-from opcorr.evaluation.metrics import cosine, relative_error
+from opcorr.evaluation.metrics import TINY, cosine, relative_error
+from opcorr.io.schemas import Chosen, ValidationRanges
 from opcorr.operators.base import Operator
-from opcorr.solvers.amplitude import probe_peak
-from opcorr.solvers.descent import Descent
+from opcorr.operators.spaces import inner, norms
+from opcorr.solvers.descent import Descent, probe_peak
+from opcorr.solvers.method import Linear, Method
 
 RESIDUAL_MARGIN = 1.5
 ALIGNMENT_MARGIN = 0.15
+
+
+NORM_MARGIN = 1.02  # power iteration approaches |A| from below
+
+
+@torch.no_grad()
+def diagnose(
+    method: Method, accurate: Linear, x: Tensor, y: Tensor, penalty_gradient: Tensor | float = 0.0
+) -> dict[str, Tensor]:
+    """The quantities of the paper's figures, and both sides of its alignment bound (section 4.2).
+
+    With L the accurate functional and g the method's gradient, regulariser included:
+
+        <grad L, g> / |grad L|^2  >=  1 - (|A| |forward error| + |adjoint error|) / |grad L|
+    """
+    exact, predicted = accurate.predict(x), method.predict(x)
+    gradient = method.pull_back(x, predicted - y)
+    true_gradient = accurate.pull_back(x, exact - y)
+    true_pull_back = accurate.pull_back(x, predicted - y)
+    total = true_gradient + penalty_gradient
+    size = norms(total).clamp(min=TINY)
+    slack = NORM_MARGIN * accurate.lipschitz**0.5 * norms(predicted - exact)
+    return {
+        "alignment": cosine(gradient, true_gradient),
+        "forward_error": relative_error(predicted, exact),
+        "adjoint_error": relative_error(gradient, true_pull_back),
+        "data_term": norms(exact - y),
+        "variational_alignment": inner(total, gradient + penalty_gradient) / size / size,
+        "alignment_bound": 1 - (slack + norms(gradient - true_pull_back)) / size,
+    }
 
 
 @dataclass(frozen=True)
@@ -29,7 +59,7 @@ def check(
     accurate: Operator,
     x: Tensor,
     y: Tensor,
-    familiar: Familiar | None = None,
+    familiar: ValidationRanges | None = None,
 ) -> list[Check]:
     """One accurate gradient an image."""
     exact = accurate.forward(x)
@@ -49,7 +79,7 @@ def check(
     ]
 
 
-def familiar_ranges(
+def validation_ranges(
     descent: Descent,
     method: Method,
     accurate: Operator,
@@ -57,10 +87,10 @@ def familiar_ranges(
     start: Tensor,
     x: Tensor,
     chosen: Chosen,
-) -> Familiar:
+) -> ValidationRanges:
     """Of the validation reconstructions `x`."""
     checks = check(method, accurate, x, y)
     peak = probe_peak(descent, method, y, start, chosen.weight, chosen.steps).median()
     ranges = [max(c.residual for c in checks), min(c.alignment for c in checks), float(peak)]
     finite = torch.tensor(ranges).nan_to_num(0.0, 0.0, 0.0).tolist()
-    return Familiar(residual=finite[0], alignment=finite[1], peak=finite[2])
+    return ValidationRanges(residual=finite[0], alignment=finite[1], peak=finite[2])

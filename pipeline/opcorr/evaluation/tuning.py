@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from opcorr.corrections.base import Method
 from opcorr.evaluation.metrics import relative_error
 from opcorr.solvers.descent import Descent
+from opcorr.solvers.method import Method
 
 BATCH = 32
 PATIENCE = 60  # steps without a new best before a run is given up, or as many as the best took
@@ -23,7 +23,7 @@ BURST = 1.5  # momentum can still raise that pace, by up to about this factor
 
 
 @dataclass(frozen=True)
-class Trial:
+class BestStop:
     error: float  # infinite if the first step diverges
     steps: int
 
@@ -55,7 +55,7 @@ class Validation:
 
     def trial(
         self, method: Method | Sequence[Method], weight: float, to_beat: float = math.inf
-    ) -> tuple[Trial, Tensor]:
+    ) -> tuple[BestStop, Tensor]:
         """The best stop for one lambda before any image diverges, and the best images.
 
         With several groups, `method` has one for each.
@@ -80,7 +80,7 @@ class Validation:
             if _is_past_its_best(errors, best_step) or _is_lost(errors, self.steps - step, to_beat):
                 break
         stop = next(s for s, e in enumerate(errors) if e <= CLOSE_ENOUGH * errors[best_step])
-        return Trial(errors[stop], stop), best_x
+        return BestStop(errors[stop], stop), best_x
 
 
 def is_at_an_end(value: float, grid: Sequence[float]) -> bool:

@@ -1,8 +1,12 @@
 """Listing the numbers in a file of any supported format, and choosing an array among them."""
 
+import os
 from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from opcorr.config.references import ARRAY_SUFFIXES, TEXT_SUFFIXES
 from opcorr.errors import InputError
@@ -11,6 +15,7 @@ from opcorr.io.formats.delimited import text_entries
 
 MAX_ENTRIES = 200_000
 MAX_LISTED = 12
+IN_MEMORY = Path("the input")  # what messages call an array that has no file
 # By the first bytes. HDF5 may start anywhere, and so is asked first.
 SIGNATURES = {
     b"\x93NUMPY": "npy",
@@ -77,8 +82,23 @@ def _reader(name: str) -> Callable[[Path], Iterator[Entry]]:
     return tiff_entries
 
 
-def list_arrays(path: Path, row_labels: bool = True) -> dict[str, Entry]:
+def as_source(given: Any) -> Path | np.ndarray:
+    """A file's name as a path, or numbers in memory as an array."""
+    if isinstance(given, str | os.PathLike):
+        return Path(given)
+    try:
+        values = given.numpy(force=True) if hasattr(given, "detach") else np.asarray(given)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"expected a file name or an array of numbers: {error}") from error
+    if values.dtype.kind not in "biufc":
+        raise InputError(f"expected a file name or an array of numbers, got {type(given).__name__}")
+    return values
+
+
+def list_arrays(path: Path | np.ndarray, row_labels: bool = True) -> dict[str, Entry]:
     """The numbers in a file, by name. `row_labels` is for `text_entries`."""
+    if isinstance(path, np.ndarray):
+        return {UNNAMED[0]: Entry.of(IN_MEMORY, UNNAMED[0], path)}
     name = file_format(path)
     if is_picture(name):
         raise InputError(f"{path} is a {name} picture; save the numbers themselves, as in .npy")
@@ -93,7 +113,8 @@ def list_arrays(path: Path, row_labels: bool = True) -> dict[str, Entry]:
 def _listing(entries: list[Entry]) -> str:
     shown = sorted(entries, key=lambda entry: -entry.axes)[:MAX_LISTED]
     names = [f"{e.name} {'(a MATLAB object)' if e.opaque else e.shape}" for e in shown]
-    return ", ".join(names + ["and more"] * (len(entries) > MAX_LISTED)) or "nothing numeric"
+    more = ", and more" if len(entries) > MAX_LISTED else ""
+    return ", ".join(names) + more or "nothing numeric"
 
 
 def choose_array(
@@ -101,21 +122,22 @@ def choose_array(
     entries: dict[str, Entry],
     variable: str | None,
     rank: Callable[[Entry], int] = lambda _: 1,
+    axes: int = 2,
 ) -> Entry:
-    """The named array, or the one with two axes or more that `rank` puts highest, and above 0."""
+    """The named array, or the one with enough `axes` that `rank` puts highest, and above 0."""
     everything = list(entries.values())
     if variable is not None and not entries.keys() & UNNAMED:
         spellings = (variable.strip("/"), variable.replace(".", "/"), variable.removesuffix("{1}"))
         if not (found := [entries[name] for name in spellings if name in entries]):
             raise InputError(f"{path} has no array {variable!r}; it holds {_listing(everything)}")
         return found[0]
-    arrays = [e for e in everything if e.axes >= 2 and "attribute" not in e.attributes]
+    arrays = [e for e in everything if e.axes >= axes and "attribute" not in e.attributes]
     arrays = [entry for entry in arrays if 0 not in entry.shape] or arrays
     best = max(map(rank, arrays), default=0)
     choices = [entry for entry in arrays if rank(entry) == best > 0]
     if not choices:
         raise InputError(
-            f"{path} has no suitable array with two axes or more; it holds {_listing(everything)}"
+            f"{path} has no suitable array of {axes} axes or more; it holds {_listing(everything)}"
         )
     if len(choices) > 1:
         raise InputError(

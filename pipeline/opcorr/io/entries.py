@@ -76,6 +76,7 @@ class Entry:
     dimensions: tuple[str, ...] | None = None
     attributes: Mapping[str, Any] = field(default_factory=dict)
     sparse: Callable[[], Any] | None = None  # gives a sparse matrix as it is stored
+    may_be_complex: bool = False
     opaque: bool = False  # a MATLAB object, which only MATLAB can look into
 
     @classmethod
@@ -96,7 +97,7 @@ class Entry:
         return value.item() if value.dtype.kind in "iuf" and value.size == 1 else None
 
     def load(self, index: Index | None = None) -> np.ndarray:
-        """Its values, unpacked as CF says, and checked to be real, finite and few enough."""
+        """Its values, unpacked as CF says, and checked to be finite and few enough."""
         index = index or (slice(None),) * len(self.shape)
         spans = [range(size)[part] for size, part in zip(self.shape, index, strict=True)]
         check_size(self.path, tuple(map(len, spans)))
@@ -105,16 +106,19 @@ class Entry:
             raise InputError(f"{label} is empty, with shape {self.shape}")
         with reading(self.path):
             values = np.asarray(self.fetch(index)).reshape(tuple(map(len, spans)))
-        if values.dtype.kind == "c" or len(values.dtype.names or ()) == 2:
+        parts = values.dtype.names or ()
+        if (values.dtype.kind == "c" or len(parts) == 2) and not self.may_be_complex:
             raise complex_refusal(label)
-        if values.dtype.kind not in "biuf":
+        if [part[0].lower() for part in parts] == ["r", "i"]:  # as MATLAB writes them in HDF5
+            values = values[parts[0]] + 1j * values[parts[1]]
+        if values.dtype.kind not in "biufc":
             raise InputError(f"{label} holds {values.dtype} values, not real numbers")
-        sound = np.isfinite(values)
+        valid = np.isfinite(values)
         for key in ("_FillValue", "missing_value"):
             if fill := self._number(key):  # Zarr's default of 0 marks nothing
-                sound &= values != fill
-        if not sound.all():
-            offsets = np.unravel_index(sound.argmin(), values.shape)
+                valid &= values != fill
+        if not valid.all():
+            offsets = np.unravel_index(valid.argmin(), values.shape)
             place = tuple(span[offset] for span, offset in zip(spans, offsets, strict=True))
             raise InputError(f"{label} holds NaN, infinite or missing values, the first at {place}")
         scale, offset = self._number("scale_factor"), self._number("add_offset")
@@ -123,7 +127,7 @@ class Entry:
                 raise InputError(
                     f"{label} has a scale_factor of {scale} and add_offset of {offset}"
                 )
-            return np.asarray(values.astype(float) * (scale or 1) + (offset or 0))
+            return np.asarray(values * np.float64(scale or 1) + (offset or 0))
         return values.astype(values.dtype.newbyteorder("="), copy=False)
 
 

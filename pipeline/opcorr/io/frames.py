@@ -10,9 +10,49 @@ import numpy as np
 
 from opcorr.errors import InputError
 from opcorr.io.entries import Entry, check_size
+from opcorr.io.units import plain
 
-AXES = ("frame", "wavelength", "time", "sensor")
 VALUES_AT_ONCE = 2**18
+
+
+# The words for each axis of a record, as `plain` spells them.
+AXIS_NAMES = {
+    "frame": "frame f batch shot pulse repetition scan acquisition",
+    "wavelength": "wavelength w lambda",
+    "time": "time t sample nt",
+    "sensor": "sensor s detector channel element transducer receiver x lateral ch",
+}
+AXES = tuple(AXIS_NAMES)
+
+
+def axis_named(word: str) -> str | None:
+    stem = plain(re.sub(r"[_ ]\(?(index|idx|id|[mµμun]?[sm])\)?$", "", word.lower()))
+    found = [
+        axis
+        for axis, names in AXIS_NAMES.items()
+        if {stem, stem.removesuffix("s")} & set(names.split())
+    ]
+    return found[0] if found else None
+
+
+def given_axes(entry: Entry, axes: str) -> list[str]:
+    words = [word for word in re.split(r"[\s,×]+", axes) if word not in ("", "x")]
+    if len(words) == 1 and set(words[0]) <= set("fwts"):
+        words = list(words[0])
+    order = [axis_named(word) or "" for word in words]
+    if "" in order or len(set(order)) < len(order) or not {"time", "sensor"} <= set(order):
+        raise InputError(
+            f"axes {axes!r}: name time and sensor once each, with frame and wavelength if present"
+        )
+    if len(order) == len(entry.shape):
+        return order
+    if len(order) == entry.axes:
+        names = iter(order)
+        return [next(names) if size != 1 else "single" for size in entry.shape]
+    raise InputError(
+        f"{entry.path}: {entry.name} has shape {entry.shape}, but axes {axes!r} names "
+        f"{len(order)} axes"
+    )
 
 
 def selected(choice: str, count: int, flag: str) -> list[int]:
@@ -102,7 +142,7 @@ class Frames:
         others = [index for index, axis in enumerate(named) if axis not in AXES]
         values = values.transpose([*map(named.index, AXES), *others])
         values = values.reshape(count, self.size("time"), self.size("sensor"))
-        return (values.astype(float) * self.gain)[:, :, self.channels]
+        return (values.astype(np.result_type(values, float)) * self.gain)[:, :, self.channels]
 
     def __iter__(self) -> Iterator[np.ndarray]:
         values = self.size("time") * self.size("sensor")

@@ -5,22 +5,23 @@ import zipfile
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from opcorr.errors import InputError
 from opcorr.io.atomic import replacing
+from opcorr.io.drawing import draw
 from opcorr.io.entries import check_size
 
 MAX_PANELS = 36
 _AXIS_UNITS = {"time": ("µs", 1e6), "detector": ("index", 1.0)}
-_AXIS_UNITS |= dict.fromkeys(("row", "column"), ("pixels", 1.0))
+_AXIS_UNITS |= dict.fromkeys(("plane", "row", "column"), ("pixels", 1.0))
 
 
 @dataclass(frozen=True)
 class Labelled:
-    """One 2D array or a stack of them, with the SI coordinates of its rows and columns.
+    """One array or a stack of them, with the SI coordinates along each axis.
 
     `frames` is read once, as it is written. `count` is None for a single array.
     """
@@ -31,6 +32,7 @@ class Labelled:
     coordinates: Mapping[str, np.ndarray]
     extras: Mapping[str, float | np.ndarray] = field(default_factory=dict)
     extra_axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    dtype: str = "<f4"  # or "<c8"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -42,7 +44,7 @@ class Labelled:
         return {name: np.asarray(v) for name, v in {**self.coordinates, **self.extras}.items()}
 
     def collected(self) -> np.ndarray:
-        return np.array(list(self.frames), np.float32).reshape(self.shape)
+        return np.array(list(self.frames), self.dtype).reshape(self.shape)
 
 
 def check_output(path: Path, inputs: Iterable[Path], frames: int = 1) -> None:
@@ -64,6 +66,13 @@ def check_output(path: Path, inputs: Iterable[Path], frames: int = 1) -> None:
         raise InputError(f"{path}: {suffix} holds at most {limit} frame(s), not {frames}")
 
 
+def check_format(path: Path, result: Labelled) -> None:
+    """Refuse a format that cannot hold frames of this kind."""
+    axes = {".csv": (1, 2), ".tif": (2, 3), ".tiff": (2, 3)}.get(path.suffix.lower())
+    if axes and (len(result.coordinates) not in axes or result.dtype != "<f4"):
+        raise InputError(f"{path}: this holds real arrays of {axes[0]} or {axes[1]} axes; use .npy")
+
+
 def _write_zarr(path: Path, result: Labelled) -> None:
     from opcorr.io.stores import write_store
 
@@ -80,10 +89,10 @@ def _write_zarr(path: Path, result: Labelled) -> None:
 
 
 def _write_npy(file: IO[bytes], result: Labelled) -> None:
-    header = {"descr": "<f4", "fortran_order": False, "shape": result.shape}
+    header = {"descr": result.dtype, "fortran_order": False, "shape": result.shape}
     np.lib.format.write_array_header_1_0(file, header)
     for frame in result.frames:
-        file.write(frame.astype("<f4").tobytes())
+        file.write(frame.astype(result.dtype).tobytes())
 
 
 def _write_npz(file: IO[bytes], result: Labelled) -> None:
@@ -99,7 +108,7 @@ def _write_hdf5(file: IO[bytes], result: Labelled) -> None:
     import h5py
 
     with h5py.File(file, "w") as container:
-        stack = container.create_dataset(result.name, result.shape, np.float32)
+        stack = container.create_dataset(result.name, result.shape, result.dtype)
         for index, frame in enumerate(result.frames):
             stack[... if result.count is None else index] = frame
         container.update(result.labels)
@@ -110,9 +119,9 @@ def _write_tiff(file: IO[bytes], result: Labelled) -> None:
 
     tifffile.imwrite(
         file,
-        iter(result.frames),
+        (page for frame in result.frames for page in frame.reshape(-1, *frame.shape[-2:])),
         shape=result.shape,
-        dtype=np.float32,
+        dtype=result.dtype,
         photometric="minisblack",
         bigtiff=math.prod(result.shape) > 2**29,
     )
@@ -125,13 +134,13 @@ def _write_matlab(file: IO[bytes], result: Labelled) -> None:
 
 
 def _write_csv(file: IO[bytes], result: Labelled) -> None:
-    np.savetxt(file, result.collected().reshape(result.shape[-2:]), "%.9g", ",")
+    np.savetxt(file, result.collected().reshape(-1, result.shape[-1]), "%.9g", ",")
 
 
 def _write_png(file: IO[bytes], result: Labelled) -> None:
     from matplotlib.figure import Figure
 
-    stack = result.collected().reshape(-1, *result.shape[-2:])
+    stack = result.collected().reshape(-1, *result.shape[-len(result.coordinates) :])
     columns = math.ceil(math.sqrt(len(stack)))
     rows = math.ceil(len(stack) / columns)
     figure = Figure(figsize=(4.4 * columns + 1, 3.8 * rows), layout="compressed")
@@ -141,20 +150,18 @@ def _write_png(file: IO[bytes], result: Labelled) -> None:
         half = (centres[1] - centres[0]) / 2 if len(centres) > 1 else 0.5 / factor
         edges.append(((centres[0] - half) * factor, (centres[-1] + half) * factor))
         labels.append(f"{name} ({unit})")
-    peak = float(np.abs(stack).max()) or 1.0
-    signed = bool(stack.min() < 0)
+    peak, signed = float(np.abs(stack).max()) or 1.0, np.isrealobj(stack) and stack.min() < 0
     for index, item in enumerate(stack):
-        panel = figure.add_subplot(rows, columns, index + 1, ylabel=labels[0], xlabel=labels[1])
-        drawn = panel.imshow(
-            item,
-            extent=(*edges[1], *edges[0][::-1]),
-            cmap="RdBu_r" if signed else "magma",
-            vmin=-peak * signed,
-            vmax=peak,
-            aspect="auto" if "time" in result.coordinates else "equal",
-        )
+        panel = figure.add_subplot(rows, columns, index + 1)
+        style: dict[str, Any] = {"aspect": "auto" if "time" in result.coordinates else "equal"}
+        if item.ndim == 2:
+            style["extent"] = (*edges[1], *edges[0][::-1])
+            panel.set(ylabel=labels[0], xlabel=labels[1])
+        drawn = draw(panel, item, peak, signed, **style)
         panel.set_title(f"frame {index}" if len(stack) > 1 else "")
-    figure.colorbar(drawn, ax=figure.axes, label="pressure (the input's unit)")
+    if drawn:
+        quantity = "magnitude" if np.iscomplexobj(stack) else result.name
+        figure.colorbar(drawn, ax=figure.axes, label=f"{quantity} (the input's unit)")
     figure.savefig(file, dpi=130, format="png")
 
 

@@ -70,12 +70,17 @@ def _read(
     return (grey, opacity) if pixels.is_picture else (grey * opacity, None)
 
 
+def _say_inverted(path: Path) -> None:
+    log.info("%s looks dark on light, so it is inverted", path)
+
+
 def read_images(
     path: Path,
     variable: str | None = None,
     invert: Invert = "auto",
     volumes: bool = False,
     rank: Callable[[Entry], int] = lambda _: 1,
+    on_invert: Callable[[Path], object] = _say_inverted,
 ) -> np.ndarray:
     """One image [depth, lateral] or a stack [batch, depth, lateral], bright on dark.
 
@@ -85,13 +90,14 @@ def read_images(
     """
     values, opacity = _read(path, variable, rank)
     if opacity is not None:
-        if invert == "auto" and (invert := _is_dark_on_light(values, opacity)):
-            log.info("%s looks dark on light, so it is inverted", path)
+        invert = _is_dark_on_light(values, opacity) if invert == "auto" else invert
         images = ((1 - values) if invert else values).clip(0, 1) * opacity
     else:
         with np.errstate(over="ignore"):
             images = values.astype(np.float32)
         images = images.max() - images if invert is True else images
+    if invert is True:
+        on_invert(path)
     if images.ndim == 4 or (volumes and images.ndim == 3):
         images = images.max(axis=-3)
     if images.ndim not in (2, 3):

@@ -18,9 +18,6 @@ from opcorr.io.records import Record, read_record, stamped
 Arrays = Mapping[str, np.ndarray]
 Dimensions = Mapping[str, tuple[str, ...]]
 
-IMAGES = ("batch", "depth", "lateral")
-DATA = ("batch", "time", "sensor")
-
 
 class StoreWriter:
     """Appends blocks along each array's first axis. The first block sets the chunk size."""

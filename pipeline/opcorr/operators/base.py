@@ -1,10 +1,8 @@
-"""What an operator is, and the checks that apply to any of them."""
+"""What an operator is, and how operators combine."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, wraps
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -12,20 +10,32 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from opcorr.config.fields import DATA_AXES, IMAGE_AXES, Shape
+from opcorr.errors import InputError
+from opcorr.operators.spaces import Space, as_space, in_single, probe
+
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
-Shape = tuple[int, int]
+
+def _named(space: Space | Shape, usual: dict[int, tuple[str, ...]]) -> Space:
+    space = as_space(space)
+    return replace(space, axes=space.axes or usual.get(len(space.shape), ()))
 
 
 class Operator(nn.Module, ABC):
-    """A linear map from images [batch, *image_shape] to data [batch, *data_shape]."""
+    """A linear map from images [batch, *image_shape] to data [batch, *data_shape].
 
-    def __init__(self, image_shape: Shape, data_shape: Shape) -> None:
+    `A @ B` applies B and then A, `A + B` and `2 * A` are as usual, and `A.H` is the adjoint.
+    """
+
+    anchor: Tensor  # it follows the operator's device and number type
+
+    def __init__(self, image_shape: Shape | Space, data_shape: Shape | Space) -> None:
         super().__init__()
-        self.image_shape = image_shape
-        self.data_shape = data_shape
-        self.anchor: Tensor
+        self.image_space = _named(image_shape, IMAGE_AXES)
+        self.data_space = _named(data_shape, DATA_AXES)
+        self.image_shape, self.data_shape = self.image_space.shape, self.data_space.shape
         self.register_buffer("anchor", torch.zeros(0, dtype=torch.float32), persistent=False)
 
     @property
@@ -40,81 +50,146 @@ class Operator(nn.Module, ABC):
     def adjoint(self, y: Tensor) -> Tensor:
         """Return A* y."""
 
+    def __matmul__(self, other: "Operator") -> "Operator":
+        return Product(self, other) if isinstance(other, Operator) else NotImplemented
+
+    def __add__(self, other: "Operator") -> "Operator":
+        return Sum(self, other) if isinstance(other, Operator) else NotImplemented
+
+    def __rmul__(self, factor: float) -> "Operator":
+        return Diagonal(self.data_space, factor) @ self
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + -1 * other
+
+    if TYPE_CHECKING:
+        H: "Operator"
+    else:
+        # Users' subclasses call their own matrices H too, and torch refuses a name that is taken.
+
+        def __getattr__(self, name: str) -> Any:
+            if name == "H" and not any(name in vars(self).get(kind, ()) for kind in _TORCH_HOMES):
+                return Adjoint(self)
+            return super().__getattr__(name)
+
+        def register_buffer(self, name: str, *arguments: Any, **options: Any) -> None:
+            self._buffers.setdefault(name, None)
+            super().register_buffer(name, *arguments, **options)
+
+        def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+            self._parameters.setdefault(name, None)
+            super().register_parameter(name, param)
+
     def matrix(self) -> Tensor:
         """The dense matrix [data, pixel], from one impulse a pixel."""
-        pixels = math.prod(self.image_shape)
-        matrix = self.anchor.new_empty(math.prod(self.data_shape), pixels)
-        for group in torch.arange(pixels, device=self.device).split(64):
-            impulses = nn.functional.one_hot(group, pixels).float().view(-1, *self.image_shape)
-            matrix[:, group] = self.forward(impulses).flatten(1).T
+        images, data = spaces_in_use(self)
+        matrix = self.anchor.new_empty(data.size, images.size, dtype=data.dtype)
+        for group in torch.arange(images.size, device=self.device).split(64):
+            impulses = nn.functional.one_hot(group, images.size).to(images.dtype)
+            matrix[:, group] = self.forward(impulses.view(-1, *images.shape)).flatten(1).T
         return matrix
 
     def as_scipy(self) -> "LinearOperator":
         """This operator on flattened NumPy vectors."""
         from scipy.sparse.linalg import LinearOperator
 
-        def applied(
-            apply: Callable[[Tensor], Tensor], shape: Shape, vector: np.ndarray
-        ) -> np.ndarray:
-            if np.iscomplexobj(vector):
-                return np.asarray(
-                    applied(apply, shape, vector.real) + 1j * applied(apply, shape, vector.imag)
-                )
-            batch = torch.from_numpy(np.array(vector, np.float32)).view(1, *shape).to(self.device)
-            return apply(batch).cpu().numpy().ravel()
+        def applied(apply: Callable[[Tensor], Tensor], space: Space, vector: Any) -> Any:
+            if np.iscomplexobj(vector) and not space.is_complex:
+                return applied(apply, space, vector.real) + 1j * applied(apply, space, vector.imag)
+            batch = torch.from_numpy(np.array(vector)).to(self.device, space.dtype)
+            return apply(batch.view(1, *space.shape)).numpy(force=True).ravel()
 
+        images, data = spaces_in_use(self)
         return LinearOperator(
-            (math.prod(self.data_shape), math.prod(self.image_shape)),
-            matvec=partial(applied, self.forward, self.image_shape),
-            rmatvec=partial(applied, self.adjoint, self.data_shape),
-            dtype=np.float32,
+            (data.size, images.size),
+            matvec=partial(applied, self.forward, images),
+            rmatvec=partial(applied, self.adjoint, data),
+            dtype=np.complex64 if data.is_complex else np.float32,
         )
 
 
+_TORCH_HOMES = ("_buffers", "_parameters", "_modules")
 Built = TypeVar("Built", bound=Operator)
 
 
-def any_number_type(apply: Callable[[Built, Tensor], Tensor]) -> Callable[[Built, Tensor], Tensor]:
-    """Let `forward` or `adjoint` compute in the operator's type, and answer in the batch's."""
+def is_built_in(operator: Operator) -> bool:
+    parts = (part for part in operator.modules() if isinstance(part, Operator))
+    return all(type(part).__module__.startswith("opcorr.") for part in parts)
+
+
+def spaces_in_use(operator: Operator) -> tuple[Space, Space]:
+    """Of its images and its data. A user's subclass states only shapes, so it is tried."""
+    if is_built_in(operator):
+        return operator.image_space, operator.data_space
+    images = Space(tuple(operator.image_shape))
+    try:
+        y = operator.forward(probe(images, operator.device))
+    except RuntimeError:  # a complex matrix takes no real tensor
+        y = operator.forward(probe(replace(images, is_complex=True), operator.device))
+    images = replace(images, is_complex=operator.adjoint(y).is_complex())
+    return images, Space(tuple(operator.data_shape), y.is_complex())
+
+
+class _ThroughAdjoint(torch.autograd.Function):
+    """A linear map whose backward pass is its adjoint, so it may be written in any library."""
+
+    @staticmethod
+    def forward(ctx: Any, batch: Tensor, apply: Any, transposed: Any) -> Tensor:
+        ctx.transposed = transposed
+        return apply(batch.detach()).clone()
+
+    @staticmethod
+    def backward(ctx: Any, *slopes: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.transposed(slopes[0]), None, None
+
+
+def built_in(apply: Callable[[Built, Tensor], Tensor]) -> Callable[[Built, Tensor], Tensor]:
+    """For `forward` or `adjoint`: take any number type, and let autograd use the other one."""
+    is_forward = apply.__name__ == "forward"
 
     @wraps(apply)
-    def converting(operator: Built, batch: Tensor) -> Tensor:
-        if batch.dtype == operator.anchor.dtype:
-            return apply(operator, batch)
-        if batch.is_complex():
-            return torch.complex(converting(operator, batch.real), converting(operator, batch.imag))
-        result = apply(operator, batch.to(operator.anchor.dtype))
-        return result.to(batch.dtype) if batch.is_floating_point() else result
+    def adapted(operator: Built, batch: Tensor) -> Tensor:
+        space = operator.image_space if is_forward else operator.data_space
+        if batch.is_complex() and not space.is_complex:
+            return adapted(operator, batch.real) + 1j * adapted(operator, batch.imag)
+        dtype = operator.anchor.dtype.to_complex() if space.is_complex else operator.anchor.dtype
+        if batch.dtype != dtype:
+            result = adapted(operator, batch.to(dtype))
+            if not (batch.is_floating_point() or batch.is_complex()):
+                return result
+            return result.to(batch.dtype.to_complex() if result.is_complex() else batch.real.dtype)
+        is_traced = batch.requires_grad and torch.is_grad_enabled()
+        if is_traced and not any(values.requires_grad for values in operator.buffers()):
+            other = operator.adjoint if is_forward else operator.forward
+            return _ThroughAdjoint.apply(batch, partial(apply, operator), other)
+        return apply(operator, batch)
 
-    return converting
+    return adapted
 
 
-class Counted(Operator):
-    """Counts the images that pass through an operator, in either direction, and in any `total`."""
-
-    def __init__(self, operator: Operator, total: "Counted | None" = None) -> None:
-        super().__init__(operator.image_shape, operator.data_shape)
-        self.operator, self.calls = operator, 0
-        self._totals = [total] if total else []  # in a list, or torch would make it a submodule
-        self.to(operator.device)
-
-    def _counted(self, batch: Tensor) -> Tensor:
-        for counter in (self, *self._totals):
-            counter.calls += len(batch)
-        return batch
+class Product(Operator):
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        if tuple(outer.image_shape) != tuple(inner.data_shape):
+            raise InputError(
+                f"A @ B: B gives shape {inner.data_shape}, but A takes {outer.image_shape}"
+            )
+        super().__init__(inner.image_space, outer.data_space)
+        self.outer, self.inner = outer, inner
+        self.to(outer.device if inner.device.type == "cpu" else inner.device)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.operator.forward(self._counted(x))
+        return self.outer.forward(self.inner.forward(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.operator.adjoint(self._counted(y))
+        return self.inner.adjoint(self.outer.adjoint(y))
 
 
 class Sum(Operator):
-    """Two operators of the same shapes, added."""
-
     def __init__(self, first: Operator, second: Operator) -> None:
-        super().__init__(first.image_shape, first.data_shape)
+        shapes = [(tuple(part.image_shape), tuple(part.data_shape)) for part in (first, second)]
+        if shapes[0] != shapes[1]:
+            raise InputError(f"A + B: their shapes differ, {shapes[0]} and {shapes[1]}")
+        super().__init__(first.image_space, first.data_space)
         self.first, self.second = first, second
         self.to(first.device)
 
@@ -125,100 +200,30 @@ class Sum(Operator):
         return self.first.adjoint(y) + self.second.adjoint(y)
 
 
-@dataclass
-class Pair:
-    """An accurate operator and its cheap approximation."""
+class Adjoint(Operator):
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(operator.data_space, operator.image_space)
+        self.operator = operator
+        self.to(operator.device)
 
-    accurate: Operator
-    approximate: Operator
-    start_scale: float | None = None  # the s of x0 = max(0, s Ã*y); None fits it to each y
-    data_unit: float = 1.0  # what both operators were divided by, to suit float32
-    # What only some pairs can make, when asked.
-    travel_time: Callable[[], Operator] | None = None
-    finer: Callable[[int], Operator] | None = None  # `accurate`, on a grid so many times as fine
-    in_medium: Callable[[Mapping[str, np.ndarray]], "Pair"] | None = None
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator.adjoint(x)
 
-    def cheap(self, base: str) -> Operator:
-        """The operator that methods on this base start from."""
-        return (
-            self.travel_time() if base == "travel_time" and self.travel_time else self.approximate
-        )
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator.forward(y)
 
 
-def norms(batch: Tensor) -> Tensor:
-    """The L2 norm of each item of a batch."""
-    return torch.linalg.vector_norm(batch.flatten(1), dim=1)
+class Diagonal(Operator):
+    """Multiplies by weights that broadcast. Zeros make it a mask."""
 
+    weights: Tensor
 
-def inner(a: Tensor, b: Tensor) -> Tensor:
-    """The inner product of each pair of items."""
-    return (a * b).flatten(1).sum(1)
+    def __init__(self, space: Space, weights: Tensor | np.ndarray | complex) -> None:
+        super().__init__(space, space)
+        self.register_buffer("weights", in_single(torch.as_tensor(weights)), persistent=False)
 
+    def forward(self, x: Tensor) -> Tensor:
+        return self.weights * x
 
-def probe(shape: Shape, device: torch.device, count: int = 1, seed: int = 0) -> Tensor:
-    """Seeded white noise that leaves the global generator alone."""
-    generator = torch.Generator().manual_seed(seed)
-    return torch.randn(count, *shape, generator=generator, dtype=torch.float32).to(device)
-
-
-@contextmanager
-def full_precision() -> Iterator[None]:
-    """On a GPU, convolutions round to TF32 by default, which is as coarse as the dot test."""
-    backends: tuple[Any, ...] = (torch.backends.cudnn, torch.backends.cuda.matmul)
-    before = [backend.allow_tf32 for backend in backends]
-    for backend in backends:
-        backend.allow_tf32 = False
-    try:
-        yield
-    finally:
-        for backend, allowed in zip(backends, before, strict=True):
-            backend.allow_tf32 = allowed
-
-
-def dot_test(operator: Operator, seed: int = 0) -> float:
-    """The worst |<Ax, y> - <x, A*y>| over a few random pairs, relative to its typical size."""
-    x = probe(operator.image_shape, operator.device, 4, seed)
-    y = probe(operator.data_shape, operator.device, 4, seed + 1)
-    with full_precision():
-        forward, back = operator.forward(x).double(), operator.adjoint(y).double()
-    # For white y, <Ax, y> has standard deviation |Ax|; the product itself can be near zero.
-    mismatch = (inner(forward, y.double()) - inner(x.double(), back)).abs()
-    return float((mismatch / torch.maximum(norms(forward), norms(back))).max())
-
-
-def _length(x: Tensor) -> float:
-    """The norm of a tensor whose squares float32 may not hold."""
-    length = float(x.norm())
-    return length if 1e-15 < length < 1e15 else float(x.double().norm())
-
-
-def largest_eigenvalue(
-    normal: Callable[[Tensor], Tensor], operator: Operator, steps: int = 24
-) -> float:
-    """Of a positive semi-definite map on an operator's images, by power iteration."""
-    x = probe(operator.image_shape, operator.device)
-    for _ in range(steps):
-        x = normal(x / _length(x))
-    return _length(x)
-
-
-def operator_norm(operator: Operator, steps: int = 24) -> float:
-    """The largest singular value, approached from below."""
-
-    def normal(x: Tensor) -> Tensor:
-        return operator.adjoint(operator.forward(x))
-
-    return math.sqrt(largest_eigenvalue(normal, operator, steps))
-
-
-def is_mirror_symmetric(operator: Operator) -> bool:
-    """Whether flipping the image laterally flips the data, so that flips can augment training."""
-    x = probe(operator.image_shape, operator.device)
-    plain, flipped = operator.forward(torch.cat([x, x.flip(-1)]))
-    return bool((plain - flipped.flip(-1)).norm() <= 1e-4 * plain.norm())
-
-
-def with_noise(clean: Tensor, level: float, rng: np.random.Generator) -> Tensor:
-    """Add Gaussian noise whose sigma is `level` times each item's largest magnitude."""
-    noise = torch.from_numpy(rng.standard_normal(tuple(clean.shape), np.float32)).to(clean.device)
-    return clean + level * clean.abs().amax((1, 2), keepdim=True) * noise
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.weights.conj() * y

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.operators.base import Operator, any_number_type
+from opcorr.operators.base import Operator, built_in
 
 
 def lateral_wavenumbers(period: int) -> np.ndarray:
@@ -58,12 +58,12 @@ class BlockOperator(Operator):
         self.register_buffer("real", scaled.real.float().contiguous(), persistent=False)
         self.register_buffer("imaginary", imaginary, persistent=False)
 
-    @any_number_type
+    @built_in
     def forward(self, x: Tensor) -> Tensor:
         imaginary = None if self.imaginary is None else self.imaginary.mT
         return filter_blocks(x, self.basis, self.real.mT, imaginary)
 
-    @any_number_type
+    @built_in
     def adjoint(self, y: Tensor) -> Tensor:
         return filter_blocks(y, self.basis, self.real, self.imaginary, sign=-1)
 
@@ -81,3 +81,10 @@ class BlockOperator(Operator):
             BlockOperator((blocks @ resolvent).astype(np.float32), lateral, lateral),
             BlockOperator((floor * resolvent).astype(np.float32), lateral, lateral),
         )
+
+
+def shares_columns(operator: Operator) -> bool:
+    """Whether it maps real 2D images to real data with as many columns, as blocks do."""
+    spaces = (operator.image_space, operator.data_space)
+    is_plain = all(len(space.shape) == 2 and not space.is_complex for space in spaces)
+    return is_plain and operator.image_shape[1] == operator.data_shape[1]

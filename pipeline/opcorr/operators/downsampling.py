@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv1d, conv_transpose1d
 
-from opcorr.config.pair import PairSettings
-from opcorr.operators.base import Operator, Pair, Shape, any_number_type
+from opcorr.config.fields import Shape
+from opcorr.config.pairs import PairSettings
+from opcorr.operators.base import Operator, built_in
+from opcorr.operators.pairs import Pair
 
 
 class Downsampling(Operator):
@@ -17,12 +19,12 @@ class Downsampling(Operator):
         super().__init__(image_shape, (image_shape[0], image_shape[1] // 2))
         self.register_buffer("taps", torch.tensor(taps).float().view(1, 1, 3), persistent=False)
 
-    @any_number_type
+    @built_in
     def forward(self, x: Tensor) -> Tensor:
         halved = conv1d(x.reshape(len(x), 1, -1), self.taps, stride=2, padding=1)
         return halved.view(-1, *self.data_shape)
 
-    @any_number_type
+    @built_in
     def adjoint(self, y: Tensor) -> Tensor:
         signal = y.reshape(len(y), 1, -1)
         spread = conv_transpose1d(signal, self.taps, stride=2, padding=1, output_padding=1)

@@ -7,6 +7,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,16 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from opcorr.config.pair import PairSettings
+from opcorr.config.fields import DATA_AXES, Shape
+from opcorr.config.pairs import PairSettings
 from opcorr.config.references import is_matrix_file, module_source, split_factory
 from opcorr.errors import InputError
-from opcorr.operators.base import Operator, Pair, Shape, any_number_type, probe
-from opcorr.operators.calling import Map, UserFunction, as_real
+from opcorr.io.stacks import read_matrix
+from opcorr.operators.base import Diagonal, Operator, is_built_in
+from opcorr.operators.calling import UserOperator, as_tensor
 from opcorr.operators.matrix import MatrixOperator
-from opcorr.operators.weighted import Weighted
+from opcorr.operators.pairs import Pair
+from opcorr.operators.spaces import Space, as_space, in_double, in_single, probe
 
 # Squares of A*A x leave float32's range when the operator's gain is beyond this, or its inverse.
 MAX_GAIN = 1e9
@@ -41,84 +45,64 @@ def _blaming(name: str) -> Iterator[None]:
         raise InputError(f"{name}: {type(error).__name__}: {error} ({place})") from error
 
 
-def _data_shape(natural: tuple[int, ...], wanted: Shape | None) -> Shape:
-    size = math.prod(natural)
-    if wanted is None:
-        return (size // natural[-1], natural[-1])
-    if math.prod(wanted) != size:
-        raise InputError(f"it gives {size} values, but operators.data_shape is {list(wanted)}")
-    return (wanted[0], wanted[1])
-
-
-class CallableOperator(Operator):
-    """Two functions of one image."""
-
-    def __init__(self, maps: tuple[Map, Map], shape: Shape, data_shape: Shape | None) -> None:
-        apply, transposed = map(UserFunction, maps)
-        natural = tuple(apply(torch.ones(shape, dtype=torch.float32)).shape)
-        super().__init__(shape, _data_shape(natural, data_shape))
-        self.apply_one, self.transposed, self.natural = apply, transposed, natural
-
-    @any_number_type
-    def forward(self, x: Tensor) -> Tensor:
-        return torch.stack([self.apply_one(item).reshape(self.data_shape) for item in x])
-
-    @any_number_type
-    def adjoint(self, y: Tensor) -> Tensor:
-        items = y.reshape(-1, *self.natural)
-        return torch.stack([self.transposed(item).reshape(self.image_shape) for item in items])
-
-
-class UserOperator(Operator):
-    """A user's own subclass, called as it needs to be."""
-
-    def __init__(self, operator: Operator) -> None:
-        super().__init__(operator.image_shape, operator.data_shape)
-        self.operator = operator
-        self.maps = [UserFunction(f, in_numpy=False) for f in (operator.forward, operator.adjoint)]
-
-    @any_number_type
-    def forward(self, x: Tensor) -> Tensor:
-        return self.maps[0](x)
-
-    @any_number_type
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.maps[1](y)
-
-
 def _matrix_entries(matrix: Any) -> Tensor:
     if not scipy.sparse.issparse(matrix):
-        return as_real(matrix)
+        return as_tensor(matrix)
     rows = scipy.sparse.csr_array(matrix)
     rows.sum_duplicates()
     with warnings.catch_warnings(action="ignore"):  # torch calls its CSR support beta
         starts, columns = (torch.from_numpy(index).long() for index in (rows.indptr, rows.indices))
-        return torch.sparse_csr_tensor(starts, columns, as_real(rows.data), rows.shape)
+        return torch.sparse_csr_tensor(starts, columns, as_tensor(rows.data), rows.shape)
 
 
-def as_operator(source: Any, shape: Shape, data_shape: Shape | None = None) -> Operator:
-    """An Operator from an Operator, a (forward, adjoint) pair, a LinearOperator or a matrix."""
+def _data_shape(natural: Shape, wanted: Shape | None, as_rows: bool) -> Shape:
+    if as_rows:
+        natural = (math.prod(natural[:-1]), natural[-1])
+    if wanted and math.prod(wanted) != math.prod(natural):
+        raise InputError(
+            f"it gives {math.prod(natural)} values, but operators.data_shape is {list(wanted)}"
+        )
+    if len(wanted or natural) not in DATA_AXES:
+        raise InputError(
+            f"it gives shape {natural}; set operators.data_shape, with one to three axes"
+        )
+    return tuple(wanted or natural)
+
+
+def as_operator(
+    source: Any, images: Space | Shape, data_shape: Shape | None = None, as_rows: bool = False
+) -> Operator:
+    """An Operator from an Operator, a (forward, adjoint) pair, a LinearOperator or a matrix.
+
+    With `as_rows`, data of no given shape are laid out as rows of their last axis.
+    """
+    images, layout = as_space(images), partial(_data_shape, wanted=data_shape, as_rows=as_rows)
     if isinstance(source, Operator):
-        if tuple(source.image_shape) != shape:
-            raise InputError(f"it takes images of shape {source.image_shape}, not {shape}")
-        return source if type(source).__module__.startswith("opcorr.") else UserOperator(source)
+        if tuple(source.image_shape) != images.shape:
+            raise InputError(f"it takes images of shape {source.image_shape}, not {images.shape}")
+        fits = source.image_space.is_complex == images.is_complex
+        if fits and is_built_in(source) and layout(source.data_shape) == source.data_shape:
+            return source
+        return UserOperator(source, images, layout)
     if isinstance(source, tuple | list) and len(source) == 2 and all(map(callable, source)):
-        return CallableOperator((source[0], source[1]), shape, data_shape)
+        return UserOperator(source, images, layout)
     if len(getattr(source, "shape", ())) != 2:
         raise InputError(
             "expected a (forward, adjoint) pair, a LinearOperator, a matrix or an "
             f"opcorr.Operator, got {type(source).__name__}"
         )
-    if source.shape[1] != math.prod(shape):
+    if source.shape[1] != images.size:
         raise InputError(
-            f"it has {source.shape[1]} columns, but geometry.depth x geometry.lateral is "
-            f"{shape[0]} x {shape[1]} = {math.prod(shape)}"
+            f"it has {source.shape[1]} columns, but images of shape {list(images.shape)} have "
+            f"{images.size} pixels; set operators.image_shape"
         )
-    data_shape = _data_shape(tuple(getattr(source, "dimsd", source.shape[:1])), data_shape)
+    data_shape = layout(tuple(getattr(source, "dimsd", source.shape[:1])))
     if hasattr(source, "rmatvec"):
         maps = (lambda x: source.matvec(x.ravel()), lambda y: source.rmatvec(y.ravel()))
-        return CallableOperator(maps, shape, data_shape)
-    return MatrixOperator(_matrix_entries(source), shape, data_shape)
+        return UserOperator(maps, images, lambda _: data_shape)
+    entries = _matrix_entries(source)
+    data = Space(data_shape, images.is_complex or entries.is_complex())
+    return MatrixOperator(entries, images, data)
 
 
 def _factory(reference: str) -> Callable[..., Any]:
@@ -147,23 +131,25 @@ def _call_factory(
 
 def data_unit(approximate: Operator) -> float:
     """1, or the power of two that brings an operator of extreme scale to a norm near 1."""
-    x = probe(approximate.image_shape, approximate.device)
-    y = approximate.forward(x).double()
-    gain = float(approximate.adjoint((y / y.norm()).float()).double().norm())
+    x = probe(approximate.image_space, approximate.device)
+    y = in_double(approximate.forward(x))
+    gain = float(in_double(approximate.adjoint(in_single(y / y.norm()))).norm())
     if not 0 < gain < math.inf or 1 / MAX_GAIN < gain < MAX_GAIN:
         return 1.0
     return float(2.0 ** round(math.log2(gain)))
 
 
 def in_unit(operator: Operator, unit: float) -> Operator:
-    return operator if unit == 1 else Weighted(operator, unit**-0.5, unit**-0.5)
+    if unit == 1:
+        return operator
+    return unit**-0.5 * operator @ Diagonal(operator.image_space, unit**-0.5)
 
 
 def _operator(
     key: str, settings: PairSettings, matrices: Mapping[str, Any], offers: Mapping[str, Any]
 ) -> Operator:
     """The accurate operator has to take all `offers`; a cheap one may ignore them."""
-    reference, needed = getattr(settings, key), list(offers) * (key == "accurate")
+    reference, needed = getattr(settings, key), list(offers) if key == "accurate" else []
     with _blaming(f"operators.{key} ({reference})"):
         if not is_matrix_file(reference):
             source = _call_factory(reference, settings, offers, needed)
@@ -171,8 +157,9 @@ def _operator(
             raise InputError(f"{OFFERED_BY[needed[0]]} needs a factory, not a matrix")
         else:
             source = matrices[key]
-        operator = as_operator(source, settings.shape, settings.data_shape)
-        operator.adjoint(operator.forward(operator.anchor.new_ones(1, *settings.shape)))
+        images = Space(settings.shape, settings.complex_images)
+        operator = as_operator(source, images, settings.data_shape, not settings.image_shape)
+        operator.adjoint(operator.forward(probe(images, operator.device)))
     return operator
 
 
@@ -191,6 +178,11 @@ def _pair(
             f"gives {tuple(accurate.data_shape)}; if only the layout differs, set "
             "operators.data_shape"
         )
+    if accurate.data_space.is_complex != approximate.data_space.is_complex:
+        raise InputError(
+            "one of operators.accurate and operators.approximate gives complex data, and the "
+            "other real data; return the real part from both, or from neither"
+        )
     unit = like.data_unit if like else data_unit(approximate)
 
     def finer(factor: int) -> Operator:
@@ -201,6 +193,11 @@ def _pair(
     return pair
 
 
-def custom_pair(settings: PairSettings, matrices: Mapping[str, Any]) -> Pair:
-    """`matrices` holds the content of any settings that name a file."""
+def custom_pair(settings: PairSettings, _maps: object = None) -> Pair:
+    files = {key: getattr(settings, key) for key in ("accurate", "approximate")}
+    matrices = {
+        key: read_matrix(Path(name).expanduser())
+        for key, name in files.items()
+        if is_matrix_file(name)
+    }
     return _pair(settings, matrices, {}, None)

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.operators.base import Operator, any_number_type
+from opcorr.operators.base import Operator
 from opcorr.operators.blocks import BlockOperator
 
 
@@ -42,25 +42,21 @@ def fit_kernel(accurate: Operator, columns: int, windows: int = 1) -> np.ndarray
     return np.asarray(kernel.reshape(*kernel.shape[:2], -1))
 
 
-class Windowed(Operator):
-    """The sum over windows w of K_w (weight_w x): a convolution whose kernel varies laterally."""
+class _Windows(Operator):
+    """Stacks weighted copies of an image, so that one convolution has a kernel for each window."""
 
     weights: Tensor
 
-    def __init__(self, stacked: Operator, depth: int) -> None:
-        rows, lateral = stacked.image_shape
-        super().__init__((depth, lateral), stacked.data_shape)
-        self.stacked = stacked
-        weights = torch.from_numpy(_window_weights(lateral, rows // depth))
+    def __init__(self, depth: int, lateral: int, windows: int) -> None:
+        super().__init__((depth, lateral), (windows * depth, lateral))
+        weights = torch.from_numpy(_window_weights(lateral, windows))
         self.register_buffer("weights", weights[:, None], persistent=False)
 
-    @any_number_type
     def forward(self, x: Tensor) -> Tensor:
-        return self.stacked.forward((x[:, None] * self.weights).flatten(1, 2))
+        return (x[:, None] * self.weights).flatten(1, 2)
 
-    @any_number_type
     def adjoint(self, y: Tensor) -> Tensor:
-        return (self.stacked.adjoint(y).unflatten(1, (len(self.weights), -1)) * self.weights).sum(1)
+        return (y.unflatten(1, (len(self.weights), -1)) * self.weights).sum(1)
 
 
 def kernel_operator(kernel: np.ndarray, depth: int) -> Operator:
@@ -68,4 +64,5 @@ def kernel_operator(kernel: np.ndarray, depth: int) -> Operator:
     blocks = np.fft.rfft(kernel, axis=0)
     symmetric = np.linalg.norm(blocks.imag) <= 1e-5 * np.linalg.norm(blocks.real)
     stacked = BlockOperator(blocks.real if symmetric else blocks, len(kernel) // 2, len(kernel))
-    return stacked if kernel.shape[2] == depth else Windowed(stacked, depth)
+    windows = kernel.shape[2] // depth
+    return stacked if windows == 1 else stacked @ _Windows(depth, len(kernel) // 2, windows)

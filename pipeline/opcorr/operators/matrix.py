@@ -1,11 +1,12 @@
 """Operators held as a dense or sparse matrix."""
 
-import math
-
+import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.operators.base import Operator, Shape, any_number_type
+from opcorr.config.fields import Shape
+from opcorr.operators.base import Operator, built_in
+from opcorr.operators.spaces import Space
 
 
 class MatrixOperator(Operator):
@@ -14,39 +15,43 @@ class MatrixOperator(Operator):
     entries: Tensor
     transposed: Tensor | None
 
-    def __init__(self, entries: Tensor, image_shape: Shape, data_shape: Shape) -> None:
-        super().__init__(image_shape, data_shape)
+    def __init__(self, entries: Tensor, images: Space | Shape, data: Space | Shape) -> None:
+        super().__init__(images, data)
+        if self.image_space.is_complex or self.data_space.is_complex:
+            entries = entries.to(torch.complex64)
         self.register_buffer("entries", entries, persistent=False)
         # Multiplying by a transposed view of a sparse matrix would convert it on every call.
         sparse = entries.layout != torch.strided
         self.register_buffer("transposed", entries.t().to_sparse_csr() if sparse else None, False)
 
-    @any_number_type
+    @built_in
     def forward(self, x: Tensor) -> Tensor:
-        return (self.entries @ x.flatten(1).T).T.reshape(-1, *self.data_shape)
+        data = self.entries @ x.flatten(1).T.to(self.entries.dtype)
+        return self.data_space.nearest(data.T.reshape(-1, *self.data_shape))
 
-    @any_number_type
+    @built_in
     def adjoint(self, y: Tensor) -> Tensor:
-        if self.transposed is None:
-            return (y.flatten(1) @ self.entries).view(-1, *self.image_shape)
-        return (self.transposed @ y.flatten(1).T).T.reshape(-1, *self.image_shape)
+        rows = y.flatten(1).to(self.entries.dtype).conj().resolve_conj()
+        back = rows @ self.entries if self.transposed is None else (self.transposed @ rows.T).T
+        return self.image_space.nearest(back.conj().resolve_conj().reshape(-1, *self.image_shape))
 
 
 def matrix_megabytes(operator: Operator) -> float:
-    """The size of an operator's dense float32 matrix."""
-    return math.prod(operator.image_shape) * math.prod(operator.data_shape) * 4 / 2**20
+    """The size of an operator's dense matrix."""
+    data = operator.data_space
+    return operator.image_space.size * data.size * data.dtype.itemsize / 2**20
 
 
 def as_matrix(operator: Operator) -> MatrixOperator:
     """The same operator as a dense matrix."""
-    return MatrixOperator(operator.matrix(), operator.image_shape, operator.data_shape)
+    return MatrixOperator(operator.matrix(), operator.image_space, operator.data_space)
 
 
 class MatrixOnceRepaid(Operator):
     """Turns into its matrix after as many calls as that takes to build: at most half is waste."""
 
     def __init__(self, operator: Operator, price: int) -> None:
-        super().__init__(operator.image_shape, operator.data_shape)
+        super().__init__(operator.image_space, operator.data_space)
         self.operator, self.unpaid = operator, price
         self.to(operator.device)
 
@@ -61,3 +66,29 @@ class MatrixOnceRepaid(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._for(y).adjoint(y)
+
+
+class AlongAxes(Operator):
+    """A real matrix for each of the images' last axes, such as an interpolation or a crop."""
+
+    def __init__(self, shape: Shape, *matrices: np.ndarray) -> None:
+        super().__init__(shape, (*shape[: -len(matrices)], *map(len, matrices)))
+        self.axes = range(len(shape) - len(matrices) + 1, len(shape) + 1)
+        for axis, matrix in zip(self.axes, matrices, strict=True):
+            self.register_buffer(f"along_{axis}", torch.tensor(matrix).float(), persistent=False)
+
+    def _applied(self, batch: Tensor, transposed: bool) -> Tensor:
+        for axis in self.axes:
+            matrix = self.get_buffer(f"along_{axis}")
+            batch = (batch.movedim(axis, -1) @ (matrix if transposed else matrix.T)).movedim(
+                -1, axis
+            )
+        return batch
+
+    @built_in
+    def forward(self, x: Tensor) -> Tensor:
+        return self._applied(x, transposed=False)
+
+    @built_in
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._applied(y, transposed=True)

@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 from PIL import Image
 
+from opcorr.config.fields import Shape
 from opcorr.errors import InputError
 
 Source = TypeVar("Source")
@@ -25,9 +26,7 @@ def split_sources(sources: Sequence[Source], split: str, seed: int) -> list[Sour
     return [sources[index] for index in parts[split]]
 
 
-def cut_tiles(
-    image: np.ndarray, shape: tuple[int, int], shrink: float, min_mean: float
-) -> np.ndarray:
+def cut_tiles(image: np.ndarray, shape: Shape, shrink: float, min_mean: float) -> np.ndarray:
     """Shrink by area averaging, scale to a peak of 1, and keep the whole tiles with content."""
     size = [max(1, int(side / shrink)) for side in image.shape]
     if shrink > 1:

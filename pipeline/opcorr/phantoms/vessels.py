@@ -3,6 +3,9 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from opcorr.config.fields import Shape
+from opcorr.errors import InputError
+
 STEP = 0.7  # pixels between the spheres that make up a branch
 MIN_RADIUS = 0.3
 MAX_BRANCHES = 40
@@ -20,7 +23,7 @@ def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.array([a1 * b2 - a2 * b1, a2 * b0 - a0 * b2, a0 * b1 - a1 * b0])
 
 
-def _tree(shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+def _tree(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     """A tree that grows through the image, as rows of (depth, lateral, radius, brightness)."""
     extent = np.array([*shape, 64.0])
     heading = _unit(rng.normal(size=3) * [1, 1, 0.4])
@@ -49,7 +52,7 @@ def _tree(shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
     return np.concatenate(branches)
 
 
-def _project(spheres: np.ndarray, shape: tuple[int, int], rounded: bool) -> np.ndarray:
+def _project(spheres: np.ndarray, shape: Shape, rounded: bool) -> np.ndarray:
     near = ((spheres[:, :2] > -4) & (spheres[:, :2] < np.add(shape, 4))).all(axis=1)
     depth, lateral, radius, level = spheres[near].T[:, :, None]
     offsets = np.indices((9, 9)).reshape(2, -1) - 4
@@ -64,8 +67,10 @@ def _project(spheres: np.ndarray, shape: tuple[int, int], rounded: bool) -> np.n
     return image
 
 
-def vessel_image(shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+def vessel_image(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     """A crop of a few trees in [0, 1]: thick or thin, even or fading, whole or broken."""
+    if len(shape) != 2:
+        raise InputError("vessels are drawn in 2D only; use balls, or arrays of your own")
     while True:
         trees = rng.integers(1, 2 + round(3 * max(shape) / 64))
         spheres = np.concatenate([_tree(shape, rng) for _ in range(trees)])

@@ -5,15 +5,21 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from opcorr.config.loading import section_for
 from opcorr.config.options import named_files
-from opcorr.config.pair import PairSettings
+from opcorr.config.pairs import Custom, PairSettings, image_shape, pair_kind
 from opcorr.config.references import is_matrix_file, model_file, set_files, split_factory
 from opcorr.config.settings import Config, ScanFiles
-from opcorr.config.slices import Contents, Wildcards, seen_by
 from opcorr.errors import InputError
 from opcorr.plan.fingerprints import digest, remembered_hashes, user_code_hash
+from opcorr.stages.slices import Contents, Wildcards, seen_by
+
+if TYPE_CHECKING:
+    import numpy as np
+
+SAMPLED = 8  # files, and items of each
 
 
 @contextmanager
@@ -30,10 +36,12 @@ def at_key(key: str) -> Iterator[None]:
 def pair_hashes(config: Config) -> Contents:
     """Of maps, positions and matrices, of users' modules, and of files among their options."""
     hashes, operators = [], config.operators
-    for name, file in PairSettings.of(config).files.items():
+    for name, file in pair_kind(operators.pair).files(PairSettings.of(config)).items():
         with at_key(f"geometry.{name}"):
             hashes += remembered_hashes([file])
-    for name in ("accurate", "approximate") if operators.pair == "custom" else ():
+    for name in (
+        ("accurate", "approximate") if isinstance(pair_kind(operators.pair), Custom) else ()
+    ):
         with at_key(f"operators.{name}"):
             if is_matrix_file(reference := getattr(operators, name)):
                 hashes += remembered_hashes([Path(reference).expanduser()])
@@ -43,11 +51,11 @@ def pair_hashes(config: Config) -> Contents:
     return Contents(digest(hashes + remembered_hashes(filter(Path.is_file, map(Path, texts)))))
 
 
-def _folder_hashes(key: str, path: str | None, pictures: bool) -> Contents | None:
+def _folder_hashes(key: str, path: str | None, kind: str = "") -> Contents | None:
     if path is None:
         return None
     with at_key(key):
-        hashes = remembered_hashes(set_files(path, pictures))
+        hashes = remembered_hashes(set_files(path, kind))
     first: dict[str, int] = {}
     copies = [index for index, value in enumerate(hashes) if first.setdefault(value, index) < index]
     return Contents(digest(hashes), copies)
@@ -55,12 +63,12 @@ def _folder_hashes(key: str, path: str | None, pictures: bool) -> Contents | Non
 
 def set_hashes(config: Config, name: str) -> Contents | None:
     dataset = config.data.sets[name]
-    return _folder_hashes(f"data.sets.{name}.path", dataset.path, dataset.kind == "images")
+    return _folder_hashes(f"data.sets.{name}.path", dataset.path, dataset.kind)
 
 
 def media_hashes(config: Config, name: str) -> Contents | None:
     media = config.data.sets[name].media
-    return _folder_hashes(f"data.sets.{name}.media.path", media.path if media else None, False)
+    return _folder_hashes(f"data.sets.{name}.media.path", media.path if media else None)
 
 
 def model_hashes(config: Config, wildcards: Mapping[str, Any]) -> Contents | None:
@@ -81,10 +89,42 @@ def named_scans(config: Config) -> dict[str, ScanFiles]:
     scans: dict[str, ScanFiles] = {}
     for index, entry in enumerate(config.scans):
         with at_key(f"scans.{index}"):
-            for file in set_files(entry.path, pictures=False):
+            for file in set_files(entry.path):
                 name = stem = re.sub(r"[^A-Za-z0-9_-]+", "_", file.stem).lstrip("-")[:56] or "scan"
                 copies = itertools.count(2)
                 while name.lower() in map(str.lower, scans):
                     name = f"{stem}-{next(copies)}"
                 scans[name] = entry.model_copy(update={"path": str(file)})
     return scans
+
+
+def sample_of(config: Config, name: str) -> "list[np.ndarray]":
+    """The first few items of a set of arrays, from a few of its files."""
+    from opcorr.io.stacks import read_stack
+
+    dataset = config.data.sets[name]
+    with at_key(f"data.sets.{name}.path"):
+        files = set_files(str(dataset.path), dataset.kind)
+        spread = files[:: -(-len(files) // SAMPLED)]
+        return [read_stack(file, image_shape(config), dataset.variable, SAMPLED) for file in spread]
+
+
+def _has_complex_images(config: Config, name: str) -> bool:
+    """Measurements come without images, so complex ones ask for them by having no constraint."""
+    dataset = config.data.sets[name]
+    if dataset.kind == "arrays":
+        return any(items.dtype.kind == "c" for items in sample_of(config, name))
+    if (
+        dataset.kind != "measurements"
+        or section_for(config, "solver", name, "")["constraint"] != "none"
+    ):
+        return False
+    from opcorr.io.stacks import holds_complex
+
+    with at_key(f"data.sets.{name}.path"):
+        return holds_complex(set_files(str(dataset.path))[0], dataset.variable)
+
+
+def has_complex_images(config: Config) -> bool:
+    transferred = (name for entry in config.transfer for name in (entry.dataset, entry.trained_on))
+    return any(_has_complex_images(config, name) for name in (*config.datasets, *transferred))

@@ -33,8 +33,8 @@ class Job:
     def is_current(self) -> bool:
         return made_with(self.output) == self.fingerprint
 
-    def orders(self, root: Path, parts: list["Job"]) -> dict[str, Any]:
-        """All that the stage gets to know, as `stages.task.Orders`. It joins any `parts`."""
+    def spec(self, root: Path, parts: list["Job"]) -> dict[str, Any]:
+        """All that the stage gets to know, as `stages.task.JobSpec`. It joins any `parts`."""
         inputs = {
             name: [(job.output, job.stage and job.fingerprint) for job in jobs]
             for name, jobs in ({"parts": parts} if parts else self.inputs).items()

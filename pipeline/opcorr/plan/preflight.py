@@ -1,34 +1,50 @@
 """Checks before any job starts that need to look into a file, at an operator or at the host."""
 
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from opcorr.config.pair import PairSettings, matrix_megabytes
+from opcorr.config.loading import section_for
+from opcorr.config.pairs import (
+    PairSettings,
+    estimated_matrix_mb,
+    image_shape,
+    methods_used,
+    pair_kind,
+)
 from opcorr.config.references import set_files
-from opcorr.config.registry import FITTED, METHODS
-from opcorr.config.rules import has_line
+from opcorr.config.registry import FITTED, GENERATORS, METHODS, resolve
 from opcorr.config.settings import Config, ScanFiles
-from opcorr.config.slices import Wildcards, seen_by
 from opcorr.errors import InputError
 from opcorr.plan.files import (
     at_key,
+    has_complex_images,
     media_hashes,
     model_hashes,
     named_scans,
     pair_hashes,
+    sample_of,
     set_hashes,
 )
 from opcorr.runtime import device_setting
+from opcorr.stages.slices import Wildcards, seen_by
+
+if TYPE_CHECKING:
+    from opcorr.operators.pairs import Pair
 
 
-def _accurate_norm(pair: PairSettings) -> float:
-    from opcorr.acoustics.pair import configured_acoustics, read_maps
-    from opcorr.api.pairs import build_pair
-    from opcorr.operators.base import operator_norm
+def _built(config: Config) -> "Pair":
+    from opcorr.operators.pairs import build_pair
 
-    if pair.pair != "photoacoustic":
-        return operator_norm(build_pair(pair, {}).accurate)
-    return operator_norm(configured_acoustics(pair, read_maps(pair)).without_stepping())
+    return build_pair(PairSettings.of(config, has_complex_images(config)))
+
+
+def _accurate_norm(config: Config) -> float:
+    from opcorr.operators.measures import operator_norm
+
+    pair = _built(config)
+    return operator_norm(pair.stand_in() if pair.stand_in else pair.accurate)
 
 
 def _unstable_steps(config: Config) -> Iterator[str]:
@@ -37,9 +53,10 @@ def _unstable_steps(config: Config) -> Iterator[str]:
         seen = seen_by(config, job)
         if (solver := seen.solver).step_size is None:
             continue
-        norm = norm or _accurate_norm(PairSettings.of(config))
-        weight = max(solver.lambdas + list(seen.training.lambda_range) * bool(job.networks))
-        curvature = weight * {"huber": 8 / solver.delta, "tikhonov": 2, "l1": 0}[solver.regulariser]
+        norm = norm or _accurate_norm(config)
+        weight = max([*solver.lambdas, *(seen.training.lambda_range if job.networks else ())])
+        huber = 4 * len(image_shape(config)) / solver.delta
+        curvature = weight * {"huber": huber, "tikhonov": 2, "l1": 0}[solver.regulariser]
         limit = (4 / 3 if solver.kind == "accelerated" else 2) / max(norm**2, curvature)
         if solver.step_size >= limit:
             cause = f"|A| = {norm:.3g}" if norm**2 > curvature else f"lambda up to {weight:g}"
@@ -50,39 +67,68 @@ def _unstable_steps(config: Config) -> Iterator[str]:
 
 
 def _unusable_methods(config: Config) -> Iterator[str]:
-    has_columns = config.operators.pair != "downsampling" and has_line(config.geometry)
-    for method in config.methods:
-        base, megabytes = METHODS[method].base, matrix_megabytes(config)
-        if base in FITTED and not has_columns:
-            yield f"methods: {method} needs one data column for each image column"
-        if base == "matrix" and megabytes > config.operators.matrix_limit_mb:
-            yield f"methods: {method} needs {megabytes:.0f} MB, past operators.matrix_limit_mb"
+    megabytes = estimated_matrix_mb(config)
+    if "accurate_matrix" in config.methods and megabytes > config.operators.matrix_limit_mb:
+        yield f"methods: accurate_matrix needs {megabytes:.0f} MB, past operators.matrix_limit_mb"
+    if fitted := [name for name in methods_used(config) if METHODS[name].base in FITTED]:
+        from opcorr.operators.blocks import shares_columns
+
+        if not shares_columns(operator := _built(config).approximate):
+            yield (
+                f"methods: {', '.join(fitted)} needs real 2D images and data, with one data column "
+                f"for each image column; the images are {operator.image_space} and the data "
+                f"{operator.data_space}"
+            )
+
+
+def _check_values(config: Config, name: str) -> None:
+    """Whether the pair and the solver can give images like a set's."""
+    dataset, shape = config.data.sets[name], image_shape(config)
+    if dataset.kind in GENERATORS and len(shape) != 2:
+        import numpy as np
+
+        with at_key(f"data.sets.{name}.kind"):
+            resolve(GENERATORS[dataset.kind])(shape, np.random.default_rng(0))
+    if dataset.kind != "arrays":
+        return
+    sample = sample_of(config, name)
+    is_complex = any(items.dtype.kind == "c" for items in sample)
+    if is_complex and "image_shape" not in pair_kind(config.operators.pair).takes:
+        raise InputError(
+            f"data.sets.{name} is complex, but the {config.operators.pair} pair's images are real"
+        )
+    solvers = [section_for(config, "solver", name, method) for method in config.methods]
+    if all(solver["constraint"] == "none" for solver in solvers):
+        return
+    remedy = "which solver.constraint: nonnegative cannot give; set it to none"
+    if is_complex:
+        raise InputError(f"data.sets.{name} has complex values, {remedy}")
+    if (least := min(items.min() for items in sample)) < 0:
+        print(
+            f"warning: data.sets.{name} has values down to {least:.3g}, {remedy}", file=sys.stderr
+        )
 
 
 def _check_media(config: Config, name: str) -> None:
     media, contents = config.data.sets[name].media, media_hashes(config, name)
     if not (media and media.path and contents):
         return
-    from opcorr.acoustics.files.media import read_medium, read_parameter
-
     with at_key(f"data.sets.{name}.media.path"):
-        files = set_files(media.path, False)
+        files = set_files(media.path)
         if (count := len(files) - len(contents.copies)) < 3:
             raise InputError(f"{count} distinct file(s) cannot feed three separate splits")
-        pair = PairSettings.of(config)
-        read_parameter(files[0]) if pair.pair == "custom" else read_medium(files[0], pair.shape)
+        resolve(str(pair_kind(config.operators.pair).media)).read(files[0], image_shape(config))
 
 
 def _check_scan(scan: ScanFiles) -> None:
-    from opcorr.acoustics.files.measurements import read_recording
-    from opcorr.acoustics.forward import Acoustics
-    from opcorr.acoustics.scan import understand
+    from opcorr.acoustics.files.interpretation import scan_from
+    from opcorr.acoustics.waves.forward import Acoustics
+    from opcorr.reconstruction.choice import open_recording
 
     with at_key(f"scans ({scan.path})"):
-        recording = read_recording(Path(scan.path), scan, scan.config is None)
-        recording.frames.select(scan.frame, scan.wavelength)
+        recording = open_recording(Path(scan.path), scan)
         if not scan.model:
-            understand(recording, scan, Acoustics())
+            scan_from(recording, scan, Acoustics())
 
 
 def check(config: Config, is_done: Callable[[str], bool] = lambda scan: False) -> None:
@@ -90,17 +136,16 @@ def check(config: Config, is_done: Callable[[str], bool] = lambda scan: False) -
     pair_hashes(config)
     for name in config.datasets:
         set_hashes(config, name)
+        _check_values(config, name)
         _check_media(config, name)
         for family in filter(None, (METHODS[method].family for method in config.methods)):
             model_hashes(config, {"dataset": name, "family": family})
     for name, scan in named_scans(config).items():
         if not is_done(name):
             _check_scan(scan)
-    if (pair := PairSettings.of(config)).files:
-        from opcorr.acoustics.pair import configured_acoustics, read_maps
-
+    if pair_kind(config.operators.pair).files(PairSettings.of(config)):
         with at_key("geometry"):
-            configured_acoustics(pair, read_maps(pair))
+            _built(config)
     if problems := [*_unusable_methods(config), *_unstable_steps(config)]:
         raise InputError("\n".join(dict.fromkeys(problems)))
 

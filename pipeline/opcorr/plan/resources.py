@@ -2,10 +2,10 @@
 
 import math
 
-from opcorr.config.pair import is_stepped, matrix_megabytes, sizes
+from opcorr.config.pairs import estimated_matrix_mb, image_shape, pair_kind, sizes
 from opcorr.config.registry import FAMILIES, FITTED, METHODS
 from opcorr.config.settings import Config
-from opcorr.config.slices import Wildcards
+from opcorr.stages.slices import Wildcards
 
 HEADROOM = 4
 CUDA_HOST_MB = 4000  # for CUDA's libraries and context; an allowance, not a measurement
@@ -17,8 +17,11 @@ SECONDS = {"fast": 1e-3, "unrolled": 3e-3, "paper": 2e-2, "stepper": 5e-2, "oper
 
 
 def _stored_matrix_mb(config: Config) -> float:
-    megabytes = matrix_megabytes(config)
-    return megabytes * (is_stepped(config) and megabytes <= config.operators.matrix_limit_mb)
+    megabytes = estimated_matrix_mb(config)
+    return megabytes * (
+        pair_kind(config.operators.pair).is_slow(config)
+        and megabytes <= config.operators.matrix_limit_mb
+    )
 
 
 def memory_mb(stage: str, config: Config, job: Wildcards) -> int:
@@ -31,7 +34,7 @@ def memory_mb(stage: str, config: Config, job: Wildcards) -> int:
         need += (5 * values * 4 + 4 * rank * 8) * rank / 2**20
     if (base := getattr(recipe or FAMILIES.get(job.family), "base", job.base)) in FITTED:
         windows = config.fitted.windows if base == "local" else 1
-        need += 8 * windows * 2 * config.geometry.depth * values * 4 / 2**20
+        need += 8 * windows * 2 * image_shape(config)[0] * values * 4 / 2**20
     if getattr(config.data.sets.get(job.dataset), "media", None):
         need += MEDIA_MB
     if job.networks:
@@ -44,7 +47,11 @@ def minutes(stage: str, config: Config, job: Wildcards) -> int:
     if stage == "reconstruct":
         return SCAN_MINUTES
     training, solver, scale = config.training, config.solver, max(sizes(config)) / 4096
-    slow = SECONDS["stepper"] * scale**0.5 if is_stepped(config) else SECONDS["operator"]
+    slow = (
+        SECONDS["stepper"] * scale**0.5
+        if pair_kind(config.operators.pair).is_slow(config)
+        else SECONDS["operator"]
+    )
     call = SECONDS["operator"] if _stored_matrix_mb(config) else slow
     dataset = config.data.sets.get(job.dataset)
     call = slow if dataset and dataset.media else call  # no one matrix serves all media
@@ -60,7 +67,7 @@ def minutes(stage: str, config: Config, job: Wildcards) -> int:
     trials = len(solver.lambdas) * len(config.aem.noise_factors) ** 0.5
     seconds = {
         "calibrate": 200 * slow,
-        "fit": config.fitted.columns * config.geometry.depth * call,
+        "fit": config.fitted.columns * image_shape(config)[0] * call,
         "phantoms": images * 0.01,
         "simulate": images * (call * (600 if measured and split != "train" else 6) + finer),
         "aem": images * (step + 0.005),

@@ -17,17 +17,17 @@ from snakemake.io import ancient, local
 from opcorr.config.loading import load_config
 from opcorr.config.registry import FAMILIES, FITTED, METHODS
 from opcorr.config.settings import Config
-from opcorr.config.slices import Wildcards, picked, seen_by
 from opcorr.config.yaml_files import read_yaml
 from opcorr.errors import InputError
 from opcorr.io.records import accept, read_record, set_aside
 from opcorr.plan import preflight, resources
-from opcorr.plan.files import named_scans
+from opcorr.plan.files import has_complex_images, named_scans
 from opcorr.plan.fingerprints import SOURCE_ROOT
 from opcorr.plan.internals import SHELL, Host, StageRule
 from opcorr.plan.jobs import Job
 from opcorr.runtime import STATE
 from opcorr.stages import warm
+from opcorr.stages.slices import Wildcards, picked, seen_by
 
 HEADLINES = ("summary.csv", "seeds.csv", "claims.csv", "report.html")
 RUNNER = SOURCE_ROOT / "opcorr/stages/__main__.py"
@@ -62,7 +62,10 @@ class Run:
         self.host, self._jobs = Host(workflow), dict[str, Job]()
         with _plain_errors():
             self.config = load_config(*_layers(self.host, config))
-            self.scans = named_scans(self.config)
+            self.scans, self.complex_images = (
+                named_scans(self.config),
+                has_complex_images(self.config),
+            )
             self.root = self.host.prefixed(f"results/{self.config.name}")
             self.clock = STATE / f"{self.config.name}-settings-or-code"
             if "main" in self.host.traits() or not self.clock.exists():
@@ -154,13 +157,13 @@ class Run:
     def _command(self, rule: StageRule, wildcards: Any, input: Any, threads: int) -> str:
         """Snakemake ignores changes in a param that takes `threads`, as it should for this one."""
         job, traits = self.job(rule.output(wildcards)), self.host.traits()
-        orders = job.orders(self.root, list(map(self.job, input.parts)))
-        orders |= {"headlines": self._headlines(), "device": self.config.device}
+        spec = job.spec(self.root, list(map(self.job, input.parts)))
+        spec |= {"headlines": self._headlines(), "device": self.config.device}
         runner = ["python" if "conda" in traits else sys.executable, "-P", str(RUNNER)]
         server = warm.start(*runner) if traits == {"main", "local"} else ""
         runner += [str(job.params.get("computing_threads", threads)), server]
         # On standard input, as the summary's list of files can outgrow a command line.
-        return f"<<< {shlex.quote(to_json(orders).decode())} {shlex.join(runner)}"
+        return f"<<< {shlex.quote(to_json(spec).decode())} {shlex.join(runner)}"
 
     @_plain_errors()
     def complete_rules(self) -> None:

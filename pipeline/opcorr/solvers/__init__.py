@@ -1,1 +1,1 @@
-"""Regularisers and projected descent."""
+"""What a method is; regularisers, constraints, and descent."""

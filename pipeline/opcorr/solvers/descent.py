@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from opcorr.config.settings import Solver
-from opcorr.corrections.base import Method
-from opcorr.operators.base import Operator, inner, norms
-from opcorr.solvers.regularisers import L1, PseudoHuber, Regulariser, Tikhonov, WithL1
+from opcorr.operators.base import Operator
+from opcorr.operators.spaces import in_double, inner, norms, per_item, scales
+from opcorr.solvers.method import Method
+from opcorr.solvers.regularisers import CONSTRAINTS, Constraint, PseudoHuber, Regulariser, Tikhonov
 
 BLOW_UP = 50  # an iterate this many times larger than its start has diverged
 
@@ -20,45 +21,60 @@ class State:
     step: int
     x: Tensor
     query: Tensor  # where the next gradient is taken: x itself, or ahead of it with momentum
-    diverged: Tensor  # one flag an image; such an image stays at its last sound iterate
+    diverged: Tensor  # one flag an image; such an image stays at its last good iterate
 
 
-def start_image(approximate: Operator, y: Tensor, scale: float | None) -> Tensor:
-    """x0 = max(0, s Ã*y). Without a given s, the one for which Ã (s Ã*y) is closest to y."""
+def start_image(
+    approximate: Operator,
+    y: Tensor,
+    scale: float | None,
+    constraint: Constraint = CONSTRAINTS["nonnegative"],
+) -> Tensor:
+    """s Ã*y, projected. Without a given s, the one for which Ã (s Ã*y) is closest to y."""
     back = approximate.adjoint(y)
     if scale is not None:
-        return (scale * back).clamp(min=0)
-    echo = approximate.forward(back).double()
-    best = (inner(echo, y.double()) / inner(echo, echo)).nan_to_num(0.0).to(back.dtype)
-    return (best[:, None, None] * back).clamp(min=0)
+        return constraint.project(scale * back)
+    echo = in_double(approximate.forward(back))
+    best = (inner(echo, in_double(y)) / inner(echo, echo)).nan_to_num(0.0).to(back.real.dtype)
+    return constraint.project(per_item(best, back) * back)
 
 
 @dataclass(frozen=True)
 class Descent:
-    """Minimises data term + lambda R(x) over x >= 0."""
+    """Minimises data term + lambda (R(x) + l1 |x|_1) under a constraint."""
 
     regulariser: Regulariser = field(default_factory=PseudoHuber)
     accelerated: bool = True
     step_size: float | None = None
     on_step: Callable[[], object] = lambda: None
+    constraint: Constraint = CONSTRAINTS["nonnegative"]
+    l1: float = 0.0
 
     @classmethod
-    def configured(cls, solver: Solver) -> "Descent":
+    def configured(cls, solver: Solver, axes: int = 2) -> "Descent":
+        """For images with so many axes."""
         kinds: dict[str, Regulariser] = {
-            "huber": PseudoHuber(solver.delta),
+            "huber": PseudoHuber(solver.delta, axes),
             "tikhonov": Tikhonov(),
-            "l1": L1(),
+            "l1": Tikhonov(0.0),
         }
-        regulariser = kinds[solver.regulariser]
-        if solver.l1:
-            regulariser = WithL1(regulariser, solver.l1)
-        return cls(regulariser, solver.kind == "accelerated", solver.step_size)
+        return cls(
+            kinds[solver.regulariser],
+            accelerated=solver.kind == "accelerated",
+            step_size=solver.step_size,
+            constraint=CONSTRAINTS[solver.constraint],
+            l1=solver.l1 + (solver.regulariser == "l1"),
+        )
+
+    def penalty_gradient(self, x: Tensor) -> Tensor:
+        """Of all that lambda multiplies."""
+        return self.regulariser.gradient(x) + self.l1 * self.constraint.l1_gradient(x)
 
     def iterate(
         self, method: Method, y: Tensor, start: Tensor, weight: float | Tensor, steps: int
     ) -> Iterator[State]:
         """Yield the start and each of `steps` iterates. `weight` is lambda, or one an image."""
-        weights = torch.as_tensor(weight, dtype=start.dtype, device=start.device).reshape(-1, 1, 1)
+        weights = per_item(torch.as_tensor(weight).to(start.real), start)
         lipschitz = method.lipschitz + weights * self.regulariser.lipschitz
         size = self.step_size or (1.0 if self.accelerated else 1.9) / lipschitz
         # The second term keeps the limit meaningful where clipping has emptied the start.
@@ -69,10 +85,10 @@ class Descent:
             with torch.no_grad():
                 slope = method.gradient(state.query, y)
                 slope = slope.addcmul(weights, self.regulariser.gradient(state.query))
-                x = (state.query - size * slope).clamp_(min=0)
+                x = self.constraint.project(state.query - size * slope, size * weights * self.l1)
                 diverged = state.diverged | ~(norms(x) <= limit)
                 if diverged.any():
-                    x = torch.where(diverged[:, None, None], state.x, x)
+                    x = torch.where(per_item(diverged, x), state.x, x)
                 momentum = (step - 1) / (step + 2) if self.accelerated else 0
                 state = State(step, x, torch.lerp(x, state.x, -momentum), diverged)
             self.on_step()
@@ -83,3 +99,17 @@ class Descent:
     ) -> State:
         """The last state of `iterate`."""
         return deque(self.iterate(method, y, start, weight, steps), maxlen=1)[0]
+
+
+PROBE_STEPS = 25
+
+
+def probe_peak(
+    descent: Descent, method: Method, y: Tensor, start: Tensor, weight: float, steps: int
+) -> Tensor:
+    """Each image's peak after a short solve. The start's peak depends too much on depth."""
+    scale = scales(start)
+    short = descent.solve(
+        method, y / per_item(scale, y), start / scale, weight, min(steps, PROBE_STEPS)
+    )
+    return scale * scales(short.x)

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from opcorr.corrections.base import Linear, Method
-from opcorr.operators.base import Operator, inner
+from opcorr.operators.base import Operator
+from opcorr.operators.spaces import inner, per_item
 from opcorr.solvers.descent import Descent
+from opcorr.solvers.method import Linear, Method
 
 MIN_CALLS = 3  # the first residual, a gradient, and the data of a candidate
 INNER_STEPS = 20
@@ -22,7 +23,7 @@ def calls_used(allowed: int) -> int:
 
 
 @dataclass
-class _Surrogate(Method):
+class _LocalModel(Method):
     """The accurate data term's slope at `centre`, with a cheap operator's curvature, damped."""
 
     cheap: Operator
@@ -50,10 +51,11 @@ def _line_search(
     """
 
     def falls(share: Tensor) -> Tensor:
-        slope = weight * descent.regulariser.gradient(x + share * move)
-        return (inner(residual + share * change, change) + inner(slope, move) < 0)[:, None, None]
+        slope = weight * descent.penalty_gradient(x + share * move)
+        along = inner(residual + per_item(share, change) * change, change) + inner(slope, move)
+        return per_item(along < 0, x)
 
-    share = x.new_zeros(len(x), 1, 1)
+    share = per_item(x.real.new_zeros(len(x)), x)
     for halving in range(BISECTIONS):
         further = (share + 0.5**halving).clamp(max=1)
         share = torch.where(falls(further), further, share)
@@ -72,30 +74,30 @@ def refine(
 ) -> Tensor:
     """Lower |Ax - y|^2 / 2 + weight R(x) with at most `calls` applications of A or A* an image.
 
-    Each round takes the accurate gradient ahead of x, takes cheap steps on a surrogate that has
+    Each round takes the accurate gradient ahead of x, takes cheap steps on a local model that has
     that gradient, and goes as far towards their result as the true objective falls.
     """
     if not (rounds := calls_used(calls) // 2):
         return x
     inside = replace(descent, accelerated=True, step_size=None, on_step=lambda: None)
-    residual = accurate.forward(x) - y
+    residual, project = accurate.forward(x) - y, descent.constraint.project
     ahead, ahead_residual = x, residual
-    damping = x.new_full((len(x), 1, 1), DAMPING * cheap.lipschitz)
+    damping = per_item(x.real.new_full((len(x),), DAMPING * cheap.lipschitz), x)
     streak = torch.zeros_like(damping)
     for _ in range(rounds):
         lipschitz = cheap.lipschitz * (1 + MAX_DAMPING)
         slope = accurate.adjoint(ahead_residual)
-        surrogate = _Surrogate(cheap.operator, ahead, slope, damping, lipschitz)
-        move = inside.solve(surrogate, y, ahead.clamp(min=0), weight, INNER_STEPS).x - x
+        local = _LocalModel(cheap.operator, ahead, slope, damping, lipschitz)
+        move = inside.solve(local, y, project(ahead), weight, INNER_STEPS).x - x
         change = accurate.forward(move)
         share = _line_search(descent, weight, x, move, residual, change)
-        x, residual = (x + share * move).clamp(min=0), residual + share * change
+        x, residual = project(x + share * move), residual + per_item(share, y) * change
         whole = share > SHORT
         damping = torch.where(whole, damping / 1.5, damping * 3).clamp(
             max=MAX_DAMPING * cheap.lipschitz
         )
         streak = (streak + 1) * whole
         momentum = share * streak / (streak + 3)
-        ahead, ahead_residual = x + momentum * move, residual + momentum * change
+        ahead, ahead_residual = x + momentum * move, residual + per_item(momentum, y) * change
         descent.on_step()
     return x

@@ -1,4 +1,4 @@
-"""Smooth regularisers."""
+"""What is known of images beforehand: smooth regularisers, and constraints."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -15,7 +15,7 @@ class Regulariser(Protocol):
         """A Lipschitz constant of the gradient, which sets the step size."""
 
     def gradient(self, x: Tensor) -> Tensor:
-        """The gradient at images [batch, depth, lateral]."""
+        """The gradient at a batch of images."""
 
 
 @dataclass(frozen=True)
@@ -23,52 +23,74 @@ class PseudoHuber:
     """R(x) = sum of delta (sqrt(1 + |grad x|^2 / delta^2) - 1), by forward differences."""
 
     delta: float = 0.01
+    axes: int = 2  # of an image
 
     @property
     def lipschitz(self) -> float:
-        return 8 / self.delta
+        return 4 * self.axes / self.delta
 
     def gradient(self, x: Tensor) -> Tensor:
-        down, right = torch.zeros_like(x), torch.zeros_like(x)
-        torch.sub(x[:, 1:], x[:, :-1], out=down[:, :-1])
-        torch.sub(x[:, :, 1:], x[:, :, :-1], out=right[:, :, :-1])
-        weight = (down * down).addcmul_(right, right).add_(self.delta**2).rsqrt_()
-        result = (down.mul_(weight) + right.mul_(weight)).neg_()
-        result[:, 1:] += down[:, :-1]
-        result[:, :, 1:] += right[:, :, :-1]
+        slopes = {axis: torch.zeros_like(x) for axis in range(1, x.ndim)}
+        squares = torch.full_like(x.real, self.delta**2)
+        for axis, slope in slopes.items():
+            torch.sub(_tail(x, axis), _head(x, axis), out=_head(slope, axis))
+            size = slope.abs() if slope.is_complex() else slope
+            squares.addcmul_(size, size)
+        weight, result = squares.rsqrt_(), torch.zeros_like(x)
+        for axis, slope in slopes.items():
+            result -= slope.mul_(weight)
+            _tail(result, axis).add_(_head(slope, axis))
         return result
+
+
+def _head(x: Tensor, axis: int) -> Tensor:
+    return x.narrow(axis, 0, x.shape[axis] - 1)
+
+
+def _tail(x: Tensor, axis: int) -> Tensor:
+    return x.narrow(axis, 1, x.shape[axis] - 1)
 
 
 @dataclass(frozen=True)
 class Tikhonov:
-    """R(x) = |x|^2."""
+    """R(x) = scale |x|^2."""
 
-    lipschitz: float = 2.0
-
-    def gradient(self, x: Tensor) -> Tensor:
-        return 2 * x
-
-
-@dataclass(frozen=True)
-class L1:
-    """R(x) = sum of |x|, which is linear, and so smooth, where x >= 0."""
-
-    lipschitz: float = 0.0
-
-    def gradient(self, x: Tensor) -> Tensor:
-        return torch.ones_like(x)
-
-
-@dataclass(frozen=True)
-class WithL1:
-    """Another regulariser plus `share` times the L1 norm."""
-
-    other: Regulariser
-    share: float
+    scale: float = 1.0
 
     @property
     def lipschitz(self) -> float:
-        return self.other.lipschitz
+        return 2 * self.scale
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.other.gradient(x) + self.share
+        return 2 * self.scale * x
+
+
+class Constraint(Protocol):
+    """The images that the solver may return. It also takes the L1 norm, which is not smooth."""
+
+    def project(self, x: Tensor, shrink: Tensor | float = 0.0) -> Tensor:
+        """The allowed z with the least |z - x|^2 / 2 + shrink |z|_1."""
+
+    def l1_gradient(self, x: Tensor) -> Tensor:
+        """At allowed images."""
+
+
+class NonNegative:
+    """Real, and zero or more."""
+
+    def project(self, x: Tensor, shrink: Tensor | float = 0.0) -> Tensor:
+        return (x.real - shrink).clamp_(min=0).to(x.dtype)
+
+    def l1_gradient(self, x: Tensor) -> Tensor:
+        return torch.ones_like(x)
+
+
+class Unconstrained:
+    def project(self, x: Tensor, shrink: Tensor | float = 0.0) -> Tensor:
+        return x.sgn() * (x.abs() - shrink).clamp_(min=0)
+
+    def l1_gradient(self, x: Tensor) -> Tensor:
+        return x.sgn()
+
+
+CONSTRAINTS: dict[str, Constraint] = {"nonnegative": NonNegative(), "none": Unconstrained()}

@@ -1,4 +1,4 @@
-"""Runs one job: `__main__.py THREADS SERVER STAGE LOG`, with its orders as JSON on stdin."""
+"""Runs one job: `__main__.py THREADS SERVER STAGE LOG`, with its spec as JSON on stdin."""
 
 import logging
 import os
@@ -27,17 +27,17 @@ def _run(stage: str, log: str) -> int:
     began = time.perf_counter()
     from opcorr.errors import InputError
     from opcorr.runtime import keep_freed_memory
-    from opcorr.stages.task import Orders, Task
+    from opcorr.stages.task import JobSpec, Task
 
     keep_freed_memory()
-    orders = Orders.model_validate_json(sys.stdin.read())
-    logging.basicConfig(format=f"{orders.name}: %(message)s")
+    spec = JobSpec.model_validate_json(sys.stdin.read())
+    logging.basicConfig(format=f"{spec.name}: %(message)s")
     logging.getLogger("opcorr").setLevel(logging.INFO)
     try:
-        Task(stage, orders).run()
+        Task(stage, spec).run()
         _write_benchmark(Path(log), time.perf_counter() - began)
     except (InputError, OSError) as error:
-        print(f"opcorr: {orders.name}: {error}", file=sys.stderr)
+        print(f"opcorr: {spec.name}: {error}", file=sys.stderr)
         return 1
     return 0
 

@@ -4,19 +4,18 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from opcorr.config.registry import METHODS
 from opcorr.corrections.aem import error_statistics
+from opcorr.operators.spaces import as_real, peaks
 from opcorr.stages.problem import Problem
 from opcorr.stages.sources import BLOCK
 from opcorr.stages.task import Task
 
 MIN_NOISE = 1e-3  # the covariance is singular, so even clean data need a sigma
-DIMENSIONS = {
-    "mean": ("time", "sensor"),
+DIMENSIONS: dict[str, tuple[str, ...]] = {
     "basis": ("component", "datum"),
     "variance": ("component",),
     "floor": ("scalar",),
@@ -33,15 +32,18 @@ def run(task: Task) -> None:
         for index, block in enumerate(data.blocks("image", "clean")):
             clean, image = problem.tensor(block["clean"]), problem.tensor(block["image"])
             groups = problem.groups(media[index * BLOCK : (index + 1) * BLOCK])
-            yield clean - torch.cat([method_in(here).predict(image[own]) for here, own in groups])
+            predicted = [method_in(here).predict(image[own]) for here, own in groups]
+            yield as_real(clean - torch.cat(predicted))
 
     with torch.no_grad():
         statistics = error_statistics(errors, task.config.aem.rank)
-    peaks = np.concatenate(
-        [np.abs(block["data"]).max(axis=(1, 2)) for block in data.blocks("data")]
-    )
-    sigma = max(task.config.data.noise, MIN_NOISE) * peaks.mean(keepdims=True)
-    with task.writing_store(DIMENSIONS) as store:
+    space = problem.approximate.data_space
+    tops = torch.cat([peaks(torch.from_numpy(block["data"])) for block in data.blocks("data")])
+    # Of each real value: complex noise is shared between two.
+    level = max(task.config.data.noise, MIN_NOISE) / (1 + space.is_complex) ** 0.5
+    sigma = level * tops.flatten().numpy().mean(keepdims=True)
+    axes = (*space.axes, "part") if space.is_complex else space.axes
+    with task.writing_store(DIMENSIONS | {"mean": axes}) as store:
         store.append(
             {name: value.cpu().numpy() for name, value in statistics.items()} | {"sigma": sigma}
         )

@@ -3,20 +3,19 @@
 import logging
 import math
 
-from opcorr.acoustics.pair import FILE_AXES, read_maps
-from opcorr.api.pairs import build_pair
-from opcorr.config.findings import Calibration
-from opcorr.config.pair import PairSettings
+from opcorr.config.pairs import PairSettings, pair_kind
 from opcorr.errors import InputError
-from opcorr.operators.base import Counted, Operator, dot_test, is_mirror_symmetric, operator_norm
+from opcorr.io.schemas import Calibration
+from opcorr.operators.base import Operator
 from opcorr.operators.matrix import MatrixOperator, as_matrix, matrix_megabytes
+from opcorr.operators.measures import Counted, dot_test, is_mirror_symmetric, operator_norm
+from opcorr.operators.pairs import build_pair
 from opcorr.stages.task import Task
 
 log = logging.getLogger(__name__)
 
 DOT_TOLERANCE = 1e-3
 MATRIX_ROWS = 256
-DIMENSIONS = FILE_AXES | {"matrix": ("datum", "pixel")}
 
 
 def _check_adjoint(key: str, operator: Operator) -> float:
@@ -32,8 +31,10 @@ def _check_adjoint(key: str, operator: Operator) -> float:
 
 
 def run(task: Task) -> None:
-    settings = PairSettings(**vars(task.config.geometry), **vars(task.config.operators))
-    device, maps = task.open_device(), read_maps(settings)
+    keys = vars(task.config.geometry) | vars(task.config.operators)
+    settings = PairSettings(**keys, complex_images=task.spec.complex_images)
+    kind = pair_kind(settings.pair)
+    device, maps = task.open_device(), kind.read_maps(settings)
     pair = build_pair(settings, maps)
     accurate = pair.accurate.to(device)
     mismatch = {
@@ -42,7 +43,7 @@ def run(task: Task) -> None:
     }
     by_reciprocity = matrix_megabytes(accurate) <= settings.matrix_limit_mb
     counted = Counted(as_matrix(accurate) if by_reciprocity else accurate)
-    task.accurate_calls = lambda: counted.calls + by_reciprocity * accurate.data_shape[1]
+    task.accurate_calls = lambda: counted.calls + (accurate.data_shape[-1] if by_reciprocity else 0)
     if not 0 < (norm := operator_norm(counted)) < math.inf:
         raise InputError(f"operators.accurate has a norm of {norm:g}")
     findings = Calibration(
@@ -52,12 +53,13 @@ def run(task: Task) -> None:
         mirror_symmetric=all(map(is_mirror_symmetric, (counted, pair.approximate))),
         data_unit=pair.data_unit,
         data_shape=accurate.data_shape,
+        complex_data=accurate.data_space.is_complex,
     )
     if pair.data_unit != 1:
         log.info(
             "float32 cannot carry these operators' scale, so both are divided by %g", pair.data_unit
         )
-    with task.writing_store(DIMENSIONS, findings) as store:
+    with task.writing_store({**kind.map_axes, "matrix": ("datum", "pixel")}, findings) as store:
         store.append(maps)
         if by_reciprocity and isinstance(counted.operator, MatrixOperator):
             rows = counted.operator.entries.cpu().split(MATRIX_ROWS)

@@ -7,23 +7,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.config.findings import Aided, Evaluation, Row, Simulation
-from opcorr.evaluation.diagnostics import diagnose
 from opcorr.evaluation.metrics import psnr, relative_error, ssim
-from opcorr.io.stores import DATA, IMAGES, Arrays
+from opcorr.evaluation.trust import diagnose
+from opcorr.io.schemas import Aided, Evaluation, Row, Simulation
+from opcorr.io.stores import Arrays
 from opcorr.operators.fitted import fitted_columns
 from opcorr.operators.matrix import matrix_megabytes
 from opcorr.solvers.refinement import calls_used
 from opcorr.stages.problem import Problem, fit_settings
 from opcorr.stages.task import Lineage, Task
 from opcorr.stages.tuned import Tuned
+from opcorr.training.samples import dimensions
 
 FOLLOWED_BLOCK, BLOCK = 16, 48
 CURVES = ["error", "alignment", "forward_error", "adjoint_error", "data_term"]
 CURVES += ["variational_alignment", "alignment_bound"]
-DIMENSIONS = (
-    {"reconstruction": IMAGES, "start_gradient": IMAGES, "start_prediction": DATA}
-    | dict.fromkeys(("rel_l2", "psnr", "ssim", "diverged_at", "medium"), ("batch",))
+DIMENSIONS: dict[str, tuple[str, ...]] = (
+    dict.fromkeys(("rel_l2", "psnr", "ssim", "diverged_at", "medium"), ("batch",))
     | dict.fromkeys(CURVES, ("batch", "step"))
     | {"error_by_step": ("batch", "every_step")}
 )
@@ -34,7 +34,7 @@ def _followed(
 ) -> dict[str, Tensor]:
     """The reconstructions, and the curves at `steps`, which may go on past the stop."""
     method, descent, weight = tuned.method(here), tuned.descent, tuned.chosen.weight
-    start, accurate = here.start(y), here.accurate_method
+    start, accurate = here.start(y, descent), here.accurate_method
     curves: dict[str, list[Tensor]] = defaultdict(list)
     diverged_at = torch.full((len(y),), math.inf, device=y.device)
     for state in descent.iterate(method, y, start, weight, max([tuned.chosen.steps, *steps])):
@@ -44,7 +44,7 @@ def _followed(
         if state.step == tuned.chosen.steps:
             x = tuned.finish(method, accurate, state.x, y)
         if state.step in steps:
-            penalty = weight * descent.regulariser.gradient(state.x)
+            penalty = weight * descent.penalty_gradient(state.x)
             values = diagnose(method, accurate, state.x, y, penalty)
             for name, value in (values | {"error": relative_error(state.x, truth)}).items():
                 curves[name].append(torch.where(state.diverged, math.nan, value))
@@ -61,8 +61,9 @@ def _accurate_calls(task: Task, tuned: Tuned) -> int:
     """For one image, with those that set up its medium, if it has one of its own."""
     settings, operator = tuned.settings, tuned.problem.approximate
     steps = tuned.chosen.steps * settings.recipe.is_accurate + settings.finish_steps
-    calls, (depth, lateral) = 2 * steps + calls_used(settings.accurate_calls), operator.image_shape
+    calls = 2 * steps + calls_used(settings.accurate_calls)
     if "media" in task.inputs and "fitted" in task.inputs:
+        depth, lateral = operator.image_shape
         calls += depth * len(fitted_columns(lateral, *fit_settings(task)))
     return calls
 
@@ -122,4 +123,7 @@ def run(task: Task) -> None:
 
         return tuned.problem.by_medium(tuned.problem.media_in(data, first, last), scored)
 
-    task.write_blocks(len(edges) - 1, block, DIMENSIONS, findings)
+    axes = dimensions(tuned.problem.approximate)
+    own = dict.fromkeys(("reconstruction", "start_gradient"), axes["image"])
+    own["start_prediction"] = axes["data"]
+    task.write_blocks(len(edges) - 1, block, DIMENSIONS | own, findings)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opcorr.config.findings import Calibration, Export, MediaFacts, Tuning
+from opcorr.io.schemas import Calibration, Export, MediaFacts, Tuning
 from opcorr.io.tensor_files import save_arrays
 from opcorr.stages.learned import learned_arrays, maps_of, network_settings
 from opcorr.stages.task import Task
@@ -22,6 +22,7 @@ def run(task: Task) -> None:
         operators=facts.settings,
         accurate_norm=facts.accurate_norm,
         data_shape=facts.data_shape,
+        complex_data=facts.complex_data,
         data_unit=facts.data_unit,
         media=task.found("media", MediaFacts) if "media" in task.inputs else None,
     )

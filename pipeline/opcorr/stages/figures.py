@@ -2,10 +2,11 @@
 
 import warnings
 
-from opcorr.config.findings import Simulation
+from opcorr.config.pairs import pair_kind
 from opcorr.config.registry import METHODS
 from opcorr.evaluation import figures
 from opcorr.evaluation.results import Result
+from opcorr.io.schemas import Simulation
 from opcorr.io.tensor_files import load_arrays
 from opcorr.stages.task import Task
 
@@ -17,15 +18,15 @@ def run(task: Task) -> None:
     data, truth = task.store("data"), task.found("data", Simulation).truth
     in_order = map(Result, task.stores("results"), task.stores("timings"))
     results = {result.found.settings.method: result for result in in_order}
-    shallow, deep = figures.shallow_and_deep(data.read("image", 0, MAX_CANDIDATES))
+    shown = pair_kind(task.config.operators.pair).examples(data.read("image", 0, MAX_CANDIDATES))
     drawn = {
-        "overview": figures.reconstructions(data, truth, figures.contenders(results), [shallow]),
-        "reconstructions": figures.reconstructions(data, truth, results, (shallow, deep)),
+        "overview": figures.reconstructions(data, truth, figures.contenders(results), shown[:1]),
+        "reconstructions": figures.reconstructions(data, truth, results, shown),
         "convergence": figures.convergence(results),
         "time": figures.error_against_time(results),
         "bound": figures.alignment_bound(results),
-        "data": figures.operator_data(data, shallow),
-        "start": figures.at_the_start(results, shallow),
+        "data": figures.operator_data(data, shown[0]),
+        "start": figures.at_the_start(results, shown[0]),
     }
     trained = [METHODS[method] for method in results if METHODS[method].family]
     models = zip(trained, task.inputs.get("models", []), strict=True)

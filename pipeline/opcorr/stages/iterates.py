@@ -5,11 +5,10 @@ import math
 import numpy as np
 import torch
 
-from opcorr.config.findings import Aided
 from opcorr.config.registry import FAMILIES
 from opcorr.corrections.assembly import networks
+from opcorr.io.schemas import Aided
 from opcorr.io.stores import Arrays
-from opcorr.solvers.descent import Descent
 from opcorr.stages.problem import Problem
 from opcorr.stages.task import Task
 from opcorr.training import samples
@@ -21,7 +20,7 @@ def run(task: Task) -> None:
     settings, job = task.config.training, task.wildcards
     problem, data = Problem(task), task.store("data")
     base = FAMILIES[job.family].base
-    descent, horizon = Descent.configured(task.config.solver), settings.horizons[-1]
+    descent, horizon = problem.descent(task.config.solver), settings.horizons[-1]
     starts = task.rng("iterates", job.round).permutation(np.arange(0, len(data), RUNS))
 
     own = settings.trajectories
@@ -47,7 +46,7 @@ def run(task: Task) -> None:
                     descent,
                     method if by_method else here.accurate_method,
                     mine := y[here.tensor(runs)],
-                    here.start(mine),
+                    here.start(mine, descent),
                     here.tensor(weights[items][runs]),
                     steps[items][runs],
                 )
@@ -64,4 +63,6 @@ def run(task: Task) -> None:
 
     aids = {"accurate iterates": total > own, "a drift filter": settings.max_drift}
     findings = Aided(aids=tuple(name for name, used in aids.items() if used))
-    task.write_blocks(math.ceil(total / RUNS), block, samples.DIMENSIONS, findings)
+    task.write_blocks(
+        math.ceil(total / RUNS), block, samples.dimensions(problem.approximate), findings
+    )

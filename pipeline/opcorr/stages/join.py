@@ -2,7 +2,7 @@
 
 from pydantic import ConfigDict
 
-from opcorr.config.findings import Findings
+from opcorr.io.schemas import Findings
 from opcorr.stages.task import Task
 
 

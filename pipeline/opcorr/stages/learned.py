@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opcorr.config.findings import NetworkSettings, Training
+from opcorr.io.schemas import NetworkSettings, Training
 from opcorr.io.stores import Store
 from opcorr.io.tensor_files import load_arrays
 from opcorr.stages.task import Task

@@ -4,53 +4,50 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
+import torch
 
-from opcorr.acoustics.files.measurements import read_recording
-from opcorr.acoustics.matching import fit_to
-from opcorr.acoustics.pair import configured_acoustics
-from opcorr.acoustics.scan import understand
-from opcorr.config.findings import Simulation
-from opcorr.config.options import RecordOptions
-from opcorr.errors import InputError
+from opcorr.config.loading import checked_options
+from opcorr.config.options import ReconstructOptions
+from opcorr.config.pairs import pair_kind
+from opcorr.config.registry import resolve
+from opcorr.io.schemas import Simulation
+from opcorr.operators.spaces import in_double, in_single, peaks, per_item, scales
 from opcorr.solvers.descent import Descent
+from opcorr.solvers.regularisers import CONSTRAINTS, PseudoHuber
 from opcorr.stages.problem import Problem
-from opcorr.stages.simulate import DIMENSIONS, split_arrays
+from opcorr.stages.simulate import split_arrays
 from opcorr.stages.sources import blocks, split_items
 from opcorr.stages.task import Task
+from opcorr.training.samples import dimensions
 
 REFERENCE_STEPS = 300
 
 
 def _read(path: Path, problem: Problem) -> np.ndarray:
-    """Every frame and wavelength of a file, on the run's time grid."""
-    keys, operators = ("variable", "axes", "dt", "t0"), problem.facts.settings
-    stated = RecordOptions(**{key: getattr(problem.task.dataset, key) or None for key in keys})
-    recording = read_recording(path, stated, geometry=operators.pair == "photoacoustic")
-    frames = recording.frames
-    try:
-        if operators.pair == "photoacoustic":
-            ours = configured_acoustics(operators, problem.maps)
-            scan = understand(recording, stated, ours, trust_speed=True)
-            data = fit_to(ours, scan)(scan.frames.everything())
-        elif (data := frames.everything()).shape[1:] != tuple(problem.approximate.data_shape):
-            raise InputError(f"data are {data.shape[1:]}, not {problem.approximate.data_shape}")
-    except InputError as error:
-        raise InputError(f"{path} does not fit the config's geometry: {error}") from error
-    peaks = np.abs(data.astype(float)).max(axis=(1, 2), keepdims=True)
-    return (data[peaks[:, 0, 0] > 0] / peaks[peaks[:, 0, 0] > 0]).astype(np.float32)
+    """The frames of a file that have a signal, each with a peak of 1."""
+    keys, facts = ("variable", "axes", "dt", "t0"), problem.facts
+    stated = checked_options(
+        ReconstructOptions, {key: getattr(problem.task.dataset, key) or None for key in keys}
+    )
+    read = resolve(pair_kind(facts.settings.pair).measurements)
+    data = in_double(torch.from_numpy(read(path, stated, facts, problem.maps)))
+    return in_single(data / scales(data))[peaks(data).flatten() > 0].numpy()
 
 
 def run(task: Task) -> None:
-    problem = Problem(task)
-    frames = split_items(task, False, lambda path: _read(path, problem), lambda frame: frame[None])
+    problem, constraint = Problem(task), CONSTRAINTS[task.config.solver.constraint]
+    axes = len(problem.approximate.image_shape)
+    descent = Descent(PseudoHuber(axes=axes), constraint=constraint)
+    frames = split_items(task, lambda path: _read(path, problem), lambda frame: frame[None])
     # The count is unknown until the files are read, so the first shard takes them all.
     mine = islice(blocks(frames), None if task.wildcards.shard == 0 else 0)
-    with task.writing_store(DIMENSIONS, Simulation(truth="accurate reconstruction")) as store:
+    findings = Simulation(truth="accurate reconstruction")
+    with task.writing_store(dimensions(problem.approximate), findings) as store:
         for block in mine:
-            y = problem.tensor(block)
-            y = y / problem.start(y).amax((1, 2), keepdim=True).clamp(min=1e-12)
-            image = problem.start(y)
+            y = problem.within(problem.approximate.data_space, block)
+            y = y / per_item(peaks(problem.start(y, descent)), y).clamp(min=1e-12)
+            image = problem.start(y, descent)
             if task.wildcards.split != "train":
                 accurate, weight = problem.accurate_method, task.dataset.reference_lambda
-                image = Descent().solve(accurate, y, image, weight, REFERENCE_STEPS).x
+                image = descent.solve(accurate, y, image, weight, REFERENCE_STEPS).x
             store.append(split_arrays(problem, image, problem.accurate.forward(image), y))

@@ -1,44 +1,82 @@
 """One split of an image set."""
 
+import logging
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from opcorr.acoustics.files.vocabulary import image_rank
+from opcorr.config.fields import IMAGE_AXES, Shape
+from opcorr.config.pairs import image_shape
 from opcorr.config.registry import GENERATORS, resolve
 from opcorr.io.pictures import read_images
-from opcorr.io.stores import IMAGES
+from opcorr.io.stacks import read_stack
 from opcorr.phantoms.tiles import cut_tiles
-from opcorr.progress import progress
+from opcorr.runtime import progress
 from opcorr.stages.sources import blocks, split_items
 from opcorr.stages.task import Task
 
+log = logging.getLogger(__name__)
 
-def _images(task: Task, shape: tuple[int, int]) -> Iterator[np.ndarray]:
+MAX_NAMED = 5
+
+
+def _listed(paths: set[Path]) -> str:
+    names = ", ".join(path.name for path in sorted(paths)[:MAX_NAMED])
+    return f"{len(paths)} file(s) ({names}{', ...' if len(paths) > MAX_NAMED else ''})"
+
+
+def _tiles(task: Task, shape: Shape) -> Iterator[np.ndarray]:
+    dataset, inverted, clipped = task.dataset, set[Path](), set[Path]()
+
+    def read(path: Path) -> np.ndarray:
+        images = read_images(
+            path, dataset.variable, dataset.invert, dataset.volumes, image_rank, inverted.add
+        )
+        if images.min() < 0:
+            clipped.add(path)
+        return images.reshape(-1, *images.shape[-2:])
+
+    cut = partial(cut_tiles, shape=shape, shrink=dataset.shrink, min_mean=dataset.min_mean)
+    yield from split_items(task, read, cut)
+    if inverted and dataset.invert == "auto":
+        log.warning(
+            "warning: %s look dark on light, and are inverted. Set invert: true or false to "
+            "treat all alike.",
+            _listed(inverted),
+        )
+    elif inverted:
+        log.info("note: %s are inverted, as invert: true asks", _listed(inverted))
+    if clipped:
+        log.warning(
+            "warning: %s have negative values, which are clipped to zero. To keep them, set kind: "
+            "arrays and solver.constraint: none.",
+            _listed(clipped),
+        )
+
+
+def _images(task: Task, shape: Shape) -> Iterator[np.ndarray]:
     dataset, split = task.dataset, task.wildcards.split
     if dataset.kind in GENERATORS:
         draw = resolve(GENERATORS[dataset.kind])
         indices = progress(range(getattr(dataset, split)), "phantoms")
         return (draw(shape, task.rng(split, index)) for index in indices)
-
-    def read(path: Path) -> np.ndarray:
-        images = read_images(path, dataset.variable, dataset.invert, dataset.volumes, image_rank)
-        return images.reshape(-1, *images.shape[-2:])
-
-    return split_items(
-        task, True, read, lambda image: cut_tiles(image, shape, dataset.shrink, dataset.min_mean)
-    )
+    if dataset.kind == "images":
+        return _tiles(task, shape)
+    read = partial(read_stack, shape=shape, variable=dataset.variable)
+    return split_items(task, read, lambda image: image[None])
 
 
 def run(task: Task) -> None:
-    depth, lateral = task.config.geometry.depth, task.config.geometry.lateral
+    shape = image_shape(task.config)
     if task.wildcards.split == "train" and task.dataset.turn:
         # On a square, so that the turned image fits a grid that is not.
-        squares = _images(task, (max(depth, lateral),) * 2)
-        crops = (view[:depth, :lateral] for image in squares for view in (image, np.rot90(image)))
-        images: Iterator[np.ndarray] = (crop for crop in crops if crop.any())
+        squares = _images(task, (*shape[:-2], *[max(shape[-2:])] * 2))
+        turned = (view for image in squares for view in (image, np.rot90(image, axes=(-2, -1))))
+        images: Iterator[np.ndarray] = filter(np.any, (view[*map(slice, shape)] for view in turned))
     else:
-        images = _images(task, (depth, lateral))
-    with task.writing_store({"image": IMAGES}) as store:
+        images = _images(task, shape)
+    with task.writing_store({"image": ("batch", *IMAGE_AXES[len(shape)])}) as store:
         store.extend({"image": block} for block in blocks(images))

@@ -9,17 +9,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.api.pairs import build_pair
-from opcorr.config.findings import Calibration, MediaFacts
 from opcorr.config.registry import Recipe
+from opcorr.config.settings import Solver
 from opcorr.corrections.assembly import Parts, assemble
-from opcorr.corrections.base import Linear, Method
+from opcorr.errors import InputError
+from opcorr.io.schemas import Calibration, MediaFacts
 from opcorr.io.stores import Arrays, Store
 from opcorr.io.tensor_files import as_tensors
-from opcorr.operators.base import Counted, Operator, operator_norm
+from opcorr.operators.base import Operator
 from opcorr.operators.fitted import fit_kernel
 from opcorr.operators.matrix import MatrixOnceRepaid, MatrixOperator, matrix_megabytes
-from opcorr.solvers.descent import start_image
+from opcorr.operators.measures import Counted, operator_norm
+from opcorr.operators.pairs import build_pair
+from opcorr.operators.spaces import Space
+from opcorr.solvers.descent import Descent, start_image
+from opcorr.solvers.method import Linear, Method
 from opcorr.stages.learned import learned_arrays, maps_of, network_settings
 from opcorr.stages.task import Task
 
@@ -44,7 +48,7 @@ class Problem:
         operator = self.pair.accurate
         if "matrix" in self.store and self.media is None:
             entries = torch.from_numpy(self.store.read("matrix"))
-            operator = MatrixOperator(entries, operator.image_shape, operator.data_shape)
+            operator = MatrixOperator(entries, operator.image_space, operator.data_space)
         counted = Counted(operator.to(self.device))
         self.task.accurate_calls = lambda: counted.calls
         return counted
@@ -63,8 +67,16 @@ class Problem:
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.device)
 
-    def start(self, y: Tensor) -> Tensor:
-        return start_image(self.approximate, y, self.pair.start_scale)
+    def within(self, space: Space, values: np.ndarray) -> Tensor:
+        if np.iscomplexobj(values) and not space.is_complex:
+            raise InputError("the set holds complex values, but the pair's are real here")
+        return space.nearest(self.tensor(values))
+
+    def descent(self, solver: Solver) -> Descent:
+        return Descent.configured(solver, len(self.approximate.image_shape))
+
+    def start(self, y: Tensor, descent: Descent) -> Tensor:
+        return start_image(self.approximate, y, self.pair.start_scale, descent.constraint)
 
     @cached_property
     def parts(self) -> Parts:
@@ -127,10 +139,9 @@ class InMedium(Problem):
 
     @cached_property
     def accurate_norm(self) -> float:
-        """The time stepper's varies little with the medium, so it is worth none of its calls."""
-        if self.pair.travel_time is None:
-            return operator_norm(self.accurate)
-        return max(self.run.accurate_norm, operator_norm(self.cheap("travel_time")))
+        """Where a pair has cheap operators that follow the medium, this costs no accurate call."""
+        cheap = [operator_norm(self.cheap(base)) for base in self.pair.bases]
+        return max(self.run.accurate_norm, *cheap) if cheap else operator_norm(self.accurate)
 
     @cached_property
     def parts(self) -> Parts:

@@ -10,7 +10,7 @@ from typing import Any
 from opcorr.api.reconstruction import reconstruct
 from opcorr.config.options import METHOD_KEYS
 from opcorr.evaluation import figures
-from opcorr.io.containers import list_arrays
+from opcorr.io.stacks import read_stack
 from opcorr.stages.task import Task
 
 LEAVE_OUT = 4
@@ -44,9 +44,9 @@ def run(task: Task) -> None:
             result = reconstruct(
                 path, folder / "image.npz", device=device, keep_image=False, **options
             )
-        stack = list_arrays(folder / "image.npz")["image"]
-        first = stack.load((slice(1), slice(None), slice(None))[-len(stack.shape) :])
-        panels = {result.method: (first.reshape(stack.shape[-2:]), result.depth, result.lateral)}
+        shape = result.image.shape[1:]
+        first = read_stack(folder / "image.npz", shape, "image", most=1)[0]
+        panels = {result.method: (first, result.depth, result.lateral)}
         with _messages(passed_on=False):
             if not (options.get("config") or options.get("backproject")):
                 plain = {key: value for key, value in trial.items() if key not in METHOD_KEYS}
@@ -54,7 +54,12 @@ def run(task: Task) -> None:
                 panels["delay-and-sum"] = (baseline.image, baseline.depth, baseline.lateral)
             if not (options.get("model") or options.get("leave_out")):
                 result = reconstruct(path, leave_out=LEAVE_OUT, **trial)
-        figures.save(figures.scan_images(panels), folder / "picture.png")
+        drawn = (
+            figures.gallery([{"image": first}])
+            if options.get("config")
+            else figures.scan_images(panels)
+        )
+        figures.save(drawn, folder / "picture.png")
         findings = {
             "file": path,
             "notes": notes.getvalue(),

@@ -1,7 +1,9 @@
 """The report page."""
 
+from opcorr.config.pairs import pair_kind
 from opcorr.evaluation.report import Study, render
 from opcorr.evaluation.summary import read_table
+from opcorr.io.schemas import Calibration
 from opcorr.stages.task import Task
 
 
@@ -9,7 +11,17 @@ def run(task: Task) -> None:
     study = None
     if "summary" in task.inputs:
         summary, seeds, claims = (read_table(task.path(n)) for n in ("summary", "seeds", "claims"))
-        study = Study(summary, seeds, claims, task.inputs["figures"], task.path("toy"))
+        facts, toy = (
+            task.found("operators", Calibration),
+            task.path("toy") if "toy" in task.inputs else None,
+        )
+        has_other_views = facts.complex_data or 3 in map(
+            len, (facts.data_shape, facts.settings.shape)
+        )
+        examples = pair_kind(facts.settings.pair).examples_caption
+        study = Study(
+            summary, seeds, claims, task.inputs["figures"], toy, has_other_views, examples
+        )
     scans, settings = task.inputs.get("scans", []), task.path("settings").read_text("utf-8")
     page = render(task.config.name, study, scans, task.lineage().links, settings)
     with task.writing_file() as path:

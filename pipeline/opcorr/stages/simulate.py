@@ -6,16 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.config.findings import Simulation
 from opcorr.config.registry import resolve
-from opcorr.io.stores import DATA, IMAGES, Arrays
-from opcorr.operators.base import Counted, with_noise
+from opcorr.io.schemas import Simulation
+from opcorr.io.stores import Arrays
+from opcorr.operators.measures import Counted
+from opcorr.operators.spaces import with_noise
+from opcorr.solvers.descent import Descent
+from opcorr.solvers.regularisers import CONSTRAINTS
 from opcorr.stages.problem import Problem
 from opcorr.stages.sources import BLOCK
 from opcorr.stages.task import Task
 from opcorr.training import samples
-
-DIMENSIONS = samples.DIMENSIONS | {"image": IMAGES, "clean": DATA, "approximate": DATA}
 
 
 def split_arrays(
@@ -28,7 +29,8 @@ def split_arrays(
         return {name: values.cpu().numpy() for name, values in tensors.items()}
     usable = torch.ones(len(y), 1, dtype=torch.bool)
     arrays = {"image": image.cpu().numpy(), "clean": samples.rounded(clean).cpu().numpy()}
-    return arrays | samples.labelled(problem.accurate, y, problem.start(y)[:, None], usable, True)
+    start = problem.start(y, Descent(constraint=CONSTRAINTS[problem.task.config.solver.constraint]))
+    return arrays | samples.labelled(problem.accurate, y, start[:, None], usable, True)
 
 
 def run(task: Task) -> None:
@@ -43,7 +45,9 @@ def run(task: Task) -> None:
 
     def block(index: int) -> Arrays:
         first, last = index * BLOCK, (index + 1) * BLOCK
-        images = problem.tensor(phantoms.read("image", first, last))
+        images = problem.within(
+            problem.approximate.image_space, phantoms.read("image", first, last)
+        )
         rng = task.rng(task.wildcards.split, "noise", index)
 
         def simulated(here: Problem, items: slice) -> Arrays:
@@ -56,4 +60,6 @@ def run(task: Task) -> None:
         return problem.by_medium(media[first:last], simulated)
 
     count = math.ceil(len(phantoms) / BLOCK)
-    task.write_blocks(count, block, DIMENSIONS, Simulation(truth="phantom"))
+    task.write_blocks(
+        count, block, samples.dimensions(problem.approximate), Simulation(truth="phantom")
+    )

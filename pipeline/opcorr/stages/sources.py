@@ -15,26 +15,34 @@ BLOCK = 64
 
 
 def blocks(items: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    remaining = iter(items)
+    remaining, dtype = iter(items), None
     while block := list(islice(remaining, BLOCK)):
-        yield np.array(block, np.float32)
+        own = np.complex64 if any(map(np.iscomplexobj, block)) else np.float32
+        if not np.can_cast(own, dtype := dtype or own):
+            raise InputError(
+                "the set's first files are real, and later ones complex; save all alike"
+            )
+        yield np.array(block, dtype)
+
+
+def distinct_files(task: Task, pattern: str, kind: str = "") -> list[Path]:
+    copies = set(task.spec.files.copies if task.spec.files else ())
+    return [file for index, file in enumerate(set_files(pattern, kind)) if index not in copies]
 
 
 def split_items(
     task: Task,
-    pictures: bool,
     read: Callable[[Path], np.ndarray],
     cut: Callable[[np.ndarray], np.ndarray],
 ) -> Iterator[np.ndarray]:
-    """Up to `count` items, spread over the split's sources.
+    """Up to the split's number of items, spread over the split's sources.
 
     A source is a file, or, with fewer than three files, one slice of the stack that `read` gives.
     `cut` turns a slice into any number of items.
     """
-    dataset, job, contents = task.dataset, task.wildcards, task.orders.files
+    dataset, job = task.dataset, task.wildcards
     split, wanted = job.split, getattr(dataset, job.split)
-    copies = set(contents.copies if contents else ())
-    files = [f for i, f in enumerate(set_files(str(dataset.path), pictures)) if i not in copies]
+    files = distinct_files(task, str(dataset.path), dataset.kind)
     sources: list[Path | np.ndarray] = list(files)
     if len(files) < 3:
         sources = list({item.tobytes(): item[None] for f in files for item in read(f)}.values())
@@ -46,15 +54,14 @@ def split_items(
     for index, source in enumerate(mine):
         if made == wanted:
             break
-        items = np.concatenate(
-            [cut(item) for item in (read(source) if isinstance(source, Path) else source)]
-        )
+        stack = read(source) if isinstance(source, Path) else source
+        items = np.concatenate(list(map(cut, stack))) if len(stack) else stack
         share = -((made - wanted) // (len(mine) - index))
         chosen = items[rng.permutation(len(items))[:share]]
         made += len(chosen)
         yield from chosen
     if made < 1 + (split == "train"):
-        hint = "; lower shrink or min_mean, or check invert" if pictures else ""
+        hint = "; lower shrink or min_mean, or check invert" if dataset.kind == "images" else ""
         raise InputError(
             f"data.sets.{job.dataset}: the {split} split has {made} usable item(s){hint}"
         )

@@ -13,15 +13,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 from pydantic import BaseModel, Field
 
-from opcorr.config.findings import Findings
 from opcorr.config.settings import DataSet
-from opcorr.config.slices import Contents, Wildcards, by_last_name, partial_config
 from opcorr.errors import InputError
 from opcorr.io import records
 from opcorr.io.atomic import remove, replacing
 from opcorr.io.records import Record
-from opcorr.progress import progress
-from opcorr.runtime import STATE, choose_device, describe_device, own_gpu
+from opcorr.io.schemas import Findings
+from opcorr.runtime import STATE, choose_device, describe_device, own_gpu, progress
+from opcorr.stages.slices import Contents, Wildcards, by_last_name, partial_config
 
 if TYPE_CHECKING:
     import torch
@@ -33,8 +32,8 @@ log = logging.getLogger(__name__)
 Found = TypeVar("Found", bound=Findings)
 
 
-class Orders(BaseModel):
-    """A job, as `plan.jobs.Job.orders` describes it."""
+class JobSpec(BaseModel):
+    """What the plan tells a job."""
 
     root: Path
     output: Path
@@ -42,6 +41,7 @@ class Orders(BaseModel):
     wildcards: Wildcards
     inputs: dict[str, list[tuple[Path, str]]]  # each with any fingerprint that it must have
     settings: dict[str, Any] = {}  # by dotted key
+    complex_images: bool = False
     files: Contents | tuple[()] | None = None
     headlines: dict[Path, str] = {}
     device: str = "cpu"
@@ -65,12 +65,12 @@ class Lineage(Findings):
 
 
 class Task:
-    def __init__(self, stage: str, orders: Orders) -> None:
-        self.stage, self.orders = stage, orders
-        self.output, self.wildcards = orders.output, orders.wildcards
+    def __init__(self, stage: str, spec: JobSpec) -> None:
+        self.stage, self.spec = stage, spec
+        self.output, self.wildcards = spec.output, spec.wildcards
         # It holds the keys that the rule depends on, and no others.
-        self.config = partial_config(orders.settings, orders.wildcards)
-        self.inputs = {name: [path for path, _ in files] for name, files in orders.inputs.items()}
+        self.config = partial_config(spec.settings, spec.wildcards)
+        self.inputs = {name: [path for path, _ in files] for name, files in spec.inputs.items()}
         self.computed_on = "cpu"
         self.accurate_calls: Callable[[], int] = lambda: 0
         self.began = time.perf_counter()
@@ -78,8 +78,8 @@ class Task:
 
     def run(self) -> None:
         # Snakemake has no hook for the start of a workflow that is used as a module.
-        records.set_aside(self.orders.headlines)
-        for path, fingerprint in (file for files in self.orders.inputs.values() for file in files):
+        records.set_aside(self.spec.headlines)
+        for path, fingerprint in (file for files in self.spec.inputs.values() for file in files):
             if fingerprint:
                 self._records[path] = records.read_record(path)
             if fingerprint and records.made_with(path) != fingerprint:
@@ -98,7 +98,7 @@ class Task:
 
     def open_device(self) -> "torch.device":
         """The device to compute on. A GPU is this job's alone, and waiting for it is no cost."""
-        device = choose_device(self.orders.device)
+        device = choose_device(self.spec.device)
         if device.type == "cuda":
             asked = time.perf_counter()
             device = own_gpu(STATE)
@@ -132,7 +132,7 @@ class Task:
     def lineage(self) -> Lineage:
         behind = list(map(Lineage.model_validate, self._records.values()))
         costs = {name: cost for job in behind for name, cost in job.costs.items()}
-        costs[self.orders.name] = Cost(
+        costs[self.spec.name] = Cost(
             round(time.perf_counter() - self.began, 3), self.accurate_calls()
         )
         links = {link for job in behind for link in (*job.links, (job.kind, self.stage))}
@@ -140,10 +140,10 @@ class Task:
 
     def record(self, findings: Findings | None = None) -> Record:
         found = findings.model_dump(mode="json", by_alias=True) if findings else {}
-        settings = by_last_name(self.orders.settings, self.wildcards) | found.get("settings", {})
+        settings = by_last_name(self.spec.settings, self.wildcards) | found.get("settings", {})
         return {
             **self.lineage().model_dump(mode="json"),
-            "fingerprint": self.orders.fingerprint,
+            "fingerprint": self.spec.fingerprint,
             "device": self.computed_on,
             "shards": len(self.inputs.get("parts", [self.output])),
             **found,
@@ -181,6 +181,6 @@ class Task:
             yield partial
             remove(self.output)
             record = self.lineage().model_dump(mode="json", exclude={"costs"})
-            record["fingerprint"] = self.orders.fingerprint
+            record["fingerprint"] = self.spec.fingerprint
             with replacing(records.sidecar(self.output)) as sidecar:
                 sidecar.write_text(json.dumps(records.stamped(record)))

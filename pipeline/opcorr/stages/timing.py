@@ -7,8 +7,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from opcorr.corrections.base import Linear, Method
 from opcorr.operators.matrix import MatrixOperator, as_matrix
+from opcorr.solvers.method import Linear, Method
 from opcorr.stages.problem import Problem
 from opcorr.stages.task import Task
 from opcorr.stages.tuned import Tuned
@@ -50,11 +50,13 @@ def run(task: Task) -> None:
     setup, (here, method, accurate) = _timed(lambda: _set_up(tuned, media[0], norm), repeats)
     setup *= problem.media is not None
 
-    start, steps = here.start(y), min(chosen.steps, TIMED_STEPS)
+    start, steps = here.start(y, tuned.descent), min(chosen.steps, TIMED_STEPS)
     solve = partial(tuned.descent.solve, method, y, start, chosen.weight)
     solve(1)  # warm up
     step = _timed(lambda: solve(steps).x.cpu(), REPEATS)[0] / max(steps, 1) / len(y)
-    ends = _timed(lambda: tuned.finish(method, accurate, here.start(y), y).cpu(), 3)[0] / len(y)
+    ends = _timed(lambda: tuned.finish(method, accurate, here.start(y, tuned.descent), y).cpu(), 3)[
+        0
+    ] / len(y)
     seconds = {"seconds": setup + step * chosen.steps + ends, "setup": setup, "step": step}
     with task.writing_store(dict.fromkeys(seconds, ("scalar",))) as store:
         store.append({name: np.array([value]) for name, value in seconds.items()})

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from opcorr.config.pair import PairSettings
+from opcorr.config.pairs import PairSettings
 from opcorr.evaluation import figures
 from opcorr.operators.downsampling import downsampling_pair
 from opcorr.phantoms.balls import ball
@@ -25,4 +25,4 @@ def run(task: Task) -> None:
         "Ã*Ax": pair.approximate.adjoint(exact),
     }
     with task.writing_file() as path:
-        figures.save(figures.gallery([{k: v[0].numpy() for k, v in images.items()}], [False]), path)
+        figures.save(figures.gallery([{k: v[0].numpy() for k, v in images.items()}]), path)

@@ -1,7 +1,6 @@
 """One round of training, which resumes from its last checkpoint."""
 
 import logging
-import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -11,16 +10,16 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from opcorr.config.findings import Aided, NetworkSettings, Training
 from opcorr.config.references import model_file
 from opcorr.config.registry import FAMILIES
 from opcorr.config.settings import Training as TrainingSettings
 from opcorr.corrections.assembly import networks
 from opcorr.corrections.learned import Learned
 from opcorr.errors import InputError
+from opcorr.io.schemas import Aided, NetworkSettings, Training
 from opcorr.io.tensor_files import Tensors, load_tensors, save_tensors, under
-from opcorr.operators.base import Pair
-from opcorr.progress import progress
+from opcorr.operators.pairs import Pair
+from opcorr.runtime import progress
 from opcorr.stages.problem import Problem
 from opcorr.stages.task import Lineage, Task
 from opcorr.training.stream import draw_window, window_steps
@@ -43,8 +42,8 @@ def _latest(problem: Problem, checkpoint: Path) -> tuple[Tensors, int]:
     task = problem.task
     with suppress(InputError):
         tensors, record = load_tensors(checkpoint)
-        if record["fingerprint"] == task.orders.fingerprint:
-            done, cost = Training(**record).done, Lineage(**record).costs[task.orders.name]
+        if record["fingerprint"] == task.spec.fingerprint:
+            done, cost = Training(**record).done, Lineage(**record).costs[task.spec.name]
             log.info("resuming at step %d", done)
             problem.accurate.calls = cost.accurate_calls
             task.began -= cost.seconds
@@ -67,7 +66,7 @@ def _stepping(problem: Problem, trainer: Trainer) -> Callable[[Batch, int], Tens
         return trainer.step
     base, operator = FAMILIES[problem.task.wildcards.family].base, problem.approximate
 
-    @lru_cache(maxsize=KEPT_PAIRS // (math.prod(operator.image_shape) * operator.data_shape[1]))
+    @lru_cache(maxsize=KEPT_PAIRS // (operator.image_space.size * operator.data_shape[-1]))
     def pair(medium: int) -> Pair:
         here = problem.in_medium(medium, all_at_once=True)
         return Pair(here.accurate, here.cheap(base))
@@ -102,7 +101,9 @@ def run(task: Task) -> None:
 
     rounds = [task.store("data"), *task.stores("iterates")]
     aids = (*(task.found("iterates", Aided).aids if job.round else ()), *method.aids)
-    names = ["iterate", "iterate_data", *["iterate_gradient"] * method.learns_full_gradient]
+    names = ["iterate", "iterate_data"]
+    if method.learns_full_gradient:
+        names.append("iterate_gradient")
     size, stride = settings.batch_size, window_steps(rounds[0], settings.batch_size)
     flips = problem.facts.mirror_symmetric and problem.media is None
     take_step = _stepping(problem, trainer)

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.config.findings import Chosen, Familiar, MethodSettings, Tuning
 from opcorr.config.registry import METHODS
 from opcorr.config.settings import Solver
-from opcorr.corrections.base import Method
 from opcorr.evaluation.metrics import relative_error
-from opcorr.evaluation.trust import familiar_ranges
-from opcorr.evaluation.tuning import Trial, Validation, descend_grid, is_at_an_end
+from opcorr.evaluation.trust import validation_ranges
+from opcorr.evaluation.tuning import BestStop, Validation, descend_grid, is_at_an_end
+from opcorr.io.schemas import Chosen, MethodSettings, Tuning, ValidationRanges
 from opcorr.solvers.descent import Descent
+from opcorr.solvers.method import Method
 from opcorr.stages.problem import Problem
 from opcorr.stages.task import Task
 from opcorr.stages.tuned import finished
@@ -46,14 +46,14 @@ def _finish_lambda(
 
 def _familiar(
     chosen: Chosen, media: Media, methods: list[Method], images: Validation, x: Tensor
-) -> Familiar:
+) -> ValidationRanges:
     each = [
-        familiar_ranges(
+        validation_ranges(
             images.descent, method, here.accurate, images.y[own], images.start[own], x[own], chosen
         )
         for (here, own), method in zip(media, methods, strict=True)
     ]
-    return Familiar(
+    return ValidationRanges(
         residual=max(ranges["residual"] for ranges in each),
         alignment=min(ranges["alignment"] for ranges in each),
         peak=float(np.median([ranges["peak"] for ranges in each])),
@@ -71,15 +71,15 @@ def _doubt_the_grid(lambdas: list[float], descent: Descent, norm: float) -> None
 
 def run(task: Task) -> None:
     problem, data, solver = Problem(task), task.store("data"), task.config.solver
-    recipe, descent = METHODS[task.wildcards.method], Descent.configured(solver)
+    recipe, descent = METHODS[task.wildcards.method], problem.descent(solver)
     y, truth = (problem.tensor(data.read(name)) for name in ("data", "image"))
     media = list(problem.groups(problem.media_in(data), all_at_once=True))
-    start = torch.cat([here.start(y[items]) for here, items in media])
+    start = torch.cat([here.start(y[items], descent) for here, items in media])
     images = Validation(descent, y, start, truth, solver.steps, [items for _, items in media])
     lambdas = sorted(solver.lambdas)
     factors = sorted(task.config.aem.noise_factors) if recipe.aem else [1.0]
     methods = lru_cache(3)(lambda factor: [here.method(recipe, factor) for here, _ in media])
-    trials: dict[tuple[float, float], Trial] = {}
+    trials: dict[tuple[float, float], BestStop] = {}
     best_x = images.start
 
     def error_at(factor: float, weight: float) -> float:
@@ -88,7 +88,7 @@ def run(task: Task) -> None:
             to_beat = min((found.error for found in trials.values()), default=math.inf)
             found, x = images.trial(methods(factor), weight, to_beat)
             trials[factor, weight], best_x = found, x if found.error < to_beat else best_x
-            noise = f", noise factor {factor:g}" * recipe.aem
+            noise = f", noise factor {factor:g}" if recipe.aem else ""
             log.info("lambda %g%s: error %.4f at step %d", weight, noise, found.error, found.steps)
         return trials[factor, weight].error
 

@@ -24,7 +24,7 @@ from pathlib import Path
 from typing import NoReturn
 
 PRELOADED = (
-    "opcorr.acoustics.pair",
+    "opcorr.acoustics.pair.operators",
     "opcorr.stages.problem",
     "scipy.ndimage",
     "torch.fx.experimental.symbolic_shapes",  # autograd imports it on first use

@@ -5,7 +5,7 @@ Muon also takes matrices only, and always computes in bfloat16, which many proce
 """
 
 from collections import defaultdict
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -54,22 +54,15 @@ class Adam:
         means, squares, steps = (
             [state[name] for state in self.state] for name in ("exp_avg", "exp_avg_sq", "step")
         )
-        adam(
-            list(self.parameters),
-            list(map(_slope, self.parameters)),
-            means,
-            squares,
-            [],
-            steps,
-            foreach=True,
-            amsgrad=False,
-            beta1=MOMENTUM,
-            beta2=self.second_decay,
-            lr=rate,
-            weight_decay=0,
-            eps=1e-8,
-            maximize=False,
-        )
+        slopes = list(map(_slope, self.parameters))
+        usual: dict[str, Any] = {
+            "amsgrad": False,
+            "maximize": False,
+            "weight_decay": 0,
+            "eps": 1e-8,
+        }
+        usual |= {"beta1": MOMENTUM, "beta2": self.second_decay, "foreach": True}
+        adam(list(self.parameters), slopes, means, squares, [], steps, lr=rate, **usual)
 
 
 class Muon:

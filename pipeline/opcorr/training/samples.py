@@ -4,34 +4,35 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.corrections.base import Method
-from opcorr.io.stores import DATA
-from opcorr.operators.base import Operator, norms
+from opcorr.operators.base import Operator
+from opcorr.operators.spaces import as_real, from_real, norms
 from opcorr.solvers.descent import Descent
+from opcorr.solvers.method import Method
 
 RUNAWAY = 3  # an iterate this many times larger than its start teaches nothing useful
 MANTISSA_BITS = 7  # of what training stores, as in bfloat16: it takes a third of the disk
 
-DIMENSIONS = {
-    "data": DATA,
-    "iterate": ("batch", "sample", "depth", "lateral"),
-    "iterate_data": ("batch", "sample", "time", "sensor"),
-    "iterate_gradient": ("batch", "sample", "depth", "lateral"),
-    "usable": ("batch", "sample"),
-    "medium": ("batch",),
-}
+
+def dimensions(operator: Operator) -> dict[str, tuple[str, ...]]:
+    """The axes of the arrays in a store of data or of iterates."""
+    image, data = operator.image_space.axes, operator.data_space.axes
+    after_batch = {"image": image, "usable": ("sample",), "medium": ()}
+    after_batch |= dict.fromkeys(("data", "clean", "approximate"), data)
+    after_batch |= dict.fromkeys(("iterate", "iterate_gradient"), ("sample", *image))
+    after_batch["iterate_data"] = ("sample", *data)
+    return {name: ("batch", *axes) for name, axes in after_batch.items()}
 
 
 def rounded(values: Tensor) -> Tensor:
     dropped = 23 - MANTISSA_BITS
-    bits = values.contiguous().view(torch.int32)
-    return ((bits + (1 << dropped - 1)) & -(1 << dropped)).view(torch.float32)
+    bits = as_real(values).contiguous().view(torch.int32)
+    return from_real(((bits + (1 << dropped - 1)) & -(1 << dropped)).view(torch.float32), values)
 
 
 def labelled(
     accurate: Operator, y: Tensor, iterates: Tensor, usable: Tensor, with_gradient: bool
 ) -> dict[str, np.ndarray]:
-    """Iterates [batch, sample, depth, lateral] with their Ax and, if wanted, A*(Ax - y)."""
+    """Iterates [batch, sample, *image_shape] with their Ax and, if wanted, A*(Ax - y)."""
     y, iterates = rounded(y), rounded(iterates)
     exact = accurate.forward(iterates.flatten(0, 1)).unflatten(0, usable.shape)
     arrays = {"data": y, "iterate": iterates, "iterate_data": rounded(exact), "usable": usable}
@@ -50,8 +51,8 @@ def sample_iterates(
     limit = RUNAWAY * (norms(start) + norms(y) / method.lipschitz**0.5)
     for state in descent.iterate(method, y, start, weights, int(steps.max())):
         runs, slots = map(torch.from_numpy, np.nonzero(steps == state.step))
-        sound = ~state.diverged & (norms(state.x) <= limit)
-        iterates[runs, slots], usable[runs, slots] = state.query[runs], sound[runs]
+        healthy = ~state.diverged & (norms(state.x) <= limit)
+        iterates[runs, slots], usable[runs, slots] = state.query[runs], healthy[runs]
     return iterates, usable
 
 
@@ -60,5 +61,6 @@ def on_course(arrays: dict[str, np.ndarray], max_drift: float) -> np.ndarray:
 
     A drifted iterate is mostly in the null space of Ã, and teaches F to expect what it cannot see.
     """
-    residuals = np.linalg.norm(arrays["iterate_data"] - arrays["data"][:, None], axis=(2, 3))
+    errors = arrays["iterate_data"] - arrays["data"][:, None]
+    residuals = np.linalg.norm(errors.reshape(*errors.shape[:2], -1), axis=2)
     return np.asarray(residuals <= max_drift * np.minimum.accumulate(residuals, axis=1))

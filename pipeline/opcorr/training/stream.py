@@ -69,5 +69,5 @@ def draw_window(
     for name in list(drawn[0]):
         window[name] = np.concatenate([chunk.pop(name) for chunk in drawn])[order]
         if flips:
-            window[name][flipped] = window[name][flipped, :, ::-1]
+            window[name][flipped] = window[name][flipped, ..., ::-1]
     return window

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from opcorr.corrections.learned import Learned
 from opcorr.io.tensor_files import Tensors, nest, under
-from opcorr.operators.base import Operator, Pair, norms
+from opcorr.operators.base import Operator
+from opcorr.operators.pairs import Pair
+from opcorr.operators.spaces import norms
 from opcorr.training.optimisers import Adam, Muon, Optimiser
 
 WARM_UP_STEPS = 20
@@ -58,8 +60,10 @@ class Trainer:
         self.method, self.accurate, self.schedule = method, accurate, schedule
         kernels: list[torch.nn.Parameter] = []
         others: list[torch.nn.Parameter] = []
+        layers = (layer for layer in method.modules() if hasattr(layer, "kernel_size"))
+        convolved = {layer.weight for layer in layers}
         for parameter in method.parameters():
-            wide = parameter.ndim == 4 and len(parameter) >= MUON_MIN_WIDTH
+            wide = parameter in convolved and len(parameter) >= MUON_MIN_WIDTH
             (kernels if wide and schedule.optimiser == "muon" else others).append(parameter)
         second_decay = 0.99 if schedule.optimiser == "muon" else 0.999
         self.optimisers: dict[str, Optimiser] = {"adam": Adam(others, second_decay)}

@@ -1,36 +1,14 @@
 """Which axis of an array is which: by the user's word, the file's names, or lengths it states."""
 
 import logging
-import re
 
-from opcorr.acoustics.files.vocabulary import axis_named
 from opcorr.errors import InputError
 from opcorr.io.entries import Entry
-from opcorr.io.frames import AXES
+from opcorr.io.frames import AXES, axis_named, given_axes
 
 log = logging.getLogger(__name__)
 
 FEW_SENSORS = 8
-
-
-def _given(entry: Entry, axes: str) -> list[str]:
-    words = [word for word in re.split(r"[\s,×]+", axes) if word not in ("", "x")]
-    if len(words) == 1 and set(words[0]) <= set("fwts"):
-        words = list(words[0])
-    order = [axis_named(word) or "" for word in words]
-    if "" in order or len(set(order)) < len(order) or not {"time", "sensor"} <= set(order):
-        raise InputError(
-            f"axes {axes!r}: name time and sensor once each, with frame and wavelength if present"
-        )
-    if len(order) == len(entry.shape):
-        return order
-    if len(order) == entry.axes:
-        names = iter(order)
-        return [next(names) if size != 1 else "single" for size in entry.shape]
-    raise InputError(
-        f"{entry.path}: {entry.name} has shape {entry.shape}, but axes {axes!r} names "
-        f"{len(order)} axes"
-    )
 
 
 def _known(entry: Entry, lengths: dict[str, int]) -> dict[int, str]:
@@ -76,7 +54,7 @@ def axis_order(
 ) -> tuple[tuple[str, ...], bool]:
     """The name of each axis, and whether the order is only assumed."""
     if axes is not None:
-        return tuple(_given(entry, axes)), False
+        return tuple(given_axes(entry, axes)), False
     order = _known(entry, lengths)
     missing = [axis for axis in ("frame", "time", "sensor") if axis not in order.values()]
     free = [index for index in range(len(entry.shape)) if index not in order]

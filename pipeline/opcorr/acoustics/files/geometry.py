@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from opcorr.acoustics.detectors import Detectors
 from opcorr.acoustics.files.measurements import MEDIUM, scanner_recording
 from opcorr.acoustics.files.plane import in_plane
 from opcorr.acoustics.files.statements import Statements, read_statement
+from opcorr.acoustics.geometry.detectors import Detectors
+from opcorr.acoustics.geometry.medium import Medium
+from opcorr.config.fields import Shape
 from opcorr.errors import InputError
 from opcorr.io.containers import choose_array, list_arrays
 from opcorr.io.entries import Entry, complex_refusal
@@ -84,3 +86,15 @@ def read_impulse_response(source: Any) -> np.ndarray:
     if response.ndim != 1 or not response.any():
         raise InputError("--impulse-response must be one vector, and not all zero")
     return response
+
+
+def read_medium(path: Path, shape: Shape) -> dict[str, np.ndarray]:
+    """A map of sound speed, and one of density if the file names one."""
+    entries, (names, unit) = list_arrays(path, row_labels=False), MEDIUM["density"]
+    density = next(Statements(path, entries.values()).of(names, unit, axes=(0, 2)), None)
+    speed = read_map(path, "sound_speed")
+    try:
+        maps = Medium(speed, Medium.density if density is None else density.value).maps(shape)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    return {"sound_speed": maps[0].astype(np.float32), "density": maps[1].astype(np.float32)}

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from opcorr.acoustics.files.plane import in_plane
-from opcorr.acoustics.files.recording import Recording
+from opcorr.acoustics.files.scan import Recording
 from opcorr.errors import InputError
 from opcorr.io.entries import Entry, check_size, reading
 from opcorr.io.frames import Frames
@@ -112,8 +112,8 @@ def read_ipasc(entry: Entry) -> Recording:
     frames = replace(frames, wavelengths_nm=in_nanometres(wavelengths, frames.size("wavelength")))
     # Writers fill a field that they know nothing of with zeros or ones.
     gains = {k: g for k, g in listed.items() if g is not None and g.any() and (g != 1).any()}
-    sources = {"detectors": "detector_position", "dt": "ad_sampling_rate" * (rate is not None)}
-    sources |= {"sound_speed": "speed_of_sound" * (speed is not None)}
+    sources = {"detectors": "detector_position", "dt": "" if rate is None else "ad_sampling_rate"}
+    sources["sound_speed"] = "" if speed is None else "speed_of_sound"
     sources["gains to undo"] = " and ".join(gains)
     return Recording(
         _without_gains(frames, gains),

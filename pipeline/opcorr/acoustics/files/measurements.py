@@ -9,12 +9,12 @@ import numpy as np
 
 from opcorr.acoustics.files import ipasc, patato, stated_detectors, stated_timing, vocabulary
 from opcorr.acoustics.files.axes import axis_order
-from opcorr.acoustics.files.recording import Recording, Region
+from opcorr.acoustics.files.scan import Recording, Region
 from opcorr.acoustics.files.stated_detectors import Placement
 from opcorr.acoustics.files.statements import Statement, Statements, read_statement
 from opcorr.config.options import GeometryOptions, RecordOptions
 from opcorr.errors import InputError
-from opcorr.io.containers import choose_array, file_format, list_arrays
+from opcorr.io.containers import IN_MEMORY, choose_array, file_format, list_arrays
 from opcorr.io.entries import Entry
 from opcorr.io.formats.delimited import COLUMN_LABELS, ROW_LABELS
 from opcorr.io.frames import Frames
@@ -111,8 +111,8 @@ def _view(entries: dict[str, Entry]) -> Region:
     if "view" not in entries or entries["view"].shape not in ((4,), (1, 4)):
         return Region()
     left, right, top, bottom = entries["view"].load().ravel().tolist()
-    sound = -1 < left < right < 1 and -1 < top < bottom < 1
-    return Region((left, right), (top, bottom)) if sound else Region()
+    valid = -1 < left < right < 1 and -1 < top < bottom < 1
+    return Region((left, right), (top, bottom)) if valid else Region()
 
 
 def _with_statements(frames: Frames, statements: Statements, options: RecordOptions) -> Recording:
@@ -137,9 +137,11 @@ def _with_statements(frames: Frames, statements: Statements, options: RecordOpti
     return Recording(frames, sources=sources, **values)
 
 
-def read_recording(path: Path, options: RecordOptions, geometry: bool = True) -> Recording:
+def read_recording(
+    source: Path | np.ndarray, options: RecordOptions, geometry: bool = True
+) -> Recording:
     """A file's measurement. Without `geometry`, nothing that is stored beside it is read."""
-    entries = list_arrays(path)
+    entries, path = list_arrays(source), source if isinstance(source, Path) else IN_MEMORY
     if recording := scanner_recording(entries, options.variable):
         if options.axes is not None:
             raise InputError(f"{path} is in a format that fixes its axes; leave out --axes")

@@ -7,7 +7,7 @@ import numpy as np
 
 from opcorr.acoustics.files.ipasc import in_nanometres, numbers
 from opcorr.acoustics.files.plane import in_plane
-from opcorr.acoustics.files.recording import Recording
+from opcorr.acoustics.files.scan import Recording
 from opcorr.errors import InputError
 from opcorr.io.entries import Entry, reading
 from opcorr.io.frames import Frames
@@ -56,8 +56,8 @@ def read_patato(entry: Entry, positions: np.ndarray) -> Recording:
         view, pixel = _stored_grid(file)
     detectors, region = in_plane(positions, view)
     usable = response is not None and np.isfinite(response).all() and np.ptp(response) > 0
-    sources = {"detectors": POSITIONS_KEY, "dt": "fs" * bool(rate), "view": "recons" * bool(pixel)}
-    sources["sound_speed"] = "speedofsound" * bool(speed)
+    sources = {"detectors": POSITIONS_KEY, "dt": rate and "fs", "view": pixel and "recons"}
+    sources["sound_speed"] = speed and "speedofsound"
     return Recording(
         Frames(entry, AXES, in_nanometres(wavelengths, entry.shape[1]), series=False),
         dx=pixel,
@@ -66,5 +66,5 @@ def read_patato(entry: Entry, positions: np.ndarray) -> Recording:
         detectors=detectors,
         region=region,
         impulse_response=response if usable else None,
-        sources={name: key for name, key in sources.items() if key},
+        sources={name: str(key) for name, key in sources.items() if key},
     )

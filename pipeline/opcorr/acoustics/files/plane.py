@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from opcorr.acoustics.detectors import TOLERANCE, Detectors
-from opcorr.acoustics.files.recording import Range, Region
+from opcorr.acoustics.files.scan import Range, Region
+from opcorr.acoustics.geometry.detectors import TOLERANCE, Detectors
 from opcorr.errors import InputError
 
 FLAT = 0.005  # of the array's size: how far a detector may lie from its plane

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from opcorr.acoustics.detectors import Detectors
 from opcorr.acoustics.files import vocabulary
 from opcorr.acoustics.files.plane import in_plane
-from opcorr.acoustics.files.recording import Region
+from opcorr.acoustics.files.scan import Region
 from opcorr.acoustics.files.statements import Statement, Statements, read_statement
-from opcorr.acoustics.grid import Grid
+from opcorr.acoustics.geometry.detectors import Detectors
+from opcorr.acoustics.geometry.grid import Grid
 from opcorr.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from opcorr.acoustics.files.vocabulary import own_name
-from opcorr.config.values import unit_problem
+from opcorr.acoustics.geometry.limits import unit_problem
 from opcorr.errors import InputError
 from opcorr.io.entries import Entry
 from opcorr.io.units import FACTORS, plain, split_unit

@@ -32,12 +32,6 @@ POSITIONS = _words(
 LATERAL = _words("sensorx elementx xsensor lateral x sensor element detector")
 MASK = _words("sensormask mask")
 
-AXES = {
-    "frame": _words("frame f batch shot pulse repetition scan acquisition"),
-    "wavelength": _words("wavelength w lambda"),
-    "time": _words("time t sample nt"),
-    "sensor": _words("sensor s detector channel element transducer receiver x lateral ch"),
-}
 DATA = _words(
     "sensordata rcvdata rf rfdata sinogram rawdata channeldata timeseries timeseriesdata padata"
 )
@@ -51,12 +45,6 @@ _DESCRIPTIONS = (*SOUND_SPEED[:-2], *DENSITY, *POSITIONS, "sensormask")
 def own_name(entry: Entry) -> str:
     """Without the groups above it, a cell's index, or the slash of a unit in brackets."""
     return re.sub(r"[{(]\d+[})]$", "", re.split(r"/(?![^(\[]*[)\]])", entry.name)[-1])
-
-
-def axis_named(word: str) -> str | None:
-    stem = plain(re.sub(r"[_ ]\(?(index|idx|id|[mµμun]?[sm])\)?$", "", word.lower()))
-    found = [axis for axis, names in AXES.items() if {stem, stem.removesuffix("s")} & set(names)]
-    return found[0] if found else None
 
 
 def image_rank(entry: Entry) -> int:

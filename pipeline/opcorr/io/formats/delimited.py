@@ -171,11 +171,9 @@ def _joined(above: Row, row: Row) -> Row:
         return row
     if len(units) > 3 and len(set(units[1:])) > 1:
         return row
-    unit = f" {units[0]}" * (
-        bool(plain(units[0])) and not plain(names[0]).endswith(plain(units[0]))
-    )
-    lengths = plain(units[0]) in FACTORS["m"]
-    return above[0], [names[0] + unit, *(name + unit * lengths for name in names[1:])]
+    unit = "" if plain(names[0]).endswith(plain(units[0])) else f" {units[0]}"
+    shared = unit if plain(units[0]) in FACTORS["m"] else ""
+    return above[0], [names[0] + unit, *(name + shared for name in names[1:])]
 
 
 def text_entries(path: Path, row_labels: bool = True) -> Iterator[Entry]:

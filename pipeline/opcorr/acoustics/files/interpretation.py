@@ -1,0 +1,165 @@
+"""From what a file states, the user's options and the defaults, to a scan."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from opcorr.acoustics.files import geometry
+from opcorr.acoustics.files.scan import ASSUMED, ESTIMATED, GIVEN, STATED, Recording, Region, Scan
+from opcorr.acoustics.geometry.detectors import Detectors
+from opcorr.acoustics.geometry.medium import MEDIUM_KEYS, Field, Medium, check_quantity
+from opcorr.acoustics.geometry.timing import Timing
+from opcorr.acoustics.waves.forward import Acoustics
+from opcorr.config.fields import MAX_DETECTORS
+from opcorr.config.options import GeometryOptions, RecordOptions, flag
+from opcorr.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def given_medium(options: GeometryOptions) -> dict[str, Field]:
+    """The sound speed and density that the user gave, with any maps read."""
+    values: dict[str, Field] = {}
+    for name in MEDIUM_KEYS:
+        value = getattr(options, name)
+        if isinstance(value, str):
+            if (name, value) != ("sound_speed", "auto"):
+                values[name] = geometry.read_map(Path(value).expanduser(), name)
+        elif value is not None:
+            array = geometry.as_numbers(value, flag(name))
+            values[name] = array if array.ndim else float(array)
+    for name, value in values.items():
+        check_quantity(name, value, flag(name))
+    return values
+
+
+def check_spacings(options: GeometryOptions) -> None:
+    for name, quantity in (("dx", "dx"), ("pixel", "dx"), ("dt", "dt")):
+        if (value := getattr(options, name)) is not None:
+            check_quantity(quantity, value, flag(name))
+
+
+def given_detectors(options: GeometryOptions, count: int) -> Detectors | None:
+    if options.arc:
+        return Detectors.arc(count, *options.arc)
+    if isinstance(options.detectors, str):
+        return geometry.read_detectors(Path(options.detectors).expanduser())
+    if options.detectors is not None:
+        return geometry.as_detectors(options.detectors, "--detectors")
+    return None
+
+
+def wants_focus(options: GeometryOptions) -> bool:
+    return isinstance(options.sound_speed, str) and options.sound_speed == "auto"
+
+
+def _first(*offers: Any) -> tuple[Any, str]:
+    """Options beat the file, and the file beats the defaults."""
+    labelled = zip(offers, (GIVEN, STATED, ASSUMED), strict=True)
+    return next((value, origin) for value, origin in labelled if value is not None)
+
+
+def _detectors(
+    recording: Recording, options: RecordOptions, defaults: Acoustics
+) -> tuple[Detectors, str]:
+    count = recording.frames.size("sensor")
+    if not 2 <= count <= MAX_DETECTORS:
+        raise InputError(f"the data have {count} sensors, not 2 to {MAX_DETECTORS}; check --axes")
+    given = given_detectors(options, count)
+    if given is None and recording.detectors is None and defaults.detectors is None:
+        pitch, origin = _first(options.dx, recording.dx, defaults.dx)
+        check_quantity("dx", pitch, f"--dx ({origin})")
+        return Detectors.line(count, pitch), origin
+    detectors, origin = _first(given, recording.detectors, defaults.array)
+    if len(detectors) != count:
+        raise InputError(
+            f"the data have {count} sensors, but there are {len(detectors)} positions ({origin}); "
+            "check --axes"
+        )
+    if options.dx is None:
+        return detectors, origin
+    if given is not None or detectors.line_problem():
+        raise InputError("--dx is the pitch of an even line; for the pixel size, use --pixel")
+    centre = detectors.positions.mean(axis=0)
+    stretch = options.dx * (count - 1) / np.ptp(detectors.positions[:, 0])
+    return Detectors(centre + stretch * (detectors.positions - centre)), GIVEN
+
+
+def _with_depth(scan: Scan, depth: float) -> Scan:
+    if np.ptp(scan.detectors.positions[:, 1]) > scan.detectors.pitch:
+        raise InputError("--depth is for a line of detectors; give --view")
+    if not scan.detectors.pitch <= depth < 1:
+        raise InputError(f"--depth {depth:g} must lie between one pixel and 1 m; it is in m")
+    level = float(scan.detectors.positions[:, 1].mean())
+    near, far = sorted([level, level + scan.direction * depth])
+    return replace(scan, region=replace(scan.region, depth=(near, far)))
+
+
+def scan_from(
+    recording: Recording, options: RecordOptions, defaults: Acoustics, trust_speed: bool = False
+) -> Scan:
+    frames, origins = recording.frames, {}
+    check_spacings(options)
+    detectors, origins["detectors"] = _detectors(recording, options, defaults)
+    positioned = bool(options.arc or recording.detectors) or options.detectors is not None
+    given, medium = given_medium(options), {}
+    for name in MEDIUM_KEYS:
+        offers = (given.get(name), getattr(recording, name), getattr(defaults, name))
+        medium[name], origins[name] = _first(*offers)
+        if wants_focus(options) and name == "sound_speed":
+            medium[name], origins[name] = float(np.mean(defaults.sound_speed)), ESTIMATED
+        check_quantity(name, medium[name], f"{flag(name)} ({origins[name]})")
+        if np.ndim(medium[name]) not in (0, 2):
+            raise InputError(
+                f"the {name.replace('_', ' ')} map has shape {np.shape(medium[name])}, not "
+                f"[depth, lateral]; give a fitting map or one value with {flag(name)}"
+            )
+    speed = defaults.assumed_speed or np.mean(medium["sound_speed"])
+    pixel = detectors.pitch if defaults.detectors is None else defaults.dx
+    dt, origins["dt"] = _first(options.dt, recording.dt, defaults.dt or pixel / speed)
+    check_quantity("dt", dt, f"--dt ({origins['dt']})")
+    has_geometry = positioned or recording.dx is not None or recording.dt is not None
+    if recording.unreadable and ASSUMED in (
+        origins["detectors"],
+        origins["dt"],
+        origins["sound_speed"],
+    ):
+        raise InputError(
+            f"only MATLAB can read the object {recording.unreadable[0]}, which may hold the "
+            "geometry; give --dx, --dt and --sound-speed, or save them as plain variables"
+        )
+    if has_geometry and origins["sound_speed"] == ASSUMED and not trust_speed:
+        raise InputError(
+            "the geometry is stated, but no sound speed; give --sound-speed, in m/s, or auto"
+        )
+    if positioned and origins["dt"] == ASSUMED and defaults.detectors is None:
+        raise InputError("the file states no sampling rate; give --dt, in s")
+    usual_dt = np.isclose(dt * speed, pixel, rtol=0.03) or origins["dt"] != STATED
+    if origins["detectors"] == ASSUMED and not (usual_dt or trust_speed):
+        log.warning(
+            "warning: the file states its sampling but not its detectors' pitch, so %g mm is "
+            "assumed. Give --dx, --arc or --detectors.",
+            1e3 * detectors.pitch,
+        )
+    t0, origins["t0"] = _first(options.t0, recording.t0, 0.0)
+    if not -frames.size("time") * dt < t0 < 1e-3:
+        raise InputError(f"--t0 {t0:g} lies outside the record; it is in s, not µs")
+    region = Region(options.view[:2], options.view[2:]) if options.view else recording.region
+    given_view = options.view or options.depth
+    origins["view"] = GIVEN if given_view else ASSUMED if region == Region() else STATED
+    order = detectors.order()
+    scan = Scan(
+        frames.with_sensors(order),
+        detectors[order],
+        Timing(frames.size("time"), dt, t0),
+        Medium(**medium),
+        region,
+        origins,
+        pixel=recording.dx if recording.detectors else None,
+        impulse_response=recording.impulse_response,
+        stated_region=recording.region,
+    )
+    return scan if options.depth is None else _with_depth(scan, options.depth)

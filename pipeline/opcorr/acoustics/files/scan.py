@@ -1,0 +1,181 @@
+"""A measurement as its file gives it, and once its geometry is settled."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from opcorr.acoustics.geometry.detectors import Detectors
+from opcorr.acoustics.geometry.grid import Grid, View
+from opcorr.acoustics.geometry.medium import Field, Medium
+from opcorr.acoustics.geometry.timing import Timing
+from opcorr.errors import InputError
+from opcorr.io.frames import AXES, Frames
+
+GIVEN, STATED, ASSUMED, ESTIMATED = "given", "from the file", "assumed", "estimated"
+
+
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Region:
+    """What is known of the field of view, in the coordinates of the detectors' plane, in m."""
+
+    lateral: Range | None = None
+    depth: Range | None = None
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Frames, with as much geometry as the file states."""
+
+    frames: Frames
+    dx: float | None = None  # the pitch of a line; beside `detectors`, a pixel size
+    dt: float | None = None
+    t0: float | None = None
+    sound_speed: Field | None = None
+    density: Field | None = None
+    detectors: Detectors | None = None
+    region: Region = field(default_factory=Region)
+    impulse_response: np.ndarray | None = None
+    sources: dict[str, str] = field(default_factory=dict)  # the file's name for each value
+    is_plain: bool = (
+        False  # whether the frames are arrays of any meaning, as rows of their last axis
+    )
+    axes_assumed: bool = False
+    unreadable: tuple[str, ...] = ()  # objects that may state more
+
+    def describe(self) -> str:
+        entry, axes = self.frames.entry, [axis for axis in self.frames.axes if axis in AXES]
+        if self.is_plain:
+            return f"read {entry.name} as {entry.shape[0]} item(s)"
+        assumed = " (assumed)" if self.axes_assumed else ""
+        lines = [f"read {entry.name} {entry.shape} as {', '.join(axes)}{assumed}"]
+        if self.sources:
+            taken = (f"{name.replace('_', ' ')} from {key}" for name, key in self.sources.items())
+            lines.append(f"the file gives: {'; '.join(taken)}")
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """A measurement and its geometry, in SI units, with the detectors in sequence."""
+
+    frames: Frames
+    detectors: Detectors
+    timing: Timing
+    medium: Medium
+    region: Region
+    origins: dict[str, str]  # where each value came from
+    pixel: float | None = None
+    impulse_response: np.ndarray | None = None
+    stated_region: Region = field(default_factory=Region)  # the file's, whatever the options say
+
+    @cached_property
+    def example(self) -> np.ndarray:
+        """The frame that the instrument is estimated from."""
+        return self.frames.example()
+
+    @property
+    def direction(self) -> int:
+        """Whether the depth coordinate rises or falls away from a line of detectors."""
+        level = self.detectors.positions[:, 1].mean()
+        behind = self.region.depth is not None and np.mean(self.region.depth) < level
+        return -1 if behind and self.detectors.is_straight else 1
+
+    @property
+    def view(self) -> View:
+        """The region, completed from the detectors where it is not known."""
+        reach = self.timing.duration * self.medium.speed
+        usual = usual_view(self.detectors, reach)
+        return View(*(self.region.lateral or usual[:2]), *(self.region.depth or usual[2:]))
+
+    def with_sensors(self, sensors: np.ndarray) -> "Scan":
+        kept = replace(
+            self, frames=self.frames.with_sensors(sensors), detectors=self.detectors[sensors]
+        )
+        vars(kept)["example"] = self.example[:, sensors]
+        return kept
+
+    def describe(self) -> str:
+        timing, origins = self.timing, self.origins
+        average = " on average" if np.ndim(self.medium.sound_speed) else ""
+        return (
+            f"{self.detectors} ({origins['detectors']})\n"
+            f"{timing.samples} samples at {1e-6 / timing.dt:.6g} MHz ({origins['dt']}), "
+            f"the first at {timing.t0 * 1e6:.6g} µs ({origins['t0']})\n"
+            f"sound speed {self.medium.speed:.6g} m/s{average} ({origins['sound_speed']})"
+        )
+
+
+def usual_view(detectors: Detectors, reach: float) -> View:
+    """The middle of a curved array, or what lies before a straight one, as far as `reach`."""
+    if detectors.circle:
+        centre, radius = detectors.circle
+        return View(*np.add.outer(centre, [-radius / 2, radius / 2]).ravel())
+    low, high = detectors.positions.min(axis=0), detectors.positions.max(axis=0)
+    if detectors.is_straight:
+        thin = int((high - low).argmin())
+        high[thin] += min(reach, 2 * (high - low).max())
+        low[1 - thin] -= detectors.pitch / 2
+        high[1 - thin] += detectors.pitch / 2
+    return View(low[0], high[0], low[1], high[1])
+
+
+@dataclass(frozen=True)
+class LineScan:
+    """Under an even line of detectors, pixels are one pitch wide. Row 0 lies on the line."""
+
+    scan: Scan
+
+    def __post_init__(self) -> None:
+        if problem := self.scan.detectors.line_problem():
+            raise InputError(f"{problem}; use --operator scanner or travel_time")
+        if (shape := self.scan.medium.shape) and shape[1] != self.sensors:
+            raise InputError(
+                f"the medium's map has shape {shape}, not [depth, {self.sensors}]; give a fitting "
+                "map or one value with --sound-speed and --density"
+            )
+
+    @property
+    def sensors(self) -> int:
+        return len(self.scan.detectors)
+
+    @property
+    def dx(self) -> float:
+        return float(np.ptp(self.scan.detectors.positions[:, 0])) / (self.sensors - 1)
+
+    @property
+    def rows(self) -> int:
+        """Those of a medium map, or to the field of view's end, or as far as sound travels."""
+        scan = self.scan
+        if scan.medium.shape:
+            return scan.medium.shape[0]
+        if scan.region.depth:
+            offsets = np.array(scan.region.depth) - scan.detectors.positions[:, 1].mean()
+            return math.floor((scan.direction * offsets).max() / self.dx + 1e-6) + 1
+        return round(scan.timing.duration * scan.medium.speed / self.dx)
+
+    def coordinates(self, rows: int) -> dict[str, np.ndarray]:
+        """The pixel centres, in the file's own coordinates."""
+        centre, level = self.scan.detectors.positions.mean(axis=0)
+        return {
+            "depth": level + self.scan.direction * self.dx * np.arange(rows),
+            "lateral": centre + self.dx * (np.arange(self.sensors) - (self.sensors - 1) / 2),
+        }
+
+
+def image_view(scan: Scan, pixel: float | None = None) -> View:
+    """The field of view. A medium's map fills it, so the map can settle what is not stated."""
+    shape, region = scan.medium.shape, scan.region
+    if not shape or (region.lateral and region.depth):
+        return scan.view
+    if scan.detectors.line_problem() is None:
+        line = LineScan(scan)
+        centre = np.array([values.mean() for values in line.coordinates(line.rows).values()])
+        return Grid.centred((line.rows, line.sensors), line.dx, centre[::-1]).view
+    if (pixel := pixel or scan.pixel) is None:
+        raise InputError("give --view or --pixel, to say where the medium's map lies")
+    return Grid.centred((shape[0], shape[1]), pixel, scan.view.centre).view

@@ -1,0 +1,1 @@
+"""Where things are: the grid, the detectors, the medium and the samples."""

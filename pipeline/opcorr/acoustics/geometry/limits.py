@@ -1,0 +1,50 @@
+"""Which values and grids can be meant, and can be computed with."""
+
+import math
+
+from opcorr.config.fields import Shape
+
+MAX_BLOCK_ENTRIES = 2**28  # 1 GB of float32
+MAX_COURANT = 8.0
+# Wide enough for any real set-up, narrow enough to catch mm, µs and g/cm³.
+PLAUSIBLE = {
+    "dx": (1e-7, 5e-3, "m", "mm or µm"),
+    "dt": (1e-12, 1e-5, "s", "µs or ns"),
+    "sound_speed": (100.0, 1e4, "m/s", "mm/µs or mm/s"),
+    "density": (10.0, 25e3, "kg/m³", "g/cm³"),
+}
+
+
+def unit_problem(quantity: str, value: float) -> str | None:
+    """Why a physical value cannot be in SI units, if it cannot."""
+    if quantity == "t0":
+        return None if abs(value) < 1e-3 else f"{value:g} is not in s; it looks like µs or samples"
+    low, high, unit, others = PLAUSIBLE[quantity]
+    if not math.isfinite(value) or value <= 0:
+        return f"{value:g} is not a positive, finite value in {unit}"
+    if not low <= value <= high:
+        return f"{value:g} is outside {low:g} to {high:g} {unit}; it looks like {others}"
+    return None
+
+
+def courant_problem(courant: float) -> str | None:
+    if 0.005 <= courant <= MAX_COURANT:
+        return None
+    return (
+        f"sound travels {courant:.3g} pixels between samples, outside 0.005 to "
+        f"{MAX_COURANT:g}; check the units of dx, dt and the sound speed"
+    )
+
+
+def grid_problem(shape: Shape, samples: int, courant: float) -> str | None:
+    """Why no block operator can be built for a grid, if none can."""
+    if problem := courant_problem(courant):
+        return problem
+    depth, lateral = shape
+    entries = (lateral + samples * courant) / 2 * samples * depth
+    if entries > MAX_BLOCK_ENTRIES:
+        return (
+            f"{depth} x {lateral} pixels and {samples} samples need a {entries * 4e-9:.1f} GB "
+            f"operator, past the limit of {MAX_BLOCK_ENTRIES * 4e-9:.1f} GB"
+        )
+    return None

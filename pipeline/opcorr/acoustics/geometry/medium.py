@@ -1,0 +1,55 @@
+"""What sound travels through."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from opcorr.acoustics.geometry.limits import unit_problem
+from opcorr.config.fields import Shape
+from opcorr.errors import InputError
+
+Field = float | np.ndarray
+MEDIUM_KEYS = ("sound_speed", "density")
+
+
+def check_quantity(quantity: str, value: Field, name: str) -> None:
+    """Refuse a value, or a map, that cannot be in SI units."""
+    for extreme in (np.min(value), np.max(value)):
+        if problem := unit_problem(quantity, float(extreme)):
+            raise InputError(f"{name}: {problem}")
+
+
+@dataclass(frozen=True, eq=False)
+class Medium:
+    """Sound speed in m/s and density in kg/m³, each one value or a map [depth, lateral].
+
+    A map has one value a pixel. Beyond the image, the nearest pixel's value holds.
+    """
+
+    sound_speed: Field = 1500.0
+    density: Field = 1000.0
+
+    def __post_init__(self) -> None:
+        for name in MEDIUM_KEYS:
+            check_quantity(name, getattr(self, name), name)
+
+    @cached_property
+    def speed(self) -> float:
+        return float(np.mean(self.sound_speed, dtype=float))
+
+    @property
+    def uniform(self) -> bool:
+        return not (np.ptp(self.sound_speed) or np.ptp(self.density))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of its maps, or () if it has none."""
+        return np.shape(self.sound_speed) or np.shape(self.density)
+
+    def maps(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+        """Sound speed and density at each pixel of an image."""
+        for name in MEDIUM_KEYS:
+            if (own := np.shape(getattr(self, name))) not in ((), tuple(shape)):
+                raise InputError(f"{name}: the map has shape {own}, the image {tuple(shape)}")
+        return np.broadcast_to(self.sound_speed, shape), np.broadcast_to(self.density, shape)

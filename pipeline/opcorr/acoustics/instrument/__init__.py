@@ -1,0 +1,1 @@
+"""Cleaning a scan's channels, and learning the instrument and the medium from it."""

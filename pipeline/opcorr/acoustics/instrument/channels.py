@@ -1,0 +1,115 @@
+"""Faults of a scanner's channels: offsets, the laser's spike, dead channels and clipping.
+
+Each function takes one frame [time, sensor].
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from opcorr.acoustics.geometry.detectors import Detectors
+from opcorr.acoustics.geometry.timing import Timing
+
+SPIKE_WITHIN = 2.5e-6  # s after the laser pulse, in which sound travels under 4 mm
+SPIKE_HEIGHT = 2.0  # times anything that later reaches most channels at once
+NEIGHBOURS = 17
+QUIET, LOUD = 0.1, 10.0  # a dead channel's strength, against that of its neighbours
+SILENT = 0.02  # the same against all channels, for a block too wide for its neighbours to show
+ABRUPT = 0.4  # of the mean strength: a channel this strong cannot truly border on silence
+CLIPPED_RUNS = 8  # flat tops at an extreme value that chance does not explain
+DECLIP_ROUNDS, MAX_DECLIPPED, MAX_OVERSHOOT = 6, 300, 4.0
+
+
+def offsets(frame: np.ndarray) -> np.ndarray:
+    return np.asarray(np.median(frame, axis=0))
+
+
+def spike_end(frame: np.ndarray, timing: Timing) -> float | None:
+    """The time at which a burst that opens most channels at once has rung down, if there is one."""
+    level = np.median(np.abs(frame - offsets(frame)), axis=1)
+    fired = timing.between(0, 0).start
+    early = min(timing.between(0, SPIKE_WITHIN).stop, fired + max(4, timing.samples // 10))
+    later = min(2 * early - fired, (early + timing.samples) // 2)
+    if early <= fired or later >= timing.samples:
+        return None
+    usual = level[later:].max()
+    if level[fired:early].max() <= SPIKE_HEIGHT * usual:
+        return None
+    loud = fired + np.flatnonzero(level[fired:later] > SPIKE_HEIGHT * usual)
+    return float(timing.times[min(later, loud[-1] + 1 + (loud[-1] - loud[0] + 1) // 2)])
+
+
+def dead_channels(frame: np.ndarray, detectors: Detectors) -> np.ndarray:
+    """The indices of channels far quieter or louder than those around them."""
+    strength = frame.std(axis=0)
+    nearby = np.median(strength[detectors.neighbours(NEIGHBOURS)], axis=1)
+    faint = strength <= np.maximum(QUIET * nearby, SILENT * np.median(strength))
+    return np.flatnonzero(faint | (strength > LOUD * np.maximum(nearby, np.median(strength))))
+
+
+def clipped_samples(frame: np.ndarray) -> np.ndarray:
+    """True where the record stays at its highest or its lowest value."""
+    clipped = np.zeros(frame.shape, bool)
+    for limit in (frame.min(), frame.max()):
+        at_limit = frame == limit
+        at_limit &= at_limit.mean(axis=0) < 0.5  # or it is the channel's level of rest
+        if (at_limit[1:] & at_limit[:-1]).sum() >= CLIPPED_RUNS:
+            clipped |= at_limit
+    return clipped
+
+
+def declipped(frame: np.ndarray) -> np.ndarray:
+    """The frame with the likeliest values in each flat top, for a signal of its own spectrum."""
+    clipped = clipped_samples(frame)
+    if not clipped.any():
+        return frame
+    rest, size = offsets(frame), 2 * len(frame)
+    recorded = frame - rest
+    mended, counts = recorded.copy(), clipped.sum(axis=0)
+    for _ in range(DECLIP_ROUNDS):  # clipping distorts the spectrum too, less so each round
+        spectra = np.fft.rfft(mended, size, axis=0)
+        power = (np.abs(spectra) ** 2).mean(axis=1)
+        surprise = 1 / (power + 1e-6 * power.max())
+        kernel, slopes = np.fft.irfft(surprise), np.fft.irfft(surprise[:, None] * spectra, axis=0)
+        for sensor in np.flatnonzero((counts > 0) & (counts <= MAX_DECLIPPED)):
+            lost = np.flatnonzero(clipped[:, sensor])
+            change = np.linalg.solve(kernel[lost[:, None] - lost], slopes[lost, sensor])
+            # The true value lies beyond the limit, and a long gap must not run away.
+            bounds = np.sort(recorded[lost, sensor] * np.array([[1], [MAX_OVERSHOOT]]), axis=0)
+            mended[lost, sensor] = (mended[lost, sensor] - change).clip(*bounds)
+    return np.asarray(mended + rest)
+
+
+def has_noise(frame: np.ndarray) -> bool:
+    """Whether a frame changes from nearly every sample to the next, even where it is quietest."""
+    steps = np.abs(np.diff(frame, axis=0))[~clipped_samples(frame)[1:]]
+    return bool(steps.size and np.quantile(steps, 0.3) > 1e-4 * np.ptp(frame))
+
+
+def gaps(frame: np.ndarray) -> np.ndarray:
+    """Channels that fall silent between loud ones, for detectors in sequence.
+
+    This is stricter than `dead_channels`: in a short simulated record, silence can be true.
+    """
+    strength = frame.std(axis=0)
+    loud = np.flatnonzero(strength >= ABRUPT * strength.mean())
+    dead: list[int] = []
+    for before, after in pairwise([-1, *loud, len(strength)]):
+        borders = [strength[index] for index in (before, after) if 0 <= index < len(strength)]
+        run = np.arange(before + 1, after)
+        limit = QUIET * min(borders) if len(borders) == 2 else 0
+        if 0 < len(run) <= len(strength) / 4 and strength[run].max() <= limit:
+            dead += run.tolist()
+    return np.array(dead, int)
+
+
+def out_of_order(frame: np.ndarray) -> bool:
+    """Whether channels resemble some other channel far more than the next one."""
+    traces = frame - frame.mean(axis=0)
+    traces /= np.abs(traces).max() or 1.0
+    products = traces.T @ traces
+    energy = np.diag(products).clip(min=1e-30)
+    likeness = products / np.sqrt(np.outer(energy, energy)) - 2 * np.eye(len(energy))
+    best = np.average(likeness.max(axis=1), weights=energy)
+    next_one = np.diag(products, 1).sum() / energy[1:].sum()
+    return bool(best > 0.5 and next_one < min(0.7, 2 * best - 1))

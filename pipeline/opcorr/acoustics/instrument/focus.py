@@ -1,0 +1,80 @@
+"""Finding the sound speed that focuses the image."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from opcorr.acoustics.files.interpretation import scan_from, wants_focus
+from opcorr.acoustics.files.scan import Recording, Scan, image_view
+from opcorr.acoustics.geometry.grid import Grid
+from opcorr.acoustics.geometry.medium import Medium
+from opcorr.acoustics.instrument.cleaning import clean
+from opcorr.acoustics.instrument.spectrum import band_of
+from opcorr.acoustics.waves.delays import Delays
+from opcorr.acoustics.waves.forward import Acoustics
+from opcorr.acoustics.waves.response import Band
+from opcorr.config.options import ReconstructOptions
+
+log = logging.getLogger(__name__)
+
+SPEEDS = np.arange(1350.0, 1701.0, 10.0)  # m/s: from fat to skin
+MAX_SIDE = 384  # pixels
+UPSAMPLING = 4
+DISTINCT = 1.03  # the sharpness must fall by this factor on both sides of its peak
+
+
+def _focused(scan: Scan, options: ReconstructOptions, device: torch.device) -> Scan:
+    """The scan with the speed that makes the envelope of delay-and-sum sparsest.
+
+    Sharpness is the L2 norm over the L1 norm. A higher moment would prefer the caustics that curved
+    vessels throw at a wrong speed.
+    """
+    cleaned, view = clean(scan, options), image_view(scan, options.pixel)
+    cleaned = cleaned.without(cleaned.dead)
+    timing, detectors = scan.timing, cleaned.scan.detectors
+    pixel = max(scan.medium.speed / (2 * band_of(cleaned).high), view.size.max() / MAX_SIDE)
+    high = scan.medium.speed / (2 * pixel)
+    frame = cleaned.example
+    # What all channels share would focus at a ring's centre, whatever the speed.
+    frame = (frame - frame.mean(axis=1, keepdims=True)) * (timing.times >= cleaned.mute)[:, None]
+    gain = Band(high / 5, high).gain(np.fft.rfftfreq(timing.samples, timing.dt))
+    spectrum = np.fft.rfft(frame / (np.abs(frame).max() or 1.0), axis=0).T * gain
+    analytic = torch.fft.ifft(
+        torch.from_numpy(spectrum).to(torch.complex64), UPSAMPLING * timing.samples
+    )
+    signals = torch.view_as_real(analytic).movedim(-1, 0).to(device)
+    grid, middle = Grid.covering(view, pixel), detectors.positions.mean(axis=0)
+
+    def sharpness(speed: float) -> float:
+        # A faster medium puts each source farther away. The pixels follow, so none leaves the view.
+        stretch = speed / scan.medium.speed
+        lateral, depth = middle + stretch * (grid.origin - middle)
+        moved = Grid(grid.shape, stretch * pixel, (lateral, depth))
+        delays = Delays(moved, detectors, Medium(), 3, options.directivity or 0).to(device)
+        arrival = delays.times * moved.pixel / speed + (options.latency or 0.0) - timing.t0
+        samples = torch.from_numpy(np.rint(arrival / timing.dt * UPSAMPLING)).long().to(device)
+        recorded = (samples >= 0) & (samples < signals.shape[2])
+        power = (
+            delays.adjoint(signals[:, :, samples * recorded] * recorded).double().square().sum(0)
+        )
+        return float((power.mean() / power.sqrt().mean() ** 2).nan_to_num(0.0))
+
+    scores = np.array([sharpness(speed) for speed in SPEEDS])
+    peak = int(scores.argmax())
+    best = float(max(SPEEDS[peak] + np.arange(-8, 9, 2), key=sharpness))
+    if scores[peak] <= DISTINCT * max(scores[: peak + 1].min(), scores[peak:].min()):
+        log.warning(
+            "warning: no sound speed from %g to %g m/s gives a distinct focus, so %g m/s is a "
+            "guess. Give the value with --sound-speed.",
+            *SPEEDS[[0, -1]],
+            best,
+        )
+    return replace(scan, medium=replace(scan.medium, sound_speed=best))
+
+
+def focused_scan(recording: Recording, options: ReconstructOptions, device: torch.device) -> Scan:
+    """The recording's scan, with its sound speed found if the options ask for that."""
+    scan = scan_from(recording, options, Acoustics())
+    return _focused(scan, options, device) if wants_focus(options) else scan

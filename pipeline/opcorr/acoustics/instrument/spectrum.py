@@ -1,0 +1,101 @@
+"""The band that a scan's signal occupies, and its noise."""
+
+import numpy as np
+
+from opcorr.acoustics.files.scan import Scan
+from opcorr.acoustics.instrument.cleaning import Cleaned, clean
+from opcorr.acoustics.waves.response import ROLL_OFF, Band
+from opcorr.config.options import ReconstructOptions
+from opcorr.errors import InputError
+from opcorr.evaluation.fit import noise_sigma
+
+# Linear probes are built with a pitch of about one wavelength at their centre frequency.
+WAVES_A_PITCH = 1.5
+SEGMENT = 128  # samples
+FEWEST_STRETCHES = 4  # of that length, for one of them to be quiet
+LOW_EDGE, HIGH_EDGE = 0.1, 0.01  # of the power at the band's centre
+SMOOTHING = 1.2  # the power is averaged from f / this to f x this
+
+
+def _power(segments: np.ndarray) -> np.ndarray:
+    """Of [..., time, sensor], as a density averaged over the sensors."""
+    window = np.hanning(segments.shape[-2] + 2)[1:-1, None]
+    # A flat top, so that signals near either end count too.
+    window = np.minimum(1, 4 * window).astype(np.float32)
+    centred = (segments - segments.mean(axis=-2, keepdims=True)).astype(np.float32)
+    spectra = np.fft.rfft(centred * window, axis=-2)
+    return np.asarray((spectra.real**2 + spectra.imag**2).mean(axis=-1) / (window**2).sum())
+
+
+def _smoothed(power: np.ndarray) -> np.ndarray:
+    index, total = np.arange(len(power)), np.concatenate([[0], np.cumsum(power, dtype=float)])
+    first = (index / SMOOTHING).astype(int)
+    last = np.minimum(np.ceil(index * SMOOTHING).astype(int) + 1, len(power))
+    return np.asarray((total[last] - total[first]) / (last - first))
+
+
+def noise_power(record: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """Noise lasts and signals pass, so the quietest stretch shows the noise at each frequency.
+
+    `frequencies` are in cycles a sample. A record with too few stretches gives zeros.
+    """
+    count = len(record) // SEGMENT
+    if count < FEWEST_STRETCHES:
+        return np.zeros_like(frequencies)
+    stretches = _power(record[: count * SEGMENT].reshape(count, SEGMENT, -1))
+    quietest = np.min([_smoothed(power) for power in stretches], axis=0)
+    return np.asarray(np.interp(frequencies, np.fft.rfftfreq(SEGMENT), quietest))
+
+
+def signal_band(record: np.ndarray, seen: slice, dt: float, resolved: float = np.inf) -> Band:
+    """The band around the strongest octave of `record[seen]`, [time, sensor].
+
+    `resolved` is the highest frequency that the detectors' spacing suits. A band is followed
+    beyond it only if it peaks there.
+    """
+    record = record / (np.abs(record).max() or 1.0)
+    cycles = np.fft.rfftfreq(len(record[seen]))
+    frequencies, noise = cycles / dt, noise_power(record, cycles)
+    excess = np.maximum(_smoothed(_power(record[seen])) - 1.2 * noise, 0)
+    octaves = excess * frequencies
+    centre = int(np.where(frequencies <= resolved, octaves, 0).argmax())
+    while centre + 1 < len(octaves) and octaves[centre + 1] > octaves[centre]:
+        centre += 1
+    lowest, highest = frequencies[1] / 2, 0.5 / dt / (1 + ROLL_OFF)
+    if not centre:  # nothing stands out of the noise
+        return Band(lowest, min(highest, max(resolved, 4 * lowest)))
+    weak = np.flatnonzero(excess[1:centre] < LOW_EDGE * excess[centre])
+    faded = np.flatnonzero(excess[centre:] < HIGH_EDGE * excess[centre])
+    high = frequencies[centre + faded[0]] if len(faded) else highest
+    high = min(high, highest, max(resolved, 1.5 * frequencies[centre]))
+    low = frequencies[1 + weak[-1]] if len(weak) else lowest
+    return Band(float(min(low, high / 4)), float(high))
+
+
+def band_of(cleaned: Cleaned) -> Band:
+    """As it is given, or else as the first frame shows it."""
+    timing, detectors = cleaned.scan.timing, cleaned.scan.detectors
+    if cleaned.options.band:
+        low, high = cleaned.options.band
+        if low >= 0.5 / timing.dt / (1 + ROLL_OFF):
+            raise InputError(f"--band lies above what {1e-6 / timing.dt:g} MHz can sample")
+        return Band(low, min(high, 0.5 / timing.dt / (1 + ROLL_OFF)))
+    first = timing.between(cleaned.mute, cleaned.mute).start
+    seen = slice(cleaned.seen.start - first, cleaned.seen.stop - first)
+    resolved = WAVES_A_PITCH * cleaned.scan.medium.speed / detectors.pitch
+    record = cleaned.example[first:]
+    return signal_band(record, seen, timing.dt, resolved if detectors.is_straight else np.inf)
+
+
+def noise_of(cleaned: Cleaned, frame: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """The power of a mended frame's noise at some frequencies, in Hz."""
+    timing = cleaned.scan.timing
+    record = frame[timing.between(cleaned.mute, cleaned.mute).start :]
+    if len(record) < FEWEST_STRETCHES * SEGMENT:
+        return np.full_like(frequencies, noise_sigma(record) ** 2)
+    return noise_power(record, frequencies * timing.dt)
+
+
+def live_band(scan: Scan, options: ReconstructOptions) -> Band:
+    cleaned = clean(scan, options)
+    return band_of(cleaned.without(cleaned.dead))

@@ -1,0 +1,1 @@
+"""What the workflow needs of photoacoustics: its settings, operators, media and measurements."""

@@ -1,0 +1,1 @@
+"""The wave operators, and their kernels."""

@@ -1,0 +1,138 @@
+"""Sorting pixels by their travel time to each detector, with no stored matrix."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as fn
+
+from opcorr.acoustics.geometry.detectors import Detectors
+from opcorr.acoustics.geometry.grid import Grid
+from opcorr.acoustics.geometry.medium import Medium
+from opcorr.acoustics.waves import delay_kernels
+from opcorr.acoustics.waves.compiling import use_torch_threads
+from opcorr.acoustics.waves.delay_kernels import SPLIT
+from opcorr.acoustics.waves.rays import mean_slowness
+from opcorr.operators.base import Operator, built_in
+
+TORCH_PAIRS = 2**24  # of pixel and detector, over the whole batch, that torch handles at once
+CACHED_SLOTS = 2**15  # a detector's slots over the images of one CPU pass
+
+
+class Delays(Operator):
+    """Adds each pixel to the two bins around its travel time, giving [batch, detector, bin].
+
+    The adjoint is delay-and-sum. Times are in pixels at the medium's mean speed, along straight
+    rays. A pair is weighted by the cosine of its angle of incidence to the power `directivity`,
+    and in a varying medium by sqrt(mean slowness x density ratio) / speed^(3/2).
+    """
+
+    places: Tensor
+    table: Tensor
+    pixel_gain: Tensor
+    detector_gain: Tensor
+
+    def __init__(
+        self,
+        grid: Grid,
+        detectors: Detectors,
+        medium: Medium,
+        bins_a_pixel: float,
+        directivity: int = 0,
+    ) -> None:
+        speed, density = medium.maps(grid.shape)
+        indices = grid.indices(detectors.positions)
+        facing = detectors.facing(grid.view.centre)[:, ::-1] if directivity else 0 * indices
+        places = torch.tensor(np.hstack([indices, facing]), dtype=torch.float32)
+        table, stride = torch.ones(1, 1, 1, dtype=torch.float32), 0
+        if np.ptp(speed):
+            slowness = torch.tensor(medium.speed / speed, dtype=torch.float32)
+            table, stride = mean_slowness(slowness, places[:, :2])
+        nearest, farthest = grid.distances(detectors.positions)
+        first = math.floor(nearest.min() * float(table.min()) * bins_a_pixel)
+        bins = math.ceil(farthest.max() * float(table.max()) * bins_a_pixel) - first + 2
+        super().__init__(grid.shape, (len(detectors), bins))
+        self.times = (first + np.arange(bins)) / bins_a_pixel
+        self.stride, self.directivity = stride, directivity
+        self.scale, self.offset = float(bins_a_pixel * SPLIT), 0.5 - first * SPLIT
+        row, column = indices.round().astype(int).clip(0, np.array(grid.shape) - 1).T
+        gains = {
+            "pixel_gain": (medium.speed / speed) ** 1.5 / np.sqrt(density / density.mean()),
+            "detector_gain": np.sqrt(density[row, column] / density.mean())[:, None],
+        }
+        for name, value in {"places": places, "table": table, **gains}.items():
+            self.register_buffer(name, torch.as_tensor(value).float(), persistent=False)
+
+    @built_in
+    def forward(self, x: Tensor) -> Tensor:
+        x = x * self.pixel_gain
+        return (self.spread_numba(x) if x.is_cpu else self.spread_torch(x)) * self.detector_gain
+
+    @built_in
+    def adjoint(self, y: Tensor) -> Tensor:
+        y = y * self.detector_gain
+        return (self.gather_numba(y) if y.is_cpu else self.gather_torch(y)) * self.pixel_gain
+
+    def _rays(self) -> tuple[Any, ...]:
+        arrays = (self.places.numpy(), self.table.numpy())
+        scale, offset = np.float32(self.scale), np.float32(self.offset)
+        return (*arrays, self.stride, scale, offset, self.data_shape[1], self.directivity)
+
+    def _passes(self, batch: Tensor) -> tuple[Tensor, ...]:
+        return batch.contiguous().split(max(1, CACHED_SLOTS // (SPLIT * self.data_shape[1])))
+
+    def spread_numba(self, x: Tensor) -> Tensor:
+        threads, binned = use_torch_threads(), x.new_zeros(len(x), *self.data_shape)
+        for images, out in zip(self._passes(x), self._passes(binned), strict=True):
+            delay_kernels.sweep(images[None].numpy(), out.numpy(), self._rays(), threads, True)
+        return binned
+
+    def gather_numba(self, y: Tensor) -> Tensor:
+        threads, images = use_torch_threads(), []
+        for binned in self._passes(y):
+            parts = y.new_zeros(threads, len(binned), *self.image_shape)
+            delay_kernels.sweep(parts.numpy(), binned.numpy(), self._rays(), threads, False)
+            images.append(parts.sum(0))
+        return torch.cat(images)
+
+    def _pairs(self, batch: int) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+        """For some detectors at a time: each pixel's bin, and its weights in that and the next."""
+        rows, columns = self.image_shape
+        together = max(1, TORCH_PAIRS // (batch * rows * columns))
+        for first in range(0, len(self.places), together):
+            group = slice(first, first + together)
+            row, column, ahead, aside = self.places[group].T[:, :, None, None]
+            down = torch.arange(rows, device=self.device)[:, None] - row
+            across = torch.arange(columns, device=self.device) - column
+            distance = (across * across + down * down).sqrt()
+            slowness = self.table[group] if self.stride else self.table
+            if self.stride > 1:
+                size = [(nodes - 1) * self.stride + 1 for nodes in slowness.shape[1:]]
+                slowness = fn.interpolate(slowness[None], size, mode="bilinear", align_corners=True)
+                slowness = slowness[0, :, :rows, :columns]
+            cosine = (down * ahead + across * aside).clamp(min=0) / (distance + 1e-6)
+            weight = (slowness.sqrt() * cosine**self.directivity).flatten(1)
+            slot = (distance * slowness * self.scale + self.offset).flatten(1).long()
+            slot = slot.clamp(0, (self.data_shape[1] - 1) * SPLIT - 1)
+            later = weight * (slot % SPLIT) / SPLIT
+            yield group, (slot // SPLIT).expand(batch, -1, -1), weight - later, later
+
+    def spread_torch(self, x: Tensor) -> Tensor:
+        pixels, parts = x.flatten(1)[:, None], []
+        for _, bins, earlier, later in self._pairs(len(x)):
+            part = x.new_zeros(*bins.shape[:2], self.data_shape[1])
+            part = part.scatter_add(2, bins, earlier * pixels)
+            parts.append(part.scatter_add(2, bins + 1, later * pixels))
+        return torch.cat(parts, 1)
+
+    def gather_torch(self, y: Tensor) -> Tensor:
+        image = y.new_zeros(len(y), math.prod(self.image_shape))
+        for group, bins, earlier, later in self._pairs(len(y)):
+            part = y[:, group]
+            image = image + (earlier * part.gather(2, bins) + later * part.gather(2, bins + 1)).sum(
+                1
+            )
+        return image.view(-1, *self.image_shape)

@@ -1,0 +1,148 @@
+"""A photoacoustic forward problem, and the operators that model it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from opcorr.acoustics.geometry.detectors import Detectors
+from opcorr.acoustics.geometry.grid import Grid
+from opcorr.acoustics.geometry.limits import courant_problem, grid_problem
+from opcorr.acoustics.geometry.medium import Field, Medium, check_quantity
+from opcorr.acoustics.waves.delays import Delays
+from opcorr.acoustics.waves.response import Band, Instrument, pulses
+from opcorr.acoustics.waves.stepper import TimeStepper
+from opcorr.acoustics.waves.travel_time import TravelTime, Waves
+from opcorr.acoustics.waves.uniform import approximate_operator, exact_operator
+from opcorr.config.fields import Shape
+from opcorr.errors import InputError
+from opcorr.operators.base import Operator
+from opcorr.operators.matrix import AlongAxes
+
+BINS_A_PIXEL = 6  # of travel time; a whole number keeps the grid's own period out of the data
+
+
+def _tents(points: np.ndarray, size: int) -> np.ndarray:
+    return np.asarray(1 - np.abs(points[:, None] - np.arange(size))).clip(min=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Acoustics:
+    """A grid, its medium and its detectors, in SI units. The defaults are the paper's.
+
+    `detectors` is [n, (lateral, depth)]; None puts one on each pixel of row 0. `origin` is the
+    first pixel's (lateral, depth).
+    """
+
+    shape: Shape = (64, 64)
+    samples: int = 64
+    dx: float = 1e-4
+    dt: float | None = None
+    sound_speed: Field = 1500.0
+    density: Field = 1000.0
+    assumed_speed: float | None = None  # by the approximation; None is the mean sound speed
+    detectors: np.ndarray | None = None
+    origin: tuple[float, float] = (0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        check_quantity("dx", self.dx, "dx")
+        self.medium.maps(self.shape)
+        check_quantity("dt", self.interval, "dt")
+        problem = courant_problem(self.courant)
+        if self.detectors is None:
+            problem = grid_problem(self.shape, self.samples, self.courant)
+        if problem:
+            raise InputError(problem)
+
+    @cached_property
+    def medium(self) -> Medium:
+        return Medium(self.sound_speed, self.density)
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.shape, self.dx, self.origin)
+
+    @cached_property
+    def array(self) -> Detectors:
+        if self.detectors is None:
+            return Detectors.line(self.shape[1], self.dx, *self.origin)
+        return Detectors(self.detectors)
+
+    @property
+    def speed(self) -> float:
+        return self.assumed_speed or self.medium.speed
+
+    @property
+    def interval(self) -> float:
+        return self.dx / self.speed if self.dt is None else self.dt
+
+    @property
+    def courant(self) -> float:
+        """The pixels that sound travels between two samples."""
+        return self.speed * self.interval / self.dx
+
+    @property
+    def uniform(self) -> bool:
+        return self.medium.uniform
+
+    @property
+    def start_scale(self) -> float:
+        """The paper's 4, undoing the growth of Ã*y with the sampling rate."""
+        return 4 * self.courant
+
+    def stepper(self) -> TimeStepper:
+        places = None if self.detectors is None else self.grid.indices(self.array.positions)
+        speed, density = self.medium.maps(self.shape)
+        return TimeStepper(speed, density, self.dx, self.interval, self.samples, places)
+
+    def finer(self, factor: int) -> Operator:
+        """The time stepper on `factor` times the points along each axis, interpolated linearly."""
+        fine = [np.arange(1 - factor, size * factor) / factor for size in self.shape]
+        sides = list(zip(fine, self.shape, strict=True))
+        down, across = (_tents(points.clip(0, size - 1), size) for points, size in sides)
+        speed, density = (down @ values @ across.T for values in self.medium.maps(self.shape))
+        places = self.grid.indices(self.array.positions) * factor + factor - 1
+        stepper = TimeStepper(speed, density, self.dx / factor, self.interval, self.samples, places)
+        return stepper @ AlongAxes(self.shape, *(_tents(*side) for side in sides))
+
+    def accurate(self) -> Operator:
+        """The exact block form for a uniform medium under row 0, else the time stepper."""
+        if not self.uniform or self.detectors is not None:
+            return self.stepper()
+        return self.without_stepping()
+
+    def without_stepping(self) -> Operator:
+        """A quick stand-in for `accurate`, with nearly its norm in any soft tissue."""
+        if self.detectors is not None:
+            return self.travel_time()
+        return exact_operator(self.shape, self.samples, self.medium.speed * self.interval / self.dx)
+
+    def approximate(self, max_angle: float = 60.0) -> Operator:
+        """The thresholded FFT model of a uniform medium under row 0, else `travel_time`."""
+        if self.detectors is not None:
+            return self.travel_time()
+        return approximate_operator(self.shape, self.samples, self.courant, max_angle)
+
+    def travel_time(self, dimensions: int = 2) -> TravelTime:
+        """The wave equation along straight rays. In 3D the image is a sheet, one pixel thick."""
+        if dimensions not in (2, 3):
+            raise InputError(f"dimensions must be 2 or 3, not {dimensions!r}")
+        delays = Delays(self.grid, self.array, self.medium, BINS_A_PIXEL)
+        pixel_time = self.dx / self.medium.speed
+        times = np.arange(self.samples) * self.interval / pixel_time
+        if dimensions == 2:
+            return Waves(delays, self.medium, times)
+        sheet = Instrument(Band(0.0, 1 / (2 * math.sqrt(2) * pixel_time)), phase=90.0, slope=1.0)
+        return TravelTime(delays, pulses(sheet, times, delays.times, pixel_time))
+
+    def band_limited(self, band: Band) -> Operator:
+        """`travel_time`, heard through a zero-phase band-pass filter."""
+        if band.high > 0.5 / self.interval:
+            raise InputError(
+                f"--band reaches past half the sampling rate of {1 / self.interval:g} Hz"
+            )
+        operator = self.travel_time()
+        gain = band.gain(np.fft.rfftfreq(2 * self.samples, self.interval))[:, None]
+        spectrum = np.fft.rfft(operator.response.numpy(), 2 * self.samples, axis=0)
+        return TravelTime(operator.delays, np.fft.irfft(spectrum * gain, axis=0)[: self.samples])

@@ -1,0 +1,132 @@
+"""A real scanner's operator, and delay-and-sum, on data reduced to what the image can explain."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from opcorr.acoustics.geometry.detectors import Detectors
+from opcorr.acoustics.geometry.grid import Grid
+from opcorr.acoustics.geometry.medium import Medium
+from opcorr.acoustics.geometry.timing import Timing
+from opcorr.acoustics.waves.delays import Delays
+from opcorr.acoustics.waves.response import Instrument, pulses
+from opcorr.acoustics.waves.travel_time import TravelTime
+from opcorr.errors import InputError
+from opcorr.operators.spaces import scales
+
+BINS_A_PIXEL = 3
+MIN_SAMPLES = 8
+WIENER_FLOOR = 0.05  # of an impulse response's peak: delay-and-sum undoes no more than this
+
+
+def arrivals(
+    grid: Grid, detectors: Detectors, medium: Medium, timing: Timing, mute: float
+) -> slice:
+    """The samples after `mute` that sound from the image can reach."""
+    first = grid.distances(detectors.positions)[0].min() * grid.pixel / np.max(medium.sound_speed)
+    last = grid.last_arrival(detectors.positions, medium)
+    seen = timing.between(max(first, mute), last)
+    if seen.stop - seen.start < MIN_SAMPLES:
+        raise InputError(
+            f"sound from the view arrives from {first * 1e6:.3g} to {last * 1e6:.3g} µs, but the "
+            f"usable record lasts from {max(timing.t0, mute) * 1e6:.3g} to "
+            f"{timing.duration * 1e6:.3g} µs. Check --axes, --dt, --t0, --view and the detectors"
+        )
+    return seen
+
+
+@dataclass(frozen=True, eq=False)
+class Scanner:
+    """One matrix band-passes and thins both a frame and the operator's output.
+
+    So the two agree exactly, also at the window's ends. The filter works on the cosine series,
+    which has no jump there, and whose first term is each channel's offset.
+    """
+
+    grid: Grid
+    detectors: Detectors
+    medium: Medium
+    timing: Timing
+    instrument: Instrument
+    device: torch.device
+    mute: float = 0.0  # the time before which samples are left out
+    balanced: bool = True  # for a solver: without drift, and so that all frequencies converge alike
+
+    def with_instrument(self, **changes: object) -> "Scanner":
+        return replace(self, instrument=replace(self.instrument, **changes))  # type: ignore[arg-type]
+
+    @cached_property
+    def seen(self) -> slice:
+        return arrivals(self.grid, self.detectors, self.medium, self.timing, self.mute)
+
+    @cached_property
+    def _frequencies(self) -> np.ndarray:
+        count = self.seen.stop - self.seen.start
+        every = np.arange(count) / (2 * count * self.timing.dt)
+        return every[: max(MIN_SAMPLES, math.ceil(self.instrument.band.top / every[1]))]
+
+    @cached_property
+    def _gain(self) -> np.ndarray:
+        band, frequencies = self.instrument.band, self._frequencies
+        tilt = (0.5 - self.instrument.slope) * self.balanced
+        balance = (np.maximum(frequencies, frequencies[1]) / band.high) ** tilt
+        return np.asarray(band.gain(frequencies) * balance, np.float32)
+
+    @cached_property
+    def _reducer(self) -> Tensor:
+        """[frequency, seen sample]: the weights of a signal's cosines, times their gains."""
+        count = self.seen.stop - self.seen.start
+        turns = torch.outer(torch.arange(len(self._gain)), 2 * torch.arange(count) + 1) % (
+            4 * count
+        )
+        cosines = (turns.float() * (math.pi / (2 * count))).cos() * math.sqrt(2 / count)
+        cosines[0] /= math.sqrt(2)
+        if self.balanced and self.instrument.band.low:
+            # An amplifier recovers from the laser's spike far more slowly than any wave passes.
+            ramp = torch.linspace(-1, 1, count, dtype=torch.float32)
+            cosines -= torch.outer(cosines @ ramp, ramp) / (ramp @ ramp)
+        return cosines * torch.from_numpy(self._gain)[:, None]
+
+    def data(self, frames: np.ndarray) -> Tensor:
+        """Frames [batch, time, sensor] as the operator gives them, in their own precision."""
+        values = torch.from_numpy(frames[:, self.seen])
+        unit = scales(values)
+        return ((self._reducer @ (values / unit).float()) * unit).to(self.device)
+
+    def noise_norm(self, power: Callable[[np.ndarray], np.ndarray]) -> float:
+        """The norm that noise with this power at each frequency has in `data`."""
+        return math.sqrt(len(self.detectors) * np.sum(power(self._frequencies) * self._gain**2))
+
+    def delays(self, directivity: int) -> Delays:
+        delays = Delays(self.grid, self.detectors, self.medium, BINS_A_PIXEL, directivity)
+        return delays.to(self.device)
+
+    def response(self, instrument: Instrument, delays: Delays) -> np.ndarray:
+        pixel_time = self.grid.pixel / self.medium.speed
+        # Closer than a wavelength or so, an element is no point and the far field does not hold.
+        nearest = 2 / (instrument.band.high * pixel_time)
+        times = self.timing.times[self.seen] / pixel_time
+        recorded = pulses(instrument, times, delays.times, pixel_time, nearest)
+        return (self._reducer @ torch.from_numpy(recorded)).numpy()
+
+    @cached_property
+    def operator(self) -> TravelTime:
+        delays = self.delays(self.instrument.directivity)
+        return TravelTime(delays, self.response(self.instrument, delays))
+
+    def summation(self, quadrature: bool = False) -> TravelTime:
+        """The adjoint of this is delay-and-sum, with the phase and any impulse response undone."""
+        instrument = self.instrument
+        plain = replace(instrument, slope=0.0, phase=instrument.phase + 90 * quadrature)
+        delays = self.delays(instrument.directivity)
+        response = self.response(plain, delays)
+        measured = np.abs(instrument.measured_gain(self._frequencies, self.timing.dt))
+        undone = (1 + WIENER_FLOOR**2) / (measured**2 + WIENER_FLOOR**2)
+        # The band is in the data already, and a sum over samples stands for an integral.
+        undone *= 2 * self.timing.dt * self.medium.speed / self.grid.pixel / self._gain.clip(1e-6)
+        return TravelTime(delays, response * undone[:, None])

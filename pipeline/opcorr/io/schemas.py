@@ -1,0 +1,121 @@
+"""What stored files record: the findings of stages, for later ones and for `load_model`."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+from typing_extensions import TypedDict
+
+from opcorr.config.fields import Shape
+from opcorr.config.pairs import PairSettings
+from opcorr.config.registry import Recipe
+from opcorr.config.settings import Network, Solver
+
+Precision = Literal["auto", "float32", "bfloat16"]
+
+
+class Findings(BaseModel):
+    """Part of a record. A field `settings` types, or adds to, the settings that the job records."""
+
+    model_config = ConfigDict(frozen=True, populate_by_name=True, defer_build=True)
+
+
+class Calibration(Findings):
+    settings: PairSettings
+    dot_test: dict[str, float]
+    accurate_norm: float
+    mirror_symmetric: bool
+    data_shape: Shape
+    complex_data: bool = False
+    data_unit: float = 1.0
+
+
+class Simulation(Findings):
+    truth: Literal["phantom", "accurate reconstruction"]
+
+
+class NetworkSettings(Findings):
+    network: Network = Network()
+    precision: Precision = "auto"
+
+
+class Aided(Findings):
+    aids: tuple[str, ...] = ()  # against drift, beyond the paper's training on its own iterates
+
+
+class Training(Aided):
+    settings: NetworkSettings
+    done: int  # optimiser steps
+
+
+class MethodSettings(Findings):
+    recipe: Recipe
+    solver: Solver
+    steps: int  # at most
+    finish_steps: int = 0
+    accurate_calls: int = 0  # that refine it, at most
+
+
+class Chosen(Findings):
+    weight: float = Field(validation_alias="lambda", serialization_alias="lambda")
+    steps: int
+    noise_factor: float = 1.0
+    finish_lambda: float = 0.0
+    diverged: bool = False
+    at_limit: tuple[str, ...] = ()  # the values that might be better beyond what was tried
+
+
+class ValidationRanges(TypedDict):
+    """The worst checks over the validation reconstructions, and their typical amplitude."""
+
+    residual: float
+    alignment: float
+    peak: float
+
+
+class Tuning(Findings):
+    settings: MethodSettings
+    chosen: Chosen
+    familiar: ValidationRanges
+
+
+class MediaFacts(Findings):
+    """Of a split's media."""
+
+    matrix_limit_mb: int = 0
+    # The least and the most of each trait that the pair's `MediaSource` names.
+    ranges: dict[str, tuple[float, float]] = Field(default_factory=dict)
+
+
+class Export(Tuning, NetworkSettings):
+    operators: PairSettings
+    accurate_norm: float
+    data_shape: Shape
+    complex_data: bool = False
+    data_unit: float = 1.0
+    media: MediaFacts | None = None  # if it was trained over many
+
+    @property
+    def is_portable(self) -> bool:
+        """Whether nothing that it learned depends on the grid or the medium."""
+        return self.settings.recipe.family == "medium"
+
+
+class Row(Findings):
+    dataset: str
+    trained_on: str
+    tuned_on: str
+    method: str
+    seed: int
+
+
+class Evaluation(Aided):
+    settings: Row
+    chosen: Chosen
+    curve_steps: list[int]
+    followed_images: int | None = None  # the first so many have curves; None is all
+    solver: str
+    truth: str
+    accurate_calls_per_image: int
+    accurate_calls_training: int
+    training_seconds: float
+    stored_mb: float

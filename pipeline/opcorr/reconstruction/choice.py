@@ -1,0 +1,113 @@
+"""From a recording and the options to the set-up that they ask for, or that suits the data."""
+
+import logging
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from opcorr.acoustics.files.measurements import read_recording
+from opcorr.acoustics.files.scan import ASSUMED, Recording, Scan
+from opcorr.acoustics.instrument.focus import focused_scan
+from opcorr.acoustics.instrument.spectrum import live_band
+from opcorr.config.fields import DATA_AXES
+from opcorr.config.options import InstrumentOptions, ReconstructOptions, given
+from opcorr.config.references import model_file
+from opcorr.errors import InputError
+from opcorr.io.records import read_record
+from opcorr.io.stacks import open_stack
+from opcorr.reconstruction.diagnosis import TRIAL_STEPS, Diagnosis, quietly
+from opcorr.reconstruction.ideal import line_route, travel_time_route
+from opcorr.reconstruction.scanner import scanner_route
+from opcorr.reconstruction.setup import Setup
+from opcorr.reconstruction.solving import first_fit
+
+log = logging.getLogger(__name__)
+
+
+def open_recording(source: Path | np.ndarray, options: ReconstructOptions) -> Recording:
+    """With the frames that the options select. A model's pair may have data of any space."""
+    record = read_record(model_file(options.model)) if options.model else {}
+    shape = tuple(record.get("data_shape", DATA_AXES[2]))
+    if len(shape) == 2 and not record.get("complex_data"):
+        recording = read_recording(source, options, geometry=options.config is None)
+    elif options.axes:
+        raise InputError(f"this model takes data of shape {shape} as they are; leave out --axes")
+    else:
+        recording = Recording(open_stack(source, shape, options.variable), is_plain=True)
+    return replace(recording, frames=recording.frames.select(options.frame, options.wavelength))
+
+
+def _route(name: str, scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
+    routes = {"scanner": scanner_route, "travel_time": travel_time_route}
+    return routes.get(name, partial(line_route, name))(scan, options, device)
+
+
+def _picked(
+    recording: Recording, scan: Scan, options: ReconstructOptions, device: torch.device
+) -> tuple[str, str]:
+    """An operator, and the reason for it."""
+    if (flags := given(options, InstrumentOptions)) or options.pixel:
+        return "scanner", f"{flags[0] if flags else '--pixel'} is given"
+    if scan.impulse_response is not None:
+        return "scanner", "the file holds an impulse response"
+    if scan.origins["detectors"] == scan.origins["dt"] == ASSUMED:
+        return "accurate", "the paper's geometry is assumed"
+    on_line = scan.detectors.line_problem() is None
+    name, pixel = ("accurate", scan.detectors.pitch) if on_line else ("travel_time", scan.pixel)
+    if pixel is None:
+        return "scanner", "the detectors are not on an even line"
+    # The shortest wave on a grid runs along its diagonal.
+    if live_band(scan, options).high > 0.8 * scan.medium.speed / pixel:
+        return "scanner", f"the data hold waves too short for pixels of {pixel * 1e3:.3g} mm"
+    try:
+        with quietly():
+            trial = _route(name, scan, options.model_copy(update={"steps": TRIAL_STEPS}), device)
+    except InputError:
+        return "scanner", f"{name} does not fit this geometry"
+    fit = first_fit(trial)
+    if fit and fit.doubtful:
+        # A scanner's operator has enough freedom to hide a mistake that the ideal one shows.
+        diagnosis = Diagnosis(recording, options, trial, partial(choose_setup, device=device))
+        first = trial.frames.numbers[0]
+        if not diagnosis.instrument_fault(first, fit) and (
+            cause := diagnosis.misreading(first, fit)
+        ):
+            log.warning("warning: ideal detectors do not explain the data. %s", cause)
+        return "scanner", f"ideal detectors leave a residual of {fit.residual:.2f}"
+    return name, "ideal detectors explain the data"
+
+
+def _refuse_misplaced(name: str, options: ReconstructOptions) -> None:
+    if name != "scanner" and (flags := given(options, InstrumentOptions)):
+        raise InputError(f"{flags[0]} goes with --operator scanner or --backproject")
+    if options.accurate_calls and name in ("scanner", "accurate"):
+        raise InputError(
+            "--accurate-calls refines a cheap method: give --model, or --operator travel_time or "
+            "approximate"
+        )
+    solving = {"--lambda": options.weight, "--l1": options.l1, "--steps": options.steps}
+    for flag, value in solving.items():
+        if options.backproject and value is not None:
+            raise InputError(f"{flag} does not apply to --backproject, which has no iterations")
+
+
+def choose_setup(recording: Recording, options: ReconstructOptions, device: torch.device) -> Setup:
+    if options.model:
+        from opcorr.reconstruction.trained import trained_route  # with the networks
+
+        _refuse_misplaced("model", options)
+        return trained_route(options.model, recording, options, device)
+    scan = focused_scan(recording, options, device)
+    log.info("%s", scan.describe())
+    name: str | None = "scanner" if options.backproject else options.operator
+    if name is None and options.accurate_calls:
+        name = "travel_time"
+        log.info("picked --operator %s, as --accurate-calls is given", name)
+    if name is None:
+        name, reason = _picked(recording, scan, options, device)
+        log.info("picked --operator %s, as %s", name, reason)
+    _refuse_misplaced(name, options)
+    return _route(name, scan, options, device)

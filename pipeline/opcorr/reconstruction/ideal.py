@@ -1,0 +1,130 @@
+"""The routes for the operators of ideal detectors: accurate, approximate and travel_time."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from opcorr.acoustics.files.scan import LineScan, Scan, image_view
+from opcorr.acoustics.instrument.cleaning import IdealDetectors, clean
+from opcorr.acoustics.waves.forward import Acoustics
+from opcorr.config.options import ReconstructOptions
+from opcorr.config.settings import Operators
+from opcorr.corrections.model import Model
+from opcorr.errors import InputError
+from opcorr.operators.base import Operator
+from opcorr.operators.matrix import AlongAxes, as_matrix, matrix_megabytes
+from opcorr.operators.measures import operator_norm
+from opcorr.operators.pairs import Pair
+from opcorr.reconstruction.layout import Layout, around_view, ideal_pixel, ideal_problem, under_line
+from opcorr.reconstruction.setup import Setup, masked_setup
+from opcorr.solvers.descent import Descent
+from opcorr.solvers.method import Linear
+
+FINEST_COURANT = 0.5  # two samples a pixel carry every frequency that the grid has
+ACCURATE_WEIGHT = 3e-4  # the lambda that suits an accurate operator of norm 2, at 1% noise
+# Lambda and steps that suit the validation images of both built-in sets, at 1% noise; and the
+# residual that the operator's own error leaves on good data, with room to spare.
+DEFAULTS = {
+    "accurate": (ACCURATE_WEIGHT, 400, 0.2),
+    "approximate": (5e-3, 80, 0.85),
+    "travel_time": (2e-3, 150, 0.4),
+}
+
+
+def ideal_setup(
+    scan: Scan,
+    options: ReconstructOptions,
+    model: Model,
+    ideal: IdealDetectors,
+    layout: Layout,
+    **more: Any,
+) -> Setup:
+    """For any model of ideal detectors, trained or not."""
+    cleaned = clean(scan, options, ideal)
+    more |= {"coordinates": layout.coordinates, "crop": layout.crop}
+    more |= {"notes": cleaned.notes, "timing": scan.timing}
+
+    def data(frames: np.ndarray) -> np.ndarray:
+        return ideal.data(cleaned.mended(frames))
+
+    return masked_setup(model, options, scan.frames, data, cleaned.mask(ideal), **more)
+
+
+def _margin(given: float | None, line: LineScan) -> int:
+    """Columns to solve for beside the array. Sources there otherwise pile up in the corners."""
+    timing, medium = line.scan.timing, line.scan.medium
+    if given is None:
+        sees_past_the_view = timing.duration * medium.speed > 1.25 * line.rows * line.dx
+        return line.sensors // 4 if sees_past_the_view and medium.uniform else 0
+    if given and (not medium.uniform or given > line.sensors * line.dx):
+        raise InputError("--margin needs a uniform medium, and is at most the array's width, in m")
+    return round(given / line.dx)
+
+
+def _plain_setup(
+    name: str, scan: Scan, options: ReconstructOptions, grid: Acoustics, pair: Pair, layout: Layout
+) -> Setup:
+    operator = pair.accurate if name == "accurate" else pair.approximate
+    norm, (weight, steps, tolerated) = operator_norm(operator), DEFAULTS[name]
+    # The data term grows with the sampling rate and the detectors, and lambda has to keep up.
+    growth = norm**2 / 4 if name == "travel_time" else 1 / grid.courant
+    model = Model(
+        Linear(operator, norm),
+        pair.approximate,
+        pair.accurate,
+        Descent(),
+        weight=growth * weight,
+        steps=steps,
+        start_scale=None if name == "travel_time" else grid.start_scale,
+        refining_weight=growth * ACCURATE_WEIGHT,
+        tolerated=tolerated,
+    )
+    is_rough = name == "approximate"  # too rough to judge offsets, or whether the data fit
+
+    def judge() -> Operator:
+        if not is_rough:
+            return operator
+        return pair.accurate if grid.uniform else grid.travel_time().to(operator.device)
+
+    ideal = IdealDetectors(grid, judge, scan.timing)
+    setup = ideal_setup(scan, options, model, ideal, layout, name=name, again={"operator": name})
+    return replace(
+        setup, second_opinion={"operator": "travel_time", "weight": None} if is_rough else None
+    )
+
+
+def line_route(name: str, scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
+    """On pixels one pitch wide, under an even line of detectors."""
+    line = LineScan(scan)
+    if options.pixel and not math.isclose(options.pixel, line.dx, rel_tol=1e-3):
+        raise InputError(
+            f"--operator {name} has pixels of one pitch; for --pixel, use scanner or travel_time"
+        )
+    grid, margin = ideal_problem(scan, None, FINEST_COURANT), _margin(options.margin, line)
+    layout = under_line(scan, margin=margin)
+    wide = replace(grid, shape=layout.grid.shape)
+    exact = wide.accurate().to(device)
+    fits = matrix_megabytes(exact) <= Operators().matrix_limit_mb
+    if name == "accurate" and not grid.uniform and fits:
+        exact = as_matrix(exact).to(device)
+    cheap = (wide.travel_time() if name == "travel_time" else wide.approximate()).to(device)
+    if margin:
+        sensors = AlongAxes(exact.data_shape, np.eye(wide.shape[1])[margin:-margin])
+        exact, cheap = sensors @ exact, sensors @ cheap
+    return _plain_setup(name, scan, options, grid, Pair(exact, cheap), layout)
+
+
+def travel_time_route(scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
+    if scan.detectors.line_problem() is None and not (options.pixel or options.view or scan.pixel):
+        return line_route("travel_time", scan, options, device)
+    view = image_view(scan, options.pixel)
+    layout = around_view(
+        scan, view, ideal_pixel(scan, options), view.widened(options.margin or 0.0)
+    )
+    grid = ideal_problem(scan, layout, FINEST_COURANT)
+    cheap = grid.travel_time().to(device)
+    exact = grid.stepper().to(device) if options.check or options.accurate_calls else cheap
+    return _plain_setup("travel_time", scan, options, grid, Pair(exact, cheap), layout)

@@ -1,0 +1,110 @@
+"""All that solving a scan needs to know, whichever route settled it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from opcorr.acoustics.geometry.timing import Timing
+from opcorr.config.options import ReconstructOptions
+from opcorr.corrections.model import BATCH, Model
+from opcorr.io.frames import Frames
+from opcorr.operators.base import Diagonal
+from opcorr.operators.measures import operator_norm
+from opcorr.operators.spaces import in_single, scales
+from opcorr.solvers.method import Linear, Masked
+from opcorr.solvers.refinement import calls_used
+
+Transform = Callable[[np.ndarray], np.ndarray]
+BATCH_PIXELS = 2**20
+
+
+class LeftOut(NamedTuple):
+    """The detectors that are kept from the solver, in the first frame."""
+
+    data: Tensor
+    predict: Callable[[Tensor], Tensor]  # from the solver's image
+    backprojections: list[Tensor]  # what plain back-projections predict, at any scale
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    name: str  # for the output; nothing is decided by it
+    options: ReconstructOptions
+    frames: Frames
+    data: Transform  # from a batch of frames to the model's data, cleaned
+    mask: np.ndarray  # which of those count
+    model: Model
+    coordinates: dict[str, np.ndarray]  # along each axis of a cropped image
+    crop: Transform
+    notes: str  # what was settled, and how
+    left_out: Callable[[], LeftOut]
+    batch: int = 1  # frames that are solved together
+    weight_origin: str = "default"
+    # For diagnosis.
+    noise: Callable[[np.ndarray], float] | None = None  # its norm in a frame's data; None is white
+    timing: Timing | None = None  # of the frames, if they are records of sound
+    fits_instrument: bool = False  # whether it allows for polarity, band and spikes by itself
+    again: Mapping[str, Any] = field(default_factory=dict)  # options that give this route
+    second_opinion: Mapping[str, Any] | None = None  # a route to ask, if its error hides all others
+
+    @property
+    def steps(self) -> int:
+        return self.options.steps or self.model.steps
+
+    @cached_property
+    def solver(self) -> Model:
+        """The model, on the data that count and with any L1 term of the user's."""
+        model, descent = self.model, self.model.descent
+        model = replace(model, descent=replace(descent, l1=descent.l1 + (self.options.l1 or 0)))
+        if self.mask.all():
+            return model
+        method, mask = model.method, Diagonal(model.approximate.data_space, self.mask)
+        mask.to(model.approximate.device)
+        is_linear = isinstance(method, Linear)
+        lipschitz = (
+            operator_norm(mask @ method.linear.operator) ** 2 if is_linear else method.lipschitz
+        )
+        masked = Masked(method, mask.weights, lipschitz)
+        return replace(model, method=masked, accurate=model.accurate and mask @ model.accurate)
+
+
+def every_nth(count: int, step: int | None) -> np.ndarray:
+    """Which detectors are left out."""
+    return np.arange(count) % step == step // 2 if step else np.zeros(count, bool)
+
+
+def masked_setup(
+    model: Model,
+    options: ReconstructOptions,
+    frames: Frames,
+    data: Transform,
+    mask: np.ndarray,
+    **more: Any,
+) -> Setup:
+    """For a model whose detectors are fixed, so that any that are left out go into the mask."""
+    held, space = every_nth(mask.shape[-1], options.leave_out), model.approximate.image_space
+
+    def left_out() -> LeftOut:
+        operator = getattr(model.method, "operator", model.approximate)
+        y, kept, wanted = (
+            torch.from_numpy(values).to(operator.device)
+            for values in (data(frames.example()[None]), mask & ~held, mask & held)
+        )
+        echo = operator.forward(operator.adjoint(in_single(y * kept / scales(y))))
+        return LeftOut(
+            y * wanted / model.data_unit,
+            lambda x: model.method.predict(x) * wanted,
+            [echo * wanted],
+        )
+
+    work = f"{' x '.join(map(str, space.shape))} pixels, {options.steps or model.steps} steps"
+    if options.accurate_calls:
+        work += f", then {calls_used(options.accurate_calls)} accurate calls"
+    more["notes"] = f"{more.get('notes', '')}\n{work}".strip()
+    more |= {"left_out": left_out, "batch": min(max(1, BATCH_PIXELS // space.size), BATCH)}
+    return Setup(model=model, options=options, frames=frames, data=data, mask=mask & ~held, **more)

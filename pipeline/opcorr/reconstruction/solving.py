@@ -1,0 +1,106 @@
+"""Solving a set-up, and measuring how well the image explains the data."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from opcorr.acoustics.instrument.channels import out_of_order
+from opcorr.corrections.model import Model, Solution
+from opcorr.evaluation.fit import Fit, noise_sigma
+from opcorr.evaluation.metrics import best_scaled_error, relative_error
+from opcorr.evaluation.trust import Check
+from opcorr.operators.spaces import in_double
+from opcorr.reconstruction.setup import Setup
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Solved:
+    """One frame. A route that takes no steps has no fit."""
+
+    image: np.ndarray
+    weight: float  # lambda
+    fit: Fit | None
+    check: Check | None
+
+
+def _solution(setup: Setup, data: np.ndarray, on_step: Callable[[], object]) -> Solution:
+    model, options = setup.solver, setup.options
+    descent, calls = replace(model.descent, on_step=on_step), options.accurate_calls or 0
+    [solution] = model.solutions(
+        data * setup.mask, descent, weight=options.weight, steps=setup.steps, accurate_calls=calls
+    )
+    return solution
+
+
+def _fit(
+    setup: Setup, frame: np.ndarray, data: np.ndarray, expected: np.ndarray, tolerated: float
+) -> Fit:
+    mask = setup.mask
+    if not (unit := np.abs(data * mask).max()):
+        return Fit(0.0, 0.0, tolerated)
+    record = data[mask].reshape(mask.any(axis=-1).sum(), -1) / unit
+    size = np.linalg.norm(record)
+    residual = float(np.linalg.norm((expected - data)[mask] / unit) / size)
+    noise = setup.noise(frame) / unit if setup.noise else noise_sigma(record) * record.size**0.5
+    is_ideal = setup.timing is not None and not setup.fits_instrument
+    disordered = is_ideal and residual > tolerated and out_of_order(record)
+    return Fit(residual, min(1.0, float(noise / size)), tolerated, disordered)
+
+
+@torch.no_grad()
+def solve(
+    setup: Setup, frames: np.ndarray, on_step: Callable[[], object] = lambda: None
+) -> list[Solved]:
+    """At most `setup.batch` frames, as `setup.frames` gives them."""
+    data, model = setup.data(frames), setup.solver
+    solution = _solution(setup, data, on_step)
+    opening, images = solution.opening, solution.images
+    fits: Sequence[Fit | None] = [None] * len(frames)
+    if setup.steps:
+        expected = (model.method.predict(solution.x) * opening.unit * model.data_unit).numpy(
+            force=True
+        )
+        fits = [
+            _fit(setup, *each, opening.tolerated)
+            for each in zip(frames, data, expected, strict=True)
+        ]
+    can_check = setup.options.check and not setup.fits_instrument
+    checks = model.check(images, data * setup.mask) if can_check else [None] * len(frames)
+    each = zip(setup.crop(images.numpy(force=True)), fits, checks, strict=True)
+    return [Solved(image, opening.weight, fit, check) for image, fit, check in each]
+
+
+def first_fit(setup: Setup) -> Fit | None:
+    return solve(setup, setup.frames.example()[None])[0].fit
+
+
+@torch.no_grad()
+def left_out_errors(setup: Setup) -> tuple[float, float]:
+    """On the left-out detectors: this method's, and a best-scaled back-projection's."""
+    left_out = setup.left_out()
+    baselines = [best_scaled_error(in_double(y), left_out.data) for y in left_out.backprojections]
+    if not setup.steps:
+        return baselines[0], min(baselines)
+    solution = _solution(setup, setup.data(setup.frames.example()[None]), lambda: None)
+    predicted = left_out.predict(solution.x) * solution.opening.unit
+    return float(relative_error(predicted, left_out.data)), min(baselines)
+
+
+def report_check(model: Model, frame: int, result: Check) -> None:
+    log.info(
+        "frame %d: true residual %.3f, alignment %.2f", frame, result.residual, result.alignment
+    )
+    if result.unfamiliar and model.familiar and not model.is_out_of_range:
+        log.warning(
+            "warning: frame %d is outside what the correction learned (its validation images had "
+            "residuals up to %.3f and alignments from %.2f). Compare with --operator accurate, or "
+            "train on images like yours.",
+            frame,
+            model.familiar["residual"],
+            model.familiar["alignment"],
+        )
