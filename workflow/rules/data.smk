@@ -27,7 +27,9 @@ rule phantoms:
             [*SHAPE_KEYS, *of_set("kind", "{split}")],
             branch(lambda w: w.split == "train", of_set("turn")),
             branch(lambda w: kind(w) not in GENERATORS, of_set("path", "variable")),
-            branch(lambda w: kind(w) == "images", of_set("shrink", "min_mean", "invert", "volumes")),
+            branch(
+                lambda w: kind(w) == "images", of_set("shrink", "min_mean", "invert", "volumes")
+            ),
         ),
         files=lambda w: set_hashes(CONFIG, w.dataset),
         code=lambda w: code_of(GENERATORS.get(kind(w))),
@@ -79,7 +81,10 @@ rule simulate:
             branch(lambda w: kind(w) == "measurements" or w.split == "train", "solver.constraint"),
         ),
         files=branch(lambda w: kind(w) == "measurements", lambda w: set_hashes(CONFIG, w.dataset)),
-        code=branch(lambda w: kind(w) == "measurements", code_of("opcorr.stages.measurements", PAIR.measurements)),
+        code=branch(
+            lambda w: kind(w) == "measurements",
+            code_of("opcorr.stages.measurements", PAIR.measurements),
+        ),
     shell:
         stage("simulate")
 
