@@ -247,3 +247,12 @@ def test_a_new_pair_and_phantom_are_a_function_and_a_line_each(tmp_path, monkeyp
         ).image.shape
         == model.approximate.image_shape
     )
+
+
+def test_a_scan_is_stale_once_its_pairs_code_changes(tmp_path):
+    settings = settings_for(tmp_path, (8, 8))
+    (config := tmp_path / "c.yaml").write_text(yaml.safe_dump(settings))
+    scans = [{"path": str(tmp_path / "x.npy"), "model": "balls", "config": str(config)}]
+    before = small_graph(scans=scans).reconstruct("x").fingerprint
+    next(tmp_path.glob("pair_of*.py")).write_text(FACTORIES.replace("2, spectral", "3, spectral"))
+    assert small_graph(scans=scans).reconstruct("x").fingerprint != before

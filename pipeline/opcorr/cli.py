@@ -60,7 +60,9 @@ def _parser() -> argparse.ArgumentParser:
         "run", "Run the workflow in this folder. Other options go to Snakemake.", "[--preset NAME]"
     )
     run.add_argument(
-        "--preset", metavar="NAME", help="smoke, full, paper, patients, tissue, ring or toy"
+        "--preset",
+        metavar="NAME",
+        help="smoke, full, paper, patients[_128|_256], tissue, ring or toy",
     )
     run.add_argument("--full-output", action="store_true", help="show Snakemake's own messages")
 

@@ -34,7 +34,8 @@ def draw(
     view, least = flat_view(values), -peak if signed else 0.0
     if view.ndim == 1:
         panel.plot(view, lw=1)
-        panel.set_ylim(least - 0.1 * peak, 1.1 * peak)
+        panel.update_datalim([(0, least), (0, peak)])
+        panel.autoscale_view()
         return None
     aspect = "equal" if 0.25 < view.shape[0] / view.shape[1] < 4 else "auto"
     style = {"cmap": "RdBu_r" if signed else "magma", "aspect": aspect} | style

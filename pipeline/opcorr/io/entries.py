@@ -45,8 +45,9 @@ def check_size(path: Path, shape: tuple[int, ...]) -> None:
 
 def complex_refusal(label: str) -> InputError:
     return InputError(
-        f"{label} holds complex values, not real numbers. Save the real signal; demodulated (IQ) "
-        "data need their carrier back first"
+        f"{label} holds complex values, not real numbers. Those need a complex pair of your own: "
+        "kind: arrays for images, and its model for data. Demodulated (IQ) signals of a scanner "
+        "need their carrier back first"
     )
 
 

@@ -70,7 +70,10 @@ def check_format(path: Path, result: Labelled) -> None:
     """Refuse a format that cannot hold frames of this kind."""
     axes = {".csv": (1, 2), ".tif": (2, 3), ".tiff": (2, 3)}.get(path.suffix.lower())
     if axes and (len(result.coordinates) not in axes or result.dtype != "<f4"):
-        raise InputError(f"{path}: this holds real arrays of {axes[0]} or {axes[1]} axes; use .npy")
+        raise InputError(
+            f"{path}: this format holds real arrays of {axes[0]} or {axes[1]} axes, but the image is "
+            f"{np.dtype(result.dtype)} with {len(result.coordinates)}; use .npy"
+        )
 
 
 def _write_zarr(path: Path, result: Labelled) -> None:
@@ -157,6 +160,8 @@ def _write_png(file: IO[bytes], result: Labelled) -> None:
         if item.ndim == 2:
             style["extent"] = (*edges[1], *edges[0][::-1])
             panel.set(ylabel=labels[0], xlabel=labels[1])
+        elif item.ndim == 3:
+            panel.set(xticks=[], yticks=[], xlabel="the strongest values along each axis")
         drawn = draw(panel, item, peak, signed, **style)
         panel.set_title(f"frame {index}" if len(stack) > 1 else "")
     if drawn:

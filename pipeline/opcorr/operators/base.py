@@ -59,8 +59,13 @@ class Operator(nn.Module, ABC):
     def __rmul__(self, factor: float) -> "Operator":
         return Diagonal(self.data_space, factor) @ self
 
+    __mul__ = __rmul__
+
+    def __neg__(self) -> "Operator":
+        return -1 * self
+
     def __sub__(self, other: "Operator") -> "Operator":
-        return self + -1 * other
+        return self + -other
 
     if TYPE_CHECKING:
         H: "Operator"
@@ -150,6 +155,11 @@ def built_in(apply: Callable[[Built, Tensor], Tensor]) -> Callable[[Built, Tenso
     @wraps(apply)
     def adapted(operator: Built, batch: Tensor) -> Tensor:
         space = operator.image_space if is_forward else operator.data_space
+        if not isinstance(batch, Tensor) or batch.shape[1:] != space.shape:
+            raise InputError(
+                f"expected a torch batch of shape {space.shape} an item, got "
+                f"{type(batch).__name__} {tuple(np.shape(batch))}"
+            )
         if batch.is_complex() and not space.is_complex:
             return adapted(operator, batch.real) + 1j * adapted(operator, batch.imag)
         dtype = operator.anchor.dtype.to_complex() if space.is_complex else operator.anchor.dtype

@@ -33,7 +33,7 @@ OFFERED_BY = {"medium": "a data set with media", "finer": "data.finer"}
 
 
 @contextmanager
-def _blaming(name: str) -> Iterator[None]:
+def blaming(name: str) -> Iterator[None]:
     """Report a failure in a user's code by its key and line."""
     try:
         yield
@@ -150,7 +150,7 @@ def _operator(
 ) -> Operator:
     """The accurate operator has to take all `offers`; a cheap one may ignore them."""
     reference, needed = getattr(settings, key), list(offers) if key == "accurate" else []
-    with _blaming(f"operators.{key} ({reference})"):
+    with blaming(f"operators.{key} ({reference})"):
         if not is_matrix_file(reference):
             source = _call_factory(reference, settings, offers, needed)
         elif needed:

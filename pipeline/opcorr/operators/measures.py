@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from opcorr.errors import InputError
 from opcorr.operators.base import Adjoint, Operator, spaces_in_use
 from opcorr.operators.spaces import in_double, inner, norms, probe
 
@@ -28,6 +29,8 @@ def full_precision() -> Iterator[None]:
 
 def dot_test(operator: Operator, seed: int = 0) -> float:
     """The worst |<Ax, y> - <x, A*y>| over a few random pairs, relative to its typical size."""
+    if not isinstance(operator, Operator):
+        raise InputError("dot_test takes an opcorr.Operator; a run tests your other forms itself")
     with full_precision():
         images, data = spaces_in_use(operator)
         x, y = probe(images, operator.device, 4, seed), probe(data, operator.device, 4, seed + 1)

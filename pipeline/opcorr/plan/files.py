@@ -7,11 +7,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from opcorr.config.loading import section_for
+from opcorr.config.loading import load_config, section_for
 from opcorr.config.options import named_files
 from opcorr.config.pairs import Custom, PairSettings, image_shape, pair_kind
 from opcorr.config.references import is_matrix_file, model_file, set_files, split_factory
 from opcorr.config.settings import Config, ScanFiles
+from opcorr.config.yaml_files import read_yaml
 from opcorr.errors import InputError
 from opcorr.plan.fingerprints import digest, remembered_hashes, user_code_hash
 from opcorr.stages.slices import Contents, Wildcards, seen_by
@@ -81,7 +82,9 @@ def model_hashes(config: Config, wildcards: Mapping[str, Any]) -> Contents | Non
 
 
 def scan_hashes(scan: ScanFiles) -> Contents:
-    return Contents(digest(remembered_hashes([Path(scan.path), *named_files(scan)])))
+    """With the operators of any config that it names."""
+    pair = [pair_hashes(load_config(read_yaml(Path(scan.config)))).hash] if scan.config else []
+    return Contents(digest(remembered_hashes([Path(scan.path), *named_files(scan)]) + pair))
 
 
 def named_scans(config: Config) -> dict[str, ScanFiles]:

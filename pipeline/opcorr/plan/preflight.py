@@ -127,6 +127,7 @@ def _check_scan(scan: ScanFiles) -> None:
 
     with at_key(f"scans ({scan.path})"):
         recording = open_recording(Path(scan.path), scan)
+        recording.frames.entry.load((slice(1),) * len(recording.frames.axes))
         if not scan.model:
             scan_from(recording, scan, Acoustics())
 

@@ -21,7 +21,7 @@ from opcorr.errors import InputError
 from opcorr.evaluation.trust import RESIDUAL_MARGIN
 from opcorr.io.schemas import Export
 from opcorr.io.tensor_files import Tensors, load_tensors, under
-from opcorr.operators.external import as_operator, data_unit, in_unit
+from opcorr.operators.external import as_operator, blaming, data_unit, in_unit
 from opcorr.operators.pairs import Pair, build_pair
 from opcorr.operators.spaces import Space
 from opcorr.reconstruction.ideal import ACCURATE_WEIGHT
@@ -74,7 +74,8 @@ def _acoustics(export: Export, trained: Acoustics, given: Acoustics | None) -> A
 def _users_pair(export: Export, *sources: Any) -> list[Any]:
     """The operators that are not None, in the spaces and the unit that the model had."""
     images = Space(export.operators.shape, export.operators.complex_images)
-    pair = [None if s is None else as_operator(s, images, export.data_shape) for s in sources]
+    with blaming("the operator that was given for this model"):
+        pair = [None if s is None else as_operator(s, images, export.data_shape) for s in sources]
     if pair[0] and export.data_unit != 1 and data_unit(pair[0]) != 1:
         return [operator and in_unit(operator, export.data_unit) for operator in pair]
     return pair
@@ -111,7 +112,8 @@ def load_model(
     elif approximate is None:
         raise InputError(
             f"{model_file(source)} corrects the custom operator {settings.approximate}. Give the "
-            "run's config with --config, or in Python pass approximate= to load_model"
+            "run's config with --config (under scans, as the key config), or in Python pass "
+            "approximate= to load_model"
         )
     else:
         pair = Pair(*_users_pair(export, approximate, accurate)[::-1])
