@@ -14,7 +14,7 @@ datasets: [balls, vessels]
 # Measured files to reconstruct: each a path or pattern, or {path, and any flags}.
 scans: []
 # The methods to compare; see docs/methods.md.
-methods: [accurate, uncorrected, aem, forward, forward_recursive, forward_adjoint, forward_adjoint_recursive, conditioned_recursive]
+methods: [accurate, uncorrected, aem, forward, forward_recursive, forward_adjoint, forward_adjoint_recursive, conditioned_recursive, surrogate]
 # Models to run on another data set: {trained_on, dataset, method} each.
 transfer: []
 # Exceptions, later ones winning: {dataset, method, network, training, solver} each.
@@ -77,7 +77,7 @@ data:
     balls: {kind: balls, train: 4096, validation: 32, test: 64}
     vessels: {kind: vessels, train: 2760, validation: 32, test: 64, turn: true}
     # Keys of a set, with their defaults:
-    #   kind (images). balls, vessels, images (to tile), arrays (as they are) or measurements (no truth).
+    #   kind (images). balls, vessels, ellipses; or your images, arrays, pairs or measurements.
     #   train (2760). Training items, at most, before turning.
     #   validation (32). Items that choose lambda and the stop.
     #   test (64). Items that are only ever scored.
@@ -115,6 +115,8 @@ network:
 training:
   # Solver steps that each recursive round looks ahead; one entry a round.
   horizons: [60, 200]
+  # All the forward calls that surrogate may make, over all of its rounds.
+  accurate_calls: 256
   # A shipped model or a model file, whose weights round 0 starts from.
   start_from: null
   # Optimiser steps of round 0, the non-recursive model.

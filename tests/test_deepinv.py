@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from helpers import DATA, relative
-from opcorr import load_model
+from opcorr import learn, load_model
 from opcorr.solvers.descent import Descent
 from opcorr.solvers.regularisers import Tikhonov
 
@@ -37,3 +37,14 @@ def test_deepinv_gradient_descent_follows_our_iterates(steps):
     )(y[:, None], model.as_deepinv())
     assert relative(ours.x, start) > 0.02
     assert relative(theirs[:, 0].detach(), ours.x) < 1e-4
+
+
+def test_deepinv_starts_by_itself_with_a_learned_surrogate():
+    images = np.random.default_rng(0).random((16, 6, 6))
+    gain = np.linspace(0.7, 1.2, 6)
+    model = learn(lambda x: gain * x, (lambda x: x, lambda y: y), images, calls=32)
+    solver = deepinv.optim.optim_builder(
+        iteration="GD", data_fidelity=deepinv.optim.L2(), params_algo={"stepsize": 0.8}, max_iter=40
+    )
+    y = torch.from_numpy(gain * images).float()[:, None]
+    assert relative(solver(y, model.as_deepinv())[:, 0].detach(), images) < 0.02

@@ -87,6 +87,7 @@ EDITS = {
     "network.band_limit": (False, ROUNDS, {"methods": ["forward_adjoint_recursive"]}),
     "network.fourier_layer": (False, ROUNDS, {"methods": ["conditioned_recursive"]}),
     "training.horizons": ([5], ROUNDS),
+    "training.accurate_calls": (64, TUNING | {"calls", "surrogate"}, {"methods": ["surrogate"]}),
     "training.start_from": ("balls", ROUNDS),
     "training.initial_steps": (5, ROUNDS),
     "training.steps": (5, ROUNDS - {"iterates"}),

@@ -1,6 +1,7 @@
 """The stages, run in this process on small problems."""
 
 import shutil
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -36,7 +37,8 @@ def every_method(tmp_path_factory):
         geometry={"depth": 20, "lateral": 18, "samples": 22, "medium": "tissue"},
         transfer=[{"trained_on": "vessels", "dataset": "balls", "method": "aem"}],
     )
-    return graph, root, summary_of(graph, root)
+    with patch.multiple("opcorr.training.fitting", STEPS=20, LATER_STEPS=5, MAX_BRANCHES=4):
+        return graph, root, summary_of(graph, root)
 
 
 def test_every_method_runs_in_a_heterogeneous_medium(every_method):
@@ -80,6 +82,7 @@ def test_only_the_methods_that_say_so_call_the_accurate_operator(every_method):
 def test_each_row_says_what_aids_it(every_method):
     graph, root, table = every_method
     aided = {name for name in EVERY if METHODS[name].recursive and "unaided" not in name}
+    aided -= {"surrogate", "surrogate_aem"}
     assert set(table["aids"].dropna().index) == aided
     assert table.loc["forward_recursive", "aids"] == "accurate iterates, a drift filter"
     own = Store(root / graph.iterates(0, "balls", "unaided", 1).output)
@@ -137,7 +140,16 @@ def test_test_images_reach_only_the_evaluation():
 
     graph = small_graph(methods=list(METHODS))
     for job in graph.jobs:
-        if job.stage in ("aem", "train", "iterates", "tune", "export"):
+        if job.stage in (
+            "aem",
+            "train",
+            "iterates",
+            "linearity",
+            "calls",
+            "surrogate",
+            "tune",
+            "export",
+        ):
             assert "test" not in splits_behind(job)
 
 

@@ -9,6 +9,7 @@ from opcorr.version import __version__
 if TYPE_CHECKING:
     from opcorr.acoustics.waves.forward import Acoustics
     from opcorr.api.configs import init
+    from opcorr.api.learning import learn
     from opcorr.api.reconstruction import Reconstruction, reconstruct
     from opcorr.api.simulation import simulate
     from opcorr.corrections.model import Model
@@ -25,6 +26,7 @@ __all__ = [
     "__version__",
     "dot_test",
     "init",
+    "learn",
     "load_model",
     "reconstruct",
     "simulate",
@@ -38,6 +40,7 @@ _HOMES = {
     "Reconstruction": "opcorr.api.reconstruction",
     "dot_test": "opcorr.operators.measures",
     "init": "opcorr.api.configs",
+    "learn": "opcorr.api.learning",
     "load_model": "opcorr.reconstruction.models",
     "reconstruct": "opcorr.api.reconstruction",
     "simulate": "opcorr.api.simulation",

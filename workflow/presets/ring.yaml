@@ -2,7 +2,8 @@
 # stepper, and the cheap one follows travel times, so it misses the reflections.
 name: ring
 datasets: [vessels]
-methods: [accurate, uncorrected, aem, forward_adjoint_recursive, conditioned_recursive]
+methods:
+  [accurate, uncorrected, aem, forward_adjoint_recursive, conditioned_recursive, surrogate, surrogate_aem]
 geometry:
   depth: 32
   lateral: 32

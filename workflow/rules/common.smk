@@ -55,9 +55,25 @@ def fitted_kernel(w):
     return f"<run>/fitted/{base}.zarr" if base in FITTED else []
 
 
+def has_data(w):
+    """Whether the set's files hold the data, so that none are simulated."""
+    return kind(w) in ("measurements", "pairs")
+
+
 def last_rounds_model(w):
     last = int(w.round) - 1
     return f"<set>/train/{w.family}/round-{last}.safetensors" if last >= 0 else []
+
+
+def later_rounds(dataset, family):
+    """Stored pairs leave a surrogate no calls to spend on its iterates."""
+    if FAMILIES[family].from_calls and CONFIG.data.sets[dataset].kind == "pairs":
+        return 0
+    return len(section_for(CONFIG, "training", dataset, family)["horizons"])
+
+
+def training_images(w):
+    return "<set>/data/train.zarr" if has_data(w) else "<set>/phantoms/train.zarr"
 
 
 def iterates_so_far(w):
@@ -68,8 +84,7 @@ def final_model(w):
     """Of the last round for a recursive method, and of round 0 for any other with networks."""
     if not (family := recipe(w).family):
         return []
-    training = section_for(CONFIG, "training", w.get("trained_on", w["dataset"]), family)
-    last = len(training["horizons"]) if recipe(w).recursive else 0
+    last = later_rounds(w.get("trained_on", w["dataset"]), family) if recipe(w).recursive else 0
     return f"{trained(w)}/train/{family}/round-{last}.safetensors"
 
 

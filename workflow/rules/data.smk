@@ -56,10 +56,10 @@ rule media:
 
 
 rule simulate:
-    """Accurate and noisy data for one split of phantoms, or the split's measurements."""
+    """Accurate and noisy data for one split of phantoms, or the data in the split's files."""
     input:
         operators="<run>/operators.zarr",
-        phantoms=branch(lambda w: kind(w) != "measurements", "<set>/phantoms/{split}.zarr"),
+        phantoms=branch(lambda w: not has_data(w), "<set>/phantoms/{split}.zarr"),
         media=media_of("{split}"),
     output:
         directory("<set>/data/{split}.zarr"),
@@ -70,7 +70,7 @@ rule simulate:
     params:
         settings=depends_on(
             branch(
-                lambda w: kind(w) == "measurements",
+                has_data,
                 of_set("kind", "{split}", "path", "variable", "axes", "dt", "t0"),
                 otherwise=["data.noise", "data.finer"],
             ),
@@ -80,9 +80,9 @@ rule simulate:
             ),
             branch(lambda w: kind(w) == "measurements" or w.split == "train", "solver.constraint"),
         ),
-        files=branch(lambda w: kind(w) == "measurements", lambda w: set_hashes(CONFIG, w.dataset)),
+        files=branch(has_data, lambda w: set_hashes(CONFIG, w.dataset)),
         code=branch(
-            lambda w: kind(w) == "measurements",
+            has_data,
             code_of("opcorr.stages.measurements", PAIR.measurements),
         ),
     shell:

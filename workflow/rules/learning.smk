@@ -74,6 +74,72 @@ use rule iterates as iterates_shard with:
         temp(directory("<shard>/iterates/{family}/round-{round}.zarr")),
 
 
+rule linearity:
+    """Find out whether an accurate operator without an adjoint is linear, and how noisy."""
+    input:
+        operators="<run>/operators.zarr",
+        images=training_images,
+    output:
+        directory("<set>/linearity.zarr"),
+    priority: 1
+    threads: RUN.heavy_threads
+    resources:
+        **heavy("linearity"),
+    params:
+        settings=depends_on(of_set("kind", "media")),
+    shell:
+        stage("linearity")
+
+
+rule calls:
+    """One round's share of the surrogate's budget: on images and noise, then on its iterates."""
+    input:
+        operators="<run>/operators.zarr",
+        linearity="<set>/linearity.zarr",
+        validation="<set>/data/validation.zarr",
+        images=training_images,
+        model=last_rounds_model,
+        calls=branch(lambda w: w.round != "0", "<set>/calls/{family}/round-0.zarr"),
+    output:
+        directory("<set>/calls/{family,surrogate}/round-{round}.zarr"),
+    priority: 1
+    threads: RUN.heavy_threads
+    resources:
+        **heavy("calls"),
+    params:
+        settings=depends_on(
+            of_set("kind"), "training.accurate_calls", "training.horizons", "solver.constraint"
+        ),
+        later_rounds=lambda w: later_rounds(w.dataset, w.family),
+    shell:
+        stage("calls")
+
+
+use rule calls as calls_shard with:
+    output:
+        temp(directory("<shard>/calls/{family,surrogate}/round-{round}.zarr")),
+
+
+rule surrogate:
+    """One round: start from the last round's surrogate, and fit all the calls so far."""
+    input:
+        operators="<run>/operators.zarr",
+        linearity="<set>/linearity.zarr",
+        validation="<set>/data/validation.zarr",
+        model=last_rounds_model,
+        calls=lambda w: [f"<set>/calls/{w.family}/round-{n}.zarr" for n in range(int(w.round) + 1)],
+    output:
+        "<set>/train/{family,surrogate}/round-{round}.safetensors",
+    priority: 1
+    threads: RUN.heavy_threads
+    resources:
+        **heavy("surrogate"),
+    params:
+        settings=depends_on("training.accurate_calls"),
+    shell:
+        stage("surrogate")
+
+
 rule aem:
     """The mean and covariance of a method's model error over the training images."""
     input:

@@ -111,10 +111,10 @@ def _data(config: Config) -> Iterator[str]:
         if (dataset.kind in GENERATORS) == (dataset.path is not None):
             need = "takes no" if dataset.path else "needs a"
             yield f"data.sets.{name}.path: a set of kind {dataset.kind} {need} path"
-        if dataset.media and dataset.kind == "measurements":
+        if dataset.media and dataset.kind in ("measurements", "pairs"):
             yield (
-                f"data.sets.{name}.media: measurements cannot be matched with media; list them "
-                "under scans"
+                f"data.sets.{name}.media: {dataset.kind} cannot be matched with media; list "
+                "measured files under scans"
             )
         if name not in config.datasets:
             continue

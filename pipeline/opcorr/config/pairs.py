@@ -107,8 +107,10 @@ class Custom(PairKind):
 
     def conflicts(self, config: Config) -> Iterator[str]:
         yield from super().conflicts(config)
+        sets = (config.data.sets.get(name) for name in config.datasets)
+        calls_it = any(dataset and dataset.kind != "pairs" for dataset in sets)
         for key in ("accurate", "approximate"):
-            if getattr(config.operators, key) in (None, "auto"):
+            if getattr(config.operators, key) in (None, "auto") and (key != "accurate" or calls_it):
                 yield f"operators.{key}: a custom pair needs module:factory or a matrix file here"
         for name, dataset in config.data.sets.items():
             if dataset.media and dataset.media.path is None:

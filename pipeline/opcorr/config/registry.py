@@ -20,6 +20,7 @@ class Family:
     base: Base = "approximate"
     channels: tuple[int, ...] = ()  # for `network.channels: null`, if not the U-Net's own
     unaided: bool = False
+    from_calls: bool = False  # fitted to a budget of forward calls, by rules of its own
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,10 @@ class Recipe:
         return not (self.is_accurate or self.is_finished)
 
     @property
+    def from_calls(self) -> bool:
+        return self.family is not None and FAMILIES[self.family].from_calls
+
+    @property
     def learns(self) -> bool:
         return bool(self.family or self.aem or self.base in FITTED)
 
@@ -69,10 +74,11 @@ PAIRS = {
     "custom": PairEntry("opcorr.operators.external:custom_pair", "opcorr.config.pairs:Custom"),
 }
 
-FILE_KINDS = ("images", "arrays", "measurements")  # of data sets, besides the generators
+FILE_KINDS = ("images", "arrays", "pairs", "measurements")  # of data sets, besides the generators
 GENERATORS = {
     "balls": "opcorr.phantoms.balls:ball",
     "vessels": "opcorr.phantoms.vessels:vessel_image",
+    "ellipses": "opcorr.phantoms.balls:ellipses",
 }
 
 FAMILIES = {
@@ -85,6 +91,7 @@ FAMILIES = {
     "medium": Family(
         "opcorr.acoustics.waves.medium_correction:MediumCorrection", "travel_time", (16,)
     ),
+    "surrogate": Family("opcorr.corrections.surrogate:surrogate", from_calls=True),
 }
 
 METHODS = {
@@ -108,6 +115,8 @@ METHODS = {
     "travel_time": Recipe("travel_time"),
     "travel_time_aem": Recipe("travel_time", aem=True),
     "medium_recursive": Recipe("travel_time", family="medium", recursive=True),
+    "surrogate": Recipe(family="surrogate", recursive=True),
+    "surrogate_aem": Recipe(family="surrogate", recursive=True, aem=True),
 }
 METHODS |= {
     f"{name}_plus_accurate": replace(recipe, refined=True)

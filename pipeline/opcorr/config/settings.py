@@ -30,6 +30,7 @@ from opcorr.config.options import ReconstructOptions
 from opcorr.config.registry import FILE_KINDS, GENERATORS, METHODS, PAIRS
 
 MAX_IMAGES = 1_000_000
+MAX_BUDGET = 8192  # a surrogate is fitted with all of its calls in memory
 
 Side = Annotated[Whole, Field(ge=4, le=MAX_SIDE)]
 Seed = Annotated[Whole, Field(ge=0, lt=2**32)]
@@ -104,7 +105,7 @@ class Media(Section):
 class DataSet(Section):
     kind: Annotated[str, AfterValidator(known_name(GENERATORS, FILE_KINDS))] = setting(
         "images",
-        "balls, vessels, images (to tile), arrays (as they are) or measurements (no truth).",
+        "balls, vessels, ellipses; or your images, arrays, pairs or measurements.",
     )
     train: Whole = setting(2760, "Training items, at most, before turning.", ge=2, le=MAX_IMAGES)
     validation: Whole = setting(32, "Items that choose lambda and the stop.", ge=1, le=MAX_IMAGES)
@@ -177,6 +178,12 @@ class Training(Section):
         [60, 200],
         "Solver steps that each recursive round looks ahead; one entry a round.",
         max_length=200,
+    )
+    accurate_calls: Whole = setting(
+        256,
+        "All the forward calls that surrogate may make, over all of its rounds.",
+        ge=16,
+        le=MAX_BUDGET,
     )
     start_from: str | None = setting(
         None, "A shipped model or a model file, whose weights round 0 starts from."
@@ -321,6 +328,7 @@ class Config(Section):
             "forward_adjoint",
             "forward_adjoint_recursive",
             "conditioned_recursive",
+            "surrogate",
         ],
         "The methods to compare; see docs/methods.md.",
         min_length=1,

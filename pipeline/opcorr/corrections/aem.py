@@ -53,7 +53,7 @@ class ErrorModel(Method):
     """B* sigma^2 (Gamma + sigma^2 I)^-1 (Bx - y + eta), where B is the wrapped method."""
 
     def __init__(self, inner: Method, statistics: Mapping[str, Tensor], sigma: float) -> None:
-        self.inner = inner
+        self.inner, self.is_homogeneous = inner, inner.is_homogeneous
         self.mean, self.basis = statistics["mean"], statistics["basis"]
         self.rest = sigma**2 / (statistics["floor"] + sigma**2)
         self.change = sigma**2 / (statistics["variance"] + sigma**2) - self.rest

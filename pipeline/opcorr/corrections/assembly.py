@@ -18,7 +18,7 @@ from opcorr.solvers.method import Linear, Method
 
 @dataclass(frozen=True)
 class Parts:
-    """What was learned: tensors under `weights/`, `fitted/` and `aem/`, and how to use them."""
+    """Tensors under `weights/`, `surrogate/`, `fitted/` and `aem/`, and their use."""
 
     tensors: Mapping[str, Tensor]
     accurate_norm: float
@@ -45,7 +45,11 @@ def networks(family: str, approximate: Operator, parts: Parts) -> Learned:
 def assemble(recipe: Recipe, approximate: Operator, parts: Parts, noise_factor: float) -> Method:
     """`approximate` is the pair's cheap operator for the recipe's base."""
     method: Method
-    if recipe.family:
+    if recipe.family and recipe.from_calls:
+        method = resolve(FAMILIES[recipe.family].code)(
+            approximate, under("surrogate", parts.tensors)
+        )
+    elif recipe.family:
         method = networks(recipe.family, approximate, parts).ready()
     else:
         base = _base(recipe.base, approximate, parts)

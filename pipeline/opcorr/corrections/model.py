@@ -1,7 +1,9 @@
 """Reconstruction from Python: a trained model, or a plain operator."""
 
+import logging
 from collections.abc import Callable, Iterator
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
@@ -9,19 +11,24 @@ import torch
 from torch import Tensor
 
 from opcorr.errors import InputError
+from opcorr.evaluation.fit import Fit, noise_sigma
 from opcorr.evaluation.trust import Check, check
 from opcorr.io.entries import complex_refusal
-from opcorr.io.schemas import ValidationRanges
+from opcorr.io.schemas import Export, ValidationRanges
+from opcorr.io.tensor_files import Tensors, save_tensors
 from opcorr.operators.base import Operator
-from opcorr.operators.spaces import Space, in_double, in_single, peaks, per_item, scales
+from opcorr.operators.spaces import Space, in_double, in_single, norms, peaks, per_item, scales
 from opcorr.solvers.descent import Descent, probe_peak, start_image
-from opcorr.solvers.method import Method
+from opcorr.solvers.method import Linear, Method
 from opcorr.solvers.refinement import MIN_CALLS, refine
 from opcorr.solvers.regularisers import Regulariser
 
 if TYPE_CHECKING:
     from deepinv.physics import Physics
+    from scipy.sparse.linalg import LinearOperator
 
+
+log = logging.getLogger(__name__)
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 BATCH = 16
@@ -60,9 +67,9 @@ class Model:
     Its functions take one item or a stack, as NumPy or torch, and answer in kind.
     """
 
-    method: Method
-    approximate: Operator
-    accurate: Operator | None
+    method: Method = field(repr=False)
+    approximate: Operator = field(repr=False)
+    accurate: Operator | None = field(repr=False)
     descent: Descent
     weight: float
     steps: int
@@ -73,6 +80,12 @@ class Model:
     refining_weight: float | None = None  # for accurate calls
     tolerated: float = 0.25  # as in `Opening`
     is_out_of_range: bool = False  # of the operators it learned from
+    stored: tuple[Export, Tensors] | None = field(default=None, repr=False)  # as its file has it
+
+    @property
+    def forward_error(self) -> float | None:
+        """A surrogate's relative error on calls that it was not fitted to."""
+        return self.stored[0].forward_error if self.stored else None
 
     def _batch(self, values: np.ndarray | Tensor, space: Space) -> Tensor:
         if not isinstance(values, Tensor):
@@ -126,7 +139,7 @@ class Model:
     def opening(self, data: Tensor, rescale: bool = True) -> Opening:
         """`data` are in double precision, and in any unit."""
         unit = torch.ones_like(peaks(data))
-        if rescale:
+        if rescale and self.method.is_homogeneous:
             y = in_single(data / (unit := scales(data)))
             peak = probe_peak(self.descent, self.method, y, self.start(y), self.weight, self.steps)
             unit = unit * per_item(peak, y) / ((self.familiar and self.familiar["peak"]) or 1.0)
@@ -163,6 +176,24 @@ class Model:
                 x = refine(descent, self.accurate, self.method.linear, y, x, used, accurate_calls)
             yield Solution(x * per_item(has_signal, x), opening._replace(weight=used))
 
+    @torch.no_grad()
+    def _doubt(self, solutions: list[Solution], data: Tensor) -> None:
+        fits = []
+        for (x, opening), frames in zip(solutions, data.split(BATCH), strict=True):
+            y = frames / opening.unit
+            for record, missed in zip(
+                y.numpy(force=True), norms(self.method.predict(x) - y), strict=True
+            ):
+                if size := float(np.linalg.norm(record)):
+                    noise = noise_sigma(record.reshape(-1, record.shape[-1])) * record.size**0.5
+                    fits.append(Fit(float(missed) / size, noise / size, opening.tolerated))
+        if residuals := [fit.residual for fit in fits if fit.doubtful]:
+            log.warning(
+                "warning: %d image(s) do not explain their data, with residuals up to %.2f.",
+                len(residuals),
+                max(residuals),
+            )
+
     def reconstruct(
         self,
         data: Array,
@@ -179,6 +210,7 @@ class Model:
         was tuned on and then scaled back, so the data's unit does not matter. Each frame is then
         refined with at most `accurate_calls` applications of A or A*.
         """
+        is_as_tuned = steps is None and weight is None and regulariser is None
         steps = self.steps if steps is None else steps
         if not 0 <= (weight or 0) < np.inf or steps < 0:
             raise InputError(
@@ -195,7 +227,10 @@ class Model:
             accurate_calls=accurate_calls,
             rescale=rescale,
         )
-        images = torch.cat([in_single(solution.images) for solution in solved])
+        solutions = list(solved)
+        if is_as_tuned:
+            self._doubt(solutions, self._data(data))
+        images = torch.cat([in_single(solution.images) for solution in solutions])
         return _like(data, images, len(self.approximate.data_shape))
 
     @torch.no_grad()
@@ -212,10 +247,25 @@ class Model:
             checks += check(self.method, self.accurate, *scaled, self.familiar)
         return [replace(c, unfamiliar=c.unfamiliar or self.is_out_of_range) for c in checks]
 
+    def save(self, path: str | Path) -> None:
+        """Write a file for `load_model`. The operators are code, and are not in it."""
+        if self.stored is None:
+            raise InputError("only a model from load_model or learn can be saved")
+        record = self.stored[0].model_dump(mode="json", by_alias=True)
+        save_tensors(Path(path), self.stored[1], record | {"kind": "export"})
+
+    def as_scipy(self) -> "LinearOperator":
+        """A linear method's stand-in for A, on flattened NumPy vectors."""
+        if not isinstance(self.method, Linear):
+            raise InputError(
+                "this model is not linear; give predict and gradient to scipy.optimize"
+            )
+        return (self.data_unit * self.method.operator).as_scipy()
+
     def as_deepinv(self) -> "Physics":
         """The correction as a deepinv `Physics` on [batch, 1, *image_shape]."""
         try:
             from opcorr.corrections.deepinv_adapter import CorrectedPhysics
         except ImportError as error:
             raise InputError(f"this needs the extra opcorr[deepinv]: {error}") from error
-        return CorrectedPhysics(self.method)
+        return CorrectedPhysics(self.method, self.data_unit)

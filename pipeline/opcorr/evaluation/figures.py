@@ -178,8 +178,10 @@ def _suit_errors(panel: Axes, results: Results) -> None:
 
 
 def convergence(results: Results) -> Figure:
-    figure, panels = _panels(len(CURVES) + 1, 3)
-    for panel, (name, (label, scale)) in zip(panels, CURVES.items(), strict=False):
+    is_bare = all(result.found.no_diagnostics for result in results.values())
+    curves = list(CURVES.items())[: 1 if is_bare else None]
+    figure, panels = _panels(len(curves) + 1, 3)
+    for panel, (name, (label, scale)) in zip(panels, curves, strict=False):
         for method, result in _with_own_steps(results).items():
             if method in EXACT and name.endswith("_error"):
                 continue
@@ -249,7 +251,7 @@ def training_curves(histories: Mapping[str, np.ndarray]) -> Figure:
                     [part.mean() for part in bins],
                     means,
                     f"C{column - 1}",
-                    label=None if number else label,
+                    label=None if number or np.isnan(means[0]) else label,
                 )
             panel.axvline(steps[0], color="grey", lw=0.5)
         panel.set(xlabel="optimiser step; a line starts each round", title=family, yscale="log")

@@ -10,6 +10,9 @@ CLEARLY_FASTER = 2
 NOTES = {
     "aids": "Aided by {}",
     "at_limit": "At the limit of the search, so perhaps not best, in {}",
+    "left_out": "Left out, as {}",
+    "no_diagnostics": "No alignment or error curves of the operators, as {}",
+    "doubts": "warning: {}. Methods",
 }
 
 
@@ -63,10 +66,10 @@ def _named(group: pd.DataFrame, rows: pd.DataFrame) -> Iterator[str]:
 
 
 def notes(rows: pd.DataFrame) -> list[str]:
-    """Which rows are aided, and which have a tuned value at the edge of what was tried."""
+    """Which rows are aided, at the edge of what was tuned, left out or in doubt."""
     return [
         f"{NOTES[column].format(value)}: {', '.join(_named(group, rows))}."
-        for column in rows.columns.intersection(list(NOTES))  # an older summary has neither
+        for column in rows.columns.intersection(list(NOTES))  # an older summary lacks some
         for value, group in rows.groupby(column, sort=False)
     ]
 

@@ -64,7 +64,7 @@ def _data_set(study: Study, name: str) -> dict[str, Any]:
         "notes": headline.notes(rows),
         "seeds": table_of(seeds) if rows["seed"].nunique() > 1 else None,
         "views": VIEWS if study.has_other_views else None,
-        "unlabelled": (rows["truth"] != "phantom").any(),
+        "unlabelled": (rows["truth"].dropna() != "phantom").any(),
         "figures": [(caption, _embedded(path)) for caption, path in paths.items() if path.exists()],
     }
 

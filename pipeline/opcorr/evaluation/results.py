@@ -39,13 +39,17 @@ class Result:
             return np.empty(0)
         return np.asarray(self.scores.read("error_by_step").mean(axis=0))
 
-    def seconds_to_reach(self, error: float) -> float:
-        """If it stops as soon as the mean error is that low. Closing accurate calls all count."""
+    def steps_to_reach(self, error: float) -> float:
+        """If it stops as soon as the mean error is that low."""
         if not len(errors := self.error_by_step) or math.isnan(error):
             return math.nan
-        spared = len(errors) - 1 - next(iter(np.flatnonzero(errors <= error)), len(errors) - 1)
+        return float(next(iter(np.flatnonzero(errors <= error)), len(errors) - 1))
+
+    def seconds_to_reach(self, error: float) -> float:
+        """Closing accurate calls all count."""
+        spared = len(self.error_by_step) - 1 - self.steps_to_reach(error)
         is_finished = METHODS[self.found.settings.method].is_finished
-        return self.seconds - int(spared) * self.timed("step") * (not is_finished)
+        return self.seconds - spared * self.timed("step") * (not is_finished)
 
     @property
     def label(self) -> str:

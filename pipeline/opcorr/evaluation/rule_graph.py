@@ -6,8 +6,8 @@ from html import escape
 
 Link = tuple[str, str]
 CELL_WIDTH, CELL_HEIGHT, BOX_WIDTH, BOX_HEIGHT = 124, 56, 96, 26
-# This closes the loop of the rounds, and is drawn sideways.
-RETURNS = {("iterates", "train")}
+# These close the loops of the rounds, and are drawn sideways.
+RETURNS = {("iterates", "train"), ("calls", "surrogate")}
 
 
 def _essential(links: set[Link]) -> tuple[dict[str, int], set[Link]]:

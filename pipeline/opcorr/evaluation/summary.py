@@ -1,7 +1,7 @@
 """The summary table."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -40,11 +40,16 @@ def error_text(error: float) -> str:
 
 def _at_equal_error(result: "Result", accurate: "Result | None") -> dict[str, float]:
     """The better of the two stops as soon as it matches the other."""
-    own = theirs = math.nan
+    own = theirs = calls = math.nan
     if accurate is not None and accurate is not result:
         error = float(np.max([result.mean("rel_l2"), accurate.mean("rel_l2")]))
         own, theirs = result.seconds_to_reach(error), accurate.seconds_to_reach(error)
-    return {"seconds_to_match": own, "accurate_seconds_to_match": theirs}
+        calls = 2 * accurate.steps_to_reach(error)
+    return {
+        "seconds_to_match": own,
+        "accurate_seconds_to_match": theirs,
+        "accurate_calls_to_match": calls,
+    }
 
 
 def _row(result: "Result", accurate: "Result | None") -> dict[str, Any]:
@@ -71,6 +76,11 @@ def _row(result: "Result", accurate: "Result | None") -> dict[str, Any]:
         "at_limit": ", ".join(found.chosen.at_limit),
         "setup_seconds": result.timed("setup"),
         **_at_equal_error(result, accurate),
+        "forward_error": result.mean("test_forward_error")
+        if "test_forward_error" in result.scores
+        else math.nan,
+        "doubts": "; ".join(found.chosen.doubts),
+        "no_diagnostics": found.no_diagnostics,
     }
 
 
@@ -80,7 +90,10 @@ def _of_method(table: pd.DataFrame, method: str, column: str) -> pd.Series:
     return table[["dataset", "seed"]].merge(baseline, how="left")[column].astype(float)
 
 
-def summarise(results: Iterable["Result"]) -> pd.DataFrame:
+def summarise(
+    results: Iterable["Result"], left_out: Iterable[Mapping[str, Any]] = ()
+) -> pd.DataFrame:
+    """`left_out` are the records of rows that could not be made."""
     where = {
         result: (result.found.settings.dataset, result.found.settings.seed) for result in results
     }
@@ -93,12 +106,22 @@ def summarise(results: Iterable["Result"]) -> pd.DataFrame:
     saved = table["accurate_seconds_to_match"] - table["seconds_to_match"]
     pays = (saved > 0) & (table["training_seconds"] > 0) & (table["status"] == "ok")
     table["break_even_images"] = np.ceil(table["training_seconds"] / saved.where(pays))
-    return table
+    spared = table["accurate_calls_to_match"] - table["accurate_calls_per_image"]
+    pays = (spared > 0) & (table["accurate_calls_training"] > 0) & (table["status"] == "ok")
+    table["break_even_images_by_calls"] = np.ceil(
+        table["accurate_calls_training"] / spared.where(pays)
+    )
+    missing = [
+        {key: record["settings"][key] for key in (*IDENTITY[:-1], "seed")}
+        | {"status": "left out", "left_out": record["left_out"]}
+        for record in left_out
+    ]
+    return pd.concat([table.assign(left_out=""), pd.DataFrame(missing)], ignore_index=True)
 
 
 def over_seeds(table: pd.DataFrame) -> pd.DataFrame:
     """Each result's mean and standard deviation over the seeds that did not diverge."""
-    groups = table.groupby(IDENTITY, sort=False)
+    groups = table[table["status"] != "left out"].groupby(IDENTITY, sort=False)
     statistics = groups[[*SCORES, "gap_closed"]].agg(["mean", "std"])
     statistics.columns = ["_".join(pair) for pair in statistics.columns]
     return statistics.assign(

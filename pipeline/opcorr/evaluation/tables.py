@@ -31,6 +31,7 @@ COLUMNS = {
     "rel_l2_std": Column("± s.d.", error_text),
     "gap_closed": Column("gap closed", "{:.0%}".format),
     "gap_closed_mean": Column("mean gap closed", "{:.0%}".format),
+    "forward_error": Column("forward error", error_text),
     "psnr": Column("PSNR", "{:.1f}".format),
     "ssim": Column("SSIM", "{:.2f}".format),
     "min_alignment": Column("least alignment", "{:.2f}".format),
@@ -47,7 +48,8 @@ COLUMNS = {
     "accurate_calls_per_image": Column("accurate calls an image"),
     "accurate_calls_training": Column("accurate calls in training"),
     "training_seconds": Column("training s"),
-    "break_even_images": Column("pays after images"),
+    "break_even_images": Column("pays after images, in seconds"),
+    "break_even_images_by_calls": Column("in accurate calls"),
     "stored_mb": Column("stored MB"),
 }
 ALWAYS = ("method", "rel_l2", "rel_l2_mean")

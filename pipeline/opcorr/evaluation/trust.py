@@ -1,10 +1,13 @@
 """How far a method is from the accurate operator, and whether that is usual for it."""
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from opcorr.errors import Unavailable
 from opcorr.evaluation.metrics import TINY, cosine, relative_error
 from opcorr.io.schemas import Chosen, ValidationRanges
 from opcorr.operators.base import Operator
@@ -49,22 +52,25 @@ def diagnose(
 @dataclass(frozen=True)
 class Check:
     residual: float  # |Ax - y| / |y|
-    alignment: float  # the cosine between the method's gradient and the accurate one
+    alignment: float  # the cosine between the method's gradient and A's; NaN if A has none
     unfamiliar: bool = False
 
 
 @torch.no_grad()
 def check(
     method: Method,
-    accurate: Operator,
+    accurate: Operator | None,
     x: Tensor,
     y: Tensor,
     familiar: ValidationRanges | None = None,
 ) -> list[Check]:
-    """One accurate gradient an image."""
-    exact = accurate.forward(x)
+    """One accurate gradient an image. Without A, the method judges its own residual."""
+    exact = accurate.forward(x) if accurate else method.predict(x)
     residuals = relative_error(exact, y).tolist()
-    alignments = cosine(method.gradient(x, y), accurate.adjoint(exact - y)).tolist()
+    alignments = [math.nan] * len(x)
+    with suppress(Unavailable):
+        if accurate:
+            alignments = cosine(method.gradient(x, y), accurate.pull_back(x, exact - y)).tolist()
     return [
         Check(
             residual,
@@ -72,7 +78,7 @@ def check(
             familiar is not None
             and not (
                 residual <= RESIDUAL_MARGIN * familiar["residual"]
-                and alignment >= familiar["alignment"] - ALIGNMENT_MARGIN
+                and not alignment < familiar["alignment"] - ALIGNMENT_MARGIN
             ),
         )
         for residual, alignment in zip(residuals, alignments, strict=True)
@@ -82,7 +88,7 @@ def check(
 def validation_ranges(
     descent: Descent,
     method: Method,
-    accurate: Operator,
+    accurate: Operator | None,
     y: Tensor,
     start: Tensor,
     x: Tensor,
@@ -92,5 +98,6 @@ def validation_ranges(
     checks = check(method, accurate, x, y)
     peak = probe_peak(descent, method, y, start, chosen.weight, chosen.steps).median()
     ranges = [max(c.residual for c in checks), min(c.alignment for c in checks), float(peak)]
+    ranges[1] = ranges[1] if accurate else -1.0
     finite = torch.tensor(ranges).nan_to_num(0.0, 0.0, 0.0).tolist()
     return ValidationRanges(residual=finite[0], alignment=finite[1], peak=finite[2])

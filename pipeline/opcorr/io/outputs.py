@@ -71,8 +71,8 @@ def check_format(path: Path, result: Labelled) -> None:
     axes = {".csv": (1, 2), ".tif": (2, 3), ".tiff": (2, 3)}.get(path.suffix.lower())
     if axes and (len(result.coordinates) not in axes or result.dtype != "<f4"):
         raise InputError(
-            f"{path}: this format holds real arrays of {axes[0]} or {axes[1]} axes, but the image is "
-            f"{np.dtype(result.dtype)} with {len(result.coordinates)}; use .npy"
+            f"{path}: this format holds real arrays of {axes[0]} or {axes[1]} axes, but the "
+            f"image is {np.dtype(result.dtype)} with {len(result.coordinates)}; use .npy"
         )
 
 

@@ -1,6 +1,6 @@
 """What stored files record: the findings of stages, for later ones and for `load_model`."""
 
-from typing import Literal
+from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 from typing_extensions import TypedDict
@@ -11,6 +11,7 @@ from opcorr.config.registry import Recipe
 from opcorr.config.settings import Network, Solver
 
 Precision = Literal["auto", "float32", "bfloat16"]
+POOR, NEGLIGIBLE = 0.25, 0.002  # as shares of Ã's error, and of the data
 
 
 class Findings(BaseModel):
@@ -27,10 +28,35 @@ class Calibration(Findings):
     data_shape: Shape
     complex_data: bool = False
     data_unit: float = 1.0
+    signature: list[float] = []  # of the cheap operator
 
 
 class Simulation(Findings):
     truth: Literal["phantom", "accurate reconstruction"]
+
+
+class Behaviour(Findings):
+    """Of the accurate operator."""
+
+    is_linear: bool | None  # None where it cannot be called to find out
+    noise: float = 0.0  # by how much of their norm its data vary from one call to the next
+    calls: int = 0  # that finding out took
+
+
+class ForwardErrors(Findings):
+    """Relative, on calls that no weight was fitted to."""
+
+    corrected: float
+    uncorrected: float
+
+    @property
+    def doubt(self) -> str | None:
+        if self.corrected <= max(POOR * self.uncorrected, NEGLIGIBLE):
+            return None
+        return (
+            f"the surrogate is poor: it misses held-out calls by {self.corrected:.1%}, where Ã "
+            f"misses them by {self.uncorrected:.1%}. More calls may help"
+        )
 
 
 class NetworkSettings(Findings):
@@ -45,6 +71,18 @@ class Aided(Findings):
 class Training(Aided):
     settings: NetworkSettings
     done: int  # optimiser steps
+
+
+class SurrogateTraining(Training):
+    errors: ForwardErrors
+    held_out: int  # validation images, which it also is tuned on
+    calls: int  # all that it needed, with those
+
+
+class LeftOut(Findings):
+    """In place of an output that needs what the accurate operator lacks."""
+
+    left_out: str  # the reason
 
 
 class MethodSettings(Findings):
@@ -62,6 +100,7 @@ class Chosen(Findings):
     finish_lambda: float = 0.0
     diverged: bool = False
     at_limit: tuple[str, ...] = ()  # the values that might be better beyond what was tried
+    doubts: tuple[str, ...] = ()
 
 
 class ValidationRanges(TypedDict):
@@ -76,6 +115,12 @@ class Tuning(Findings):
     settings: MethodSettings
     chosen: Chosen
     familiar: ValidationRanges
+    slope: float | None = None  # the norm of a nonlinear A's derivative, where it is needed
+    forward_error: float | None = None  # of a surrogate, on its held-out calls
+
+    def with_doubts(self, *doubts: str | None) -> Self:
+        found = (*self.chosen.doubts, *filter(None, doubts))
+        return self.model_copy(update={"chosen": self.chosen.model_copy(update={"doubts": found})})
 
 
 class MediaFacts(Findings):
@@ -92,6 +137,7 @@ class Export(Tuning, NetworkSettings):
     data_shape: Shape
     complex_data: bool = False
     data_unit: float = 1.0
+    signature: list[float] = []
     media: MediaFacts | None = None  # if it was trained over many
 
     @property
@@ -115,6 +161,7 @@ class Evaluation(Aided):
     followed_images: int | None = None  # the first so many have curves; None is all
     solver: str
     truth: str
+    no_diagnostics: str = ""  # the reason, if there is one
     accurate_calls_per_image: int
     accurate_calls_training: int
     training_seconds: float

@@ -19,7 +19,8 @@ from opcorr.io.schemas import Calibration
 def _count(entry: Entry, shape: Shape) -> int | None:
     """How many items of that shape it holds. Axes of length 1 do not matter, as in MATLAB."""
     own, wanted = ([size for size in sizes if size != 1] for sizes in (entry.shape, shape))
-    return 1 if own == wanted else own[0] if own and own[1:] == wanted else None
+    forms = (wanted, [math.prod(shape)])  # an item may come flat
+    return 1 if own in forms else own[0] if own[1:] in forms else None
 
 
 def open_stack(source: Path | np.ndarray, shape: Shape, variable: str | None = None) -> Frames:

@@ -50,6 +50,10 @@ class Operator(nn.Module, ABC):
     def adjoint(self, y: Tensor) -> Tensor:
         """Return A* y."""
 
+    def pull_back(self, x: Tensor, y: Tensor) -> Tensor:
+        """The adjoint of the derivative at x. Only a user's simulator is not its own derivative."""
+        return self.adjoint(y)
+
     def __matmul__(self, other: "Operator") -> "Operator":
         return Product(self, other) if isinstance(other, Operator) else NotImplemented
 
@@ -192,6 +196,9 @@ class Product(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.adjoint(y))
+
+    def pull_back(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.inner.pull_back(x, self.outer.adjoint(y))
 
 
 class Sum(Operator):

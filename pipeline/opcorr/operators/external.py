@@ -3,11 +3,10 @@
 import inspect
 import math
 import sys
-import traceback
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import lru_cache, partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -22,7 +21,16 @@ from opcorr.config.references import is_matrix_file, module_source, split_factor
 from opcorr.errors import InputError
 from opcorr.io.stacks import read_matrix
 from opcorr.operators.base import Diagonal, Operator, is_built_in
-from opcorr.operators.calling import UserOperator, as_tensor
+from opcorr.operators.calling import (
+    SAME_DATA,
+    Expected,
+    Map,
+    Simulator,
+    UserOperator,
+    as_tensor,
+    blaming,
+    has_adjoint,
+)
 from opcorr.operators.matrix import MatrixOperator
 from opcorr.operators.pairs import Pair
 from opcorr.operators.spaces import Space, as_space, in_double, in_single, probe
@@ -30,19 +38,6 @@ from opcorr.operators.spaces import Space, as_space, in_double, in_single, probe
 # Squares of A*A x leave float32's range when the operator's gain is beyond this, or its inverse.
 MAX_GAIN = 1e9
 OFFERED_BY = {"medium": "a data set with media", "finer": "data.finer"}
-
-
-@contextmanager
-def blaming(name: str) -> Iterator[None]:
-    """Report a failure in a user's code by its key and line."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error
-    except Exception as error:
-        frame = traceback.extract_tb(error.__traceback__)[-1]
-        place = f"{Path(frame.filename).name}, line {frame.lineno}"
-        raise InputError(f"{name}: {type(error).__name__}: {error} ({place})") from error
 
 
 def _matrix_entries(matrix: Any) -> Tensor:
@@ -69,26 +64,50 @@ def _data_shape(natural: Shape, wanted: Shape | None, as_rows: bool) -> Shape:
     return tuple(wanted or natural)
 
 
-def as_operator(
-    source: Any, images: Space | Shape, data_shape: Shape | None = None, as_rows: bool = False
-) -> Operator:
-    """An Operator from an Operator, a (forward, adjoint) pair, a LinearOperator or a matrix.
+def _simulator_functions(source: Any) -> tuple[Map | None, Map | None] | None:
+    """The function and any vjp, if this is no linear operator with an adjoint."""
+    if isinstance(source, tuple | list) and len(source) == 2 and callable(source[0]):
+        if source[1] is None or _takes_two(source[1]):
+            return source[0], source[1]
+    elif hasattr(source, "vjp"):
+        return getattr(source, "forward", source), source.vjp
+    elif source is None or (
+        callable(source) and not isinstance(source, Operator) and not hasattr(source, "shape")
+    ):
+        return source, None
+    return None
 
-    With `as_rows`, data of no given shape are laid out as rows of their last axis.
-    """
-    images, layout = as_space(images), partial(_data_shape, wanted=data_shape, as_rows=as_rows)
+
+def _takes_two(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return callable(function)
+    except ValueError:  # a compiled function may have no signature
+        pass
+    return False
+
+
+def _as_expected(source: Any, expected: Expected) -> Operator:
+    images, layout = expected.images, expected.layout
+    if functions := _simulator_functions(source):
+        if expected.data is None:
+            raise InputError(
+                "the cheap operator must be linear, and come with its adjoint: (forward, adjoint)"
+            )
+        return Simulator(*functions, expected)
     if isinstance(source, Operator):
         if tuple(source.image_shape) != images.shape:
             raise InputError(f"it takes images of shape {source.image_shape}, not {images.shape}")
         fits = source.image_space.is_complex == images.is_complex
         if fits and is_built_in(source) and layout(source.data_shape) == source.data_shape:
             return source
-        return UserOperator(source, images, layout)
+        return UserOperator(source, expected)
     if isinstance(source, tuple | list) and len(source) == 2 and all(map(callable, source)):
-        return UserOperator(source, images, layout)
+        return UserOperator(source, expected)
     if len(getattr(source, "shape", ())) != 2:
         raise InputError(
-            "expected a (forward, adjoint) pair, a LinearOperator, a matrix or an "
+            "expected a function, a (forward, adjoint) pair, a LinearOperator, a matrix or an "
             f"opcorr.Operator, got {type(source).__name__}"
         )
     if source.shape[1] != images.size:
@@ -99,10 +118,39 @@ def as_operator(
     data_shape = layout(tuple(getattr(source, "dimsd", source.shape[:1])))
     if hasattr(source, "rmatvec"):
         maps = (lambda x: source.matvec(x.ravel()), lambda y: source.rmatvec(y.ravel()))
-        return UserOperator(maps, images, lambda _: data_shape)
+        return UserOperator(maps, replace(expected, layout=lambda _: data_shape))
     entries = _matrix_entries(source)
     data = Space(data_shape, images.is_complex or entries.is_complex())
     return MatrixOperator(entries, images, data)
+
+
+def as_operator(
+    source: Any,
+    images: Space | Shape,
+    data_shape: Shape | None = None,
+    *,
+    as_rows: bool = False,
+    name: str = "the operator",
+    like: Operator | None = None,
+) -> Operator:
+    """An Operator from anything that a factory may return.
+
+    With `as_rows`, data of no given shape are laid out as rows of their last axis. The accurate
+    operator is `like` the cheap one, and is not called here.
+    """
+    layout = partial(_data_shape, wanted=data_shape, as_rows=as_rows)
+    with blaming(name):
+        operator = _as_expected(
+            source, Expected(name, as_space(images), layout, like.data_space if like else None)
+        )
+        if like and str(operator.data_space) != str(like.data_space):
+            raise InputError(
+                f"it gives {operator.data_space} data, where {like.data_space} are expected. "
+                f"{SAME_DATA}"
+            )
+    if not like:
+        operator.adjoint(operator.forward(probe(operator.image_space, operator.device)))
+    return operator
 
 
 def _factory(reference: str) -> Callable[..., Any]:
@@ -140,64 +188,50 @@ def data_unit(approximate: Operator) -> float:
 
 
 def in_unit(operator: Operator, unit: float) -> Operator:
-    if unit == 1:
-        return operator
+    if unit == 1 or not has_adjoint(operator):
+        return operator if unit == 1 else 1 / unit * operator
     return unit**-0.5 * operator @ Diagonal(operator.image_space, unit**-0.5)
 
 
+@lru_cache(maxsize=2)
+def _matrix_file(path: Path, _stamp: int) -> Any:
+    """Each medium builds the pair again."""
+    return read_matrix(path)
+
+
 def _operator(
-    key: str, settings: PairSettings, matrices: Mapping[str, Any], offers: Mapping[str, Any]
+    key: str, settings: PairSettings, offers: Mapping[str, Any], like: Operator | None = None
 ) -> Operator:
     """The accurate operator has to take all `offers`; a cheap one may ignore them."""
-    reference, needed = getattr(settings, key), list(offers) if key == "accurate" else []
-    with blaming(f"operators.{key} ({reference})"):
-        if not is_matrix_file(reference):
-            source = _call_factory(reference, settings, offers, needed)
+    reference, needed = getattr(settings, key), list(offers) if like else []
+    with blaming(name := f"operators.{key} ({reference})"):
+        if reference == "auto":  # the sets are pairs of images and data
+            source = None
+        elif not is_matrix_file(reference):
+            if (source := _call_factory(reference, settings, offers, needed)) is None:
+                raise InputError("it returns None")
         elif needed:
             raise InputError(f"{OFFERED_BY[needed[0]]} needs a factory, not a matrix")
         else:
-            source = matrices[key]
-        images = Space(settings.shape, settings.complex_images)
-        operator = as_operator(source, images, settings.data_shape, not settings.image_shape)
-        operator.adjoint(operator.forward(probe(images, operator.device)))
-    return operator
+            path = Path(reference).expanduser()
+            source = _matrix_file(path, path.stat().st_mtime_ns)
+    images, as_rows = Space(settings.shape, settings.complex_images), not settings.image_shape
+    return as_operator(source, images, settings.data_shape, as_rows=as_rows, name=name, like=like)
 
 
-def _pair(
-    settings: PairSettings,
-    matrices: Mapping[str, Any],
-    medium: Mapping[str, Any],
-    like: Pair | None,
+def custom_pair(
+    settings: PairSettings, medium: Mapping[str, Any], unit: float | None = None
 ) -> Pair:
-    accurate, approximate = (
-        _operator(key, settings, matrices, medium) for key in ("accurate", "approximate")
+    approximate = _operator("approximate", settings, medium)
+    scale = unit or data_unit(approximate)
+
+    def accurate(**offers: Any) -> Operator:
+        return in_unit(_operator("accurate", settings, {**medium, **offers}, approximate), scale)
+
+    return Pair(
+        accurate(),
+        in_unit(approximate, scale),
+        data_unit=scale,
+        finer=lambda factor: accurate(finer=factor),
+        in_medium=lambda other: custom_pair(settings, other, scale),
     )
-    if (shape := tuple(approximate.data_shape)) != tuple(accurate.data_shape):
-        raise InputError(
-            f"operators.approximate gives data of shape {shape}, but operators.accurate "
-            f"gives {tuple(accurate.data_shape)}; if only the layout differs, set "
-            "operators.data_shape"
-        )
-    if accurate.data_space.is_complex != approximate.data_space.is_complex:
-        raise InputError(
-            "one of operators.accurate and operators.approximate gives complex data, and the "
-            "other real data; return the real part from both, or from neither"
-        )
-    unit = like.data_unit if like else data_unit(approximate)
-
-    def finer(factor: int) -> Operator:
-        return in_unit(_operator("accurate", settings, matrices, {**medium, "finer": factor}), unit)
-
-    pair = Pair(in_unit(accurate, unit), in_unit(approximate, unit), data_unit=unit, finer=finer)
-    pair.in_medium = lambda other: _pair(settings, matrices, other, pair)
-    return pair
-
-
-def custom_pair(settings: PairSettings, _maps: object = None) -> Pair:
-    files = {key: getattr(settings, key) for key in ("accurate", "approximate")}
-    matrices = {
-        key: read_matrix(Path(name).expanduser())
-        for key, name in files.items()
-        if is_matrix_file(name)
-    }
-    return _pair(settings, matrices, {}, None)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from opcorr.operators.base import Operator
 from opcorr.operators.blocks import BlockOperator
+from opcorr.operators.spaces import norms, per_item
 
 
 def _window_weights(lateral: int, windows: int) -> np.ndarray:
@@ -66,3 +67,41 @@ def kernel_operator(kernel: np.ndarray, depth: int) -> Operator:
     stacked = BlockOperator(blocks.real if symmetric else blocks, len(kernel) // 2, len(kernel))
     windows = kernel.shape[2] // depth
     return stacked if windows == 1 else stacked @ _Windows(depth, len(kernel) // 2, windows)
+
+
+def least_squares_kernel(images: Tensor, data: Tensor, steps: int, is_symmetric: bool) -> Tensor:
+    """A kernel as `fit_kernel` gives, from any images and their data, by conjugate gradients.
+
+    Without the crop at the image's edges each frequency would be a small problem of its own, and
+    those problems precondition this one.
+    """
+    lateral, sizes = images.shape[2], per_item(norms(images).clamp(min=1e-30), images)
+    inputs = (
+        torch.fft.rfft(images / sizes, 2 * lateral).permute(2, 0, 1).contiguous()
+    )  # [k, call, d]
+
+    def kept(blocks: Tensor) -> Tensor:
+        return blocks.real.to(blocks.dtype) if is_symmetric else blocks
+
+    def back(values: Tensor) -> Tensor:
+        return kept(inputs.mH @ torch.fft.rfft(values, 2 * lateral, dim=0))
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        """For each time. Every frequency but the outer two stands for its negative too."""
+        products = (a.conj() * b).real.sum(1)
+        return (2 * products.sum(0) - products[0] - products[-1]).clamp(min=1e-30)
+
+    gram = kept(inputs.mH @ inputs)
+    floor = 1e-4 * gram.diagonal(dim1=1, dim2=2).real.median()
+    inverse = torch.linalg.inv(gram + floor * torch.eye(len(gram[0])).to(gram))
+    residual = back((data / sizes).permute(2, 0, 1))
+    blocks, direction = torch.zeros_like(residual), inverse @ residual
+    size = dot(residual, direction)
+    for _ in range(steps):
+        change = back(torch.fft.irfft(inputs @ direction, 2 * lateral, dim=0)[:lateral])
+        share = size / dot(direction, change) * (size > 1e-20)
+        blocks, residual = blocks + share * direction, residual - share * change
+        guess = inverse @ residual
+        size, before = dot(residual, guess), size
+        direction = guess + size / before * direction
+    return torch.fft.irfft(blocks, 2 * lateral, dim=0).mT.contiguous()

@@ -1,16 +1,23 @@
 """Measuring any operator: its adjoint's error, its norm, its symmetry and its calls."""
 
+import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from opcorr.errors import InputError
 from opcorr.operators.base import Adjoint, Operator, spaces_in_use
-from opcorr.operators.spaces import in_double, inner, norms, probe
+from opcorr.operators.spaces import Space, as_real, in_double, inner, norms, per_item, probe
+
+log = logging.getLogger(__name__)
+
+DOT_TOLERANCE = 1e-3
+SLOPE_STEPS, SLOPE_MARGIN = 8, 1.15
 
 
 @contextmanager
@@ -87,3 +94,58 @@ class Counted(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.operator.adjoint(self._counted(y))
+
+    def pull_back(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.operator.pull_back(x, self._counted(y))
+
+
+def slope_norm(
+    predict: Callable[[Tensor], Tensor], pull_back: Callable[[Tensor, Tensor], Tensor], x: Tensor
+) -> float:
+    """The largest norm of a nonlinear map's derivative at some images, with a margin."""
+    here, size = predict(x), 0.01 * per_item(norms(x), x).max()
+    direction = probe(Space(x.shape[1:], x.is_complex()), x.device, len(x)).abs().to(x)
+    for _ in range(SLOPE_STEPS):
+        step = size * direction / per_item(norms(direction), x).clamp(min=1e-30)
+        direction = pull_back(x, (predict(x + step) - here) / size)
+    return SLOPE_MARGIN * math.sqrt(norms(direction).max())
+
+
+def signature(operator: Operator) -> list[float]:
+    """A few numbers that tell operators apart: random projections of A x and of A* y."""
+    rng, found = np.random.default_rng(0), list[float]()
+    for apply, space in (
+        (operator.forward, operator.image_space),
+        (operator.adjoint, operator.data_space),
+    ):
+        noise = torch.from_numpy(rng.standard_normal((1, *space.shape), np.float32))
+        answer = as_real(apply(space.nearest(noise).to(operator.device))).numpy(force=True).ravel()
+        found += [float(rng.standard_normal(answer.size) @ answer) for _ in range(4)]
+    return found
+
+
+def check_adjoint(name: str, operator: Operator) -> float:
+    mismatch = dot_test(operator)
+    if math.isnan(mismatch):
+        raise InputError(f"{name} returns only zeros, or values that are not finite")
+    if mismatch > DOT_TOLERANCE:
+        raise InputError(
+            f"{name} fails the dot test: <Ax, y> and <x, A*y> differ by {mismatch:.2g} "
+            f"(limit {DOT_TOLERANCE:g}). Its adjoint is wrong, or it is not linear. "
+            "Give a nonlinear or noisy operator as a bare function, or with a vjp(x, r)."
+        )
+    return mismatch
+
+
+def check_gradient(operator: Operator, x: Tensor) -> None:
+    """Warn if a simulator's gradient at x disagrees with a finite difference."""
+    y, step = probe(operator.data_space, x.device), 0.02 * x * probe(x.shape[1:], x.device).tanh()
+    operator.pull_back(x, y)  # an operator without one is spared the calls below
+    change = operator.forward(x + step) - operator.forward(x - step)
+    ratio = float(inner(operator.pull_back(x, change), 2 * step) / inner(change, change))
+    if not 0.9 < ratio < 1.1:
+        log.warning(
+            "warning: the accurate operator's gradient is %.2f times a finite difference. It is "
+            "wrong, or the operator is noisy.",
+            ratio,
+        )

@@ -46,7 +46,7 @@ def pair_hashes(config: Config) -> Contents:
         with at_key(f"operators.{name}"):
             if is_matrix_file(reference := getattr(operators, name)):
                 hashes += remembered_hashes([Path(reference).expanduser()])
-            else:
+            elif reference != "auto":
                 hashes.append(user_code_hash(split_factory(reference)[0]))
     texts = sorted(v for v in operators.options.values() if isinstance(v, str) and len(v) < 255)
     return Contents(digest(hashes + remembered_hashes(filter(Path.is_file, map(Path, texts)))))
@@ -108,14 +108,15 @@ def sample_of(config: Config, name: str) -> "list[np.ndarray]":
     dataset = config.data.sets[name]
     with at_key(f"data.sets.{name}.path"):
         files = set_files(str(dataset.path), dataset.kind)
+        variable = "image" if dataset.kind == "pairs" else dataset.variable
         spread = files[:: -(-len(files) // SAMPLED)]
-        return [read_stack(file, image_shape(config), dataset.variable, SAMPLED) for file in spread]
+        return [read_stack(file, image_shape(config), variable, SAMPLED) for file in spread]
 
 
 def _has_complex_images(config: Config, name: str) -> bool:
     """Measurements come without images, so complex ones ask for them by having no constraint."""
     dataset = config.data.sets[name]
-    if dataset.kind == "arrays":
+    if dataset.kind in ("arrays", "pairs"):
         return any(items.dtype.kind == "c" for items in sample_of(config, name))
     if (
         dataset.kind != "measurements"

@@ -89,7 +89,7 @@ def _check_values(config: Config, name: str) -> None:
 
         with at_key(f"data.sets.{name}.kind"):
             resolve(GENERATORS[dataset.kind])(shape, np.random.default_rng(0))
-    if dataset.kind != "arrays":
+    if dataset.kind not in ("arrays", "pairs"):
         return
     sample = sample_of(config, name)
     is_complex = any(items.dtype.kind == "c" for items in sample)

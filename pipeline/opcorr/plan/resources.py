@@ -37,6 +37,8 @@ def memory_mb(stage: str, config: Config, job: Wildcards) -> int:
         need += 8 * windows * 2 * image_shape(config)[0] * values * 4 / 2**20
     if getattr(config.data.sets.get(job.dataset), "media", None):
         need += MEDIA_MB
+    if stage in ("calls", "surrogate"):
+        need += 4 * config.training.accurate_calls * sum(sizes(config)) * 8 / 2**20
     if job.networks:
         batch = config.training.batch_size if stage == "train" else 32
         need += 400 + batch * scale * (20 if config.network.architecture == "paper" else 4)
@@ -67,6 +69,8 @@ def minutes(stage: str, config: Config, job: Wildcards) -> int:
     trials = len(solver.lambdas) * len(config.aem.noise_factors) ** 0.5
     seconds = {
         "calibrate": 200 * slow,
+        "calls": training.accurate_calls * (call + 1),  # a second for a simulator
+        "surrogate": 300,
         "fit": config.fitted.columns * image_shape(config)[0] * call,
         "phantoms": images * 0.01,
         "simulate": images * (call * (600 if measured and split != "train" else 6) + finer),

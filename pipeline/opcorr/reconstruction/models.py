@@ -21,7 +21,8 @@ from opcorr.errors import InputError
 from opcorr.evaluation.trust import RESIDUAL_MARGIN
 from opcorr.io.schemas import Export
 from opcorr.io.tensor_files import Tensors, load_tensors, under
-from opcorr.operators.external import as_operator, blaming, data_unit, in_unit
+from opcorr.operators.external import as_operator, data_unit, in_unit
+from opcorr.operators.measures import signature
 from opcorr.operators.pairs import Pair, build_pair
 from opcorr.operators.spaces import Space
 from opcorr.reconstruction.ideal import ACCURATE_WEIGHT
@@ -29,6 +30,7 @@ from opcorr.solvers.descent import Descent
 
 log = logging.getLogger(__name__)
 
+SAME_OPERATOR = 2e-3  # relative; more than rounding makes two signatures differ
 TOLERATED = (0.25, 0.85)  # the least and the most, whatever the validation residuals were
 
 
@@ -39,6 +41,8 @@ class LoadedModel(Model):
 
 def read_export(source: str | Path) -> tuple[Export, Tensors]:
     tensors, record = load_tensors(path := model_file(source))
+    if reason := record.get("left_out"):
+        raise InputError(f"{path} is empty: its method was left out of the run, as {reason}")
     if record.get("kind") != "export":
         raise InputError(f"{path} is no finished model; use a file in results/<name>/models/")
     return Export.model_validate(record), tensors
@@ -71,14 +75,53 @@ def _acoustics(export: Export, trained: Acoustics, given: Acoustics | None) -> A
     return given if export.is_portable else in_medium(trained, medium)
 
 
-def _users_pair(export: Export, *sources: Any) -> list[Any]:
-    """The operators that are not None, in the spaces and the unit that the model had."""
-    images = Space(export.operators.shape, export.operators.complex_images)
-    with blaming("the operator that was given for this model"):
-        pair = [None if s is None else as_operator(s, images, export.data_shape) for s in sources]
-    if pair[0] and export.data_unit != 1 and data_unit(pair[0]) != 1:
-        return [operator and in_unit(operator, export.data_unit) for operator in pair]
+def _users_pair(export: Export, approximate: Any, accurate: Any) -> Pair:
+    """In the spaces and the unit that the model had."""
+    images, name = (
+        Space(export.operators.shape, export.operators.complex_images),
+        "this model's {} operator",
+    )
+    cheap = as_operator(approximate, images, export.data_shape, name=name.format("cheap"))
+    exact = as_operator(
+        accurate, images, export.data_shape, name=name.format("accurate"), like=cheap
+    )
+    unit = export.data_unit if data_unit(cheap) != 1 else 1  # a run's own pair has been divided
+    pair = Pair(in_unit(exact, unit), in_unit(cheap, unit))
+    known = np.array(export.signature)
+    if len(known) and not np.linalg.norm(
+        signature(pair.approximate) - known
+    ) <= SAME_OPERATOR * np.linalg.norm(known):
+        log.warning(
+            "warning: the cheap operator or its adjoint is not the one that the model was trained "
+            "on (%s), so the correction does not fit it.",
+            export.operators.approximate,
+        )
     return pair
+
+
+def model_from(
+    export: Export, tensors: Tensors, pair: Pair, device: str | torch.device
+) -> LoadedModel:
+    chosen, recipe = export.chosen, export.settings.recipe
+    for doubt in chosen.doubts:
+        log.warning("warning: %s.", doubt)
+    parts = Parts(tensors, export.accurate_norm, export.network, export.precision)
+    return LoadedModel(
+        assemble(recipe, pair.cheap(recipe.base).to(device), parts, chosen.noise_factor),
+        pair.approximate.to(device),
+        pair.accurate.to(device),
+        Descent.configured(export.settings.solver, len(export.operators.shape)),
+        weight=chosen.weight,
+        steps=chosen.steps,
+        start_scale=pair.start_scale,
+        familiar=export.familiar,
+        data_unit=export.data_unit,
+        refining_weight=None
+        if export.is_portable or recipe.from_calls
+        else ACCURATE_WEIGHT * export.accurate_norm**2 / 4,
+        tolerated=float(np.clip(RESIDUAL_MARGIN * export.familiar["residual"], *TOLERATED)),
+        stored=(export, tensors),
+    )
 
 
 def load_model(
@@ -97,8 +140,7 @@ def load_model(
     operator, and the `accurate` one if you want to `check` or to refine.
     """
     export, tensors = read_export(source)
-    settings, chosen, recipe = export.operators, export.chosen, export.settings.recipe
-    factor, surprises = 1.0, []
+    settings, factor, surprises = export.operators, 1.0, []
     if is_photoacoustic(export):
         trained = configured_acoustics(settings, maps_in(tensors))
         acoustics = _acoustics(export, trained, acoustics)
@@ -111,33 +153,24 @@ def load_model(
         pair = build_pair(settings, maps_in(tensors))
     elif approximate is None:
         raise InputError(
-            f"{model_file(source)} corrects the custom operator {settings.approximate}. Give the "
-            "run's config with --config (under scans, as the key config), or in Python pass "
-            "approximate= to load_model"
+            f"{model_file(source)} corrects the custom operator {settings.approximate}. Give a "
+            "config that names it with --config (under scans, as the key config), or in Python "
+            "pass approximate= to load_model"
         )
     else:
-        pair = Pair(*_users_pair(export, approximate, accurate)[::-1])
+        pair = _users_pair(export, approximate, accurate)
     if surprises:
         log.warning(
             "warning: the medium is unlike those that the model learned from. It has %s. Refine "
             "with --accurate-calls, or compare with --operator accurate.",
             "; and ".join(surprises),
         )
-    parts = Parts(tensors, export.accurate_norm, export.network, export.precision)
-    return LoadedModel(
-        assemble(recipe, pair.cheap(recipe.base).to(device), parts, chosen.noise_factor),
-        pair.approximate.to(device),
-        pair.accurate and pair.accurate.to(device),
-        Descent.configured(export.settings.solver, len(settings.shape)),
-        weight=chosen.weight * factor,
-        steps=chosen.steps,
-        start_scale=pair.start_scale,
-        acoustics=acoustics,
-        familiar=export.familiar,
-        data_unit=export.data_unit,
-        refining_weight=None
-        if export.is_portable
-        else ACCURATE_WEIGHT * export.accurate_norm**2 / 4,
-        tolerated=float(np.clip(RESIDUAL_MARGIN * export.familiar["residual"], *TOLERATED)),
-        is_out_of_range=bool(surprises),
+    model = model_from(export, tensors, pair, device)
+    model.weight, model.acoustics, model.is_out_of_range = (
+        factor * model.weight,
+        acoustics,
+        bool(surprises),
     )
+    if accurate is None and isinstance(pair_kind(settings.pair), Custom):
+        model.accurate = None
+    return model

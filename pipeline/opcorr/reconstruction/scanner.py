@@ -19,7 +19,7 @@ from opcorr.config.options import ReconstructOptions
 from opcorr.errors import InputError
 from opcorr.reconstruction.inversion import L1_SHARE, delay_and_sum, inversion
 from opcorr.reconstruction.layout import Layout, around_view, choose_pixel
-from opcorr.reconstruction.setup import LeftOut, Setup, every_nth
+from opcorr.reconstruction.setup import HeldBack, Setup, every_nth
 
 log = logging.getLogger(__name__)
 
@@ -114,7 +114,7 @@ def scanner_route(scan: Scan, options: ReconstructOptions, device: torch.device)
     else:
         model, weights = inversion(scanner, L1_SHARE if options.l1 is None else 0.0)
 
-    def left_out() -> LeftOut:
+    def left_out() -> HeldBack:
         """Measured on the band-passed data, with no further weighting."""
         plain = replace(scanner, balanced=False)
         others = replace(plain, detectors=live.scan.detectors[held])
@@ -124,7 +124,7 @@ def scanner_route(scan: Scan, options: ReconstructOptions, device: torch.device)
             scanner.operator.adjoint(scanner.data(frame).float()),
         )
         predict = others.operator.forward
-        return LeftOut(
+        return HeldBack(
             others.data(live.example[None, :, held]),
             lambda x: predict(x * weights),
             list(map(predict, backs)),

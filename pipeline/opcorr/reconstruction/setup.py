@@ -23,7 +23,7 @@ Transform = Callable[[np.ndarray], np.ndarray]
 BATCH_PIXELS = 2**20
 
 
-class LeftOut(NamedTuple):
+class HeldBack(NamedTuple):
     """The detectors that are kept from the solver, in the first frame."""
 
     data: Tensor
@@ -42,7 +42,7 @@ class Setup:
     coordinates: dict[str, np.ndarray]  # along each axis of a cropped image
     crop: Transform
     notes: str  # what was settled, and how
-    left_out: Callable[[], LeftOut]
+    left_out: Callable[[], HeldBack]
     batch: int = 1  # frames that are solved together
     weight_origin: str = "default"
     # For diagnosis.
@@ -89,14 +89,14 @@ def masked_setup(
     """For a model whose detectors are fixed, so that any that are left out go into the mask."""
     held, space = every_nth(mask.shape[-1], options.leave_out), model.approximate.image_space
 
-    def left_out() -> LeftOut:
+    def left_out() -> HeldBack:
         operator = getattr(model.method, "operator", model.approximate)
         y, kept, wanted = (
             torch.from_numpy(values).to(operator.device)
             for values in (data(frames.example()[None]), mask & ~held, mask & held)
         )
         echo = operator.forward(operator.adjoint(in_single(y * kept / scales(y))))
-        return LeftOut(
+        return HeldBack(
             y * wanted / model.data_unit,
             lambda x: model.method.predict(x) * wanted,
             [echo * wanted],

@@ -11,6 +11,7 @@ class Method(ABC):
     """A stand-in for the accurate gradient A*(Ax - y)."""
 
     lipschitz: float  # of the gradient; it sets the step size
+    is_homogeneous = True  # whether scaling the data scales the image, so that they may be rescaled
 
     @abstractmethod
     def predict(self, x: Tensor) -> Tensor:
@@ -45,7 +46,7 @@ class Linear(Method):
         return self.operator.forward(x)
 
     def pull_back(self, x: Tensor, residual: Tensor) -> Tensor:
-        return self.operator.adjoint(residual)
+        return self.operator.pull_back(x, residual)
 
 
 class Masked(Method):
@@ -53,6 +54,7 @@ class Masked(Method):
 
     def __init__(self, inner: Method, used: Tensor, lipschitz: float) -> None:
         self.inner, self.used, self.lipschitz = inner, used, lipschitz
+        self.is_homogeneous = inner.is_homogeneous
 
     @property
     def linear(self) -> Linear:

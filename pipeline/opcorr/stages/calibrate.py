@@ -2,56 +2,68 @@
 
 import logging
 import math
+import time
 
 from opcorr.config.pairs import PairSettings, pair_kind
 from opcorr.errors import InputError
 from opcorr.io.schemas import Calibration
-from opcorr.operators.base import Operator
+from opcorr.operators.calling import has_adjoint
 from opcorr.operators.matrix import MatrixOperator, as_matrix, matrix_megabytes
-from opcorr.operators.measures import Counted, dot_test, is_mirror_symmetric, operator_norm
+from opcorr.operators.measures import (
+    Counted,
+    check_adjoint,
+    is_mirror_symmetric,
+    operator_norm,
+    signature,
+)
 from opcorr.operators.pairs import build_pair
 from opcorr.stages.task import Task
 
 log = logging.getLogger(__name__)
 
-DOT_TOLERANCE = 1e-3
 MATRIX_ROWS = 256
 
 
-def _check_adjoint(key: str, operator: Operator) -> float:
-    mismatch = dot_test(operator)
-    if math.isnan(mismatch):
-        raise InputError(f"operators.{key} returns only zeros, or values that are not finite")
-    if mismatch > DOT_TOLERANCE:
-        raise InputError(
-            f"operators.{key} fails the dot test: <Ax, y> and <x, A*y> differ by {mismatch:.2g} "
-            f"(limit {DOT_TOLERANCE:g}). Its adjoint is wrong, or it is not linear."
-        )
-    return mismatch
+def _set_calls_aside(task: Task) -> None:
+    """Running twice in a row with one fingerprint is how users say that their operator changed."""
+    kept, last = (
+        task.spec.root / "calls" / task.spec.fingerprint,
+        task.spec.root / "calls" / "latest",
+    )
+    if kept.exists() and (not last.exists() or last.read_text() == kept.name):
+        kept.rename(kept.with_name(f"outdated-{time.time_ns()}"))
+    if last.parent.exists():
+        last.write_text(kept.name)
 
 
 def run(task: Task) -> None:
     keys = vars(task.config.geometry) | vars(task.config.operators)
     settings = PairSettings(**keys, complex_images=task.spec.complex_images)
     kind = pair_kind(settings.pair)
+    _set_calls_aside(task)
     device, maps = task.open_device(), kind.read_maps(settings)
     pair = build_pair(settings, maps)
     accurate = pair.accurate.to(device)
-    mismatch = {
-        "accurate": _check_adjoint("accurate", accurate),
-        "approximate": _check_adjoint("approximate", pair.approximate.to(device)),
-    }
+    cheap = pair.approximate.to(device)
+    # An operator with no adjoint is not called here: it may be slow, and take only true images.
+    measured = (
+        {"accurate": accurate, "approximate": cheap}
+        if has_adjoint(accurate)
+        else {"approximate": cheap}
+    )
+    mismatch = {key: check_adjoint(f"operators.{key}", value) for key, value in measured.items()}
     by_reciprocity = matrix_megabytes(accurate) <= settings.matrix_limit_mb
     counted = Counted(as_matrix(accurate) if by_reciprocity else accurate)
     task.accurate_calls = lambda: counted.calls + (accurate.data_shape[-1] if by_reciprocity else 0)
-    if not 0 < (norm := operator_norm(counted)) < math.inf:
+    if not 0 < (norm := operator_norm(counted if has_adjoint(accurate) else cheap)) < math.inf:
         raise InputError(f"operators.accurate has a norm of {norm:g}")
     findings = Calibration(
         settings=settings,
         dot_test=mismatch,
         accurate_norm=norm,
-        mirror_symmetric=all(map(is_mirror_symmetric, (counted, pair.approximate))),
+        mirror_symmetric=has_adjoint(accurate) and all(map(is_mirror_symmetric, (counted, cheap))),
         data_unit=pair.data_unit,
+        signature=signature(cheap),
         data_shape=accurate.data_shape,
         complex_data=accurate.data_space.is_complex,
     )

@@ -6,6 +6,6 @@ from opcorr.stages.task import Task
 
 
 def run(task: Task) -> None:
-    table = claims_table(map(Result, task.stores("results")))
+    table = claims_table(map(Result, task.finished("results")))
     with task.writing_file() as path:
         table.to_csv(path, index=False, float_format="%.6g")

@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from opcorr.errors import Unavailable
 from opcorr.evaluation.metrics import psnr, relative_error, ssim
 from opcorr.evaluation.trust import diagnose
-from opcorr.io.schemas import Aided, Evaluation, Row, Simulation
-from opcorr.io.stores import Arrays
+from opcorr.io.schemas import Aided, Evaluation, Row, Simulation, SurrogateTraining
+from opcorr.io.stores import Arrays, Store
+from opcorr.operators.calling import has_adjoint
 from opcorr.operators.fitted import fitted_columns
 from opcorr.operators.matrix import matrix_megabytes
 from opcorr.solvers.refinement import calls_used
@@ -23,14 +25,28 @@ FOLLOWED_BLOCK, BLOCK = 16, 48
 CURVES = ["error", "alignment", "forward_error", "adjoint_error", "data_term"]
 CURVES += ["variational_alignment", "alignment_bound"]
 DIMENSIONS: dict[str, tuple[str, ...]] = (
-    dict.fromkeys(("rel_l2", "psnr", "ssim", "diverged_at", "medium"), ("batch",))
+    dict.fromkeys(
+        ("rel_l2", "psnr", "ssim", "diverged_at", "medium", "test_forward_error"), ("batch",)
+    )
     | dict.fromkeys(CURVES, ("batch", "step"))
     | {"error_by_step": ("batch", "every_step")}
 )
 
 
+def _no_diagnostics(problem: Problem, data: Store) -> str:
+    """Why the method's gradient cannot be compared with A's, if it cannot."""
+    try:
+        if not has_adjoint(problem.accurate):
+            problem.accurate.pull_back(
+                *(problem.tensor(data.read(name, 0, 1)) for name in ("image", "data"))
+            )
+    except Unavailable as lack:
+        return str(lack)
+    return ""
+
+
 def _followed(
-    tuned: Tuned, here: Problem, y: Tensor, truth: Tensor, steps: list[int]
+    tuned: Tuned, here: Problem, y: Tensor, truth: Tensor, steps: list[int], diagnosed: bool
 ) -> dict[str, Tensor]:
     """The reconstructions, and the curves at `steps`, which may go on past the stop."""
     method, descent, weight = tuned.method(here), tuned.descent, tuned.chosen.weight
@@ -45,13 +61,16 @@ def _followed(
             x = tuned.finish(method, accurate, state.x, y)
         if state.step in steps:
             penalty = weight * descent.penalty_gradient(state.x)
-            values = diagnose(method, accurate, state.x, y, penalty)
+            values = diagnose(method, accurate, state.x, y, penalty) if diagnosed else {}
+            if not has_adjoint(here.accurate):  # the bound holds for a linear A
+                values.pop("alignment_bound", None)
             for name, value in (values | {"error": relative_error(state.x, truth)}).items():
                 curves[name].append(torch.where(state.diverged, math.nan, value))
     return {name: torch.stack(values, 1) for name, values in curves.items()} | {
         "reconstruction": x,
         "rel_l2": relative_error(x, truth),
         "diverged_at": diverged_at,
+        "of_truth": method.predict(truth),
         "start_prediction": method.predict(start),
         "start_gradient": method.gradient(start, y),
     }
@@ -84,6 +103,9 @@ def _findings(task: Task, tuned: Tuned) -> Evaluation:
         for name, cost in task.found("tuning", Lineage).costs.items()
         if recipe.learns or (once and name == "operators.zarr")
     ]
+    calls = sum(cost.accurate_calls for cost in paid)
+    if recipe.from_calls and recipe.is_cheap and not recipe.aem:  # it needs no check of A's adjoint
+        calls = task.found("model", SurrogateTraining).calls
     stored = sum(tensor.nbytes for tensor in problem.parts.tensors.values()) / 2**20
     return Evaluation(
         settings=Row(**dict(task.wildcards)),
@@ -94,7 +116,8 @@ def _findings(task: Task, tuned: Tuned) -> Evaluation:
         solver=settings.solver.kind,
         truth=task.found("data", Simulation).truth,
         accurate_calls_per_image=_accurate_calls(task, tuned),
-        accurate_calls_training=sum(cost.accurate_calls for cost in paid),
+        accurate_calls_training=calls,
+        no_diagnostics=_no_diagnostics(problem, task.store("data")),
         training_seconds=sum(cost.seconds for cost in paid),
         stored_mb=matrix_megabytes(problem.approximate) if recipe.base == "matrix" else stored,
     )
@@ -110,12 +133,17 @@ def run(task: Task) -> None:
     @torch.no_grad()
     def block(index: int) -> Arrays:
         first, last = edges[index : index + 2]
-        ys, truths = (data.read(name, first, last) for name in ("data", "image"))
+        ys, truths, clean = (data.read(name, first, last) for name in ("data", "image", "clean"))
 
         def scored(here: Problem, items: slice) -> Arrays:
             y, truth = ys[items], truths[items]
             steps = findings.curve_steps if first + items.start < followed else []
-            tensors = _followed(tuned, here, here.tensor(y), here.tensor(truth), steps)
+            tensors = _followed(
+                tuned, here, here.tensor(y), here.tensor(truth), steps, not findings.no_diagnostics
+            )
+            tensors["test_forward_error"] = relative_error(
+                tensors.pop("of_truth"), here.tensor(clean[items])
+            )
             blank = np.full((len(y), len(findings.curve_steps)), np.nan, np.float32)
             arrays = dict.fromkeys(CURVES, blank) | {k: v.cpu().numpy() for k, v in tensors.items()}
             x = arrays["reconstruction"]

@@ -24,6 +24,7 @@ def run(task: Task) -> None:
         data_shape=facts.data_shape,
         complex_data=facts.complex_data,
         data_unit=facts.data_unit,
+        signature=facts.signature,
         media=task.found("media", MediaFacts) if "media" in task.inputs else None,
     )
     save_arrays(task.output, arrays, task.record(findings))

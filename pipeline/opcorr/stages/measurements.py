@@ -1,4 +1,4 @@
-"""One split of a set of measurement files, which have no ground truth."""
+"""One split of a set whose data are given: measurements alone, or pairs with their images."""
 
 from itertools import islice
 from pathlib import Path
@@ -10,13 +10,15 @@ from opcorr.config.loading import checked_options
 from opcorr.config.options import ReconstructOptions
 from opcorr.config.pairs import pair_kind
 from opcorr.config.registry import resolve
+from opcorr.errors import InputError
 from opcorr.io.schemas import Simulation
+from opcorr.io.stacks import read_stack
 from opcorr.operators.spaces import in_double, in_single, peaks, per_item, scales
 from opcorr.solvers.descent import Descent
 from opcorr.solvers.regularisers import CONSTRAINTS, PseudoHuber
 from opcorr.stages.problem import Problem
 from opcorr.stages.simulate import split_arrays
-from opcorr.stages.sources import blocks, split_items
+from opcorr.stages.sources import BLOCK, blocks, split_items
 from opcorr.stages.task import Task
 from opcorr.training.samples import dimensions
 
@@ -34,7 +36,38 @@ def _read(path: Path, problem: Problem) -> np.ndarray:
     return in_single(data / scales(data))[peaks(data).flatten() > 0].numpy()
 
 
+def _pairs(task: Task) -> None:
+    problem = Problem(task)
+    spaces = {"image": problem.approximate.image_space, "data": problem.approximate.data_space}
+
+    def read(path: Path) -> np.ndarray:
+        arrays = [
+            problem.within(space, read_stack(path, space.shape, name)).numpy(force=True)
+            for name, space in spaces.items()
+        ]
+        if len(arrays[0]) != len(arrays[1]):
+            raise InputError(f"{path} has {len(arrays[0])} image(s), but data of {len(arrays[1])}")
+        fields = [
+            (name, values.dtype, values.shape[1:])
+            for name, values in zip(spaces, arrays, strict=True)
+        ]
+        return np.rec.fromarrays(arrays, fields).view(np.ndarray)
+
+    items = (
+        split_items(task, read, lambda pair: pair[None]) if task.wildcards.shard == 0 else iter(())
+    )
+    with task.writing_store(dimensions(problem.approximate), Simulation(truth="phantom")) as store:
+        while block := list(islice(items, BLOCK)):
+            image, y = (problem.tensor(np.array([pair[name] for pair in block])) for name in spaces)
+            y = y / problem.facts.data_unit
+            store.append(split_arrays(problem, image, y, y))
+            problem.accurate.calls += len(block)  # somebody made them
+
+
 def run(task: Task) -> None:
+    if task.dataset.kind == "pairs":
+        _pairs(task)
+        return
     problem, constraint = Problem(task), CONSTRAINTS[task.config.solver.constraint]
     axes = len(problem.approximate.image_shape)
     descent = Descent(PseudoHuber(axes=axes), constraint=constraint)

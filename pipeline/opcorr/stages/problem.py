@@ -13,15 +13,17 @@ from opcorr.config.registry import Recipe
 from opcorr.config.settings import Solver
 from opcorr.corrections.assembly import Parts, assemble
 from opcorr.errors import InputError
-from opcorr.io.schemas import Calibration, MediaFacts
+from opcorr.io.schemas import Calibration, MediaFacts, Tuning
 from opcorr.io.stores import Arrays, Store
 from opcorr.io.tensor_files import as_tensors
 from opcorr.operators.base import Operator
+from opcorr.operators.calling import UserOperator, has_adjoint
 from opcorr.operators.fitted import fit_kernel
 from opcorr.operators.matrix import MatrixOnceRepaid, MatrixOperator, matrix_megabytes
-from opcorr.operators.measures import Counted, operator_norm
+from opcorr.operators.measures import Counted, check_gradient, operator_norm, slope_norm
 from opcorr.operators.pairs import build_pair
-from opcorr.operators.spaces import Space
+from opcorr.operators.remembered import Remembered
+from opcorr.operators.spaces import Space, probe
 from opcorr.solvers.descent import Descent, start_image
 from opcorr.solvers.method import Linear, Method
 from opcorr.stages.learned import learned_arrays, maps_of, network_settings
@@ -55,7 +57,28 @@ class Problem:
 
     @cached_property
     def accurate_norm(self) -> float:
-        return self.facts.accurate_norm
+        """Of its derivative, if it has no adjoint. Tuning measures that, at validation images."""
+        if has_adjoint(self.accurate):
+            return self.facts.accurate_norm
+        if "tuning" in self.task.inputs:
+            return self.task.found("tuning", Tuning).slope or self.facts.accurate_norm
+        x = self.tensor(self.task.store("data").read("image", 0, 1))
+        check_gradient(self.accurate, x)
+        return slope_norm(self.accurate.forward, self.accurate.pull_back, torch.cat([x, 0.1 * x]))
+
+    def need_adjoint(self) -> None:
+        if not has_adjoint(self.accurate):
+            self.accurate.operator.adjoint(probe(self.approximate.data_space, self.device))
+
+    def call(self, images: Tensor) -> Tensor:
+        """A x. A user's function may be slow, so its answers outlast the job."""
+        if not any(isinstance(part, UserOperator) for part in self.accurate.modules()):
+            return self.accurate.forward(images)
+        folder = self.task.spec.root / "calls" / self.store.record["fingerprint"]
+        data = (remembered := Remembered(self.accurate.operator, folder))(images)
+        self.accurate.calls += len(images)
+        self.task.began -= remembered.saved_seconds
+        return data
 
     @property
     def accurate_method(self) -> Linear:
@@ -85,6 +108,8 @@ class Problem:
         return Parts(tensors, self.facts.accurate_norm, settings.network, settings.precision)
 
     def method(self, recipe: Recipe, noise_factor: float = 1.0) -> Method:
+        if recipe.base == "matrix" or recipe.refined:
+            self.need_adjoint()
         if recipe.is_accurate:
             return self.accurate_method
         return assemble(recipe, self.cheap(recipe.base), self.parts, noise_factor)
@@ -140,6 +165,8 @@ class InMedium(Problem):
     @cached_property
     def accurate_norm(self) -> float:
         """Where a pair has cheap operators that follow the medium, this costs no accurate call."""
+        if not has_adjoint(self.accurate):
+            return self.run.accurate_norm
         cheap = [operator_norm(self.cheap(base)) for base in self.pair.bases]
         return max(self.run.accurate_norm, *cheap) if cheap else operator_norm(self.accurate)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from opcorr.config.registry import resolve
 from opcorr.io.schemas import Simulation
 from opcorr.io.stores import Arrays
+from opcorr.operators.calling import has_adjoint
 from opcorr.operators.measures import Counted
 from opcorr.operators.spaces import with_noise
 from opcorr.solvers.descent import Descent
@@ -29,6 +30,8 @@ def split_arrays(
         return {name: values.cpu().numpy() for name, values in tensors.items()}
     usable = torch.ones(len(y), 1, dtype=torch.bool)
     arrays = {"image": image.cpu().numpy(), "clean": samples.rounded(clean).cpu().numpy()}
+    if not has_adjoint(problem.accurate):  # no network can be trained, so nothing is labelled
+        return arrays | {"data": y.cpu().numpy()}
     start = problem.start(y, Descent(constraint=CONSTRAINTS[problem.task.config.solver.constraint]))
     return arrays | samples.labelled(problem.accurate, y, start[:, None], usable, True)
 
@@ -51,10 +54,16 @@ def run(task: Task) -> None:
         rng = task.rng(task.wildcards.split, "noise", index)
 
         def simulated(here: Problem, items: slice) -> Arrays:
-            source = here.accurate
             if finer > 1 and here.pair.finer:
-                source = Counted(here.pair.finer(finer).to(here.device), problem.accurate)
-            clean = source.forward(images[items])
+                clean = Counted(here.pair.finer(finer).to(here.device), problem.accurate)(
+                    images[items]
+                )
+            elif here is problem and (
+                task.wildcards.split != "train" or not has_adjoint(here.accurate)
+            ):
+                clean = problem.call(images[items])
+            else:
+                clean = here.accurate.forward(images[items])
             return split_arrays(here, images[items], clean, with_noise(clean, noise, rng))
 
         return problem.by_medium(media[first:last], simulated)

@@ -14,11 +14,12 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from opcorr.config.settings import DataSet
-from opcorr.errors import InputError
+from opcorr.errors import InputError, Unavailable
 from opcorr.io import records
 from opcorr.io.atomic import remove, replacing
 from opcorr.io.records import Record
-from opcorr.io.schemas import Findings
+from opcorr.io.schemas import Findings, LeftOut
+from opcorr.io.tensor_files import save_arrays
 from opcorr.runtime import STATE, choose_device, describe_device, own_gpu, progress
 from opcorr.stages.slices import Contents, Wildcards, by_last_name, partial_config
 
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+STORED = (".zarr", ".safetensors")
 Found = TypeVar("Found", bound=Findings)
 
 
@@ -42,6 +44,7 @@ class JobSpec(BaseModel):
     inputs: dict[str, list[tuple[Path, str]]]  # each with any fingerprint that it must have
     settings: dict[str, Any] = {}  # by dotted key
     complex_images: bool = False
+    later_rounds: int = 0  # that share a surrogate's budget
     files: Contents | tuple[()] | None = None
     headlines: dict[Path, str] = {}
     device: str = "cpu"
@@ -89,8 +92,26 @@ class Task:
                 )
         module = import_module(f"opcorr.stages.{'join' if 'parts' in self.inputs else self.stage}")
         self.began = time.perf_counter()
-        module.run(self)
+        try:
+            for record in self._records.values() if self.output.suffix in STORED else ():
+                if reason := record.get("left_out"):
+                    raise Unavailable(reason)
+            module.run(self)
+        except Unavailable as lack:
+            self._leave_out(lack)
         records.forget_predecessor(self.output)
+
+    def _leave_out(self, lack: Unavailable) -> None:
+        """Write only the reason. The jobs that follow pass it on, as far as the summary."""
+        log.info("left out, as %s", lack)
+        findings = LeftOut(left_out=str(lack))
+        if self.output.suffix == ".safetensors":
+            save_arrays(self.output, {}, self.record(findings))
+        elif self.output.suffix == ".zarr":
+            with self.writing_store({}, findings):
+                pass
+        else:
+            raise lack
 
     @property
     def dataset(self) -> DataSet:
@@ -114,6 +135,10 @@ class Task:
         from opcorr.io.stores import Store  # jobs that read none need not wait for zarr
 
         return [Store(path) for path in self.inputs.get(name, [])]
+
+    def finished(self, name: str) -> list["Store"]:
+        """The stores of an input, without those that were left out."""
+        return [store for store in self.stores(name) if "left_out" not in store.record]
 
     def store(self, name: str) -> "Store":
         return self.stores(name)[0]

@@ -1,7 +1,6 @@
 """Choose a method's lambda, stopping step and any other free value on the validation split."""
 
 import logging
-import math
 from functools import cache, lru_cache
 
 import numpy as np
@@ -12,8 +11,9 @@ from opcorr.config.registry import METHODS
 from opcorr.config.settings import Solver
 from opcorr.evaluation.metrics import relative_error
 from opcorr.evaluation.trust import validation_ranges
-from opcorr.evaluation.tuning import BestStop, Validation, descend_grid, is_at_an_end
-from opcorr.io.schemas import Chosen, MethodSettings, Tuning, ValidationRanges
+from opcorr.evaluation.tuning import Search, Validation, descend_grid, is_at_an_end
+from opcorr.io.schemas import Chosen, MethodSettings, SurrogateTraining, Tuning, ValidationRanges
+from opcorr.operators.calling import has_adjoint
 from opcorr.solvers.descent import Descent
 from opcorr.solvers.method import Method
 from opcorr.stages.problem import Problem
@@ -23,7 +23,7 @@ from opcorr.stages.tuned import finished
 log = logging.getLogger(__name__)
 
 SWAMPED = 100
-STILL_FALLING = 0.9  # a stop this close to the limit was set by it
+RULED_OUT = "the true images have values that solver.constraint rules out"
 COLUMNS = ("noise_factor", "lambda", "rel_l2", "steps")
 Media = list[tuple[Problem, slice]]  # each with its images
 
@@ -45,11 +45,22 @@ def _finish_lambda(
 
 
 def _familiar(
-    chosen: Chosen, media: Media, methods: list[Method], images: Validation, x: Tensor
+    chosen: Chosen,
+    media: Media,
+    methods: list[Method],
+    images: Validation,
+    x: Tensor,
+    may_call: bool,
 ) -> ValidationRanges:
     each = [
         validation_ranges(
-            images.descent, method, here.accurate, images.y[own], images.start[own], x[own], chosen
+            images.descent,
+            method,
+            here.accurate if may_call else None,
+            images.y[own],
+            images.start[own],
+            x[own],
+            chosen,
         )
         for (here, own), method in zip(media, methods, strict=True)
     ]
@@ -72,28 +83,16 @@ def _doubt_the_grid(lambdas: list[float], descent: Descent, norm: float) -> None
 def run(task: Task) -> None:
     problem, data, solver = Problem(task), task.store("data"), task.config.solver
     recipe, descent = METHODS[task.wildcards.method], problem.descent(solver)
-    y, truth = (problem.tensor(data.read(name)) for name in ("data", "image"))
-    media = list(problem.groups(problem.media_in(data), all_at_once=True))
+    fit = task.found("model", SurrogateTraining) if recipe.from_calls else None
+    count = fit.held_out if fit else None  # its budget pays for no more
+    y, truth = (problem.tensor(data.read(name, 0, count)) for name in ("data", "image"))
+    media = list(problem.groups(problem.media_in(data, 0, count), all_at_once=True))
     start = torch.cat([here.start(y[items], descent) for here, items in media])
     images = Validation(descent, y, start, truth, solver.steps, [items for _, items in media])
-    lambdas = sorted(solver.lambdas)
-    factors = sorted(task.config.aem.noise_factors) if recipe.aem else [1.0]
     methods = lru_cache(3)(lambda factor: [here.method(recipe, factor) for here, _ in media])
-    trials: dict[tuple[float, float], BestStop] = {}
-    best_x = images.start
-
-    def error_at(factor: float, weight: float) -> float:
-        nonlocal best_x
-        if (factor, weight) not in trials:
-            to_beat = min((found.error for found in trials.values()), default=math.inf)
-            found, x = images.trial(methods(factor), weight, to_beat)
-            trials[factor, weight], best_x = found, x if found.error < to_beat else best_x
-            noise = f", noise factor {factor:g}" if recipe.aem else ""
-            log.info("lambda %g%s: error %.4f at step %d", weight, noise, found.error, found.steps)
-        return trials[factor, weight].error
-
-    factor, weight = descend_grid(error_at, factors, lambdas)
-    best = trials[factor, weight]
+    slope = None if recipe.is_cheap or has_adjoint(problem.accurate) else problem.accurate_norm
+    search, lambdas = Search(images, methods), sorted(solver.lambdas)
+    chosen = search.chosen(lambdas, sorted(task.config.aem.noise_factors) if recipe.aem else [1.0])
     _doubt_the_grid(lambdas, descent, problem.facts.accurate_norm)
     settings = MethodSettings(
         recipe=recipe,
@@ -102,23 +101,26 @@ def run(task: Task) -> None:
         finish_steps=solver.finish_steps if recipe.accurate_finish else 0,
         accurate_calls=solver.accurate_calls if recipe.refined else 0,
     )
-    finishes, found = recipe.is_finished, (methods(factor), images, best_x)
-    finish_weight = _finish_lambda(settings, media, *found) if finishes else 0.0
-    limits = {
-        "λ": is_at_an_end(weight, lambdas),
-        "σ": is_at_an_end(factor, factors),
-        "steps": best.steps > STILL_FALLING * solver.steps,
-        "the accurate steps' λ": finishes and is_at_an_end(finish_weight, lambdas),
-    }
-    chosen = Chosen(
-        weight=weight,
-        steps=best.steps,
-        noise_factor=factor,
-        finish_lambda=finish_weight,
-        diverged=math.isinf(best.error),
-        at_limit=tuple(name for name, reached in limits.items() if reached),
+    found = (media, methods(chosen.noise_factor), images, search.best_x)
+    if recipe.is_finished:
+        weight = _finish_lambda(settings, *found)
+        limit = ["the accurate steps' λ"] if is_at_an_end(weight, lambdas) else []
+        chosen = chosen.model_copy(
+            update={"finish_lambda": weight, "at_limit": (*chosen.at_limit, *limit)}
+        )
+    tuning = Tuning(
+        settings=settings,
+        chosen=chosen if recipe.learns else chosen.model_copy(update={"doubts": ()}),
+        familiar=_familiar(chosen, *found, may_call=not fit and has_adjoint(problem.accurate)),
+        slope=slope,
+        forward_error=fit.errors.corrected if fit else None,
     )
-    findings = Tuning(settings=settings, chosen=chosen, familiar=_familiar(chosen, media, *found))
-    table = np.array([(*key, found.error, found.steps) for key, found in trials.items()])
-    with task.writing_store(dict.fromkeys(COLUMNS, ("trial",)), findings) as store:
+    is_ruled_out = (
+        not torch.equal(descent.constraint.project(truth), truth) and solver.constraint != "none"
+    )
+    tuning = tuning.with_doubts(
+        fit.errors.doubt if fit else None, RULED_OUT if is_ruled_out else None
+    )
+    table = np.array([(*key, stop.error, stop.steps) for key, stop in search.trials.items()])
+    with task.writing_store(dict.fromkeys(COLUMNS, ("trial",)), tuning) as store:
         store.append(dict(zip(COLUMNS, table.T, strict=True)))

@@ -1,0 +1,193 @@
+"""Stand-ins for A that are learned from forward calls alone, and whose gradient is exact.
+
+A surrogate is its tensors: `gain` on Ã, and any of `network/`, `kernel` and `memory/`.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+
+import torch
+from torch import Tensor, nn
+
+from opcorr.corrections.branches import Branches, Filters, Side, along_axes, each_branch
+from opcorr.io.tensor_files import under
+from opcorr.operators.base import Adjoint, Operator
+from opcorr.operators.fitted import kernel_operator
+from opcorr.operators.matrix import MatrixOperator
+from opcorr.operators.spaces import Space, as_real, from_real, peaks
+from opcorr.solvers.method import Linear, Method
+
+WIDTH = 16  # of the networks of one sample
+# Of the curves of a pixel's value, as shares of the typical peak.
+KNOTS, KNOT_WIDTH = torch.linspace(-0.2, 1.3, 16, dtype=torch.float32), 0.1
+OFFSET_GAIN = 0.1  # it sets how quickly each sample's own offset learns
+SPREADS = (0.03, 0.1, 0.3)  # sigmas of the blurs that carry scatter, as shares of an axis
+
+
+class LinearForm(nn.Module):
+    """It starts as Ã: the first branch is the identity, and the others end in maps of zero."""
+
+    def __init__(self, base: Operator, branches: int) -> None:
+        super().__init__()
+        self.before = Side(base.image_space, branches, wraps=False)
+        self.after = Side(base.data_space, branches, wraps=True)
+        with torch.no_grad():
+            self.before.levels[0][1:].normal_(0, 0.5)
+            self.after.taps[1:].normal_(0, 0.1)
+            self.before.levels[0][0, 0] = self.after.levels[0][0, 0] = 1
+
+    def around(self, base: Operator) -> Callable[[Tensor], Tensor]:
+        """B, with the weights as they are now."""
+        return Branches(base, self.before.filters(), self.after.filters())
+
+
+def _small_network(inputs: int, outputs: int) -> nn.Sequential:
+    layers = [nn.Linear(inputs, WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU()]
+    return nn.Sequential(*layers, nn.Linear(WIDTH, outputs))
+
+
+@cache
+def _blur(size: int, share: float) -> Tensor:
+    points = torch.linspace(0, 1, size, dtype=torch.float32)
+    weights = torch.exp(-0.5 * ((points[:, None] - points) / share) ** 2)
+    return weights / weights.sum(1).max()
+
+
+class NonlinearForm(LinearForm):
+    """The branches, between curves of each pixel's value and a network of each sample's.
+
+    That network also sees wide blurs of its own first layers, which is how it learns scatter.
+    """
+
+    units: Tensor  # an image's typical peak, and the size of what Ã misses
+    whitening: Tensor  # of the branches' data, with a last row for their mean
+
+    def __init__(self, base: Operator, branches: int) -> None:
+        super().__init__(base, branches)
+        parts, axes = 1 + base.data_space.is_complex, len(base.data_shape)
+        self.blurs = [(share, count) for share in SPREADS for count in sorted({1, axes})]
+        # Each branch takes a share of a pixel: at first all of it, or what lies above a level.
+        levels = torch.linspace(0, 1, branches + 1)[:-1, None]
+        self.curves = nn.Parameter(((levels < KNOTS) | (levels == 0)).float())
+        self.sources = _small_network(branches * parts + axes, len(self.blurs))
+        self.of_sample = _small_network(branches * parts + axes + len(self.blurs), parts)
+        self.mix = nn.Parameter(torch.zeros(branches * parts + axes + len(self.blurs), parts))
+        self.offset = nn.Parameter(torch.zeros(*base.data_shape, parts))
+        self.register_buffer("units", torch.ones(2))
+        self.register_buffer("whitening", torch.eye(branches * parts + 1, branches * parts))
+        with torch.no_grad():
+            self.before.levels[0].mul_(0.2)[1:, 0] += 1
+            self.before.levels[0][0, 0] = self.after.levels[0][:, 0] = 1
+            self.after.taps.mul_(0.2)
+            for weights in self.of_sample[-1].parameters():
+                weights.zero_()
+        self.float()
+
+    def _branches(self, base: Operator, before: Filters, after: Filters, x: Tensor) -> Tensor:
+        """[item, *data_shape, branch]."""
+        level = (x.abs() if x.is_complex() else x)[..., None] / self.units[0]
+        nearness = (-(((level - KNOTS.to(level)) / KNOT_WIDTH) ** 2)).softmax(-1)
+        shares = (nearness @ self.curves.T).movedim(-1, 1)
+        return after.gathered(
+            each_branch(base.forward, before.spread(x[:, None] * shares))
+        ).movedim(1, -1)
+
+    @torch.no_grad()
+    def adapt(self, base: Operator, images: Tensor, data: Tensor) -> None:
+        """Scale the network's inputs and output to some calls. It learns several times as fast."""
+        self.units[0] = peaks(images).median()
+        branches = self._branches(base, self.before.filters(), self.after.filters(), images)
+        self.units[1] = (data - branches[..., 0]).abs().square().mean().sqrt()
+        samples = as_real(branches).reshape(-1, self.whitening.shape[1]).double()
+        variances, axes = torch.linalg.eigh(samples.T.cov())
+        matrix = axes * (variances + 1e-3 * variances.max()).rsqrt() @ axes.T
+        self.whitening.copy_(torch.cat([matrix, -samples.mean(0, keepdim=True) @ matrix]))
+
+    def around(self, base: Operator) -> Callable[[Tensor], Tensor]:
+        before, after, shape = self.before.filters(), self.after.filters(), base.data_shape
+        axes = (torch.linspace(-1, 1, size).to(self.mix) for size in shape)
+        place = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
+
+        def predict(x: Tensor) -> Tensor:
+            data = self._branches(base, before, after, x)
+            seen = (
+                as_real(data).reshape(len(x), *shape, -1) @ self.whitening[:-1] + self.whitening[-1]
+            )
+            seen = torch.cat([seen, place.expand(len(x), *place.shape)], -1)
+            spread = [
+                along_axes(source, [_blur(size, share) for size in shape[-count:]])
+                for source, (share, count) in zip(
+                    self.sources(seen).unbind(-1), self.blurs, strict=True
+                )
+            ]
+            seen = torch.cat([seen, torch.stack(spread, -1)], -1)
+            change = self.of_sample(seen) + seen @ self.mix + OFFSET_GAIN * self.offset
+            return data[..., 0] + self.units[1] * from_real(change.squeeze(-1), data)
+
+        return predict
+
+
+class Differentiated(Method):
+    """The least-squares gradient of a nonlinear map, by autograd."""
+
+    is_homogeneous = False
+
+    def __init__(self, function: Callable[[Tensor], Tensor], linear: Linear) -> None:
+        self.function, self._linear, self.lipschitz = function, linear, linear.lipschitz
+
+    @property
+    def linear(self) -> Linear:
+        return self._linear
+
+    def predict(self, x: Tensor) -> Tensor:
+        return self.function(x)
+
+    def _pulled(self, x: Tensor, residual_of: Callable[[Tensor], Tensor]) -> Tensor:
+        with torch.enable_grad():
+            data = self.function(x := x.detach().requires_grad_())
+            return torch.autograd.grad(data, x, residual_of(data.detach()))[0]
+
+    def pull_back(self, x: Tensor, residual: Tensor) -> Tensor:
+        return self._pulled(x, lambda _: residual)
+
+    def gradient(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._pulled(x, lambda data: data - y)
+
+
+def form_in(tensors: Mapping[str, Tensor], base: Operator) -> LinearForm | None:
+    if not (weights := under("network", tensors)):
+        return None
+    with torch.random.fork_rng(devices=[]):
+        form = (NonlinearForm if "units" in weights else LinearForm)(
+            base, len(weights["before.taps"])
+        )
+    form.load_state_dict(weights)
+    return form.to(base.device).requires_grad_(False)
+
+
+def surrogate(cheap: Operator, tensors: Mapping[str, Tensor]) -> Method:
+    base = float(tensors["gain"]) * cheap
+    norm, operator = float(tensors.get("norm", 1.0)), base
+    if form := form_in(tensors, base):
+        function = form.around(base)
+        if not isinstance(function, Operator):
+            return Differentiated(function, Linear(base, norm))
+        operator = function.to(base.device)
+    if "kernel" in tensors:  # a convolution along the last axis, and any matrix along the first
+        kernel = tensors["kernel"].cpu().numpy()
+        operator = operator + kernel_operator(kernel, base.image_shape[0]).to(base.device)
+    if memory := under("memory", tensors):  # of low rank: what the other parts missed in the calls
+        components, spaces = Space((len(memory["images"]),)), (base.image_space, base.data_space)
+        reading, writing = (
+            MatrixOperator(_rows(memory[name], space), space, components).to(base.device)
+            for name, space in zip(("images", "data"), spaces, strict=True)
+        )
+        operator = operator + Adjoint(writing) @ reading
+    return Linear(operator, norm)
+
+
+def _rows(parts: Tensor, space: Space) -> Tensor:
+    """The matrix that takes real inner products with some items."""
+    return (
+        torch.view_as_complex(parts).conj().resolve_conj() if space.is_complex else parts
+    ).flatten(1)

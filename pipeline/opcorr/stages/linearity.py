@@ -1,0 +1,29 @@
+"""Find out whether the accurate operator is linear, and how noisy."""
+
+import logging
+
+from opcorr.errors import Unavailable
+from opcorr.io.schemas import Behaviour
+from opcorr.operators.calling import has_adjoint
+from opcorr.stages.problem import Problem
+from opcorr.stages.task import Task
+from opcorr.training.calls import behaviour_of
+
+log = logging.getLogger(__name__)
+
+
+def run(task: Task) -> None:
+    if task.dataset.media:
+        raise Unavailable("a surrogate stands in for one operator, and this set has many media")
+    problem, behaviour = Problem(task), Behaviour(is_linear=True)
+    if task.dataset.kind == "pairs":
+        behaviour = Behaviour(is_linear=None)
+    elif not has_adjoint(problem.accurate):
+        images = task.store("images").read("image", 0, 3)
+        behaviour = behaviour_of(
+            problem.call, problem.within(problem.approximate.image_space, images)
+        )
+        kind = "linear" if behaviour.is_linear else "nonlinear"
+        log.info("note: A is %s, and varies by %.2g%% between calls", kind, 100 * behaviour.noise)
+    with task.writing_store({}, behaviour):
+        pass

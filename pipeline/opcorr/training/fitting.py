@@ -1,0 +1,221 @@
+"""Fitting a surrogate to the calls that were made. Held-out calls decide which parts it keeps."""
+
+import logging
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from opcorr.corrections.surrogate import LinearForm, NonlinearForm, surrogate
+from opcorr.io.schemas import Behaviour, ForwardErrors
+from opcorr.io.tensor_files import Tensors, nest, under
+from opcorr.operators.base import Operator
+from opcorr.operators.blocks import shares_columns
+from opcorr.operators.fitted import least_squares_kernel
+from opcorr.operators.measures import operator_norm, slope_norm
+from opcorr.operators.spaces import as_real, in_double, inner, norms, per_item
+from opcorr.runtime import progress
+from opcorr.solvers.method import Linear
+from opcorr.training.calls import Calls
+from opcorr.training.optimisers import Adam
+from opcorr.training.trainer import Schedule
+
+log = logging.getLogger(__name__)
+
+STEPS, LATER_STEPS = 400, 200
+RATE = 0.03
+NONLINEAR_STEPS = 2.5  # times as many
+# As shares of the rate: the nonlinear form's maps and convolutions must not disturb its network.
+SIDES_PACE, NETWORK_PACE = 0.02, 0.5
+BATCH_VALUES, MAX_BATCH = 2**16, 8
+FIRST_BRANCHES, MAX_BRANCHES = 4, 16
+MAX_BRANCH_VALUES = 2**20  # over all branches of one image; it bounds the time of a step
+GOOD = (0.001, 0.005)  # an error is low enough between these, at 3% of the uncorrected one
+WORTH_IT = 0.85  # a further part has to leave less than this share of the error
+KERNEL_STEPS, MAX_KERNEL_VALUES = 150, 2**23
+PIXELS_A_CALL = 16  # with more, the calls span too little of the images' space to remember
+
+
+@dataclass
+class Fitting:
+    cheap: Operator
+    calls: Calls
+    held_out: Calls
+    behaviour: Behaviour
+    history: list[float] = field(default_factory=list)  # the loss of each optimiser step
+
+    def __post_init__(self) -> None:
+        """A is linear if there are probes, so any mixture of calls is a call too."""
+        images, data, is_probe = self.calls
+        images, data = images.clone(), data.clone()
+        for values in (images, data) if is_probe.sum() > 1 else ():
+            values[is_probe] -= values[is_probe].mean(0)
+        self.calls = Calls(images, data, is_probe)
+
+    @torch.no_grad()
+    def _missed(self, predict: Callable[[Tensor], Tensor], calls: Calls) -> Tensor:
+        return calls.data - torch.cat([predict(x) for x in calls.images.split(self.batch)])
+
+    def error_of(self, predict: Callable[[Tensor], Tensor]) -> float:
+        """On the held-out calls, without the share that A's own noise explains."""
+        missed = norms(self._missed(predict, self.held_out)) / _sizes(self.held_out.data)
+        error = float(missed.mean().nan_to_num(math.inf))
+        return math.sqrt(max(error**2 - self.behaviour.noise**2, (error / 4) ** 2))
+
+    def error(self, tensors: Tensors) -> float:
+        return self.error_of(surrogate(self.cheap, tensors).predict)
+
+    @property
+    def size(self) -> int:
+        return max(self.cheap.image_space.size, self.cheap.data_space.size)
+
+    @property
+    def batch(self) -> int:
+        return min(max(BATCH_VALUES // self.size, 2), MAX_BATCH)
+
+    @cached_property
+    def plain(self) -> Tensors:
+        """Ã alone, with the sign and the size of A."""
+        data = in_double(self.calls.data)
+        cheap = data - self._missed(self.cheap.forward, self.calls)
+        return {
+            "gain": (data.norm() / cheap.norm()).copysign(inner(cheap, data).sum()).float().cpu()
+        }
+
+    @cached_property
+    def good(self) -> float:
+        return float(np.clip(0.03 * self.error(self.plain), *GOOD))
+
+    def _trained(self, kind: type[LinearForm], branches: int, earlier: Tensors) -> Tensors:
+        gain, (images, data, _) = (earlier or self.plain)["gain"], self.calls
+        base, known = float(gain) * self.cheap, under("network", earlier)
+        form = kind(base, branches).to(base.device)
+        for name, values in form.state_dict().items():
+            if name in known:  # new branches start beside the known ones
+                values[*map(slice, known[name].shape)] = known[name]
+        if isinstance(form, NonlinearForm) and not known:
+            form.adapt(base, images[:MAX_BATCH], data[:MAX_BATCH])
+        steps, rate = (LATER_STEPS, RATE / 3) if _branches(earlier) == branches else (STEPS, RATE)
+        schedule = Schedule(steps if kind is LinearForm else round(NONLINEAR_STEPS * steps), rate)
+        sides = [*form.before.parameters(), *form.after.parameters()]
+        optimisers, sizes = (
+            [(Adam(sides, 0.99), 1.0 if kind is LinearForm else SIDES_PACE)],
+            _sizes(data),
+        )
+        if others := [weights for weights in form.parameters() if weights not in set(sides)]:
+            optimisers.append((Adam(others, 0.99), NETWORK_PACE))
+        for step in progress(range(schedule.steps), f"fitting {branches} branches"):
+            picks = torch.randperm(len(images))[: self.batch]
+            form.zero_grad()
+            loss = (norms(form.around(base)(images[picks]) - data[picks]) / sizes[picks]).mean()
+            loss.backward()
+            for optimiser, share in optimisers:
+                optimiser.step(share * schedule.rate(step))
+            self.history.append(float(loss.detach()))
+        tensors = {"gain": gain} | nest("network", form.state_dict())
+        log.info("%d branches: held-out error %.4f", branches, self.error(tensors))
+        return tensors
+
+    def with_network(self, kind: type[LinearForm], earlier: Tensors) -> Tensors:
+        """The first round doubles the branches while that pays. Later ones go on from there."""
+        if _branches(earlier):
+            return self._trained(kind, _branches(earlier), earlier)
+        best = self._trained(kind, FIRST_BRANCHES, {})
+        # Later rounds still halve the error. More branches seldom help the nonlinear form.
+        enough = max(2 * self.good, 0 if kind is LinearForm else 0.1 * self.error(self.plain))
+        most = min(MAX_BRANCHES, MAX_BRANCH_VALUES / self.size)
+        while (error := self.error(best)) > enough and 2 * _branches(best) <= most:
+            # A nonlinear form's network mixes all branches, so it starts afresh.
+            known = best if kind is LinearForm else {}
+            larger = self._trained(kind, 2 * _branches(best), known)
+            if not self.error(larger) < WORTH_IT * error:
+                break
+            best = larger
+        return best
+
+    def with_kernel(self, tensors: Tensors) -> Iterator[Tensors]:
+        """What is left, as a convolution along the last axis: first a symmetric one, then any."""
+        if not shares_columns(self.cheap):
+            return
+        depth, values = self.cheap.image_shape[0], self.cheap.data_space.size
+        missed = self._missed(surrogate(self.cheap, tensors).predict, self.calls)
+        for unknowns in (depth, 2 * depth) if 2 * depth * values <= MAX_KERNEL_VALUES else ():
+            if len(missed) > unknowns:
+                kernel = least_squares_kernel(
+                    self.calls.images, missed, KERNEL_STEPS, unknowns == depth
+                )
+                yield tensors | {"kernel": kernel}
+
+    def with_memory(self, tensors: Tensors) -> Iterator[Tensors]:
+        """What is left, as the smallest matrix that nearly explains it; for several `nearly`."""
+        images = self.calls.images
+        if self.cheap.image_space.size > PIXELS_A_CALL * len(images):
+            return
+        missed, sizes = (
+            self._missed(surrogate(self.cheap, tensors).predict, self.calls),
+            _sizes(images),
+        )
+        images, missed = (as_real(v / per_item(sizes, v)) for v in (images, missed))
+        gram = images.flatten(1).double() @ images.flatten(1).double().T
+        for ridge in (1e-1, 1e-2, 1e-3, 1e-4):
+            duals = torch.linalg.solve(
+                gram + ridge * torch.eye(len(gram)).to(gram), images.flatten(1).double()
+            )
+            yield tensors | nest(
+                "memory", {"images": duals.float().view_as(images), "data": missed}
+            )
+
+    def _improved(
+        self, tensors: Tensors, *additions: Callable[[Tensors], Iterable[Tensors]]
+    ) -> Tensors:
+        for addition in additions:
+            if (error := self.error(tensors)) > self.good:
+                best = min(addition(tensors), key=self.error, default=tensors)
+                tensors = best if self.error(best) < 0.95 * error else tensors
+        return tensors
+
+    def linear(self, earlier: Tensors) -> Tensors:
+        # Where A is shift-invariant the kernel is exact, also for the waves that Ã lacks.
+        terms = (self.with_kernel, self.with_memory)
+        alone = self.plain if _branches(earlier) else self._improved(self.plain, *terms)
+        if self.error(alone) <= self.good:
+            return alone
+        branches = self.with_network(LinearForm, earlier)
+        return min(alone, self._improved(branches, *terms), key=self.error)
+
+
+def _branches(tensors: Tensors) -> int:
+    return len(tensors.get("network/before.taps", ()))
+
+
+def _sizes(batch: Tensor) -> Tensor:
+    sizes = norms(batch)
+    return sizes + 1e-3 * sizes.mean()
+
+
+def fit_surrogate(fitting: Fitting, earlier: Tensors, seed: int) -> tuple[Tensors, ForwardErrors]:
+    """One round. `earlier` is the last one's surrogate, or empty."""
+    with torch.random.fork_rng(devices=[]), torch.enable_grad():
+        torch.manual_seed(seed)
+        is_linear, fits = fitting.behaviour.is_linear, []
+        if is_linear is not False:
+            fits.append(fitting.linear(earlier))
+        if is_linear is False or (is_linear is None and fitting.error(fits[0]) > fitting.good):
+            fits.append(fitting.with_network(NonlinearForm, earlier))
+    tensors = min([*fits, fitting.plain], key=fitting.error)
+    if earlier and fitting.error(earlier) < WORTH_IT * fitting.error(tensors):
+        tensors = earlier
+    with torch.no_grad():
+        if isinstance(method := surrogate(fitting.cheap, tensors), Linear):
+            norm = 1.02 * operator_norm(method.operator)
+        else:
+            samples = fitting.held_out.images[:2]
+            norm = slope_norm(method.predict, method.pull_back, torch.cat([samples, 0.1 * samples]))
+    errors = ForwardErrors(
+        corrected=fitting.error(tensors), uncorrected=fitting.error(fitting.plain)
+    )
+    return tensors | {"norm": torch.tensor(norm)}, errors
