@@ -1,7 +1,7 @@
 # From the top of the repository: snakemake --cores all --configfile examples/ct.yaml
 name: ct
 datasets: [vessels]
-methods: [accurate, uncorrected, conditioned_recursive]
+methods: [accurate, uncorrected, conditioned_recursive, surrogate]
 geometry: {depth: 40, lateral: 40}
 operators:
   pair: custom

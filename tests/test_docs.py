@@ -10,10 +10,11 @@ import pytest
 from PIL import Image
 from scipy import ndimage
 
-from helpers import DATA, REPOSITORY, write_ipasc
+from helpers import DATA, REPOSITORY, relative, write_ipasc
 from opcorr.config.loading import load_config
 from opcorr.config.yaml_files import read_yaml
 from opcorr.io.outputs import Labelled, write_output
+from plans import Graph, summary_of
 from scanners import arc, record, write_patato
 
 PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
@@ -76,6 +77,8 @@ def test_the_readme_needs_no_file_of_yours(opcorr, tmp_path):
 
 
 def test_the_python_examples(tmp_path, monkeypatch):
+    monkeypatch.setattr("opcorr.training.fitting.STEPS", 120)
+    monkeypatch.setattr("opcorr.training.fitting.LATER_STEPS", 30)
     monkeypatch.chdir(tmp_path)
     data = np.load(DATA / "homogeneous.npz")["data"][::4]
     np.save("data.npy", data)
@@ -83,6 +86,12 @@ def test_the_python_examples(tmp_path, monkeypatch):
     exec("".join(blocks(REPOSITORY / "docs/python.md", "python")), names)
     assert names["result"].image.shape == (64, 64)
     assert np.linalg.norm(names["residual"]) < 0.15 * np.linalg.norm(data)
+    truth = names["images"][0]
+    for name in ("sharp", "restored", "by_scipy"):
+        assert relative(names[name].reshape(truth.shape), truth) < 0.12
+    (tmp_path / "c.yaml").write_text(blocks(REPOSITORY / "docs/python.md", "yaml")[0])
+    error = summary_of(Graph(read_yaml(tmp_path / "c.yaml")), tmp_path)["rel_l2"]
+    assert error["surrogate"] < 0.5 * error["uncorrected"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
