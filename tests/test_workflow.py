@@ -197,6 +197,7 @@ def test_only_heavy_rules_ask_for_a_gpu(tmp_path):
     assert {rule for rule, resources in asks if "gpu=1" in resources} == {
         *("calibrate", "fit", "aem", "train", "tune", "timing"),
         *("simulate_shard", "iterates_shard", "evaluate_shard"),
+        *("linearity", "calls_shard", "surrogate"),
     }
     for _, resources in asks:
         if megabytes := re.search(r"mem_mb=(\d+)", resources):

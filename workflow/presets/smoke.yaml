@@ -11,6 +11,7 @@ methods:
   - forward_adjoint
   - forward_adjoint_recursive
   - fitted_linear
+  - surrogate
 geometry: {depth: 24, lateral: 24, samples: 24}
 data:
   sets:
