@@ -124,13 +124,16 @@ def test_linearity_and_noise_are_found(function, is_linear, noise):
 def test_learn_keeps_its_budget_and_its_model_works_everywhere(tmp_path, caplog):
     inputs, truth = [], ellipses(SHAPE, np.random.default_rng(99))
     model = opcorr.learn(counting(shaded, inputs), (blur, blur), IMAGES, calls=64, noise=0.001)
-    assert 60 <= len(inputs) <= 64 and np.min(inputs) >= 0 and "warning" not in caplog.text
+    assert 60 <= len(inputs) <= 64 and np.min(inputs) >= 0
+    assert "warning" not in caplog.text
     assert relative(model.predict(truth), y := shaded(truth)) < 0.02 > model.forward_error
     assert relative(model.reconstruct(1e4 * y), 1e4 * truth) < 0.08
     assert relative(lsqr(model.as_scipy(), y.ravel(), iter_lim=30)[0], truth.ravel()) < 0.08
     model.save(path := tmp_path / "model.safetensors")
     again = opcorr.load_model(path, approximate=(blur, blur), accurate=shaded)
-    assert np.array_equal(again.reconstruct(y), model.reconstruct(y)) and "warning" not in caplog.text
+    assert (
+        np.array_equal(again.reconstruct(y), model.reconstruct(y)) and "warning" not in caplog.text
+    )
     assert again.check(again.reconstruct(y), y)[0].residual < 0.02
     opcorr.load_model(path, approximate=(shaded, lambda y: GAIN * blur(y)))
     assert "not the one that the model was trained on" in caplog.text
