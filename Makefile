@@ -18,7 +18,8 @@ $(INSTALLED): requirements.txt pyproject.toml
 	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
 	@# Compile the kernels now, and not during the first reconstruction.
 	$(BIN)/python -c "import opcorr; grid = opcorr.Acoustics((4, 4), 4); \
-	  opcorr.dot_test(grid.travel_time()); opcorr.dot_test(grid.stepper())"
+	  opcorr.dot_test(grid.travel_time()); opcorr.dot_test(grid.stepper()); \
+	  grid.travel_time().as_scipy() @ ([0] * 16)"
 	touch $@
 
 lint: $(INSTALLED)

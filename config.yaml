@@ -13,6 +13,8 @@ device: auto
 datasets: [balls, vessels]
 # Measured files to reconstruct: each a path or pattern, or {path, and any flags}.
 scans: []
+# Scanners to learn once, each from one file. A scan's `instrument` names one.
+instruments: {}
 # The methods to compare; see docs/methods.md.
 methods: [accurate, uncorrected, aem, forward, forward_recursive, forward_adjoint, forward_adjoint_recursive, conditioned_recursive, surrogate]
 # Models to run on another data set: {trained_on, dataset, method} each.

@@ -2,6 +2,7 @@
 
 import h5py
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.signal import butter, lfilter
 
 RATE, SPEED, HALF = 20e6, 1500.0, 4e-3
@@ -29,6 +30,25 @@ def record(positions, band=None, noise=0.01, directivity=0, speed=SPEED, samples
         pressure = lfilter(*butter(2, band, "band", fs=4 * RATE), pressure, axis=0)
     data = pressure[::4] / np.abs(pressure).max()
     return data + noise * np.random.default_rng(0).normal(size=data.shape)
+
+
+def sheet(positions, shapes, band=(0.2e6, 4e6), noise=0.01, samples=400):
+    """Flat discs (lateral, depth, radius, height) that radiate in 3D, in a unit of their own."""
+    axis = np.arange(-HALF, HALF, 4e-5)
+    z, x = np.meshgrid(axis, axis, indexing="ij")
+    image = discs_on(axis, axis, shapes)
+    shells = np.zeros((8 * samples, len(positions)))
+    for sensor, (lateral, depth) in enumerate(positions):
+        distances = np.hypot(x - lateral, z - depth)[image > 0]
+        slots = np.rint(8 * distances * RATE / SPEED).astype(int)
+        shells[:, sensor] = np.bincount(slots, image[image > 0] / distances, 8 * samples)
+    pressure = np.gradient(gaussian_filter1d(shells, 8, axis=0), axis=0)
+    data = lfilter(*butter(1, band, "band", fs=8 * RATE), pressure, axis=0)[::8] / 15
+    return data + noise * np.random.default_rng(0).normal(size=data.shape)
+
+
+def discs_on(depth, lateral, shapes):
+    return sum(h * (np.hypot(lateral - x, depth[:, None] - z) < r) for x, z, r, h in shapes)
 
 
 def on_spheres(image, depth, lateral):

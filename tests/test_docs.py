@@ -13,7 +13,8 @@ from scipy import ndimage
 from helpers import DATA, REPOSITORY, relative, write_ipasc
 from opcorr.config.loading import load_config
 from opcorr.config.yaml_files import read_yaml
-from opcorr.io.outputs import Labelled, write_output
+from opcorr.io.labelled import Labelled
+from opcorr.io.outputs import write_output
 from plans import Graph, summary_of
 from scanners import arc, record, write_patato
 

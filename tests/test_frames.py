@@ -16,9 +16,10 @@ RING = arc(96, 0, 360)
 def test_frames_stream_in_constant_memory(tmp_path, monkeypatch, caplog, suffix):
     monkeypatch.setattr("opcorr.io.frames.VALUES_AT_ONCE", 40_000)
     monkeypatch.setattr("opcorr.api.reconstruction.PROGRESS_SECONDS", 0)
+    monkeypatch.setattr("zipfile.ZipExtFile.MAX_SEEK_READ", 2**16)
     options = {"arc": (0.015, 0, 360), "dt": 1 / RATE, "sound_speed": SPEED, "backproject": True}
     peaks = []
-    for count in (2, 8, 80):  # the first one imports what the format needs
+    for count in (2, 24, 160):  # the first one imports what the format needs
         np.savez_compressed(tmp_path / "y.npz", p=[record(RING[::4]).astype("f4")] * count)
         tracemalloc.start()
         with caplog.at_level(logging.INFO, "opcorr"):

@@ -3,7 +3,8 @@
 from opcorr.config.registry import FAMILIES, FITTED, GENERATORS, METHODS, PAIRS
 from opcorr.config.loading import section_for
 from opcorr.config.pairs import SHAPE_KEYS, pair_kind
-from opcorr.plan.files import media_hashes, model_hashes, pair_hashes, scan_hashes, set_hashes
+from opcorr.plan.files import instrument_hashes, media_hashes, model_hashes
+from opcorr.plan.files import pair_hashes, scan_hashes, set_hashes
 from opcorr.plan.fingerprints import SOURCE_ROOT, code_of, content_hash
 from opcorr.plan.run import Run, stage
 
@@ -111,6 +112,12 @@ def of_each_row(folder, seeds=(CONFIG.seed, *CONFIG.extra_seeds)):
             for tuned_on in (t.trained_on, t.dataset)
         ]
     return list(dict.fromkeys(rows))
+
+
+def shared_instrument(w):
+    """No file, if the scan learns its own or names a saved one."""
+    name = RUN.scans[w.scan].instrument
+    return f"<run>/instruments/{name}.yaml" if name in CONFIG.instruments else []
 
 
 def report_and_models(w):

@@ -70,8 +70,24 @@ rule figures:
         stage("figures")
 
 
+rule instrument:
+    """A scanner's instrument, learned once for all the scans that name it."""
+    output:
+        "<run>/instruments/{instrument}.yaml",
+    threads: RUN.heavy_threads
+    resources:
+        **heavy("instrument"),
+    params:
+        settings=depends_on("instruments"),  # this one's entry
+        files=lambda w: instrument_hashes(CONFIG, w.instrument),
+    shell:
+        stage("instrument")
+
+
 rule reconstruct:
     """One measured file: its image, and a picture beside delay-and-sum's."""
+    input:
+        instrument=shared_instrument,
     output:
         report(
             directory("<run>/scans/{scan}"),

@@ -1,9 +1,10 @@
 """From a file or an array to an image."""
 
+import json
 import logging
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -13,27 +14,36 @@ import numpy as np
 from torch import Tensor
 
 from opcorr.acoustics.files.scan import GIVEN
+from opcorr.acoustics.instrument.saved import check_destination
 from opcorr.config.loading import checked_options
-from opcorr.config.options import ReconstructOptions, named_files
+from opcorr.config.options import PictureOptions, ReconstructOptions, flag, named_files
+from opcorr.config.references import files_of_scan
 from opcorr.errors import InputError
 from opcorr.io.containers import as_source
+from opcorr.io.drawing import Display
 from opcorr.io.entries import check_size
-from opcorr.io.outputs import Labelled, check_format, check_output, write_output
+from opcorr.io.labelled import Labelled
+from opcorr.io.outputs import check_format, check_output, write_output
 from opcorr.reconstruction.choice import choose_setup, open_recording
 from opcorr.reconstruction.diagnosis import Diagnosis
 from opcorr.reconstruction.setup import Setup
 from opcorr.reconstruction.solving import Solved, left_out_errors, report_check, solve
 from opcorr.runtime import Progress, choose_device, describe_device
 from opcorr.solvers.refinement import calls_used
+from opcorr.version import __version__
 
 log = logging.getLogger(__name__)
 
 PROGRESS_SECONDS = 5
+MAX_LISTED = 4  # values of an option that an output records
 
 
 @dataclass
 class Reconstruction:
-    """`image` is [depth, lateral], or a stack of that. The lists have one value a frame."""
+    """`image` is [depth, lateral], [frame, depth, lateral] or [frame, wavelength, depth, lateral].
+
+    The lists have one value for each frame, at each wavelength in turn.
+    """
 
     image: np.ndarray
     depth: np.ndarray  # of the pixel centres, in m and in the input's own coordinates
@@ -45,15 +55,19 @@ class Reconstruction:
     doubtful: list[int] = field(default_factory=list)  # frames that their image does not explain
     left_out_error: float | None = None
     backprojection_error: float | None = None
+    wavelength: np.ndarray | None = None  # along that axis: in nm, or indices if the file has no nm
+    settings: dict[str, Any] = field(default_factory=dict)  # those given, and those estimated
 
 
 def _images(setup: Setup, dtype: str, solved: list[Solved]) -> Iterator[np.ndarray]:
     """Each frame's image in turn. What else was found of it is added to `solved`."""
     steps = setup.steps + calls_used(setup.options.accurate_calls or 0) // 2 + 1
     total = steps * math.ceil(len(setup.frames) / setup.batch)
-    progress, frames = Progress(total, "reconstructing", PROGRESS_SECONDS), iter(setup.frames)
-    while batch := list(islice(frames, setup.batch)):
-        for frame in solve(setup, np.array(batch), progress.advance):
+    progress = Progress(total, "reconstructing", PROGRESS_SECONDS)
+    shots, frames = iter(setup.frames.shots), iter(setup.frames)
+    while batch := list(islice(shots, setup.batch)):
+        records = np.array(list(islice(frames, len(batch))))
+        for frame in solve(setup, batch, records, progress.advance):
             if not np.abs(frame.image).max() <= np.finfo(np.float32).max:
                 raise InputError("the image's values are too large for float32; scale the data")
             solved.append(replace(frame, image=np.empty(0)))
@@ -75,6 +89,40 @@ def _summary(result: Reconstruction, setup: Setup) -> str:
     )
 
 
+def _briefly(value: Any) -> Any:
+    shape = tuple(np.shape(value))
+    if math.prod(shape) > MAX_LISTED:
+        return f"an array of shape {shape}"
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _settings(setup: Setup) -> dict[str, Any]:
+    """What an output records of how it was made."""
+    options, frames = setup.options, setup.frames
+    flags = {
+        flag(name)[2:]: _briefly(value)
+        for name, value in options
+        if value is not None and value is not False
+    }
+    values: dict[str, Any] = {"opcorr_version": __version__, "method": setup.name}
+    values["file"] = frames.entry.path.name
+    values |= {"divided_by_laser_energy": frames.energies is not None, "steps": setup.steps}
+    values |= {
+        **setup.settled,
+        "picture": asdict(_display(setup)),
+        "flags": flags,
+        "notes": setup.notes.splitlines(),
+    }
+    return dict(json.loads(json.dumps(values, default=float)))
+
+
+def _display(setup: Setup) -> Display:
+    asked = setup.options.model_dump(include=set(PictureOptions.model_fields), exclude_none=True)
+    if any(asked.values()) and tuple(setup.coordinates) != ("depth", "lateral"):
+        raise InputError("--decibels and --depth-gain are for photoacoustic images")
+    return replace(setup.display, **asked)
+
+
 def reconstruct(
     data: str | Path | np.ndarray | Tensor,
     output: str | Path | None = None,
@@ -93,15 +141,31 @@ def reconstruct(
     log.info("%s", recording.describe())
     frames, path = recording.frames, recording.frames.entry.path
     if output is not None:
-        check_output(Path(output), [path, *named_files(chosen)], len(frames))
+        check_output(Path(output), [*files_of_scan(path), *named_files(chosen)], len(frames))
+    saved = Path(chosen.save_instrument).expanduser() if chosen.save_instrument else None
+    if saved:
+        check_destination(saved)
     setup = choose_setup(recording, chosen, where := choose_device(device))
     log.info("%s\ncomputing on %s", setup.notes, describe_device(where))
 
+    if saved and setup.instrument:
+        setup.instrument.save(saved)
+        log.info("wrote %s", saved)
+
     solved, axes = list[Solved](), list(setup.coordinates.values())
     dtype = "<c8" if setup.model.approximate.image_space.is_complex else "<f4"
-    count, shape = len(frames) if frames.stacked else None, tuple(map(len, axes))
-    images = Labelled("image", _images(setup, dtype, solved), count, setup.coordinates, dtype=dtype)
+    shape, stack = tuple(map(len, axes)), frames.stack_axes
     result = Reconstruction(np.zeros((0, *shape), dtype), axes[0], axes[-1], setup.name)
+    result.wavelength, result.settings = stack.get("wavelength"), _settings(setup)
+    images = Labelled(
+        "image",
+        _images(setup, dtype, solved),
+        stack,
+        setup.coordinates,
+        dtype=dtype,
+        settings=result.settings,
+        display=_display(setup),
+    )
     if output is not None:
         check_format(Path(output), images)
     if keep_image or output is None:
@@ -109,19 +173,21 @@ def reconstruct(
         result.image = images.collected()
         images = replace(images, frames=result.image.reshape(-1, *shape))
     if output is not None:
-        write_output(Path(output), images)
+        store = recording.store_image if tuple(setup.coordinates) == ("depth", "lateral") else None
+        write_output(Path(output), images, store and partial(store, frames, images))
 
-    numbered = list(zip(frames.numbers, solved, strict=True))
+    numbered = list(zip(frames.shots, solved, strict=True))
     for fit, weight in ((frame.fit, frame.weight) for frame in solved if frame.fit):
         result.residuals.append(fit.residual)
         result.noise.append(fit.noise)
         result.weights.append(weight)
     log.info("%s", _summary(result, setup))
     diagnosis = Diagnosis(recording, chosen, setup, partial(choose_setup, device=where))
-    result.doubtful = diagnosis.warn_of({n: frame.fit for n, frame in numbered if frame.fit})
-    for number, frame in numbered:
+    doubtful = diagnosis.warn_of({shot: frame.fit for shot, frame in numbered if frame.fit})
+    result.doubtful = list(dict.fromkeys(shot.frame for shot in doubtful))
+    for shot, frame in numbered:
         if frame.check:
-            report_check(setup.model, number, frame.check)
+            report_check(setup.model, frames.name(shot), frame.check)
     if chosen.leave_out:
         errors = result.left_out_error, result.backprojection_error = left_out_errors(setup)
         log.info(

@@ -30,7 +30,8 @@ from opcorr.config.references import ARRAY_SUFFIXES
 from opcorr.config.registry import GENERATORS, resolve
 from opcorr.errors import InputError
 from opcorr.io.entries import check_size
-from opcorr.io.outputs import Labelled, check_output, write_output
+from opcorr.io.labelled import Labelled
+from opcorr.io.outputs import check_output, write_output
 from opcorr.io.pictures import Invert, read_images
 from opcorr.operators.base import Operator
 from opcorr.operators.spaces import with_noise
@@ -124,7 +125,8 @@ def _labelled(acoustics: Acoustics, frames: Iterator[np.ndarray], count: int | N
         extras |= {"detectors": acoustics.array.positions, "view": np.array(acoustics.grid.view)}
     axes: dict[str, tuple[str, ...]] = dict.fromkeys(MEDIUM_KEYS, ("depth", "lateral"))
     axes |= {"detectors": ("detector", "axis"), "view": ("edge",)}
-    return Labelled("data", frames, count, coordinates, extras, axes)
+    stack = None if count is None else {"frame": np.arange(count)}
+    return Labelled("data", frames, stack, coordinates, extras, axes)
 
 
 def simulate(

@@ -129,10 +129,22 @@ def _data(config: Config) -> Iterator[str]:
                 yield f"methods: {method} would need a fit for every training medium of {name}"
 
 
+def _scans(config: Config) -> Iterator[str]:
+    entries = {f"scans.{index}": scan for index, scan in enumerate(config.scans)}
+    for name, entry in config.instruments.items():
+        entries[f"instruments.{name}"] = entry
+        if entry.model or entry.backproject or entry.operator not in (None, "scanner"):
+            yield f"instruments.{name}: an instrument is learned with the operator scanner"
+    for key, entry in entries.items():
+        if entry.save_instrument:
+            yield f"{key}.save_instrument: list the file under instruments, which keeps it"
+
+
 def conflicts(config: Config) -> Iterator[str]:
     """Each conflict, as 'key: cause'."""
     yield from pair_kind(config.operators.pair).conflicts(config)
     yield from _data(config)
+    yield from _scans(config)
     if not (config.datasets or config.scans):
         yield "datasets: name at least one, or list files under scans"
     if config.seed in config.extra_seeds:

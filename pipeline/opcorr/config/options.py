@@ -20,6 +20,7 @@ from opcorr.config.fields import (
     checked_band,
     checked_view,
     listed,
+    no_boolean,
     number_if_numeric,
     text_if_number,
 )
@@ -40,6 +41,16 @@ def _as_selection(value: Any) -> Any:
     return (",".join(map(str, value)) or "none") if several else str(value)
 
 
+def _as_wavelengths(value: Any) -> float | str:
+    """One number stays a number. A list, even of one, stays text, and gives the image an axis."""
+    if isinstance(value, list | tuple | range) or getattr(value, "ndim", False):
+        return ",".join(map(str, value)) if len(value) != 1 else f"{value[0]}-{value[0]}"
+    try:
+        return float(no_boolean(value))
+    except (TypeError, ValueError):
+        return str(value)
+
+
 File = Annotated[str, BeforeValidator(_as_text)]
 FileOrArray = Annotated[Any, BeforeValidator(_as_text)]
 Quantity = Annotated[Any, BeforeValidator(_number_file_or_array)]
@@ -51,6 +62,10 @@ ViewEdges = Annotated[
 BandEdges = Annotated[
     tuple[Real, Real], BeforeValidator(listed("LOW,HIGH")), AfterValidator(checked_band)
 ]
+Slope = Annotated[Real, Field(ge=0, le=1.5)]
+Directivity = Annotated[Whole, Field(ge=0, le=15)]
+MAX_LATENCY = 1e-5
+Latency = Annotated[Real, Field(ge=-MAX_LATENCY, le=MAX_LATENCY)]
 Operators = Literal["accurate", "approximate", "travel_time", "scanner"]
 
 
@@ -93,7 +108,12 @@ class RecordOptions(GeometryOptions):
     t0: Real | None = option("S", "time of sample 0 (0)")
     depth: Real | None = option("M", "how deep the image under a line of detectors reaches")
     frame: Selection | None = option("N", "frames to use, as 3, 0-4 or 1,5 (all)")
-    wavelength: Real | None = option("W", "an index, or nm")
+    wavelength: Annotated[float | str, BeforeValidator(_as_wavelengths)] | None = option(
+        "W|all", "indices or nm, as 700, 700,730 or 0-3"
+    )
+    ignore_energy: bool = option(
+        None, "do not divide by the laser energy that a file states", False
+    )
 
 
 class InstrumentOptions(Section):
@@ -105,12 +125,12 @@ class InstrumentOptions(Section):
     phase: Real | None = option(
         "DEGREES", "45 for an ideal 2D wave, 90 in 3D; inverted polarity adds 180"
     )
-    slope: Real | None = option(
-        "POWER", "of frequency in a pulse: 0.5 in 2D, 1 in 3D", ge=0, le=1.5
-    )
-    directivity: Whole | None = option("POWER", "of the cosine of incidence", ge=0, le=15)
-    latency: Real | None = option("S", "the electronics' delay", ge=-1e-5, le=1e-5)
+    slope: Slope | None = option("POWER", "of frequency in a pulse: 0.5 in 2D, 1 in 3D")
+    directivity: Directivity | None = option("POWER", "of the cosine of incidence")
+    latency: Latency | None = option("S", "the electronics' delay")
     impulse_response: FileOrArray | None = option("FILE|none", "centred, and sampled like the data")
+    instrument: File | None = option("FILE", "a saved one; the flags above beat it")
+    save_instrument: File | None = option("FILE", "keep it for other scans, as YAML or JSON")
 
 
 class ChannelOptions(Section):
@@ -125,7 +145,16 @@ class ChannelOptions(Section):
     keep_clipped: bool = option(None, "take clipped samples as they are", False)
 
 
-class ReconstructOptions(RecordOptions, InstrumentOptions, ChannelOptions):
+class PictureOptions(Section):
+    """how a PNG shows the image; other formats hold its plain values"""
+
+    model_config = ConfigDict(defer_build=True)
+
+    decibels: Real | None = option("DB", "the range shown; 0 is a linear scale", ge=0, le=200)
+    depth_gain: Real | None = option("DB_A_CM", "brighten with depth; 0 is none", ge=0, le=200)
+
+
+class ReconstructOptions(RecordOptions, InstrumentOptions, ChannelOptions, PictureOptions):
     """the method; with none of the first three, opcorr picks an operator"""
 
     model: File | None = option("balls|vessels|tissue|PATH", "a trained correction")
@@ -202,7 +231,8 @@ def given(options: Section, group: type[Section]) -> list[str]:
 
 
 def _files(options: GeometryOptions) -> dict[str, Path]:
-    names = ("sound_speed", "density", "detectors", "impulse_response", "model", "config")
+    names = ["sound_speed", "density", "detectors", "impulse_response", "instrument"]
+    names += ["model", "config"]
     values = {name: getattr(options, name, None) for name in names}
     paths = {name: Path(v).expanduser() for name, v in values.items() if isinstance(v, str)}
     return {name: path for name, path in paths.items() if path.exists()}

@@ -3,6 +3,7 @@
 import sys
 from importlib.machinery import PathFinder
 from pathlib import Path
+from typing import NamedTuple
 
 from opcorr.errors import InputError
 
@@ -53,11 +54,37 @@ def model_file(source: str | Path) -> Path:
     return path
 
 
+class ItheraFiles(NamedTuple):
+    header: Path
+    data: Path
+    impulse_response: Path
+
+
+def ithera_files(path: Path) -> ItheraFiles | None:
+    """The parts of the scan that a path names by its header, its data or its folder."""
+    if path.is_dir():
+        headers = [file for file in path.glob("[!.]*") if file.suffix.lower() == ".msot"]
+        if len(headers) > 1:
+            raise InputError(f"{path} holds {len(headers)} .msot files; name one of them")
+        return ithera_files(headers[0]) if headers and headers[0].is_file() else None
+    if path.suffix.lower() == ".bin" and path.with_suffix(".msot").is_file():
+        path = path.with_suffix(".msot")
+    if path.suffix.lower() != ".msot":
+        return None
+    return ItheraFiles(path, path.with_suffix(".bin"), path.with_suffix(".irf"))
+
+
+def files_of_scan(path: Path) -> list[Path]:
+    """All that reading it depends on."""
+    parts = ithera_files(path)
+    return [part for part in parts if part.exists()] if parts else [path]
+
+
 def set_files(pattern: str, kind: str = "") -> list[Path]:
     """A data set's files, in order: a file, a folder's content or a glob's matches."""
     path = Path(pattern).expanduser()
     others = {"images": PICTURE_SUFFIXES, "arrays": (*TEXT_SUFFIXES, ".tif", ".tiff")}
-    suffixes = ARRAY_SUFFIXES + others.get(kind, TEXT_SUFFIXES)
+    suffixes = ARRAY_SUFFIXES + others.get(kind, (*TEXT_SUFFIXES, ".msot"))
     if path.is_file() or (path.is_dir() and path.suffix == ".zarr"):
         return [path]
     found = (

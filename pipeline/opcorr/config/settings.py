@@ -318,6 +318,9 @@ class Config(Section):
     scans: list[ScanFiles] = setting(
         [], "Measured files to reconstruct: each a path or pattern, or {path, and any flags}."
     )
+    instruments: dict[Name, ScanFiles] = setting(
+        {}, "Scanners to learn once, each from one file. A scan's `instrument` names one."
+    )
     methods: Annotated[list[MethodName], Unique] = setting(
         [
             "accurate",

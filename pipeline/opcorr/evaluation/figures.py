@@ -14,7 +14,7 @@ from matplotlib.ticker import NullFormatter
 from opcorr.config.registry import METHODS, Recipe
 from opcorr.evaluation.results import Result
 from opcorr.evaluation.summary import error_text
-from opcorr.io.drawing import draw
+from opcorr.io.drawing import Display, draw
 from opcorr.io.stores import Store
 
 Results = Mapping[str, Result]
@@ -81,7 +81,9 @@ def gallery(groups: Sequence[Mapping[str, np.ndarray]], side_by_side: bool = Fal
     return figure
 
 
-def scan_images(panels: Mapping[str, tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Figure:
+def scan_images(
+    panels: Mapping[str, tuple[np.ndarray, np.ndarray, np.ndarray]], display: Display
+) -> Figure:
     """Titled (image, depth, lateral), each from zero to its own brightest pixels."""
     rows, columns = next(iter(panels.values()))[0].shape
     height = 5.2 * min(max(rows / columns, 0.4), 1.5)
@@ -90,12 +92,18 @@ def scan_images(panels: Mapping[str, tuple[np.ndarray, np.ndarray, np.ndarray]])
         panel = figure.add_subplot(
             1, len(panels), index, xlabel="lateral (mm)", ylabel="depth (mm)"
         )
-        top = float(np.percentile(image, 99.9)) or float(image.max()) or 1.0
+        image, gain = display.shown(image.clip(min=0), depth)
+        top = (
+            float(np.percentile(image, 100 if display.decibels else 99.9))
+            or float(image.max())
+            or 1.0
+        )
         panel.pcolormesh(
             1e3 * lateral, 1e3 * depth, image, cmap="magma", vmin=min(0, top), vmax=top
         )
         panel.set(aspect="equal", ylim=panel.get_ylim()[:: -1 if depth[-1] > depth[0] else 1])
-        panel.set_title(Path(title).stem, parse_math=False)
+        scale = f", over {display.decibels:g} dB" if display.decibels else ""
+        panel.set_title(f"{Path(title).stem}{scale}{gain}", parse_math=False)
     return figure
 
 

@@ -1,12 +1,48 @@
 """Drawing an image or its data, whatever their axes and their numbers."""
 
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
     from matplotlib.image import AxesImage
+
+
+_AXIS_UNITS = {"time": ("µs", 1e6), "detector": ("index", 1.0)}
+_AXIS_UNITS |= dict.fromkeys(("plane", "row", "column"), ("pixels", 1.0))
+MOST_GAIN = 20.0  # dB over a whole image, unless more is asked for
+
+
+@dataclass(frozen=True)
+class Display:
+    """How a picture shows the values of images [..., depth, lateral]."""
+
+    decibels: float = 0.0  # the range that is shown; 0 is a linear scale
+    depth_gain: float | None = 0.0  # in dB a cm; None fits it to the images
+
+    def _gain(self, images: np.ndarray, below: np.ndarray) -> float:
+        """The most that leaves no deeper row brighter than the brightest."""
+        if self.depth_gain is not None:
+            return self.depth_gain
+        peaks = np.abs(images).reshape(-1, *images.shape[-2:]).max(axis=(0, 2)).astype(float)
+        levels, top = 20 * np.log10(peaks + 1e-300), int(peaks.argmax())
+        slopes = (levels[top] - levels[top + 1 :]) / (below[top + 1 :] - below[top])
+        return round(float(slopes.min(initial=MOST_GAIN / below[-1])), 1)
+
+    def shown(self, images: np.ndarray, depth: np.ndarray) -> tuple[np.ndarray, str]:
+        """Values that start from zero, unless they are signed, and a few words on the gain."""
+        below = 100 * np.abs(depth - depth[0])
+        if gain := self._gain(images, below):
+            images = images * 10 ** np.minimum(gain * below / 20, 30)[:, None]
+        if self.decibels:
+            shares = np.abs(images) / (np.abs(images).max() or 1.0)
+            images = (20 * np.log10(shares + 1e-30) + self.decibels).clip(min=0)
+        return images, f", with a gain of {gain:g} dB a cm of depth" if gain else ""
 
 
 def _projected(volume: np.ndarray, axis: int) -> np.ndarray:
@@ -40,3 +76,47 @@ def draw(
     aspect = "equal" if 0.25 < view.shape[0] / view.shape[1] < 4 else "auto"
     style = {"cmap": "RdBu_r" if signed else "magma", "aspect": aspect} | style
     return panel.imshow(view, vmin=least, vmax=peak, **style)
+
+
+def draw_stack(
+    name: str,
+    stack: np.ndarray,
+    coordinates: Mapping[str, np.ndarray],
+    titles: list[str],
+    display: Display,
+) -> "Figure":
+    """One panel an item, all on one scale."""
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import FuncFormatter
+
+    columns = math.ceil(math.sqrt(len(stack)))
+    rows = math.ceil(len(stack) / columns)
+    figure = Figure(figsize=(4.4 * columns + 1, 3.8 * rows), layout="compressed")
+    edges, labels, gain = [], [], ""
+    for axis, centres in coordinates.items():
+        unit, factor = _AXIS_UNITS.get(axis, ("mm", 1e3))
+        half = (centres[1] - centres[0]) / 2 if len(centres) > 1 else 0.5 / factor
+        edges.append(((centres[0] - half) * factor, (centres[-1] + half) * factor))
+        labels.append(f"{axis} ({unit})")
+    quantity = "magnitude" if np.iscomplexobj(stack) else name
+    if display != Display():
+        stack, gain = display.shown(stack, coordinates["depth"])
+    peak, signed = float(np.abs(stack).max()) or 1.0, np.isrealobj(stack) and stack.min() < 0
+    for index, item in enumerate(stack):
+        panel = figure.add_subplot(rows, columns, index + 1)
+        style: dict[str, Any] = {"aspect": "auto" if "time" in coordinates else "equal"}
+        if item.ndim == 2:
+            style["extent"] = (*edges[1], *edges[0][::-1])
+            panel.set(ylabel=labels[0], xlabel=labels[1])
+        elif item.ndim == 3:
+            panel.set(xticks=[], yticks=[], xlabel="the strongest values along each axis")
+        drawn = draw(panel, item, peak, signed, **style)
+        panel.set_title(titles[index] if len(stack) > 1 else "")
+    if drawn:
+        unit = "dB below the peak" if display.decibels else "the input's unit"
+        label = f"{quantity} ({unit}){gain}".replace(", with", ",\nwith")
+        bar = figure.colorbar(drawn, ax=figure.axes, label=label)
+        if display.decibels:
+            bar.set_ticks(list(np.linspace(0, display.decibels, 4)))
+            bar.formatter = FuncFormatter(lambda value, _: f"{display.decibels - value:.3g}")
+    return figure

@@ -4,7 +4,9 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from opcorr.io.entries import Entry, check_size
 from opcorr.io.units import plain
 
 VALUES_AT_ONCE = 2**18
+STRETCHES, LAG = 10, 4  # parts of a record; samples between those whose difference drops any drift
 
 
 # The words for each axis of a record, as `plain` spells them.
@@ -66,21 +69,40 @@ def selected(choice: str, count: int, flag: str) -> list[int]:
     return picked
 
 
+class Shot(NamedTuple):
+    """One laser pulse, by its indices in the file."""
+
+    frame: int
+    wavelength: int
+
+
+def _contrast(frame: np.ndarray) -> float:
+    """How much louder a record's loudest stretch is than its quietest: about 0 for noise alone."""
+    if len(frame) < 2 * STRETCHES + LAG:
+        return float(frame.any())
+    changes = np.abs(frame[LAG:] - frame[:-LAG]) / (np.abs(frame).max() or 1.0)
+    # The first stretch can hold an electrical spike, even when no light is sent.
+    energies = [np.vdot(part, part) / part.size for part in np.array_split(changes, STRETCHES)[1:]]
+    return float(np.ptp(energies) / (min(energies) + 1e-30))
+
+
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """Frames [time, sensor] of one wavelength. `axes` names the entry's axes, from AXES.
+    """Records [time, sensor]: each chosen frame, at each chosen wavelength in turn.
 
-    An axis of length 1 may go by any other name.
+    `axes` names the entry's axes, from AXES. An axis of length 1 may go by any other name.
     """
 
     entry: Entry
     axes: tuple[str, ...]
     wavelengths_nm: tuple[float, ...] = ()
     series: bool = True  # whether a frame axis of length 1 still makes a stack
-    wavelength: int = 0
+    wavelengths: Sequence[int] = (0,)
+    is_spectral: bool = False  # whether the images have an axis of wavelengths
     chosen: Sequence[int] | None = None  # frames, where not all are wanted
     gain: np.ndarray | float = 1.0  # multiplies each frame
     order: np.ndarray | None = None  # the file's sensors that are wanted, in sequence
+    energies: np.ndarray | None = None  # the laser's, as [frame, wavelength]
 
     def __post_init__(self) -> None:
         entry = self.entry
@@ -108,34 +130,78 @@ class Frames:
         ]
 
     def __len__(self) -> int:
-        return len(self.numbers)
+        return len(self.numbers) * len(self.wavelengths)
 
     @property
-    def stacked(self) -> bool:
-        return len(self) > 1 or (self.series and "frame" in self.axes and self.chosen is None)
+    def shots(self) -> list[Shot]:
+        return [
+            Shot(frame, wavelength) for frame in self.numbers for wavelength in self.wavelengths
+        ]
+
+    @property
+    def stack_axes(self) -> dict[str, np.ndarray]:
+        """The axes that lie before an image's own, with their labels."""
+        frames = {"frame": np.array(self.numbers)}
+        if self.is_spectral:
+            labels = self.wavelengths_nm or range(self.size("wavelength"))
+            return frames | {"wavelength": np.array(labels)[list(self.wavelengths)]}
+        is_whole_series = self.series and "frame" in self.axes and self.chosen is None
+        return frames if len(self) > 1 or is_whole_series else {}
+
+    def energy(self, shot: Shot) -> float:
+        return 1.0 if self.energies is None else float(self.energies[shot])
+
+    def name(self, shot: Shot) -> str:
+        if not self.is_spectral:
+            return f"frame {shot.frame}"
+        if self.wavelengths_nm:
+            return f"frame {shot.frame} at {self.wavelengths_nm[shot.wavelength]:g} nm"
+        return f"frame {shot.frame} at wavelength {shot.wavelength}"
 
     def with_sensors(self, sensors: np.ndarray) -> "Frames":
-        return replace(self, order=self.channels[sensors])
+        kept = replace(self, order=self.channels[sensors])
+        if "with_signal" in vars(self):
+            vars(kept)["with_signal"] = self.with_signal
+        return kept
 
-    def select(self, frame: str | None, wavelength: float | None) -> "Frames":
-        """Keep some frames and one wavelength, given by its index or in nm."""
-        listed, count = self.wavelengths_nm, self.size("wavelength")
-        if wavelength in listed:
-            index = listed.index(wavelength)
-        elif wavelength in range(count) or (wavelength is None and count == 1):
-            index = int(wavelength or 0)
-        else:
-            in_nm = f", or {', '.join(f'{value:g}' for value in listed)} nm" if listed else ""
+    def only(self, shot: Shot) -> "Frames":
+        return replace(self, chosen=[shot.frame], wavelengths=[shot.wavelength])
+
+    def _wavelengths_in(self, part: str) -> list[int]:
+        """For one value or a range, in nm where the file has such wavelengths, or else indices."""
+        if bounds := re.fullmatch(r"\s*(\d+\.?\d*)(?:\s*-\s*(\d+\.?\d*))?\s*(?:nm)?\s*", part):
+            low, high = float(bounds[1]), float(bounds[2] or bounds[1])
+            if in_nm := [n for n, nm in enumerate(self.wavelengths_nm) if low <= nm <= high]:
+                return in_nm
+            if low.is_integer() and high.is_integer() and high < self.size("wavelength"):
+                return list(range(int(low), int(high) + 1))
+        return []
+
+    def _named_wavelengths(self, choice: float | str | None) -> list[int]:
+        count = self.size("wavelength")
+        if str(choice).strip().lower() == "all" or (choice is None and count == 1):
+            return list(range(count))
+        parts = [self._wavelengths_in(part) for part in str(choice).split(",")]
+        if not all(parts):
+            listed = ", ".join(f"{value:g}" for value in self.wavelengths_nm)
             raise InputError(
-                f"the file has {count} wavelength(s); pick one with --wavelength: "
-                f"an index from 0 to {count - 1}{in_nm}"
+                f"the file has {count} wavelength(s); pick with --wavelength: all, or any index "
+                f"from 0 to {count - 1}{f', or {listed} nm' if listed else ''}"
             )
-        chosen = None if frame is None else selected(frame, self.size("frame"), "--frame")
-        return replace(self, wavelength=index, chosen=chosen)
+        return list(dict.fromkeys(index for part in parts for index in part))
 
-    def _read_run(self, first: int, count: int) -> np.ndarray:
+    def select(self, frame: str | None, wavelength: float | str | None) -> "Frames":
+        """Keep some frames and wavelengths. Any but a single number gives the latter an axis."""
+        return replace(
+            self,
+            chosen=None if frame is None else selected(frame, self.size("frame"), "--frame"),
+            wavelengths=self._named_wavelengths(wavelength),
+            is_spectral=isinstance(wavelength, str),
+        )
+
+    def _read_run(self, first: int, count: int, wavelength: int) -> np.ndarray:
         parts = {"frame": slice(first, first + count)}
-        parts["wavelength"] = slice(self.wavelength, self.wavelength + 1)
+        parts["wavelength"] = slice(wavelength, wavelength + 1)
         values = self.entry.load(tuple(parts.get(axis, slice(None)) for axis in self.axes))
         named = [*self.axes, *(axis for axis in AXES if axis not in self.axes)]
         values = values.reshape(*values.shape, *[1] * (len(named) - values.ndim))
@@ -144,31 +210,43 @@ class Frames:
         values = values.reshape(count, self.size("time"), self.size("sensor"))
         return (values.astype(np.result_type(values, float)) * self.gain)[:, :, self.channels]
 
-    def __iter__(self) -> Iterator[np.ndarray]:
-        values = self.size("time") * self.size("sensor")
+    def read(self, shot: Shot) -> np.ndarray:
+        return np.asarray(self._read_run(shot.frame, 1, shot.wavelength)[0])
+
+    def _at(self, wavelength: int) -> Iterator[np.ndarray]:
+        values = self.size("time") * self.size("sensor") * len(self.wavelengths)
         together = math.ceil(VALUES_AT_ONCE / values)
-        for start in range(0, len(self), together):
+        for start in range(0, len(self.numbers), together):
             numbers = enumerate(self.numbers[start : start + together])
             for _, run in groupby(numbers, lambda pair: pair[1] - pair[0]):
                 consecutive = [number for _, number in run]
-                yield from self._read_run(consecutive[0], len(consecutive))
+                yield from self._read_run(consecutive[0], len(consecutive), wavelength)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        for records in zip(*map(self._at, self.wavelengths), strict=True):
+            yield from records
 
     def everything(self) -> np.ndarray:
-        """[item, time, sensor]: each frame at each wavelength in turn."""
+        """[item, time, sensor]: each frame at each of the file's wavelengths."""
         check_size(self.entry.path, self.entry.shape)
-        series = [replace(self, wavelength=index) for index in range(self.size("wavelength"))]
-        return np.array([item for items in zip(*series, strict=True) for item in items])
+        return np.array(list(replace(self, wavelengths=range(self.size("wavelength")))))
 
-    def example(self) -> np.ndarray:
-        """The first frame with a signal. All are read, so that a bad one fails before any work."""
-        first = None
-        for frame in self:
+    @cached_property
+    def with_signal(self) -> list[Shot]:
+        """Those that hold more than noise. All are read, so a bad one fails before any work."""
+        contrasts = {}
+        for shot, frame in zip(self.shots, self, strict=True):
             if np.abs(frame).max() > np.finfo(np.float32).max:
                 raise InputError(
                     f"{self.entry.path}: the values are too large for float32; scale the data"
                 )
-            if first is None and frame.any():
-                first = frame.copy()
-        if first is None:
+            if frame.any():
+                contrasts[shot] = _contrast(frame)
+        if not contrasts:
             raise InputError(f"{self.entry.path}: the data are empty: every value is zero")
-        return first
+        enough = min(1.0, max(contrasts.values()) / 2)
+        return [shot for shot, contrast in contrasts.items() if contrast >= enough]
+
+    def example(self) -> np.ndarray:
+        """The first record with a signal."""
+        return self.read(self.with_signal[0])

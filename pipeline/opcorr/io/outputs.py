@@ -1,9 +1,10 @@
 """Writing images and data in the format that a file name asks for."""
 
+import json
 import math
 import zipfile
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -11,40 +12,20 @@ import numpy as np
 
 from opcorr.errors import InputError
 from opcorr.io.atomic import replacing
-from opcorr.io.drawing import draw
+from opcorr.io.drawing import draw_stack
 from opcorr.io.entries import check_size
+from opcorr.io.labelled import Labelled
 
 MAX_PANELS = 36
-_AXIS_UNITS = {"time": ("µs", 1e6), "detector": ("index", 1.0)}
-_AXIS_UNITS |= dict.fromkeys(("plane", "row", "column"), ("pixels", 1.0))
+Addition = Callable[[Any], None]  # writes more into an open HDF5 file
 
 
-@dataclass(frozen=True)
-class Labelled:
-    """One array or a stack of them, with the SI coordinates along each axis.
-
-    `frames` is read once, as it is written. `count` is None for a single array.
-    """
-
-    name: str
-    frames: Iterable[np.ndarray]
-    count: int | None
-    coordinates: Mapping[str, np.ndarray]
-    extras: Mapping[str, float | np.ndarray] = field(default_factory=dict)
-    extra_axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    dtype: str = "<f4"  # or "<c8"
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        frame = tuple(map(len, self.coordinates.values()))
-        return frame if self.count is None else (self.count, *frame)
-
-    @property
-    def labels(self) -> dict[str, np.ndarray]:
-        return {name: np.asarray(v) for name, v in {**self.coordinates, **self.extras}.items()}
-
-    def collected(self) -> np.ndarray:
-        return np.array(list(self.frames), self.dtype).reshape(self.shape)
+def check_not_an_input(path: Path, inputs: Iterable[Path]) -> None:
+    target = path.resolve()
+    for source in (source.resolve() for source in inputs if source.exists()):
+        same = target.exists() and target.samefile(source)
+        if same or source in target.parents or target in source.parents:
+            raise InputError(f"{path} would overwrite the input {source}; choose another name")
 
 
 def check_output(path: Path, inputs: Iterable[Path], frames: int = 1) -> None:
@@ -54,11 +35,7 @@ def check_output(path: Path, inputs: Iterable[Path], frames: int = 1) -> None:
         raise InputError(
             f"{path}: unknown output format {suffix!r}; use one of {', '.join(SUFFIXES)}"
         )
-    target = path.resolve()
-    for source in (source.resolve() for source in inputs if source.exists()):
-        same = target.exists() and target.samefile(source)
-        if same or source in target.parents or target in source.parents:
-            raise InputError(f"{path} would overwrite the input {source}; choose another name")
+    check_not_an_input(path, inputs)
     if path.is_dir() and not (suffix == ".zarr" and (path / "zarr.json").exists()):
         raise InputError(f"{path} is a folder; choose another name")
     limit = {".png": MAX_PANELS, ".csv": 1}.get(suffix, frames)
@@ -76,19 +53,27 @@ def check_format(path: Path, result: Labelled) -> None:
         )
 
 
+def _as_json(result: Labelled) -> str:
+    return json.dumps({"units": result.units, **result.settings}, indent=1)
+
+
 def _write_zarr(path: Path, result: Labelled) -> None:
     from opcorr.io.stores import write_store
 
-    axes = tuple(result.coordinates)
-    dimensions = {result.name: ("batch", *axes)[-len(result.shape) :]}
-    dimensions |= {name: (name,) for name in axes}
+    stack = ("batch", "wavelength")[: len(result.stack_shape)]
+    dimensions: dict[str, tuple[str, ...]] = {name: (name,) for name in result.labels}
+    dimensions |= {"frame": ("batch",), result.name: (*stack, *result.coordinates)}
     for name, value in result.extras.items():
         dimensions[name] = result.extra_axes.get(name, ()) if np.ndim(value) else ("scalar",)
-    settings = {name: float(value) for name, value in result.extras.items() if not np.ndim(value)}
-    with write_store(path, dimensions, {"kind": result.name, "settings": settings}) as store:
-        stacked = result.count is not None
-        store.extend({result.name: item[None] if stacked else item} for item in result.frames)
+    scalars = {name: float(value) for name, value in result.extras.items() if not np.ndim(value)}
+    record = {"kind": result.name, "settings": {**result.settings, **scalars}}
+    with write_store(path, dimensions, record) as store:
+        frames, row = iter(result.frames), (1, *result.shape[1:]) if stack else result.shape
+        while items := list(islice(frames, math.prod(result.stack_shape[1:]))):
+            store.append({result.name: np.reshape(items, row)})
         store.append({name: np.atleast_1d(value) for name, value in result.labels.items()})
+        for name, unit in result.units.items():
+            store.arrays[name].attrs["units"] = unit
 
 
 def _write_npy(file: IO[bytes], result: Labelled) -> None:
@@ -102,38 +87,66 @@ def _write_npz(file: IO[bytes], result: Labelled) -> None:
     with zipfile.ZipFile(file, "w") as archive:
         with archive.open(f"{result.name}.npy", "w", force_zip64=True) as member:
             _write_npy(member, result)
+        # Not a member: programs take each member for an array of numbers.
+        archive.comment = _as_json(result).encode() if result.settings else b""
         for name, values in result.labels.items():
             with archive.open(f"{name}.npy", "w") as member:
                 np.save(member, values)
 
 
-def _write_hdf5(file: IO[bytes], result: Labelled) -> None:
+def _write_hdf5(file: IO[bytes], result: Labelled, addition: Addition | None = None) -> None:
     import h5py
 
     with h5py.File(file, "w") as container:
         stack = container.create_dataset(result.name, result.shape, result.dtype)
-        for index, frame in enumerate(result.frames):
-            stack[... if result.count is None else index] = frame
+        for index, frame in zip(np.ndindex(result.stack_shape), result.frames, strict=True):
+            stack[index] = frame
         container.update(result.labels)
+        for name, unit in result.units.items():
+            container[name].attrs["units"] = unit
+        if result.settings:
+            stack.attrs["settings"] = _as_json(result)
+            for axis, name in zip(
+                stack.dims, [*(result.stack or ()), *result.coordinates], strict=True
+            ):
+                axis.label = name
+        if addition:
+            addition(container)
+
+
+def _for_imagej(result: Labelled) -> dict[str, Any]:
+    """Frames are ImageJ's time points, and wavelengths its channels. Lengths are in mm."""
+    depth, lateral = (1e3 * centres for centres in result.coordinates.values())
+    height, width = depth[1] - depth[0], lateral[1] - lateral[0]
+    axes = "TC"[: len(result.stack_shape)] + "YX"
+    metadata: dict[str, Any] = {"axes": axes, "unit": "mm", "mode": "grayscale"}
+    metadata |= {"xorigin": 0.5 - lateral[0] / width, "Info": json.dumps(result.settings, indent=1)}
+    if height > 0:  # or else its rows could only count from the first
+        metadata["yorigin"] = 0.5 - depth[0] / height
+    if result.stack:
+        metadata["Labels"] = result.titles
+    return {"imagej": True, "resolution": (1 / width, 1 / abs(height)), "metadata": metadata}
 
 
 def _write_tiff(file: IO[bytes], result: Labelled) -> None:
     import tifffile
 
+    is_in_space = tuple(result.coordinates) == ("depth", "lateral")
     tifffile.imwrite(
         file,
         (page for frame in result.frames for page in frame.reshape(-1, *frame.shape[-2:])),
         shape=result.shape,
         dtype=result.dtype,
         photometric="minisblack",
-        bigtiff=math.prod(result.shape) > 2**29,
+        **(_for_imagej(result) if is_in_space else {"bigtiff": math.prod(result.shape) > 2**29}),
     )
 
 
 def _write_matlab(file: IO[bytes], result: Labelled) -> None:
     from scipy.io import savemat
 
-    savemat(file, {result.name: result.collected(), **result.labels})
+    described = {"settings": _as_json(result)} if result.settings else {}
+    savemat(file, {result.name: result.collected(), **result.labels, **described})
 
 
 def _write_csv(file: IO[bytes], result: Labelled) -> None:
@@ -141,36 +154,12 @@ def _write_csv(file: IO[bytes], result: Labelled) -> None:
 
 
 def _write_png(file: IO[bytes], result: Labelled) -> None:
-    from matplotlib.figure import Figure
-
-    stack = result.collected().reshape(-1, *result.shape[-len(result.coordinates) :])
-    columns = math.ceil(math.sqrt(len(stack)))
-    rows = math.ceil(len(stack) / columns)
-    figure = Figure(figsize=(4.4 * columns + 1, 3.8 * rows), layout="compressed")
-    edges, labels = [], []
-    for name, centres in result.coordinates.items():
-        unit, factor = _AXIS_UNITS.get(name, ("mm", 1e3))
-        half = (centres[1] - centres[0]) / 2 if len(centres) > 1 else 0.5 / factor
-        edges.append(((centres[0] - half) * factor, (centres[-1] + half) * factor))
-        labels.append(f"{name} ({unit})")
-    peak, signed = float(np.abs(stack).max()) or 1.0, np.isrealobj(stack) and stack.min() < 0
-    for index, item in enumerate(stack):
-        panel = figure.add_subplot(rows, columns, index + 1)
-        style: dict[str, Any] = {"aspect": "auto" if "time" in result.coordinates else "equal"}
-        if item.ndim == 2:
-            style["extent"] = (*edges[1], *edges[0][::-1])
-            panel.set(ylabel=labels[0], xlabel=labels[1])
-        elif item.ndim == 3:
-            panel.set(xticks=[], yticks=[], xlabel="the strongest values along each axis")
-        drawn = draw(panel, item, peak, signed, **style)
-        panel.set_title(f"frame {index}" if len(stack) > 1 else "")
-    if drawn:
-        quantity = "magnitude" if np.iscomplexobj(stack) else result.name
-        figure.colorbar(drawn, ax=figure.axes, label=f"{quantity} (the input's unit)")
+    stack = result.collected().reshape(-1, *result.shape[len(result.stack_shape) :])
+    figure = draw_stack(result.name, stack, result.coordinates, result.titles, result.display)
     figure.savefig(file, dpi=130, format="png")
 
 
-_WRITERS = {
+_WRITERS: dict[str, Callable[[IO[bytes], Labelled], None]] = {
     ".npy": _write_npy,
     ".npz": _write_npz,
     ".mat": _write_matlab,
@@ -184,7 +173,7 @@ _WRITERS = {
 SUFFIXES = (*_WRITERS, ".zarr")
 
 
-def write_output(path: Path, result: Labelled) -> None:
+def write_output(path: Path, result: Labelled, addition: Addition | None = None) -> None:
     """Frames go to the file as they come, except for MAT, PNG and CSV, which need them all."""
     if path.suffix.lower() == ".zarr":
         _write_zarr(path, result)
@@ -192,4 +181,7 @@ def write_output(path: Path, result: Labelled) -> None:
     if path.suffix.lower() == ".mat":
         check_size(path, result.shape)
     with replacing(path) as partial, partial.open("w+b") as file:
-        _WRITERS[path.suffix.lower()](file, result)
+        if (write := _WRITERS[path.suffix.lower()]) is _write_hdf5:
+            _write_hdf5(file, result, addition)
+        else:
+            write(file, result)

@@ -68,6 +68,18 @@ def operator_norm(operator: Operator, steps: int = 24) -> float:
     return math.sqrt(largest_eigenvalue((Adjoint(operator) @ operator).forward, operator, steps))
 
 
+def rough_norm(operator: Operator, steps: int) -> float:
+    """`operator_norm` of a real operator, by Lanczos's method, which takes half the steps."""
+    x, basis, images = probe(operator.image_space, operator.device), list[Tensor](), []
+    for _ in range(steps):
+        for earlier in basis:
+            x = x - (x * earlier).sum() * earlier
+        basis.append(x / (_length(x) or 1.0))
+        images.append(x := operator.adjoint(operator.forward(basis[-1])))
+    products = torch.cat(basis).flatten(1).double() @ torch.cat(images).flatten(1).double().T
+    return math.sqrt(max(float(torch.linalg.eigvalsh(products)[-1]), 0.0))
+
+
 def is_mirror_symmetric(operator: Operator) -> bool:
     """Whether flipping the image's last axis flips the data's, so flips can augment training."""
     x = probe(operator.image_space, operator.device)

@@ -10,7 +10,13 @@ from typing import TYPE_CHECKING, Any
 from opcorr.config.loading import load_config, section_for
 from opcorr.config.options import named_files
 from opcorr.config.pairs import Custom, PairSettings, image_shape, pair_kind
-from opcorr.config.references import is_matrix_file, model_file, set_files, split_factory
+from opcorr.config.references import (
+    files_of_scan,
+    is_matrix_file,
+    model_file,
+    set_files,
+    split_factory,
+)
 from opcorr.config.settings import Config, ScanFiles
 from opcorr.config.yaml_files import read_yaml
 from opcorr.errors import InputError
@@ -84,7 +90,15 @@ def model_hashes(config: Config, wildcards: Mapping[str, Any]) -> Contents | Non
 def scan_hashes(scan: ScanFiles) -> Contents:
     """With the operators of any config that it names."""
     pair = [pair_hashes(load_config(read_yaml(Path(scan.config)))).hash] if scan.config else []
-    return Contents(digest(remembered_hashes([Path(scan.path), *named_files(scan)]) + pair))
+    return Contents(
+        digest(remembered_hashes([*files_of_scan(Path(scan.path)), *named_files(scan)]) + pair)
+    )
+
+
+def instrument_hashes(config: Config, name: str) -> Contents:
+    with at_key(f"instruments.{name}"):
+        entry = config.instruments[name]
+        return scan_hashes(entry.model_copy(update={"path": str(Path(entry.path).expanduser())}))
 
 
 def named_scans(config: Config) -> dict[str, ScanFiles]:

@@ -1,7 +1,7 @@
 """Checks before any job starts that need to look into a file, at an operator or at the host."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -120,13 +120,20 @@ def _check_media(config: Config, name: str) -> None:
         resolve(str(pair_kind(config.operators.pair).media)).read(files[0], image_shape(config))
 
 
-def _check_scan(scan: ScanFiles) -> None:
+def _check_scan(key: str, scan: ScanFiles, instruments: Collection[str] = ()) -> None:
     from opcorr.acoustics.files.interpretation import scan_from
+    from opcorr.acoustics.instrument.saved import read_instrument
     from opcorr.acoustics.waves.forward import Acoustics
     from opcorr.reconstruction.choice import open_recording
 
-    with at_key(f"scans ({scan.path})"):
-        recording = open_recording(Path(scan.path), scan)
+    with at_key(f"{key} ({scan.path})"):
+        if scan.instrument and scan.instrument not in instruments:
+            if not (saved := Path(scan.instrument).expanduser()).exists():
+                raise InputError(
+                    f"instrument {scan.instrument!r} is no file, and not in instruments"
+                )
+            read_instrument(saved)
+        recording = open_recording(Path(scan.path).expanduser(), scan)
         recording.frames.entry.load((slice(1),) * len(recording.frames.axes))
         if not scan.model:
             scan_from(recording, scan, Acoustics())
@@ -141,9 +148,14 @@ def check(config: Config, is_done: Callable[[str], bool] = lambda scan: False) -
         _check_media(config, name)
         for family in filter(None, (METHODS[method].family for method in config.methods)):
             model_hashes(config, {"dataset": name, "family": family})
+    needed = set[str]()
     for name, scan in named_scans(config).items():
         if not is_done(name):
-            _check_scan(scan)
+            _check_scan("scans", scan, config.instruments)
+            if scan.instrument in config.instruments:
+                needed.add(scan.instrument)
+    for name in sorted(needed):
+        _check_scan(f"instruments.{name}", config.instruments[name])
     if pair_kind(config.operators.pair).files(PairSettings.of(config)):
         with at_key("geometry"):
             _built(config)

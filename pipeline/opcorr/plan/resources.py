@@ -25,7 +25,7 @@ def _stored_matrix_mb(config: Config) -> float:
 
 
 def memory_mb(stage: str, config: Config, job: Wildcards) -> int:
-    if stage == "reconstruct":
+    if job.scan or job.instrument:
         return SCAN_MB
     recipe, values, scale = METHODS.get(job.method), sizes(config)[1], max(sizes(config)) / 4096
     need = 1000 + 80 * scale + 3 * _stored_matrix_mb(config)
@@ -46,7 +46,7 @@ def memory_mb(stage: str, config: Config, job: Wildcards) -> int:
 
 
 def minutes(stage: str, config: Config, job: Wildcards) -> int:
-    if stage == "reconstruct":
+    if job.scan or job.instrument:
         return SCAN_MINUTES
     training, solver, scale = config.training, config.solver, max(sizes(config)) / 4096
     slow = (

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from opcorr.acoustics.files.energies import with_usable_energies
 from opcorr.acoustics.files.measurements import read_recording
 from opcorr.acoustics.files.scan import ASSUMED, Recording, Scan
 from opcorr.acoustics.instrument.focus import focused_scan
@@ -37,7 +38,8 @@ def open_recording(source: Path | np.ndarray, options: ReconstructOptions) -> Re
         raise InputError(f"this model takes data of shape {shape} as they are; leave out --axes")
     else:
         recording = Recording(open_stack(source, shape, options.variable), is_plain=True)
-    return replace(recording, frames=recording.frames.select(options.frame, options.wavelength))
+    frames = recording.frames.select(options.frame, options.wavelength)
+    return replace(recording, frames=with_usable_energies(frames, options.ignore_energy))
 
 
 def _route(name: str, scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
@@ -71,11 +73,13 @@ def _picked(
     if fit and fit.doubtful:
         # A scanner's operator has enough freedom to hide a mistake that the ideal one shows.
         diagnosis = Diagnosis(recording, options, trial, partial(choose_setup, device=device))
-        first = trial.frames.numbers[0]
+        first = trial.frames.with_signal[0]
         if not diagnosis.instrument_fault(first, fit) and (
             cause := diagnosis.misreading(first, fit)
         ):
             log.warning("warning: ideal detectors do not explain the data. %s", cause)
+    # Much noise excuses a large residual from a warning, but does not vouch for ideal detectors.
+    if fit and (fit.doubtful or fit.unexplained > fit.tolerated):
         return "scanner", f"ideal detectors leave a residual of {fit.residual:.2f}"
     return name, "ideal detectors explain the data"
 

@@ -14,7 +14,7 @@ from opcorr.acoustics.instrument import channels
 from opcorr.config.options import ReconstructOptions
 from opcorr.errors import InputError
 from opcorr.evaluation.fit import Fit
-from opcorr.io.frames import AXES
+from opcorr.io.frames import AXES, Shot
 from opcorr.reconstruction.setup import Setup
 from opcorr.reconstruction.solving import first_fit
 
@@ -50,7 +50,7 @@ def _other_axes(recording: Recording) -> Iterator[Suspicion]:
             np.prod([frames.entry.shape[axes.index(a)] for a in ("time", "sensor")])
             <= MAX_TRIAL_VALUES
         ):
-            turned = replace(frames, axes=axes, chosen=[0], gain=1.0)
+            turned = replace(frames, axes=axes, chosen=[0], gain=1.0, energies=None)
             flag = ",".join(axis for axis in axes if axis in AXES)
             yield (
                 f"the axes are in another order: give --axes {flag}",
@@ -82,8 +82,8 @@ class Diagnosis:
         except InputError:
             return None
 
-    def _of_frame(self, number: int) -> Recording:
-        return replace(self.recording, frames=replace(self.recording.frames, chosen=[number]))
+    def _of_shot(self, shot: Shot) -> Recording:
+        return replace(self.recording, frames=self.recording.frames.only(shot))
 
     def _best(self, trials: Iterable[Suspicion], fit: Fit) -> str | None:
         found = [
@@ -95,26 +95,23 @@ class Diagnosis:
         ]
         return min(found)[1] if found else None
 
-    def _frame(self, number: int) -> np.ndarray:
-        return next(iter(replace(self.setup.frames, chosen=[number])))
-
-    def instrument_fault(self, number: int, fit: Fit) -> str | None:
-        """A cause, in the frame `number`, of the kind that a scanner's operator allows for."""
+    def instrument_fault(self, shot: Shot, fit: Fit) -> str | None:
+        """A cause of the kind that a scanner's operator allows for."""
         if self.setup.fits_instrument:
             return None
-        recording, negated, timing = self._of_frame(number), self.options.negate, self.setup.timing
+        recording, negated, timing = self._of_shot(shot), self.options.negate, self.setup.timing
         advice = f"the polarity is inverted: {'leave out' if negated else 'give'} --negate"
         trials: list[Suspicion] = [(advice, recording, {"negate": not negated})]
-        if timing and (end := channels.spike_end(self._frame(number), timing)):
+        if timing and (end := channels.spike_end(self.setup.frames.read(shot), timing)):
             advice = f"a spike opens the record: give --mute {end:.3g}"
             trials.append((advice, recording, {"mute": end}))
         return self._best(trials, fit)
 
-    def misreading(self, number: int, fit: Fit) -> str | None:
+    def misreading(self, shot: Shot, fit: Fit) -> str | None:
         """Ask this second: with its axes swapped, a finely sampled record can fit by chance."""
-        if self.setup.timing and channels.out_of_order(self._frame(number)):
+        if self.setup.timing and channels.out_of_order(self.setup.frames.read(shot)):
             return "The channels seem to be out of order: neighbours differ, while others match."
-        return self._best(_other_axes(self._of_frame(number)), fit)
+        return self._best(_other_axes(self._of_shot(shot)), fit)
 
     def _usual_causes(self) -> str:
         causes = [
@@ -128,9 +125,9 @@ class Diagnosis:
             causes.append("a real instrument's band and phase, which --operator scanner allows for")
         return f"Likely causes: {'; '.join(causes)}."
 
-    def warn_of(self, fits: dict[int, Fit]) -> list[int]:
-        """Warn of the frames that their images do not explain, and return their numbers."""
-        doubtful = {number: fit for number, fit in fits.items() if fit.doubtful}
+    def warn_of(self, fits: dict[Shot, Fit]) -> list[Shot]:
+        """Warn of the frames that their images do not explain, and return them."""
+        doubtful = {shot: fit for shot, fit in fits.items() if fit.doubtful}
         if self.setup.second_opinion:
             other = self._short(self.recording, self.setup.second_opinion)
             first = next((n for n, fit in fits.items() if fit.residual), next(iter(fits)))
@@ -138,15 +135,16 @@ class Diagnosis:
                 options = self.options.model_copy(update=self.setup.second_opinion)
                 return replace(self, options=options, setup=other).warn_of(fits | {first: fit})
         if doubtful:
-            number, fit = next(iter(doubtful.items()))
+            shot, fit = next(iter(doubtful.items()))
+            where = f" in {len(doubtful)} frame(s), first in {self.setup.frames.name(shot)}"
             log.warning(
                 "warning: the image does not explain the data%s: the residual is %.2f, where noise "
                 "alone would leave %.2f. %s",
-                f" in {len(doubtful)} frame(s), first in frame {number}" if len(fits) > 1 else "",
+                where if len(fits) > 1 else "",
                 fit.residual,
                 fit.noise,
-                self.instrument_fault(number, fit)
-                or self.misreading(number, fit)
+                self.instrument_fault(shot, fit)
+                or self.misreading(shot, fit)
                 or self._usual_causes(),
             )
         return list(doubtful)

@@ -5,76 +5,56 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from opcorr.acoustics.instrument.imaging import Imaging, Penalty, Prior
 from opcorr.acoustics.waves.scanner import Scanner
 from opcorr.corrections.model import Model, Opening
-from opcorr.errors import InputError
-from opcorr.operators.base import Diagonal, Operator
-from opcorr.operators.measures import operator_norm
+from opcorr.operators.base import Operator
 from opcorr.operators.spaces import scales
 from opcorr.solvers.descent import Descent
 from opcorr.solvers.method import Linear
-from opcorr.solvers.regularisers import PseudoHuber
 
-STEPS = 32
-L1_SHARE = 3.0
-DELTA = 0.08  # of the back-projection's peak; a sharper corner would need more steps
-LAMBDA_A_SIGMA = 0.22  # so that the L1 term's threshold is two thirds of the clutter's sigma
-MIN_LAMBDA = 3e-4
+# For the clutter's sigma. Sparsity fills in what an array on one side cannot see. Where all is
+# seen it only clears the background, as dimming tissue would bend the ratios between images.
+FROM_ONE_SIDE = Prior(variation=0.7, corner=4.0, sparsity=1.2, fading=15.0, steps=32)
+FROM_ALL_SIDES = Prior(variation=1.0, corner=3.0, sparsity=0.5, fading=1.5, steps=28)
+MIN_CLUTTER = 1e-3  # of the back-projection's peak
 COHERENT = 1.15  # the back-projection must stand this far out of its clutter
 # Echoes and sources beside the plane leave far more than the noise in a good measurement.
 TOLERATED, TOLERATED_IF_INCOHERENT = 0.8, 0.3
-NORM_STEPS, NORM_SAFETY = 8, 1.08
-MIN_SENSITIVITY = 0.1  # of the mean: pixels that are hardly heard are not amplified further
 
 
-@dataclass(frozen=True)
-class _FinerHuber:
-    """Total variation grows more slowly with the number of pixels than the other terms do."""
-
-    fineness: float
-
-    @property
-    def lipschitz(self) -> float:
-        return self.fineness * PseudoHuber(DELTA).lipschitz
-
-    def gradient(self, x: Tensor) -> Tensor:
-        return PseudoHuber(DELTA).gradient(x).mul_(self.fineness)
-
-
+@dataclass
 class _Inversion(Model):
-    """Lambda is for a back-projection with a peak of 1, and follows each frame's clutter."""
+    """Every frame is solved in one unit and with one lambda, so that amplitudes can be compared."""
+
+    unit: float = 1.0
 
     def opening(self, data: Tensor, rescale: bool = True) -> Opening:
-        y = (data / scales(data)).float()
-        back = self.approximate.adjoint(y)
-        peak = float(back.max()) if back.max() > 0 else 1.0
-        # Noise and streaks alone: the image cancels between odd and even detectors.
-        signs = 1 - 2 * (torch.arange(y.shape[2], device=y.device) % 2)
-        clutter = self.approximate.adjoint(y / peak * signs)
-        weight = max(LAMBDA_A_SIGMA * 1.48 * float(clutter.abs().median()), MIN_LAMBDA)
-        coherent = (back / peak).norm(4) > COHERENT * clutter.norm(4)
-        tolerated = TOLERATED if coherent else TOLERATED_IF_INCOHERENT
-        return Opening(scales(data) * peak, torch.zeros_like(back), weight, tolerated)
+        start = data.new_zeros(len(data), *self.approximate.image_shape).float()
+        return Opening(torch.full_like(scales(data), self.unit), start, self.weight, self.tolerated)
 
 
-def inversion(scanner: Scanner, l1: float) -> tuple[Model, Tensor]:
-    """A model, and weights to multiply its image by.
-
-    It solves for each pixel over its sensitivity, so that deep and shallow ones converge alike.
-    """
-    waves = scanner.operator
-    energy = waves.response.square().sum(0).expand(1, len(scanner.detectors), -1)
-    sensitivity = waves.delays.adjoint(energy)[0]
-    weights = (sensitivity / sensitivity.mean()).clamp(min=MIN_SENSITIVITY).rsqrt()
-    norm = NORM_SAFETY * operator_norm(waves @ Diagonal(waves.image_space, weights), NORM_STEPS)
-    if not norm > 0:
-        raise InputError("no detector faces the view; check --view, or give --directivity 0")
-    operator = waves @ Diagonal(waves.image_space, weights / norm)
-    needed = scanner.medium.speed / (2 * scanner.instrument.band.top)
-    descent = Descent(_FinerHuber(min(max(needed / scanner.grid.pixel, 1.0), 4.0)), l1=l1)
+def inversion(imaging: Imaging, example: Tensor, weight: float | None, has_l1: bool) -> Model:
+    """Lambda is for a back-projection of `example` that peaks at 1, and follows its clutter."""
+    y = (example / scales(example)).float()
+    back = imaging.operator.adjoint(y)
+    peak = float(back.max()) if back.max() > 0 else 1.0
+    coherent = back.norm(4) > COHERENT * imaging.clutter(y).norm(4)
+    sigma = 1.48 * float(imaging.clutter(y / peak, without_outliers=True).abs().median())
+    prior = FROM_ALL_SIDES if imaging.scanner.detectors.surround else FROM_ONE_SIDE
+    level = weight / prior.variation if weight else max(sigma, MIN_CLUTTER)
+    penalty = Penalty(prior if has_l1 else prior._replace(sparsity=0.0), level, imaging.fineness)
     return _Inversion(
-        Linear(operator, 1.0), operator, None, descent, 0.0, STEPS, None
-    ), weights / norm
+        imaging.method,
+        imaging.operator,
+        None,
+        Descent(penalty),
+        penalty.weight,
+        penalty.steps,
+        None,
+        unit=peak * float(scales(example)),
+        tolerated=TOLERATED if coherent else TOLERATED_IF_INCOHERENT,
+    )
 
 
 @dataclass

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from opcorr.acoustics.geometry.timing import Timing
+from opcorr.acoustics.instrument.saved import SavedInstrument
 from opcorr.config.options import ReconstructOptions
 from opcorr.corrections.model import BATCH, Model
+from opcorr.io.drawing import Display
 from opcorr.io.frames import Frames
 from opcorr.operators.base import Diagonal
 from opcorr.operators.measures import operator_norm
@@ -45,6 +47,9 @@ class Setup:
     left_out: Callable[[], HeldBack]
     batch: int = 1  # frames that are solved together
     weight_origin: str = "default"
+    settled: Mapping[str, Any] = field(default_factory=dict)  # values that the output records
+    instrument: SavedInstrument | None = None
+    display: Display = field(default_factory=Display)  # for a picture, unless the options say
     # For diagnosis.
     noise: Callable[[np.ndarray], float] | None = None  # its norm in a frame's data; None is white
     timing: Timing | None = None  # of the frames, if they are records of sound

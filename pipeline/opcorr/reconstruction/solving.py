@@ -12,6 +12,7 @@ from opcorr.corrections.model import Model, Solution
 from opcorr.evaluation.fit import Fit, noise_sigma
 from opcorr.evaluation.metrics import best_scaled_error, relative_error
 from opcorr.evaluation.trust import Check
+from opcorr.io.frames import Shot
 from opcorr.operators.spaces import in_double
 from opcorr.reconstruction.setup import Setup
 
@@ -28,6 +29,12 @@ class Solved:
     check: Check | None
 
 
+def _data(setup: Setup, shots: list[Shot], frames: np.ndarray) -> np.ndarray:
+    """Cleaned first, as offsets do not follow the laser's energy."""
+    data = setup.data(frames)
+    return np.asarray((data.T / np.array([setup.frames.energy(shot) for shot in shots])).T)
+
+
 def _solution(setup: Setup, data: np.ndarray, on_step: Callable[[], object]) -> Solution:
     model, options = setup.solver, setup.options
     descent, calls = replace(model.descent, on_step=on_step), options.accurate_calls or 0
@@ -38,7 +45,12 @@ def _solution(setup: Setup, data: np.ndarray, on_step: Callable[[], object]) -> 
 
 
 def _fit(
-    setup: Setup, frame: np.ndarray, data: np.ndarray, expected: np.ndarray, tolerated: float
+    setup: Setup,
+    shot: Shot,
+    frame: np.ndarray,
+    data: np.ndarray,
+    expected: np.ndarray,
+    tolerated: float,
 ) -> Fit:
     mask = setup.mask
     if not (unit := np.abs(data * mask).max()):
@@ -46,7 +58,10 @@ def _fit(
     record = data[mask].reshape(mask.any(axis=-1).sum(), -1) / unit
     size = np.linalg.norm(record)
     residual = float(np.linalg.norm((expected - data)[mask] / unit) / size)
-    noise = setup.noise(frame) / unit if setup.noise else noise_sigma(record) * record.size**0.5
+    if setup.noise:
+        noise = setup.noise(frame) / setup.frames.energy(shot) / unit
+    else:
+        noise = noise_sigma(record) * record.size**0.5
     is_ideal = setup.timing is not None and not setup.fits_instrument
     disordered = is_ideal and residual > tolerated and out_of_order(record)
     return Fit(residual, min(1.0, float(noise / size)), tolerated, disordered)
@@ -54,10 +69,13 @@ def _fit(
 
 @torch.no_grad()
 def solve(
-    setup: Setup, frames: np.ndarray, on_step: Callable[[], object] = lambda: None
+    setup: Setup,
+    shots: list[Shot],
+    frames: np.ndarray,
+    on_step: Callable[[], object] = lambda: None,
 ) -> list[Solved]:
     """At most `setup.batch` frames, as `setup.frames` gives them."""
-    data, model = setup.data(frames), setup.solver
+    data, model = _data(setup, shots, frames), setup.solver
     solution = _solution(setup, data, on_step)
     opening, images = solution.opening, solution.images
     fits: Sequence[Fit | None] = [None] * len(frames)
@@ -67,7 +85,7 @@ def solve(
         )
         fits = [
             _fit(setup, *each, opening.tolerated)
-            for each in zip(frames, data, expected, strict=True)
+            for each in zip(shots, frames, data, expected, strict=True)
         ]
     can_check = setup.options.check and not setup.fits_instrument
     checks = model.check(images, data * setup.mask) if can_check else [None] * len(frames)
@@ -76,7 +94,7 @@ def solve(
 
 
 def first_fit(setup: Setup) -> Fit | None:
-    return solve(setup, setup.frames.example()[None])[0].fit
+    return solve(setup, setup.frames.with_signal[:1], setup.frames.example()[None])[0].fit
 
 
 @torch.no_grad()
@@ -86,18 +104,17 @@ def left_out_errors(setup: Setup) -> tuple[float, float]:
     baselines = [best_scaled_error(in_double(y), left_out.data) for y in left_out.backprojections]
     if not setup.steps:
         return baselines[0], min(baselines)
-    solution = _solution(setup, setup.data(setup.frames.example()[None]), lambda: None)
-    predicted = left_out.predict(solution.x) * solution.opening.unit
+    first = setup.frames.with_signal[0]
+    solution = _solution(setup, _data(setup, [first], setup.frames.read(first)[None]), lambda: None)
+    predicted = left_out.predict(solution.x) * solution.opening.unit * setup.frames.energy(first)
     return float(relative_error(predicted, left_out.data)), min(baselines)
 
 
-def report_check(model: Model, frame: int, result: Check) -> None:
-    log.info(
-        "frame %d: true residual %.3f, alignment %.2f", frame, result.residual, result.alignment
-    )
+def report_check(model: Model, frame: str, result: Check) -> None:
+    log.info("%s: true residual %.3f, alignment %.2f", frame, result.residual, result.alignment)
     if result.unfamiliar and model.familiar and not model.is_out_of_range:
         log.warning(
-            "warning: frame %d is outside what the correction learned (its validation images had "
+            "warning: %s is outside what the correction learned (its validation images had "
             "residuals up to %.3f and alignments from %.2f). Compare with --operator accurate, or "
             "train on images like yours.",
             frame,

@@ -1,16 +1,22 @@
-"""One measured file: its image, and its first frame beside delay-and-sum's."""
+"""One measured file: its image, and its first frame with a signal beside delay-and-sum's."""
 
 import json
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from io import StringIO
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from opcorr.api.reconstruction import reconstruct
 from opcorr.config.options import METHOD_KEYS
 from opcorr.evaluation import figures
-from opcorr.io.stacks import read_stack
+from opcorr.io.containers import list_arrays
+from opcorr.io.drawing import Display
+from opcorr.reconstruction.choice import open_recording
 from opcorr.stages.task import Task
 
 LEAVE_OUT = 4
@@ -36,28 +42,38 @@ def _messages(passed_on: bool) -> Iterator[StringIO]:
 def run(task: Task) -> None:
     options = task.config.scans[0].model_dump()
     path = options.pop("path")
+    if task.inputs.get("instrument"):
+        options["instrument"] = str(task.path("instrument"))
     device = str(task.open_device())
-    first_frame = options.get("frame", "0").replace("-", ",").split(",")[0]
-    trial: dict[str, Any] = options | {"frame": first_frame, "device": device}
+    frames = open_recording(Path(path), task.config.scans[0]).frames
+    shot = frames.with_signal[0]
+    trial: dict[str, Any] = options | {"frame": shot.frame, "wavelength": shot.wavelength}
     with task.writing_file() as folder:
         with _messages(passed_on=True) as notes:
             result = reconstruct(
                 path, folder / "image.npz", device=device, keep_image=False, **options
             )
-        shape = result.image.shape[1:]
-        first = read_stack(folder / "image.npz", shape, "image", most=1)[0]
+        stored, display = list_arrays(folder / "image.npz")["image"], result.settings["picture"]
+        stack = stored.shape[: len(frames.stack_axes)]
+        place = [slice(n, n + 1) for n in np.unravel_index(frames.shots.index(shot), stack)]
+        rest = [slice(None)] * (len(stored.shape) - len(stack))
+        first = (
+            replace(stored, may_be_complex=True)
+            .load((*place, *rest))
+            .reshape(result.image.shape[1:])
+        )
         panels = {result.method: (first, result.depth, result.lateral)}
         with _messages(passed_on=False):
             if not (options.get("config") or options.get("backproject")):
                 plain = {key: value for key, value in trial.items() if key not in METHOD_KEYS}
-                baseline = reconstruct(path, backproject=True, **plain)
+                baseline = reconstruct(path, device=device, backproject=True, **plain)
                 panels["delay-and-sum"] = (baseline.image, baseline.depth, baseline.lateral)
             if not (options.get("model") or options.get("leave_out")):
-                result = reconstruct(path, leave_out=LEAVE_OUT, **trial)
+                result = reconstruct(path, device=device, leave_out=LEAVE_OUT, **trial)
         drawn = (
             figures.gallery([{"image": first}])
             if options.get("config")
-            else figures.scan_images(panels)
+            else figures.scan_images(panels, Display(**display))
         )
         figures.save(drawn, folder / "picture.png")
         findings = {

@@ -31,6 +31,7 @@ class Wildcards(BaseModel):
     trained_on: str = ""
     tuned_on: str = ""
     scan: str = ""
+    instrument: str = ""
     shard: int = 0
     shards: int = 1
 
@@ -53,6 +54,10 @@ def seen_by(config: Config, job: Wildcards, scans: Mapping[str, ScanFiles] | Non
     """The config after the overrides for a job, with the horizons up to its round and its scan."""
     if job.scan and scans:
         return config.model_copy(update={"scans": [scans[job.scan]]})
+    if job.instrument:
+        return config.model_copy(
+            update={"instruments": {job.instrument: config.instruments[job.instrument]}}
+        )
     if not (job.method or job.family):
         solver = OVERRIDABLE["solver"](**section_for(config, "solver", job.dataset, ""))
         return config.model_copy(update={"solver": solver}) if job.dataset else config
@@ -101,7 +106,8 @@ def partial_config(values: Mapping[str, Any], job: Wildcards) -> Config:
     def named_part(section: Any, given: Any) -> Any:
         if isinstance(section, dict):
             return {name: named_part(section[name], part) for name, part in given.items()}
-        if not isinstance(section, BaseModel) or set(given) == set(type(section).model_fields):
+        is_whole = isinstance(section, ScanFiles) or not isinstance(section, BaseModel)
+        if is_whole or set(given) == set(type(section).model_fields):
             return section
         return SimpleNamespace(**named_part(vars(section), given))
 

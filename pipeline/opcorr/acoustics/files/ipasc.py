@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from opcorr.acoustics.files.energies import are_stated
 from opcorr.acoustics.files.plane import in_plane
 from opcorr.acoustics.files.scan import Recording
 from opcorr.errors import InputError
@@ -18,6 +19,7 @@ DATA_KEY = "binary_time_series_data"
 AXES = ("sensor", "time", "wavelength", "frame")
 FEWEST_ON_A_CURVE = 6
 GAINS = {"overall_gain": None, "time_gain_compensation": "time", "element_dependent_gain": "sensor"}
+ENERGY_KEYS = ("meta_data/pulse_energy", "meta_data/pulse_laser_energy")
 FAINTEST = 0.05  # an element with less of the largest gain is taken as switched off
 
 
@@ -28,6 +30,28 @@ def numbers(file: Any, key: str) -> np.ndarray | None:
         return None
     check_size(Path(item.file.filename), item.shape)
     return np.asarray(item[()], dtype=float).ravel()
+
+
+def stated_energies(file: Any, keys: tuple[str, ...]) -> tuple[str, np.ndarray] | None:
+    """The first key that holds any, and its values as they are stored."""
+    for key in keys:
+        if (values := numbers(file, key)) is not None and are_stated(values):
+            return key.rpartition("/")[2], values.reshape(file[key].shape)
+    return None
+
+
+def _by_shot(energies: np.ndarray, frames: Frames) -> np.ndarray:
+    """As [frame, wavelength]. The format leaves their layout open, so their number decides."""
+    shape = count, wavelengths = frames.size("frame"), frames.size("wavelength")
+    tables = (energies.T, energies) if frames.axes[0] == "sensor" else (energies, energies.T)
+    for table in tables:  # the data's own order comes first
+        if table.shape == shape:
+            return table
+    if energies.size in (1, wavelengths):
+        return np.broadcast_to(energies.ravel(), shape)
+    if energies.size in (count, count * wavelengths):  # in the order of the pulses
+        return np.broadcast_to(energies.reshape(count, -1), shape)
+    return energies
 
 
 def in_nanometres(wavelengths: np.ndarray | None, count: int) -> tuple[float, ...]:
@@ -86,6 +110,7 @@ def read_ipasc(entry: Entry) -> Recording:
         )
         listed = {key: numbers(file, f"meta_data/{key}") for key in GAINS}
         view = numbers(file, "meta_data_device/general/field_of_view")
+        energies = stated_energies(file, ENERGY_KEYS)
     problems = []
     try:
         detectors, region = in_plane(positions, view, facing)
@@ -115,6 +140,9 @@ def read_ipasc(entry: Entry) -> Recording:
     sources = {"detectors": "detector_position", "dt": "" if rate is None else "ad_sampling_rate"}
     sources["sound_speed"] = "" if speed is None else "speed_of_sound"
     sources["gains to undo"] = " and ".join(gains)
+    if energies:
+        sources["laser_energy"] = energies[0]
+        frames = replace(frames, energies=_by_shot(energies[1], frames))
     return Recording(
         _without_gains(frames, gains),
         dt=None if rate is None else 1 / float(rate[0]),

@@ -7,12 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from opcorr.acoustics.files import ipasc, patato, stated_detectors, stated_timing, vocabulary
+from opcorr.acoustics.files import (
+    ipasc,
+    ithera,
+    patato,
+    stated_detectors,
+    stated_timing,
+    vocabulary,
+)
 from opcorr.acoustics.files.axes import axis_order
 from opcorr.acoustics.files.scan import Recording, Region
 from opcorr.acoustics.files.stated_detectors import Placement
 from opcorr.acoustics.files.statements import Statement, Statements, read_statement
 from opcorr.config.options import GeometryOptions, RecordOptions
+from opcorr.config.references import ithera_files
 from opcorr.errors import InputError
 from opcorr.io.containers import IN_MEMORY, choose_array, file_format, list_arrays
 from opcorr.io.entries import Entry
@@ -141,8 +149,11 @@ def read_recording(
     source: Path | np.ndarray, options: RecordOptions, geometry: bool = True
 ) -> Recording:
     """A file's measurement. Without `geometry`, nothing that is stored beside it is read."""
-    entries, path = list_arrays(source), source if isinstance(source, Path) else IN_MEMORY
-    if recording := scanner_recording(entries, options.variable):
+    path = source if isinstance(source, Path) else IN_MEMORY
+    parts = ithera_files(source) if isinstance(source, Path) else None
+    entries = {} if parts else list_arrays(source)
+    recording = ithera.read_ithera(parts) if parts else scanner_recording(entries, options.variable)
+    if recording:
         if options.axes is not None:
             raise InputError(f"{path} is in a format that fixes its axes; leave out --axes")
         return recording

@@ -1,19 +1,24 @@
-"""PATATO's HDF5 format."""
+"""PATATO's HDF5 format: reading a scan, and storing an image beside it."""
 
+from functools import partial
+from itertools import product
 from typing import Any
 
 import h5py
 import numpy as np
 
-from opcorr.acoustics.files.ipasc import in_nanometres, numbers
+from opcorr.acoustics.files.ipasc import in_nanometres, numbers, stated_energies
 from opcorr.acoustics.files.plane import in_plane
 from opcorr.acoustics.files.scan import Recording
 from opcorr.errors import InputError
 from opcorr.io.entries import Entry, reading
 from opcorr.io.frames import Frames
+from opcorr.io.labelled import Labelled
 
 DATA_KEY, POSITIONS_KEY = "raw_data", "GEOMETRY"
 AXES = ("frame", "wavelength", "sensor", "time")
+ENERGY_KEYS = ("OverallCorrectionFactor", "POWER")
+IMAGE_KEY = "recons/opcorr/0"
 
 
 def _attribute(file: Any, name: str) -> float | None:
@@ -24,23 +29,91 @@ def _attribute(file: Any, name: str) -> float | None:
     return None
 
 
+def _edges(stated: Any) -> np.ndarray:
+    """A view's extent along one axis is a width about zero, or its two ends."""
+    values = np.asarray(stated)
+    if values.dtype.kind not in "iuf" or values.size not in (1, 2):
+        return np.zeros(2)
+    return (
+        np.sort(values.ravel()) if values.size == 2 else abs(values.item()) * np.array([-0.5, 0.5])
+    )
+
+
 def _stored_grid(file: Any) -> tuple[np.ndarray | None, float | None]:
     """The field of view and the pixel size of the finest image that is stored with the data."""
     grids = []
     for method in file.get("recons", {}).values():
         for image in method.values() if isinstance(method, h5py.Group) else ():
-            sizes, counts = (
-                np.array(
-                    [image.attrs.get(f"RECONSTRUCTION_{key}{axis}", 0) for axis in "XYZ"], float
-                )
-                for key in ("FIELD_OF_VIEW_", "N")
-            )
+            stated = partial(image.attrs.get, default=0)
+            edges = np.array([_edges(stated(f"RECONSTRUCTION_FIELD_OF_VIEW_{a}")) for a in "XYZ"])
+            counts = np.array([stated(f"RECONSTRUCTION_N{axis}") for axis in "XYZ"], float)
+            sizes = np.ptp(edges, axis=1)
             if (spanned := (counts > 1) & (sizes > 0)).sum() == 2:
-                grids.append(((sizes / counts.clip(1))[spanned].min(), sizes * spanned))
+                grids.append(((sizes / counts.clip(1))[spanned].min(), edges * spanned[:, None]))
     if not grids:
         return None, None
-    pixel, sizes = min(grids, key=lambda grid: grid[0])
-    return np.outer(sizes, [-0.5, 0.5]).ravel(), float(pixel)
+    pixel, edges = min(grids, key=lambda grid: grid[0])
+    return edges.ravel(), float(pixel)
+
+
+def _image_axes(positions: np.ndarray, view: np.ndarray | None) -> dict[int, float]:
+    """Which of x, y and z are the image's depth and lateral axes, and where each has its zero."""
+    spread, detectors = np.ptp(positions, axis=0), in_plane(positions, view)[0]
+    lateral, depth = np.delete(np.arange(3), spread.argmin())
+    if detectors.is_straight:
+        reach = np.arange(3.0) if view is None else np.ptp(view.reshape(3, 2), axis=1)
+        reach[lateral := spread.argmax()] = -1
+        depth = reach.argmax()
+    zeros = (positions[:, [depth, lateral]] - detectors.positions[:, ::-1]).mean(axis=0).round(9)
+    return {int(depth): zeros[0], int(lateral): zeros[1]}
+
+
+def _copy_scan(scan: Any, file: Any, frames: Frames) -> None:
+    """All that belongs to the chosen frames and wavelengths, without earlier images."""
+    file.attrs.update(scan.attrs)
+    rows, columns = list(frames.numbers), list(frames.wavelengths)
+    for name, item in scan.items():
+        if name in file or (name != "rois" and not isinstance(item, h5py.Dataset)):
+            continue
+        shape = getattr(item, "shape", None) or ()
+        if shape[:2] == frames.entry.shape[:2] and name != POSITIONS_KEY:
+            copy = file.create_dataset(name, (len(rows), len(columns), *shape[2:]), item.dtype)
+            for index, shot in zip(np.ndindex(copy.shape[:2]), product(rows, columns), strict=True):
+                copy[index] = item[shot]
+        elif shape == frames.entry.shape[1:2]:
+            file[name] = item[()][columns]
+        else:
+            scan.copy(item, file, name)
+        file[name].attrs.update(item.attrs)
+
+
+def _store_image(axes: dict[int, float], frames: Frames, result: Labelled, file: Any) -> None:
+    """PATATO's images are [frame, wavelength, z, y, x], with each coordinate rising."""
+    with reading(frames.entry.path):
+        scan = h5py.File(frames.entry.path, "r")
+    with scan:
+        _copy_scan(scan, file, frames)
+    counts, edges = np.ones(3, int), np.zeros((3, 2))
+    for axis, centres in zip(axes, result.coordinates.values(), strict=True):
+        half = abs(centres[1] - centres[0]) / 2
+        counts[axis] = len(centres)
+        edges[axis] = axes[axis] + np.array([centres.min() - half, centres.max() + half])
+    stack = (len(frames.numbers), len(frames.wavelengths))
+    stored = file.create_dataset(IMAGE_KEY, (*stack, *counts[::-1]), result.dtype)
+    depth, lateral = axes
+    rising = np.ix_(*map(np.argsort, result.coordinates.values()))
+    for index, own in zip(np.ndindex(stack), np.ndindex(result.stack_shape), strict=True):
+        image = file[result.name][own][rising]
+        stored[index] = (image if depth > lateral else image.T).reshape(counts[::-1])
+    is_centred = np.abs(edges.sum(axis=1)).max() < 1e-9
+    for name, count, ends in zip("XYZ", counts, edges, strict=True):
+        stored.attrs[f"RECONSTRUCTION_N{name}"] = count
+        stored.attrs[f"RECONSTRUCTION_FIELD_OF_VIEW_{name}"] = np.ptp(ends) if is_centred else ends
+    stored.attrs["RECONSTRUCTION_ALGORITHM"] = "opcorr"
+    stored.attrs["CorrectionFactorApplied"] = frames.energies is not None
+    stored.attrs["speedofsound"] = result.settings.get("sound_speed", np.nan)
+    if "wavelengths" in file:
+        stored.attrs["wavelengths"] = file["wavelengths"][()]
 
 
 def read_patato(entry: Entry, positions: np.ndarray) -> Recording:
@@ -54,12 +127,15 @@ def read_patato(entry: Entry, positions: np.ndarray) -> Recording:
         rate, speed = _attribute(file, "fs"), _attribute(file, "speedofsound")
         wavelengths, response = numbers(file, "wavelengths"), numbers(file, "irf")
         view, pixel = _stored_grid(file)
+        energy_key, energies = stated_energies(file, ENERGY_KEYS) or (None, None)
     detectors, region = in_plane(positions, view)
     usable = response is not None and np.isfinite(response).all() and np.ptp(response) > 0
     sources = {"detectors": POSITIONS_KEY, "dt": rate and "fs", "view": pixel and "recons"}
     sources["sound_speed"] = speed and "speedofsound"
+    sources["laser_energy"] = energy_key
+    listed = in_nanometres(wavelengths, entry.shape[1])
     return Recording(
-        Frames(entry, AXES, in_nanometres(wavelengths, entry.shape[1]), series=False),
+        Frames(entry, AXES, listed, series=False, energies=energies),
         dx=pixel,
         dt=None if rate is None else 1 / rate,
         sound_speed=speed,
@@ -67,4 +143,5 @@ def read_patato(entry: Entry, positions: np.ndarray) -> Recording:
         region=region,
         impulse_response=response if usable else None,
         sources={name: str(key) for name, key in sources.items() if key},
+        store_image=partial(_store_image, _image_axes(positions, view)),
     )

@@ -1,8 +1,10 @@
 """A measurement as its file gives it, and once its geometry is settled."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from opcorr.acoustics.geometry.medium import Field, Medium
 from opcorr.acoustics.geometry.timing import Timing
 from opcorr.errors import InputError
 from opcorr.io.frames import AXES, Frames
+from opcorr.io.labelled import Labelled
 
 GIVEN, STATED, ASSUMED, ESTIMATED = "given", "from the file", "assumed", "estimated"
 
@@ -46,6 +49,8 @@ class Recording:
     )
     axes_assumed: bool = False
     unreadable: tuple[str, ...] = ()  # objects that may state more
+    # Adds an image to an HDF5 output, in the place where the scan's own software looks for it.
+    store_image: Callable[[Frames, Labelled, Any], None] | None = None
 
     def describe(self) -> str:
         entry, axes = self.frames.entry, [axis for axis in self.frames.axes if axis in AXES]
@@ -56,6 +61,12 @@ class Recording:
         if self.sources:
             taken = (f"{name.replace('_', ' ')} from {key}" for name, key in self.sources.items())
             lines.append(f"the file gives: {'; '.join(taken)}")
+        if self.frames.energies is not None:
+            lines.append(
+                "each image is divided by its laser energy; --ignore-energy turns that off"
+            )
+        elif "laser_energy" in self.sources:
+            lines.append("the laser energy is not applied")
         return "\n".join(lines)
 
 
@@ -75,7 +86,7 @@ class Scan:
 
     @cached_property
     def example(self) -> np.ndarray:
-        """The frame that the instrument is estimated from."""
+        """The first frame with a signal."""
         return self.frames.example()
 
     @property

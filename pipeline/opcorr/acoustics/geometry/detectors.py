@@ -10,6 +10,7 @@ from opcorr.errors import InputError
 
 TOLERANCE = 0.05  # of the pitch: how far a detector may lie from its place on an even line
 ROUND = 0.05  # of the radius: how far from a circle the detectors of a curved array may lie
+SURROUNDING = 200  # degrees
 MAX_SPAN = 1.0  # m
 
 
@@ -130,6 +131,11 @@ class Detectors:
             return 0.0
         angles = np.sort(np.degrees(np.arctan2(*(self.positions - self.circle[0]).T)))
         return float(360 - np.diff(angles, append=angles[0] + 360).max())
+
+    @property
+    def surround(self) -> bool:
+        """Whether a source among them is seen from opposite sides."""
+        return self.span > SURROUNDING
 
     def __str__(self) -> str:
         if self.circle:

@@ -13,6 +13,12 @@ Field = float | np.ndarray
 MEDIUM_KEYS = ("sound_speed", "density")
 
 
+def water_speed(celsius: float) -> float:
+    """In m/s, by Marczak's polynomial for pure water from 0 to 95 °C."""
+    terms = (1402.385, 5.038813, -5.799136e-2, 3.287156e-4, -1.398845e-6, 2.787860e-9)
+    return float(np.polynomial.Polynomial(terms)(celsius))
+
+
 def check_quantity(quantity: str, value: Field, name: str) -> None:
     """Refuse a value, or a map, that cannot be in SI units."""
     for extreme in (np.min(value), np.max(value)):

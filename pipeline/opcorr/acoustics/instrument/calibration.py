@@ -1,56 +1,38 @@
-"""Estimating an instrument's phase, latency and directivity from one frame."""
+"""Learning an instrument from a scan: by how well the solved image explains the data."""
 
-import cmath
-import logging
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
-from opcorr.acoustics.instrument.cleaning import origin
+from opcorr.acoustics.instrument.imaging import Imaging
+from opcorr.acoustics.instrument.phase_fit import LATENCY, LEAD, PHASE, Fitted, PhaseFit, low_cut
 from opcorr.acoustics.waves.response import Instrument
 from opcorr.acoustics.waves.scanner import Scanner
 from opcorr.acoustics.waves.travel_time import TravelTime
-from opcorr.config.options import InstrumentOptions
-
-log = logging.getLogger(__name__)
+from opcorr.config.options import MAX_LATENCY, InstrumentOptions
 
 DIRECTIVITIES = (0, 2, 4, 8)
 CLEARLY_BETTER = 0.05  # in the cosine between predicted and left-out data
 OBLIQUE = math.cos(math.radians(30))  # at smaller angles of incidence, directivity does not show
 LATENCIES = np.arange(-2, 2.1, 0.5)  # in periods of the band's upper edge
-MIN_SKEWNESS = 0.25  # noise alone stays below this
-SHARPER = 1.15  # a latency must raise the skewness by this factor
-DISPERSION_ROUNDS, SMOOTH_OVER = 4, 0.04  # the second is a share of the band
-OPPOSED = 200  # degrees: only sources that are seen from both sides fix each frequency's phase
+MOST_SAMPLES = 32  # by which electronics may be found to delay a pulse
+SHARPER = 1.1  # the factor by which a latency must explain more than none does
+TABLE = 24  # frequencies at which the phase is kept
+LEAST_EXPLAINED = 0.03  # of the left-out detectors' energy
+TOO_CLOSE = 1.15  # a rival whose scores are within this factor is not ruled out
+ALIKE, BLUR = 0.7, 5  # unless the correlation of its image is this high, over so many pixels
+CLEARLY_WORSE = 1.03  # a simpler model is kept unless its score is this many times a richer one's
+PHASE_2D, SLOPE_2D, PHASE_3D, SLOPE_3D = 45.0, 0.5, 90.0, 1.0
 
 
-def most_skewed(images: Tensor) -> tuple[float, float]:
-    """The angle in degrees at which cos a + sin b is most skewed, and that skewness.
-
-    Absorbers are positive and rare, so the right phase gives the longest positive tail.
-    """
-    a, b = (images - images.mean((1, 2), keepdim=True)).flatten(1).double()
-    angles = torch.arange(-179.0, 181.0, device=a.device)
-    cos, sin = angles.deg2rad().cos(), angles.deg2rad().sin()
-
-    def moment(order: int) -> Tensor:
-        terms = (
-            math.comb(order, n) * cos ** (order - n) * sin**n * (a ** (order - n) * b**n).mean()
-            for n in range(order + 1)
-        )
-        return torch.stack(list(terms)).sum(0)
-
-    skewness = (moment(3) / moment(2) ** 1.5).nan_to_num(0.0, 0.0, 0.0)
-    return float(angles[skewness.argmax()]), float(skewness.max())
-
-
-def slope_for(phase: float) -> float:
-    """A causal filter that turns the phase by 90° x slope also tilts the spectrum by that slope."""
-    beyond_2d = (phase - 45 + 67.5) % 180 - 67.5
-    return round(0.5 + min(max(beyond_2d, 0), 45) / 90, 2)
+class Learned(NamedTuple):
+    instrument: Instrument
+    doubts: list[str]
 
 
 def _directivity(scanner: Scanner, y: Tensor) -> int:
@@ -72,83 +54,125 @@ def _directivity(scanner: Scanner, y: Tensor) -> int:
     return DIRECTIVITIES[int(good.argmax())]
 
 
-def _binned(scanner: Scanner, y: Tensor) -> Tensor:
-    """The data filtered at phases 0 and 90°, by travel time: [2, detector, bin]."""
-    delays, instrument = scanner.operator.delays, scanner.instrument
-    responses = [scanner.response(replace(instrument, phase=turn), delays) for turn in (0, 90)]
-    return y.mT @ torch.from_numpy(np.array(responses)).to(y)
+def _likeness(images: Tensor, one: int) -> np.ndarray:
+    """Each image's correlation with one, blurred: a turn of phase also moves edges a little."""
+    blurred = avg_pool2d(avg_pool2d(images, BLUR, 1, BLUR // 2), BLUR, 1, BLUR // 2)
+    return np.asarray(torch.corrcoef(blurred.flatten(1)).reshape(len(images), -1)[one].cpu())
 
 
-def _latency(scanner: Scanner, y: Tensor) -> float:
-    """Around a curved array a common delay blurs the image. Under a line it only moves it."""
-    delays, binned = scanner.operator.delays, _binned(scanner, y)
-    bin_time = (delays.times[1] - delays.times[0]) * scanner.grid.pixel / scanner.medium.speed
-    shifts = np.unique(np.rint(LATENCIES / scanner.instrument.band.high / bin_time)).astype(int)
-    skews = [most_skewed(delays.adjoint(binned.roll(-int(shift), 2)))[1] for shift in shifts]
-    best = int(np.argmax(skews))
-    if skews[best] <= SHARPER * skews[len(shifts) // 2] or best in (0, len(shifts) - 1):
-        return 0.0
-    curve = np.polyfit(shifts[best - 1 : best + 2], skews[best - 1 : best + 2], 2)
-    return float(-curve[1] / (2 * curve[0]) * bin_time)
+def _wrapped(degrees: float) -> float:
+    return float((round(degrees) + 179) % 360 - 179)
 
 
-def _refined(scanner: Scanner, binned: Tensor, phase: float) -> tuple[float, np.ndarray]:
-    """The mean phase, and how it varies over the band, as `Instrument.dispersion`.
+class _Calibration:
+    def __init__(self, scanner: Scanner, frames: np.ndarray, given: InstrumentOptions) -> None:
+        self.scanner, self.given = scanner, given
+        self.fit = PhaseFit(Imaging(scanner), frames)
+        self.free = torch.full_like(self.fit.stiffness, given.phase is None, dtype=torch.bool)
+        self.simple = self.free & (torch.arange(len(self.free), device=scanner.device) <= LEAD)
+        # A common delay blurs the image inside a ring. From one side it mostly moves the image,
+        # and under a line that is all it does.
+        self.simple[LATENCY] = given.latency is None and scanner.detectors.surround
+        self.free[LATENCY] = given.latency is None and not scanner.detectors.is_straight
+        self.longest = min(MAX_LATENCY, MOST_SAMPLES * scanner.timing.dt)
 
-    Each round turns every frequency to match the data of the last image's brightest parts.
-    Skewness alone would favour a phase at which opposite detectors partly cancel.
-    """
-    delays, bins = scanner.operator.delays, binned.shape[2]
-    bin_time = (delays.times[1] - delays.times[0]) * scanner.grid.pixel / scanner.medium.speed
-    frequencies = np.fft.rfftfreq(bins, bin_time)
-    spectra = torch.fft.rfft(binned[:1]) * cmath.exp(-1j * math.radians(phase))
-    width = max(1.0, SMOOTH_OVER * scanner.instrument.band.high / frequencies[1])
-    window = np.exp(-0.5 * (np.arange(-round(3 * width), round(3 * width) + 1) / width) ** 2)
-    turns = np.zeros(len(frequencies))
-    for _ in range(DISPERSION_ROUNDS):
-        undone = spectra * torch.from_numpy(np.exp(-1j * turns)).to(spectra)
-        image = delays.adjoint(torch.fft.irfft(undone, bins))
-        expected = torch.fft.rfft(delays.forward((image / image.max()).clamp(min=0) ** 2))
-        cross = (spectra * expected.conj()).sum((0, 1)).cpu().numpy()
-        turns = np.unwrap(np.angle(np.convolve(cross, window)[len(window) // 2 :][: len(cross)]))
-    mean = round(math.degrees(cmath.phase(cross.sum())))
-    return (phase + mean + 179) % 360 - 179, np.array([frequencies, turns - math.radians(mean)])
+    def _flat(self, phase: float, latency: float) -> Tensor:
+        terms = torch.zeros_like(self.fit.stiffness)
+        terms[PHASE], terms[LATENCY] = math.radians(phase), 2 * math.pi * self.fit.centre * latency
+        return terms
 
+    def _first_latency(self) -> float:
+        """The one with which a first step explains the most."""
+        if not self.simple[LATENCY]:
+            return self.given.latency or 0.0
+        period = min(1 / self.scanner.instrument.band.high, self.longest / LATENCIES.max())
+        phases = range(0, 360, 15) if self.given.phase is None else [self.given.phase]
+        angles = torch.tensor(phases).to(self.fit.curves).deg2rad()
+        delayed = torch.stack([self._flat(0, period * n) for n in LATENCIES])
+        gains = self.fit.first_steps(delayed, angles)
+        gains[len(gains) // 2] *= SHARPER
+        return float(period * LATENCIES[int(gains.argmax())])
 
-def estimate(scanner: Scanner, frame: np.ndarray, given: InstrumentOptions) -> Instrument:
-    """`scanner` comes with the band and any impulse response."""
-    y = scanner.data(frame[None] / (np.abs(frame).max() or 1.0)).float()
-    power = _directivity(scanner, y) if given.directivity is None else given.directivity
-    if power:
-        scanner = scanner.with_instrument(directivity=power)
-    latency = given.latency
-    if latency is None:
-        latency = 0.0 if scanner.detectors.is_straight else _latency(scanner, y)
-    if latency:
-        scanner = scanner.with_instrument(latency=latency)
-    binned, dispersion = _binned(scanner, y), None
-    phase, skewness = most_skewed(scanner.operator.delays.adjoint(binned))
-    if skewness < MIN_SKEWNESS:
-        log.warning(
-            "warning: nothing comes into focus (the back-projection's skewness is %.2f), so the "
-            "phase and the image are in doubt. Check --axes, the detectors and their order, --dt, "
-            "--t0, --sound-speed and --view.",
-            skewness,
+    def _phase_and_latency(self, terms: Tensor) -> tuple[float, float]:
+        """The straight line that comes closest to a phase curve, where edges are heard."""
+        frequencies, turns = self.scanner.frequencies, (terms @ self.fit.curves).cpu().numpy()
+        weights, latency = self.fit.power * frequencies**2, self.given.latency or 0.0
+        if self.free[LATENCY] and terms[LATENCY]:
+            latency = -np.polyfit(frequencies, turns, 1, w=weights**0.5)[0] / math.tau
+            latency = round(float(np.clip(latency, -self.longest, self.longest)), 10)
+        mean = np.average(turns + math.tau * frequencies * latency, weights=weights)
+        return round(math.degrees(mean)), latency
+
+    def _doubts(self, found: Fitted, best: int) -> list[str]:
+        if (explained := 1 - float(found.left_out[best])) < LEAST_EXPLAINED:
+            return [
+                f"nothing comes into focus (the image explains {max(explained, 0):.0%} of left-out "
+                "detectors), so the phase and the image are in doubt. Check --axes, the detectors "
+                "and their order, --dt, --t0, --sound-speed and --view."
+            ]
+        phases = [self._phase_and_latency(terms)[0] for terms in found.terms]
+        scores = found.scores
+        rivals = np.flatnonzero(_likeness(found.images, best) < ALIKE)
+        rival = min(rivals, key=lambda n: float(scores[n]), default=None)
+        if rival is None or scores[rival] > TOO_CLOSE * scores[best]:
+            return []
+        return [
+            "the data do not decide the phase or polarity: another image explains them about "
+            f"as well. Compare this one with that of --phase {_wrapped(phases[rival]):g}."
+        ]
+
+    def _instrument(self, terms: Tensor, is_2d: bool) -> Instrument:
+        given, (phase, latency) = self.given, self._phase_and_latency(terms)
+        table = np.linspace(0, math.sqrt(self.scanner.instrument.band.top), TABLE) ** 2
+        curves = torch.from_numpy(self.fit.curves_at(table)).to(terms)
+        gains, turns = (
+            v.cpu().numpy() for v in (low_cut(terms, curves), (terms @ curves).double())
         )
-    if given.phase is None and scanner.detectors.span > OPPOSED and skewness > MIN_SKEWNESS:
-        phase, dispersion = _refined(scanner, binned, phase)
-    phase = phase if given.phase is None else given.phase
-    slope = slope_for(phase) if given.slope is None else given.slope
-    return replace(scanner.instrument, phase=phase, slope=slope, dispersion=dispersion)
+        turns += math.tau * table * latency - math.radians(phase)
+        return replace(
+            self.scanner.instrument,
+            phase=_wrapped(phase) if given.phase is None else given.phase,
+            slope=(SLOPE_2D if is_2d else SLOPE_3D) if given.slope is None else given.slope,
+            latency=latency,
+            filter=np.array([table, gains.astype(float), turns]) if terms[LEAD:].any() else None,
+        )
+
+    def _ideal_wave(self, terms: Tensor, found: Fitted) -> tuple[Tensor | None, bool]:
+        """A flat phase, if one does about as well as a free curve, and whether it is 2D's."""
+        phase = self._phase_and_latency(terms)[0]
+        in_2d = PHASE_2D + 180 * round((phase - (PHASE_2D + PHASE_3D) / 2) / 180)
+        may_be_2d = self.scanner.instrument.impulse_response is None
+        if self.given.phase is not None:
+            return None, may_be_2d and abs(phase - in_2d) < (PHASE_3D - PHASE_2D) / 2
+        if not may_be_2d:
+            return None, False
+        latency = self.given.latency or 0.0
+        flat = torch.stack([self._flat(in_2d + turn, latency) for turn in (0, PHASE_3D - PHASE_2D)])
+        scores = self.fit.solved(flat, self.free & False).scores
+        if scores.min() > CLEARLY_WORSE * found.scores.min():
+            return None, False
+        return flat[scores.argmin()], bool(scores.argmin() == 0)
+
+    def learned(self) -> Learned:
+        phases = range(0, 360, 90) if self.given.phase is None else [self.given.phase]
+        latency = self._first_latency()
+        found = self.fit.solved(torch.stack([self._flat(n, latency) for n in phases]), self.simple)
+        terms = found.terms[best := int(found.scores.argmin())]
+        flat, is_2d = self._ideal_wave(terms, found)
+        if flat is not None:
+            terms = flat
+        elif self.free.any():  # on all frames, and with more freedom if left-out detectors agree
+            free = torch.stack([self.simple, self.free])
+            refined = self.fit.solved(terms.repeat(2, 1), free, in_detail=True)
+            terms = refined.terms[int(refined.left_out[0] > CLEARLY_WORSE * refined.left_out[1])]
+        return Learned(self._instrument(terms, is_2d), self._doubts(found, best))
 
 
-def describe(instrument: Instrument, given: InstrumentOptions) -> str:
-    polarities = {0: ", so normal polarity", 2: ", so inverted polarity"}
-    polarity = polarities.get(round((instrument.phase - 67.5) / 90) % 4, "")
-    varying = "" if instrument.dispersion is None else " on average"
-    return (
-        f"phase: {instrument.phase:g}°{varying}{polarity} ({origin(given.phase)})\n"
-        f"slope: {instrument.slope:g} ({origin(given.slope)})\n"
-        f"latency: {instrument.latency * 1e9:.0f} ns ({origin(given.latency)})\n"
-        f"directivity: cos^{instrument.directivity} ({origin(given.directivity)})"
-    )
+@torch.no_grad()
+def learn(scanner: Scanner, frames: np.ndarray, given: InstrumentOptions) -> Learned:
+    """`scanner` comes with the band and any impulse response. `frames` are mended."""
+    y = scanner.data(frames[:1] / (np.abs(frames[0]).max() or 1.0)).float()
+    power = _directivity(scanner, y) if given.directivity is None else given.directivity
+    slope = SLOPE_3D if given.slope is None else given.slope
+    plain = scanner.with_instrument(directivity=power, phase=0.0, slope=slope)
+    return _Calibration(plain, frames, given).learned()

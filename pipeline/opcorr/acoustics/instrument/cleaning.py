@@ -79,6 +79,14 @@ class Cleaned:
     def example(self) -> np.ndarray:
         return self.mended(self.scan.example[None])[0]
 
+    def examples(self, most: int) -> np.ndarray:
+        """Frames with a signal, evenly spread from the first to the last."""
+        frames = self.scan.frames
+        count = len(frames.with_signal)
+        others = np.linspace(0, count - 1, min(most, count)).round().astype(int)[1:]
+        mended = [self.mended(frames.read(frames.with_signal[n])[None])[0] for n in others]
+        return np.array([self.example, *mended])
+
     def without(self, dropped: np.ndarray) -> "Cleaned":
         """For an operator that takes any detectors, and so needs no mask."""
         scan = self.scan.with_sensors(np.flatnonzero(~dropped))

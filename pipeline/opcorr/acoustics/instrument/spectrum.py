@@ -14,6 +14,8 @@ WAVES_A_PITCH = 1.5
 SEGMENT = 128  # samples
 FEWEST_STRETCHES = 4  # of that length, for one of them to be quiet
 LOW_EDGE, HIGH_EDGE = 0.1, 0.01  # of the power at the band's centre
+CLEAR = 0.5  # of the noise's power
+FADED_EDGE, FAINTEST_EDGE = 0.03, 1e-3
 SMOOTHING = 1.2  # the power is averaged from f / this to f x this
 
 
@@ -37,14 +39,23 @@ def _smoothed(power: np.ndarray) -> np.ndarray:
 def noise_power(record: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     """Noise lasts and signals pass, so the quietest stretch shows the noise at each frequency.
 
-    `frequencies` are in cycles a sample. A record with too few stretches gives zeros.
+    `frequencies` are in cycles a sample. In a record with too few stretches it counts as white.
     """
     count = len(record) // SEGMENT
     if count < FEWEST_STRETCHES:
-        return np.zeros_like(frequencies)
+        return np.full_like(frequencies, noise_sigma(record) ** 2)
     stretches = _power(record[: count * SEGMENT].reshape(count, SEGMENT, -1))
     quietest = np.min([_smoothed(power) for power in stretches], axis=0)
     return np.asarray(np.interp(frequencies, np.fft.rfftfreq(SEGMENT), quietest))
+
+
+def _holds_edges(strength: np.ndarray) -> np.ndarray:
+    """Large smooth objects outweigh small ones, so each frequency is judged by those just below.
+
+    `strength` is power times frequency squared, which is what delay-and-sum shows of an object.
+    """
+    nearby = np.array([strength[n // 4 : n + 1].max() for n in range(len(strength))])
+    return np.asarray((strength > FADED_EDGE * nearby) & (nearby > FAINTEST_EDGE * strength.max()))
 
 
 def signal_band(record: np.ndarray, seen: slice, dt: float, resolved: float = np.inf) -> Band:
@@ -67,32 +78,36 @@ def signal_band(record: np.ndarray, seen: slice, dt: float, resolved: float = np
     weak = np.flatnonzero(excess[1:centre] < LOW_EDGE * excess[centre])
     faded = np.flatnonzero(excess[centre:] < HIGH_EDGE * excess[centre])
     high = frequencies[centre + faded[0]] if len(faded) else highest
+    usable = (excess > CLEAR * noise) & (frequencies <= resolved)
+    high = max(high, frequencies[_holds_edges(octaves * frequencies * usable)].max(initial=0))
     high = min(high, highest, max(resolved, 1.5 * frequencies[centre]))
     low = frequencies[1 + weak[-1]] if len(weak) else lowest
     return Band(float(min(low, high / 4)), float(high))
 
 
-def band_of(cleaned: Cleaned) -> Band:
-    """As it is given, or else as the first frame shows it."""
+def band_of(cleaned: Cleaned, saved: Band | None = None) -> Band:
+    """As it is given or saved, or else as the first frame with a signal shows it."""
     timing, detectors = cleaned.scan.timing, cleaned.scan.detectors
-    if cleaned.options.band:
-        low, high = cleaned.options.band
+    if known := cleaned.options.band or saved:
+        low, high = known
         if low >= 0.5 / timing.dt / (1 + ROLL_OFF):
-            raise InputError(f"--band lies above what {1e-6 / timing.dt:g} MHz can sample")
+            name = "--band" if cleaned.options.band else "the instrument's band"
+            raise InputError(f"{name} lies above what {1e-6 / timing.dt:g} MHz can sample")
         return Band(low, min(high, 0.5 / timing.dt / (1 + ROLL_OFF)))
     first = timing.between(cleaned.mute, cleaned.mute).start
     seen = slice(cleaned.seen.start - first, cleaned.seen.stop - first)
     resolved = WAVES_A_PITCH * cleaned.scan.medium.speed / detectors.pitch
     record = cleaned.example[first:]
-    return signal_band(record, seen, timing.dt, resolved if detectors.is_straight else np.inf)
+    band = signal_band(record, seen, timing.dt, resolved if detectors.is_straight else np.inf)
+    # Faint low frequencies fill solid shapes, but from one side they cannot be told from clutter.
+    lowest = 0.5 / timing.dt / (seen.stop - seen.start)
+    return band._replace(low=min(band.low, lowest)) if detectors.surround else band
 
 
 def noise_of(cleaned: Cleaned, frame: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     """The power of a mended frame's noise at some frequencies, in Hz."""
     timing = cleaned.scan.timing
     record = frame[timing.between(cleaned.mute, cleaned.mute).start :]
-    if len(record) < FEWEST_STRETCHES * SEGMENT:
-        return np.full_like(frequencies, noise_sigma(record) ** 2)
     return noise_power(record, frequencies * timing.dt)
 
 

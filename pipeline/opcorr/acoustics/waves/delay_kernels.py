@@ -58,12 +58,17 @@ def _slowness(table: np.ndarray, top: int, stride: int, out: np.ndarray) -> None
 
 
 @_inner
-def _fill(rays: Rays, detector: int, top: int, slots: np.ndarray, weights: np.ndarray) -> None:
-    """The slots and the weights of one detector, for the pixels [row, column] from row `top` on."""
+def fill(
+    rays: Rays, detector: int, top: int, slots: np.ndarray, weights: np.ndarray, spacing: int
+) -> None:
+    """The slots and the weights of one detector, for the pixels [row, column] from row `top` on.
+
+    A slot is its bin, plus `spacing` times its fraction.
+    """
     places, table, stride, scale, offset, bins, power = rays
     level, left = places[detector, 0], places[detector, 1]
     ahead, aside = places[detector, 2], places[detector, 3]
-    last, width = float32((bins - 1) * SPLIT - 1), int32(bins)
+    last, width = float32((bins - 1) * SPLIT - 1), int32(spacing)
     if stride:
         _slowness(table[detector], top, stride, weights)
     for row in range(len(slots)):
@@ -149,19 +154,17 @@ def _bins_to_slots(bins: np.ndarray, slots: np.ndarray) -> None:
 
 @_inner
 def _sweep_part(
-    images: np.ndarray, binned: np.ndarray, rays: Rays, part: np.int64, parts: int, forward: bool
+    image: np.ndarray, binned: np.ndarray, rays: Rays, part: np.int64, parts: int, forward: bool
 ) -> None:
-    batch, rows, columns = images.shape
-    detectors, weighted = binned.shape[1], rays[2] > 0 or rays[6] > 0
-    height, flat = max(4, TILE // columns), images.reshape(batch, -1)
+    (rows, columns), (detectors, bins) = image.shape, binned.shape
+    height, flat, weighted = max(4, TILE // columns), image.reshape(-1), rays[2] > 0 or rays[6] > 0
     slots = np.empty((TOGETHER, height * columns), uint32)
     weights = np.empty((TOGETHER, height * columns), float32)
     for first in range(part * TOGETHER, detectors, parts * TOGETHER):
-        by_slot = np.zeros((batch, TOGETHER, SPLIT * binned.shape[2]), float32)
+        by_slot = np.zeros((TOGETHER, SPLIT * bins), float32)
         lanes = min(TOGETHER, detectors - first)
-        for item in range(0 if forward else batch):
-            for lane in range(lanes):
-                _bins_to_slots(binned[item, first + lane], by_slot[item, lane])
+        for lane in range(0 if forward else lanes):
+            _bins_to_slots(binned[first + lane], by_slot[lane])
         for top in range(0, rows, height):
             size = min(height, rows - top) * columns
             for lane in range(TOGETHER):
@@ -169,21 +172,19 @@ def _sweep_part(
                     slots[lane, :size].reshape(-1, columns),
                     weights[lane, :size].reshape(-1, columns),
                 )
-                _fill(rays, first + min(lane, lanes - 1), top, tile[0], tile[1])
-            for item in range(batch):
-                pixels = flat[item, top * columns : top * columns + size]
-                if forward:
-                    _add_to_slots(pixels, slots, weights, weighted, by_slot[item])
-                else:
-                    _add_to_pixels(pixels, slots, weights, weighted, by_slot[item])
-        for item in range(batch if forward else 0):
-            for lane in range(lanes):
-                _slots_to_bins(by_slot[item, lane], binned[item, first + lane])
+                fill(rays, first + min(lane, lanes - 1), top, tile[0], tile[1], bins)
+            pixels = flat[top * columns : top * columns + size]
+            if forward:
+                _add_to_slots(pixels, slots, weights, weighted, by_slot)
+            else:
+                _add_to_pixels(pixels, slots, weights, weighted, by_slot)
+        for lane in range(lanes if forward else 0):
+            _slots_to_bins(by_slot[lane], binned[first + lane])
 
 
 @entry(parallel=True)
 def sweep(images: np.ndarray, binned: np.ndarray, rays: Rays, parts: int, forward: bool) -> None:
-    """Add images [copy, batch, row, column] to `binned` [batch, detector, bin], or the reverse.
+    """Add an image [copy, row, column] to `binned` [detector, bin], or the reverse.
 
     The detectors are split into `parts`. In reverse, each part needs a copy of its own to add to.
     Numba's threads are torch's OpenMP threads; a pool of our own would compete with those.

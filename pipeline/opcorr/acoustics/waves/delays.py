@@ -12,14 +12,22 @@ from torch.nn import functional as fn
 from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import Grid
 from opcorr.acoustics.geometry.medium import Medium
-from opcorr.acoustics.waves import delay_kernels
+from opcorr.acoustics.waves import delay_kernels, stack_kernels
 from opcorr.acoustics.waves.compiling import use_torch_threads
 from opcorr.acoustics.waves.delay_kernels import SPLIT
 from opcorr.acoustics.waves.rays import mean_slowness
+from opcorr.acoustics.waves.stack_kernels import STACK
 from opcorr.operators.base import Operator, built_in
 
 TORCH_PAIRS = 2**24  # of pixel and detector, over the whole batch, that torch handles at once
-CACHED_SLOTS = 2**15  # a detector's slots over the images of one CPU pass
+WORTH_STACKING = 3  # images; a stack takes as long however few it holds
+
+
+def _stacked(batch: Tensor) -> np.ndarray:
+    """With the batch as the last axis, filled up with zeros."""
+    stack = batch.new_zeros(*batch.shape[1:], STACK)
+    stack[..., : len(batch)] = batch.movedim(0, -1)
+    return stack.numpy()
 
 
 class Delays(Operator):
@@ -81,22 +89,33 @@ class Delays(Operator):
         scale, offset = np.float32(self.scale), np.float32(self.offset)
         return (*arrays, self.stride, scale, offset, self.data_shape[1], self.directivity)
 
-    def _passes(self, batch: Tensor) -> tuple[Tensor, ...]:
-        return batch.contiguous().split(max(1, CACHED_SLOTS // (SPLIT * self.data_shape[1])))
+    def _spread(self, x: Tensor) -> Tensor:
+        threads = use_torch_threads()
+        if len(x) < WORTH_STACKING:
+            binned = x.new_zeros(len(x), *self.data_shape)
+            for image, out in zip(x.contiguous().numpy(), binned.numpy(), strict=True):
+                delay_kernels.sweep(image[None], out, self._rays(), threads, True)
+            return binned
+        binned = x.new_zeros(*self.data_shape, STACK)
+        stack_kernels.sweep(_stacked(x)[None], binned.numpy(), self._rays(), threads, True)
+        return binned.movedim(-1, 0)[: len(x)]
+
+    def _gather(self, y: Tensor) -> Tensor:
+        threads = use_torch_threads()
+        if len(y) < WORTH_STACKING:
+            parts = y.new_zeros(len(y), threads, *self.image_shape)
+            for out, binned in zip(parts.numpy(), y.contiguous().numpy(), strict=True):
+                delay_kernels.sweep(out, binned, self._rays(), threads, False)
+            return parts.sum(1)
+        parts = y.new_zeros(threads, *self.image_shape, STACK)
+        stack_kernels.sweep(parts.numpy(), _stacked(y), self._rays(), threads, False)
+        return parts.sum(0).movedim(-1, 0)[: len(y)]
 
     def spread_numba(self, x: Tensor) -> Tensor:
-        threads, binned = use_torch_threads(), x.new_zeros(len(x), *self.data_shape)
-        for images, out in zip(self._passes(x), self._passes(binned), strict=True):
-            delay_kernels.sweep(images[None].numpy(), out.numpy(), self._rays(), threads, True)
-        return binned
+        return torch.cat(list(map(self._spread, x.split(STACK)))).contiguous()
 
     def gather_numba(self, y: Tensor) -> Tensor:
-        threads, images = use_torch_threads(), []
-        for binned in self._passes(y):
-            parts = y.new_zeros(threads, len(binned), *self.image_shape)
-            delay_kernels.sweep(parts.numpy(), binned.numpy(), self._rays(), threads, False)
-            images.append(parts.sum(0))
-        return torch.cat(images)
+        return torch.cat(list(map(self._gather, y.split(STACK)))).contiguous()
 
     def _pairs(self, batch: int) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
         """For some detectors at a time: each pixel's bin, and its weights in that and the next."""

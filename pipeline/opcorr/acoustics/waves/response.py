@@ -8,7 +8,7 @@ import numpy as np
 from opcorr.acoustics.waves.travel_time import bin_gain
 
 ROLL_OFF = 0.2  # the gain falls from 1 to 0 between 80% and 120% of the band's upper edge
-TABLE_STEP = 1 / 64  # pixels between the values that a pulse is looked up from
+TABLE_STEP = 1 / 64  # pixels between the values that a pulse is interpolated from
 
 
 def _falling(frequencies: np.ndarray, start: float, stop: float) -> np.ndarray:
@@ -47,7 +47,7 @@ class Instrument:
     slope: float = 0.5
     directivity: int = 0  # the power of the cosine of the angle of incidence
     latency: float = 0.0  # s by which the electronics delay a pulse
-    dispersion: np.ndarray | None = None  # rows of frequencies, and of further phases in radians
+    filter: np.ndarray | None = None  # rows of frequencies, gains, and further phases in radians
     impulse_response: np.ndarray | None = None  # centred, and sampled like the data
 
     def measured_gain(self, frequencies: np.ndarray, dt: float) -> np.ndarray:
@@ -73,7 +73,8 @@ def pulses(
     Times are in pixels, of `pixel_time` seconds each. Spreading starts at the distance `nearest`.
     """
     arrivals = delays + instrument.latency / pixel_time
-    lags = np.rint((times[:, None] - arrivals) / TABLE_STEP).astype(np.int32)
+    exact = np.subtract.outer(times / TABLE_STEP, arrivals / TABLE_STEP)
+    lags = np.floor(exact).astype(np.int32)
     size = 1 << int(3 * np.abs(lags).max()).bit_length()
     k = 2 * np.pi * np.fft.rfftfreq(size, TABLE_STEP)
     k = k[k < 2 * np.pi]
@@ -83,8 +84,13 @@ def pulses(
     passed = _falling(frequencies, min(instrument.band.top, 0.9 * end), end)
     spectrum = passed * k**instrument.slope * np.exp(1j * np.radians(instrument.phase))
     spectrum *= instrument.measured_gain(frequencies, dt) / bin_gain(k, delays)
-    if instrument.dispersion is not None:
-        spectrum *= np.exp(1j * np.interp(frequencies, *instrument.dispersion))
+    if instrument.filter is not None:
+        gains, turns = (
+            np.interp(frequencies, instrument.filter[0], v) for v in instrument.filter[1:]
+        )
+        spectrum *= gains * np.exp(1j * turns)
     pulse = np.fft.irfft(spectrum / TABLE_STEP, size).astype(np.float32)
     spreading = 0.5 * (2 * np.pi * np.maximum(delays, nearest)) ** -instrument.slope
-    return np.asarray(pulse[lags] * spreading.astype(np.float32))
+    # Rounding the lags would be louder than the pulse's own lowest frequencies.
+    sampled = pulse[lags] + (exact - lags).astype(np.float32) * (np.roll(pulse, -1) - pulse)[lags]
+    return np.asarray(sampled * spreading.astype(np.float32))

@@ -21,6 +21,10 @@ from opcorr.operators.spaces import scales
 
 BINS_A_PIXEL = 3
 MIN_SAMPLES = 8
+RAMP_WEIGHT = 0.5
+# m: how thick the sources are taken to be, beside the plane. At a few MHz and some cm away, a
+# slice this thick is about as loud as a 2D wave, so the slope hardly changes an image's unit.
+SLICE = 5e-3
 WIENER_FLOOR = 0.05  # of an impulse response's peak: delay-and-sum undoes no more than this
 
 
@@ -65,14 +69,14 @@ class Scanner:
         return arrivals(self.grid, self.detectors, self.medium, self.timing, self.mute)
 
     @cached_property
-    def _frequencies(self) -> np.ndarray:
+    def frequencies(self) -> np.ndarray:
         count = self.seen.stop - self.seen.start
         every = np.arange(count) / (2 * count * self.timing.dt)
         return every[: max(MIN_SAMPLES, math.ceil(self.instrument.band.top / every[1]))]
 
     @cached_property
     def _gain(self) -> np.ndarray:
-        band, frequencies = self.instrument.band, self._frequencies
+        band, frequencies = self.instrument.band, self.frequencies
         tilt = (0.5 - self.instrument.slope) * self.balanced
         balance = (np.maximum(frequencies, frequencies[1]) / band.high) ** tilt
         return np.asarray(band.gain(frequencies) * balance, np.float32)
@@ -87,9 +91,9 @@ class Scanner:
         cosines = (turns.float() * (math.pi / (2 * count))).cos() * math.sqrt(2 / count)
         cosines[0] /= math.sqrt(2)
         if self.balanced and self.instrument.band.low:
-            # An amplifier recovers from the laser's spike far more slowly than any wave passes.
+            # A ramp can be a body that fills the view, or an amplifier that recovers from a spike.
             ramp = torch.linspace(-1, 1, count, dtype=torch.float32)
-            cosines -= torch.outer(cosines @ ramp, ramp) / (ramp @ ramp)
+            cosines -= (1 - RAMP_WEIGHT) * torch.outer(cosines @ ramp, ramp) / (ramp @ ramp)
         return cosines * torch.from_numpy(self._gain)[:, None]
 
     def data(self, frames: np.ndarray) -> Tensor:
@@ -100,7 +104,7 @@ class Scanner:
 
     def noise_norm(self, power: Callable[[np.ndarray], np.ndarray]) -> float:
         """The norm that noise with this power at each frequency has in `data`."""
-        return math.sqrt(len(self.detectors) * np.sum(power(self._frequencies) * self._gain**2))
+        return math.sqrt(len(self.detectors) * np.sum(power(self.frequencies) * self._gain**2))
 
     def delays(self, directivity: int) -> Delays:
         delays = Delays(self.grid, self.detectors, self.medium, BINS_A_PIXEL, directivity)
@@ -117,15 +121,25 @@ class Scanner:
     @cached_property
     def operator(self) -> TravelTime:
         delays = self.delays(self.instrument.directivity)
-        return TravelTime(delays, self.response(self.instrument, delays))
+        thickness = (SLICE / self.grid.pixel) ** (2 * self.instrument.slope - 1)
+        return TravelTime(delays, thickness * self.response(self.instrument, delays))
+
+    @property
+    def recorded_bins(self) -> slice:
+        """The operator's travel times that lie within the record."""
+        times = self.operator.delays.times * self.grid.pixel / self.medium.speed
+        first, last = np.searchsorted(times, self.timing.times[self.seen][[0, -1]])
+        return slice(first, last) if last > first else slice(None)
 
     def summation(self, quadrature: bool = False) -> TravelTime:
         """The adjoint of this is delay-and-sum, with the phase and any impulse response undone."""
         instrument = self.instrument
         plain = replace(instrument, slope=0.0, phase=instrument.phase + 90 * quadrature)
+        if (table := instrument.filter) is not None:
+            plain = replace(plain, filter=np.array([table[0], np.ones_like(table[1]), table[2]]))
         delays = self.delays(instrument.directivity)
         response = self.response(plain, delays)
-        measured = np.abs(instrument.measured_gain(self._frequencies, self.timing.dt))
+        measured = np.abs(instrument.measured_gain(self.frequencies, self.timing.dt))
         undone = (1 + WIENER_FLOOR**2) / (measured**2 + WIENER_FLOOR**2)
         # The band is in the data already, and a sum over samples stands for an integral.
         undone *= 2 * self.timing.dt * self.medium.speed / self.grid.pixel / self._gain.clip(1e-6)

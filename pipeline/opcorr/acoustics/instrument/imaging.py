@@ -1,0 +1,102 @@
+"""A scanner's operator made ready for a solver, and the prior that suits its data."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from opcorr.acoustics.waves.scanner import Scanner
+from opcorr.errors import InputError
+from opcorr.operators.base import Diagonal
+from opcorr.operators.measures import rough_norm
+from opcorr.solvers.method import Linear
+from opcorr.solvers.regularisers import PseudoHuber
+
+NORM_STEPS, NORM_SAFETY = 4, 1.08
+MIN_SENSITIVITY = 0.1  # of the mean: pixels that are hardly heard are not amplified further
+OUTLYING = 6.0  # times the median signal: louder ones do not add to the clutter
+MAX_FINENESS = 4.0
+
+
+class Prior(NamedTuple):
+    """Total variation and sparsity. Amounts are multiples of a level in the back-projection."""
+
+    variation: float
+    corner: float  # Huber's; a sharper one would need more steps
+    sparsity: float  # the threshold of an L1 term, at faint pixels
+    fading: float  # the value at which that has halved, so that bright pixels keep their amplitude
+    steps: int  # on pixels that just carry the band
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """A prior on a grid, with total variation in a unit of length and not of pixels."""
+
+    prior: Prior
+    level: float
+    fineness: float  # how many pixels make one that just carries the band
+
+    @property
+    def weight(self) -> float:
+        return self.prior.variation * self.level
+
+    @property
+    def _huber(self) -> PseudoHuber:
+        return PseudoHuber(self.prior.corner * self.level / self.fineness)
+
+    @property
+    def lipschitz(self) -> float:
+        return self.fineness * self._huber.lipschitz
+
+    @property
+    def steps(self) -> int:
+        """Finer pixels take shorter steps, and so need more of them to get as far."""
+        stiffness = self.weight * self.lipschitz
+        return round(
+            self.prior.steps * math.sqrt((1 + stiffness) / (1 + stiffness / self.fineness**2))
+        )
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """At images that are not negative."""
+        fading = (x / (self.prior.fading * self.level)).square_().add_(1).reciprocal_()
+        share = self.prior.sparsity / self.prior.variation
+        return self._huber.gradient(x).mul_(self.fineness).add_(fading, alpha=share)
+
+    def value(self, x: Tensor) -> Tensor:
+        """Of both terms with their weights, at each pixel."""
+        down, across = (x.diff(dim=axis, append=x.narrow(axis, -1, 1)) for axis in (1, 2))
+        variation = (down**2 + across**2 + self._huber.delta**2).sqrt() - self._huber.delta
+        half = self.prior.fading * self.level
+        sparsity = self.prior.sparsity * self.level * half * (x / half).atan()
+        return self.weight * self.fineness * variation + sparsity
+
+
+class Imaging:
+    """It solves for each pixel over its sensitivity, so deep and shallow ones converge alike."""
+
+    def __init__(self, scanner: Scanner) -> None:
+        self.scanner, waves = scanner, scanner.operator
+        energy = waves.response.square().sum(0).expand(1, len(scanner.detectors), -1)
+        sensitivity = waves.delays.adjoint(energy)[0]
+        weights = (sensitivity / sensitivity.mean()).clamp(min=MIN_SENSITIVITY).rsqrt()
+        norm = NORM_SAFETY * rough_norm(waves @ Diagonal(waves.image_space, weights), NORM_STEPS)
+        if not norm > 0:
+            raise InputError("no detector faces the view; check --view, or give --directivity 0")
+        self.weights = weights / norm  # a solution times these is the image
+        self.operator = waves @ Diagonal(waves.image_space, self.weights)
+        self.method = Linear(self.operator, 1.0)
+        carrying = scanner.medium.speed / (2 * scanner.instrument.band.top)
+        self.fineness = min(carrying / scanner.grid.pixel, MAX_FINENESS)
+
+    def clutter(self, y: Tensor, without_outliers: bool = False) -> Tensor:
+        """A back-projection of noise and streaks: odd and even detectors cancel the image."""
+        waves = self.scanner.operator
+        signals = y.mT @ waves.response
+        if without_outliers:
+            gains = waves.response.norm(dim=0)
+            usual = (signals / gains)[..., self.scanner.recorded_bins].abs().median()
+            signals = signals.clamp(-OUTLYING * usual * gains, OUTLYING * usual * gains)
+        signs = 1 - 2 * (torch.arange(y.shape[2], device=y.device) % 2)
+        return waves.delays.adjoint(signals * signs[:, None]) * self.weights

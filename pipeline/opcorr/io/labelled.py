@@ -1,0 +1,66 @@
+"""An array on its way to a file, with what its axes and values mean."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from opcorr.io.drawing import Display
+
+AXIS_UNITS = dict.fromkeys(("depth", "lateral", "sensor"), "m") | {"time": "s"}
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """One array or a stack of them, with the SI coordinates along each axis.
+
+    `frames` is read once, as it is written. `stack` labels the axes before a frame's own.
+    """
+
+    name: str
+    frames: Iterable[np.ndarray]
+    stack: Mapping[str, np.ndarray] | None
+    coordinates: Mapping[str, np.ndarray]
+    extras: Mapping[str, float | np.ndarray] = field(default_factory=dict)
+    extra_axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    dtype: str = "<f4"  # or "<c8"
+    settings: Mapping[str, Any] = field(default_factory=dict)  # how it was made, as for JSON
+    display: Display = field(default_factory=Display)
+
+    @property
+    def stack_shape(self) -> tuple[int, ...]:
+        return tuple(map(len, (self.stack or {}).values()))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.stack_shape, *map(len, self.coordinates.values()))
+
+    @property
+    def labels(self) -> dict[str, np.ndarray]:
+        """All but the frames. A plain stack has no label of its own."""
+        stack = self.stack if self.stack and "wavelength" in self.stack else {}
+        return {
+            name: np.asarray(v) for name, v in {**stack, **self.coordinates, **self.extras}.items()
+        }
+
+    @property
+    def units(self) -> dict[str, str]:
+        units = {name: AXIS_UNITS[name] for name in self.coordinates if name in AXIS_UNITS}
+        wavelengths = (self.stack or {}).get("wavelength")
+        is_in_nm = wavelengths is not None and wavelengths.dtype.kind == "f"  # or else indices
+        return units | ({"wavelength": "nm"} if is_in_nm else {})
+
+    @property
+    def titles(self) -> list[str]:
+        """One for each item of the stack."""
+        names = {"wavelength": "{:g} nm" if "wavelength" in self.units else "wavelength {}"}
+        words = [
+            [names.get(axis, "frame {}").format(value) for value in values]
+            for axis, values in (self.stack or {}).items()
+        ]
+        return [", ".join(parts) for parts in product(*words)]
+
+    def collected(self) -> np.ndarray:
+        return np.array(list(self.frames), self.dtype).reshape(self.shape)

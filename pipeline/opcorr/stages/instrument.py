@@ -1,0 +1,17 @@
+"""One scanner's instrument, learned from one file for all the scans that name it."""
+
+from pathlib import Path
+
+from opcorr.reconstruction.choice import choose_setup, open_recording
+from opcorr.stages.task import Task
+
+
+def run(task: Task) -> None:
+    entry = task.config.instruments[task.wildcards.instrument]
+    options = entry.model_copy(update={"operator": "scanner"})
+    setup = choose_setup(
+        open_recording(Path(entry.path).expanduser(), options), options, task.open_device()
+    )
+    assert setup.instrument
+    with task.writing_file() as partial:
+        setup.instrument.save(partial)

@@ -1,0 +1,130 @@
+"""One scale for all frames and wavelengths."""
+
+import h5py
+import numpy as np
+import pytest
+
+import opcorr as api
+from helpers import SHARED, needs_shared, relative, write_ipasc
+from scanners import RATE, SPEED, VIEW, arc, discs_on, line, record, sheet, write_patato
+
+RING, PROBE = arc(64, 0, 360), line(64, depth=-0.006)
+TISSUE = [(2e-3, 1.5e-3, 1.2e-3, 1.0), (2.5e-3, -2e-3, 4e-4, 1.5)]
+BRIGHT = [(-3.3e-3, 0, 3e-4, 27.0)]
+GEOMETRY = {"dt": 1 / RATE, "sound_speed": SPEED, "view": VIEW, "operator": "scanner"}
+KNOWN = {"phase": 90, "latency": 0, "band": (1e5, 4e6), "backproject": True}
+ARRAYS = pytest.mark.parametrize("positions", [RING, PROBE], ids=["ring", "line"])
+
+
+def in_tissue(result):
+    return result.image[..., discs_on(result.depth, result.lateral, TISSUE) > 0].mean(axis=-1)
+
+
+@ARRAYS
+def test_a_bright_absorber_does_not_dim_the_rest(positions):
+    frames = np.array([sheet(positions, TISSUE), sheet(positions, TISSUE + BRIGHT)])
+    result = api.reconstruct(frames, detectors=positions, **GEOMETRY)
+    alone, beside = in_tissue(result)
+    assert beside == pytest.approx(alone, rel=0.05) and len(set(result.weights)) == 1
+
+
+@ARRAYS
+def test_the_unit_does_not_depend_on_the_pixel(positions):
+    data = sheet(positions, TISSUE)
+    sizes = (1.6e-4, 8e-5)
+    coarse, fine = (api.reconstruct(data, detectors=positions, pixel=n, **GEOMETRY) for n in sizes)
+    assert fine.image.mean() == pytest.approx(coarse.image.mean(), rel=0.05)
+
+
+def test_the_unit_hardly_depends_on_the_slope():
+    data, flags = sheet(RING, TISSUE), GEOMETRY | {"detectors": RING, "phase": 100, "latency": 5e-8}
+    one, other = (in_tissue(api.reconstruct(data, slope=slope, **flags)) for slope in (0.93, 0.97))
+    assert other == pytest.approx(one, rel=0.06)
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_dark_first_frame_changes_no_other(noise, caplog):
+    frames = np.array([sheet(RING, TISSUE), sheet(RING, TISSUE[:1])]) + np.arange(64)
+    dark = noise * np.random.default_rng(1).normal(size=frames[:1].shape) + np.arange(64)
+    dark[:, :6] += 50 * noise
+    plain = api.reconstruct(frames, detectors=RING, **GEOMETRY)
+    result = api.reconstruct(np.vstack([dark, frames]), detectors=RING, **GEOMETRY)
+    assert relative(result.image[1:], plain.image) < 1e-4 and "warning" not in caplog.text
+    assert result.image[0].max() < 0.02 * plain.image.max()
+
+
+BRIGHTNESS = np.array([[1.0, 0.9, 0.5], [0.8, 0.3, 0.6]])  # [frame, wavelength]
+ENERGIES = np.array([[2.0, 1.0, 1.5], [1.6, 1.2, 0.9]])
+FRAMES = 0.5 * (BRIGHTNESS * ENERGIES)[..., None, None] * record(RING[::2], noise=0.002)
+
+
+def brightness(path, **flags):
+    result = api.reconstruct(path, view=VIEW, **KNOWN, **flags)
+    return np.linalg.norm(result.image, axis=(-2, -1)), result
+
+
+@pytest.mark.parametrize(
+    ("choice", "columns"),
+    [("all", [0, 1, 2]), ("800,700", [2, 0]), ("0-1", [0, 1]), ("720-800", [1, 2]), ([750], [1])],
+)
+def test_wavelengths_come_as_an_axis(tmp_path, choice, columns):
+    write_patato(tmp_path / "a.h5", FRAMES, RING[::2], OverallCorrectionFactor=ENERGIES)
+    found, result = brightness(tmp_path / "a.h5", wavelength=choice)
+    unit = brightness(tmp_path / "a.h5", wavelength=700, frame=0)[0]
+    assert found / unit == pytest.approx(BRIGHTNESS[:, columns], rel=2e-3)
+    assert result.wavelength.tolist() == [700 + 50 * column for column in columns]
+
+
+@pytest.mark.parametrize("choice", ["3", "0-3", "701", "700,", "red", "2-1", "nan", -1, 0.5])
+def test_a_wavelength_that_is_not_there_is_refused(tmp_path, choice):
+    write_patato(tmp_path / "a.h5", FRAMES, RING[::2])
+    with pytest.raises(api.InputError, match="all, or any index from 0 to 2, or 700, 750, 800 nm"):
+        api.reconstruct(tmp_path / "a.h5", wavelength=choice)
+
+
+@pytest.mark.parametrize(
+    "stated",
+    [
+        {"POWER": ENERGIES, "OverallCorrectionFactor": np.nan * ENERGIES},
+        {"meta_data/pulse_energy": ENERGIES.T},
+        {"meta_data/pulse_energy": ENERGIES},
+        {"meta_data/pulse_laser_energy": ENERGIES.ravel()},
+    ],
+)
+def test_the_laser_energy_is_applied_unless_it_is_ignored(tmp_path, stated):
+    if "POWER" in stated:
+        write_patato(tmp_path / "a.h5", FRAMES, RING[::2])
+    else:
+        write_ipasc(tmp_path / "a.h5", FRAMES.T, np.insert(RING[::2], 1, 0, 1), RATE)
+    with h5py.File(tmp_path / "a.h5", "a") as file:
+        file.update(stated)
+    found = brightness(tmp_path / "a.h5", wavelength="all")[0]
+    raw = brightness(tmp_path / "a.h5", wavelength="all", ignore_energy=True)[0]
+    assert raw / found == pytest.approx(ENERGIES, rel=1e-4)
+    assert found / found[0, 0] == pytest.approx(BRIGHTNESS, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("energies", "divisors", "warning"),
+    [
+        (np.zeros((2, 3)), 1, ""),
+        (np.ones((5, 3)) + 1, 1, "do not fit"),
+        (ENERGIES * [[1, 1, 1], [1, 0, np.nan]], [[2, 1, 1.5], [1.6, 1, 1.5]], "frame 1 at 750 nm"),
+    ],
+)
+def test_energies_that_cannot_be_used(tmp_path, caplog, energies, divisors, warning):
+    write_patato(tmp_path / "a.h5", FRAMES, RING[::2], OverallCorrectionFactor=energies)
+    found = brightness(tmp_path / "a.h5", wavelength="all")[0]
+    assert warning in caplog.text and ("warning" in caplog.text) == bool(warning)
+    raw = brightness(tmp_path / "a.h5", wavelength="all", ignore_energy=True)[0]
+    assert np.allclose(raw / found, divisors, rtol=1e-4)
+
+
+@needs_shared("measured")
+def test_the_mouse_at_two_wavelengths():
+    path = SHARED / "measured" / "mouse_arc.hdf5"
+    with h5py.File(path) as file:
+        theirs = file["recons/Reference Backprojection/1"][0, :, 0]
+    ours, body = api.reconstruct(path, wavelength="all").image[0], theirs[0] > np.median(theirs[0])
+    ratios = [images[1][body].mean() / images[0][body].mean() for images in (ours, theirs)]
+    assert ratios[0] == pytest.approx(ratios[1], rel=0.03)
