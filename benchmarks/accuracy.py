@@ -28,21 +28,38 @@ def _operators() -> None:
             print(f"{name:13}{kind:8}{(operator(x) - exact).norm() / exact.norm():8.2%}")
 
 
+def _left_out(scan: Path, **flags: object) -> None:
+    result = opcorr.reconstruct(scan, leave_out=4, **flags)
+    errors = result.left_out_error, result.backprojection_error
+    print("  left-out detectors: {:.3f}; by back-projection {:.3f}".format(*errors))
+
+
 def _hairs(folder: Path) -> None:
     scan = folder / "hairs_linear.hdf5"
     for flags in ({}, {"backproject": True, "envelope": True}):
         result = opcorr.reconstruct(scan, frame=0, **flags)
         found, energy, width = score(result.image, result.depth, result.lateral)
         print(f"hairs, {result.method}: {found} found, {energy:.1%} of the energy, {width:.2f} mm")
+    _left_out(scan, frame=0)
 
 
 def _mouse(folder: Path) -> None:
     with h5py.File(scan := folder / "mouse_arc.hdf5") as file:
-        stored = file["recons/Reference Backprojection/0"][0, 0, 0]
+        stored = file["recons/Reference Backprojection/1"][0, :, 0]
+    body = stored[0] > np.median(stored[0])
     for flags in ({}, {"backproject": True}):
         result = opcorr.reconstruct(scan, wavelength=700, **flags)
-        correlation = np.corrcoef(result.image.ravel(), stored.ravel())[0, 1]
+        correlation = np.corrcoef(result.image.ravel(), stored[0].ravel())[0, 1]
         print(f"mouse, {result.method}: correlation {correlation:.3f} with the file's image")
+    _left_out(scan, wavelength=700)
+    pairs = {
+        "the file's images": stored,
+        "one run": opcorr.reconstruct(scan, wavelength="all").image[0],
+        "two runs": [opcorr.reconstruct(scan, wavelength=n).image.squeeze() for n in (700, 730)],
+        "delay-and-sum": opcorr.reconstruct(scan, wavelength="all", backproject=True).image[0],
+    }
+    for name, (first, second) in pairs.items():
+        print(f"  730 over 700 nm, {name}: {second[body].mean() / first[body].mean():.3f}")
 
 
 def main() -> None:

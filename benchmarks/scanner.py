@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import os
 import statistics
 import subprocess
@@ -10,6 +11,8 @@ import tempfile
 import time
 from pathlib import Path
 
+import h5py
+import numpy as np
 import torch
 
 from opcorr.acoustics.geometry.detectors import Detectors
@@ -23,6 +26,7 @@ from speed import CPU, HERE, best_seconds
 
 MOUSE = HERE.parents[1] / "shared" / "data" / "measured" / "mouse_arc.hdf5"
 WIDTH, SPEED, DETECTORS = 0.024975, 1468.0, 256
+REPEATS = 16  # of the scan's frames, to make a series
 
 
 def _forward_and_adjoint(side: int) -> float:
@@ -35,32 +39,47 @@ def _forward_and_adjoint(side: int) -> float:
     return best_seconds((lambda: operator.adjoint(operator.forward(x)), 1))
 
 
-def _whole_command(scan: Path) -> tuple[float, float]:
+def _whole_command(scan: Path, wavelength: str, output: Path) -> tuple[float, float]:
     """Seconds and peak MB."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "opcorr", "reconstruct", scan, "--wavelength", "700"]
-        began = time.perf_counter()
-        process = subprocess.Popen([*command, "-o", f"{folder}/x.npz"], stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            raise SystemExit("opcorr reconstruct failed")
-        return time.perf_counter() - began, usage.ru_maxrss / 1024
+    command = [sys.executable, "-m", "opcorr", "reconstruct", scan, "--wavelength", wavelength]
+    began = time.perf_counter()
+    process = subprocess.Popen([*command, "-o", output], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit("opcorr reconstruct failed")
+    return time.perf_counter() - began, usage.ru_maxrss / 1024
 
 
-def _against_patato(peer_python: str, scan: Path, pair: float) -> None:
-    runs = [_whole_command(scan) for _ in range(5)]
+def _write_series(scan: Path, path: Path) -> int:
+    """The scan, repeated. Returns the number of its images."""
+    with h5py.File(scan) as source, h5py.File(path, "w") as series:
+        series.attrs.update(source.attrs)
+        for name in ("GEOMETRY", "wavelengths", "irf", "recons"):
+            source.copy(name, series)
+        series["raw_data"] = np.repeat(source["raw_data"], REPEATS, axis=0)
+        return math.prod(series["raw_data"].shape[:2])
+
+
+def _against_patato(peer_python: str, scan: Path, pair: float, folder: Path) -> None:
+    runs = [_whole_command(scan, "700", folder / "x.npz") for _ in range(5)]
     seconds, megabytes = statistics.median(run[0] for run in runs), max(run[1] for run in runs)
-    command = [peer_python, str(HERE / "patato_peer.py"), str(scan)]
+    count = _write_series(scan, folder / "series.hdf5")
+    further = (_whole_command(folder / "series.hdf5", "all", folder / "x.npz")[0] - seconds) / (
+        count - 1
+    )
+    _whole_command(scan, "all", folder / "both.hdf5")
+    command = [peer_python, HERE / "patato_peer.py", scan, folder / "both.hdf5"]
     printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     peer = json.loads(printed.splitlines()[-1])
-    print(f"\nthe mouse at 333 x 333{'seconds':>22}{'peak MB':>9}")
-    print(f"{'opcorr reconstruct, median of 5':34}{seconds:10.1f}{megabytes:9.0f}")
-    print(f"{'PATATO, set-up and 20 steps':34}{peer['seconds']:10.1f}{peer['megabytes']:9.0f}")
-    print(f"  the whole command is {peer['seconds'] / seconds:.1f}x as fast as PATATO")
-    print(
-        f"  one forward and adjoint is {peer['pair'] / pair:.1f}x as fast: "
-        f"{pair * 1e3:.0f} against {peer['pair'] * 1e3:.0f} ms"
-    )
+    print(f"\n{'the mouse at 333 x 333':40}{'opcorr':>9}{'PATATO':>9}{'ratio':>7}")
+    for name, ours, theirs in (
+        ("s, whole: median of 5; set-up, 20 steps", seconds, peer["seconds"]),
+        (f"s, each further image of {count}", further, peer["further"]),
+        ("ms, one forward and adjoint", 1e3 * pair, 1e3 * peer["pair"]),
+        ("peak MB", megabytes, peer["megabytes"]),
+    ):
+        print(f"{name:40}{ours:9.4g}{theirs:9.4g}{theirs / ours:7.1f}")
+    print("median saturation, unmixed by PATATO: ours {:.1%}, its own {:.1%}".format(*peer["so2"]))
 
 
 def main() -> None:
@@ -76,7 +95,8 @@ def main() -> None:
         print(f"{side:4} x {side:<4}{taken * 1e3:8.1f} ms{each * 1e9:7.2f} ns a pair and direction")
     print(f"  16 times the pixels take {seconds[512] / seconds[128]:.1f} times as long")
     if arguments.peer_python and arguments.scan.exists():
-        _against_patato(arguments.peer_python, arguments.scan, seconds[333])
+        with tempfile.TemporaryDirectory() as folder:
+            _against_patato(arguments.peer_python, arguments.scan, seconds[333], Path(folder))
     elif arguments.peer_python:
         print(f"no comparison with PATATO: {arguments.scan} is absent")
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import yaml
 from scipy.ndimage import binary_erosion, gaussian_filter
+from scipy.signal import butter, lfilter
 
 import opcorr as api
 from helpers import relative
@@ -40,7 +41,8 @@ def test_solid_discs_come_out_solid(positions, sign, caplog):
 
 def test_an_undecided_polarity_names_the_flag_for_the_other_image(caplog):
     """Without low frequencies, the edges of a disc look alike from one side in either polarity."""
-    data = sheet(PROBE, DISCS[:1], band=(3e6, 4e6), noise=0.05)
+    data = lfilter(*butter(2, 1e6, "high", fs=RATE), sheet(PROBE, DISCS[:1], noise=0), axis=0)
+    data = data / np.abs(data).max() + 0.06 * np.random.default_rng(0).normal(size=data.shape)
     first = api.reconstruct(data, detectors=PROBE, **GEOMETRY)
     phase = re.search(r"do not decide .* --phase (-?\d+)", caplog.text)[1]
     other = api.reconstruct(data, detectors=PROBE, phase=phase, **GEOMETRY)

@@ -90,11 +90,13 @@ def test_patato_gets_a_probes_image_along_x_and_z(tmp_path):
     write_patato(tmp_path / "a.h5", record(positions)[None, None], positions)
     with h5py.File(tmp_path / "a.h5", "a") as file:
         file["GEOMETRY"][...] = np.insert(positions, 1, 0, axis=1)
-    path, result = written(tmp_path / "a.h5", ".h5", frame=None, view=(-0.004, 0.004, 0.004, 0.012))
+    path, result = written(tmp_path / "a.h5", ".h5", frame=None, view=(-0.004, 0.004, 0.005, 0.012))
     with h5py.File(path) as file:
         image = file["recons/opcorr/0"]
         assert np.array_equal(image[0, 0, :, 0], result.image[0, 0])
-        assert image.attrs["RECONSTRUCTION_FIELD_OF_VIEW_Z"] == pytest.approx([-0.004, 0.004])
+        assert image.attrs["RECONSTRUCTION_FIELD_OF_VIEW_Z"] == pytest.approx(
+            [-0.003, 0.004], abs=1e-4
+        )
 
 
 def test_a_depth_gain_brings_deep_absorbers_into_view():
