@@ -31,9 +31,11 @@ def test_a_bright_absorber_does_not_dim_the_rest(positions):
 @ARRAYS
 def test_the_unit_does_not_depend_on_the_pixel(positions):
     data = sheet(positions, TISSUE)
-    sizes = (1.6e-4, 8e-5)
-    coarse, fine = (api.reconstruct(data, detectors=positions, pixel=n, **GEOMETRY) for n in sizes)
-    assert fine.image.mean() == pytest.approx(coarse.image.mean(), rel=0.05)
+    sizes = (1.6e-4, 8e-5, 4e-5)
+    results = [api.reconstruct(data, detectors=positions, pixel=n, **GEOMETRY) for n in sizes]
+    coarse, usual, fine = map(in_tissue, results)
+    assert [coarse, fine] == pytest.approx([usual, usual], rel=0.05)
+    assert results[2].image.mean() == pytest.approx(results[1].image.mean(), rel=0.05)
 
 
 def test_the_unit_hardly_depends_on_the_slope():

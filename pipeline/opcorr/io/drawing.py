@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _AXIS_UNITS = {"time": ("µs", 1e6), "detector": ("index", 1.0)}
 _AXIS_UNITS |= dict.fromkeys(("plane", "row", "column"), ("pixels", 1.0))
-MOST_GAIN = 20.0  # dB over a whole image, unless more is asked for
+MOST_GAIN = 30.0  # dB over a whole image, unless more is asked for
 
 
 @dataclass(frozen=True)
