@@ -57,6 +57,9 @@ class Reconstruction:
     backprojection_error: float | None = None
     wavelength: np.ndarray | None = None  # along that axis: in nm, or indices if the file has no nm
     settings: dict[str, Any] = field(default_factory=dict)  # those given, and those estimated
+    # With sound_speed "body" or "map": in m/s at each pixel, and where the data determine that.
+    sound_speed: np.ndarray | None = None
+    sound_speed_determined: np.ndarray | None = None
 
 
 def _images(setup: Setup, dtype: str, solved: list[Solved]) -> Iterator[np.ndarray]:
@@ -148,6 +151,8 @@ def reconstruct(
     setup = choose_setup(recording, chosen, where := choose_device(device))
     log.info("%s\ncomputing on %s", setup.notes, describe_device(where))
 
+    for doubt in setup.doubts():
+        log.warning("warning: %s", doubt)
     if saved and setup.instrument:
         setup.instrument.save(saved)
         log.info("wrote %s", saved)
@@ -156,12 +161,15 @@ def reconstruct(
     dtype = "<c8" if setup.model.approximate.image_space.is_complex else "<f4"
     shape, stack = tuple(map(len, axes)), frames.stack_axes
     result = Reconstruction(np.zeros((0, *shape), dtype), axes[0], axes[-1], setup.name)
+    vars(result).update(setup.maps)
     result.wavelength, result.settings = stack.get("wavelength"), _settings(setup)
     images = Labelled(
         "image",
         _images(setup, dtype, solved),
         stack,
         setup.coordinates,
+        extras=setup.maps,
+        extra_axes=dict.fromkeys(setup.maps, tuple(setup.coordinates)),
         dtype=dtype,
         settings=result.settings,
         display=_display(setup),

@@ -14,7 +14,6 @@ from opcorr.acoustics.files.interpretation import (
     check_spacings,
     given_detectors,
     given_medium,
-    wants_focus,
 )
 from opcorr.acoustics.files.measurements import stated_grid
 from opcorr.acoustics.files.scan import usual_view
@@ -83,8 +82,8 @@ def _acoustics(path: Path, shape: Shape, options: SimulateOptions) -> Acoustics:
     limit = MAX_SCAN_SIDE if options.operator in ("travel_time", "scanner") else MAX_SIDE
     if not all(2 <= side <= limit for side in shape):
         raise InputError(f"{path}: the image is {shape}; each side must be from 2 to {limit}")
-    if wants_focus(options):
-        raise InputError("--sound-speed auto needs data to focus; give a value or a map")
+    if how := options.learned_speed:
+        raise InputError(f"--sound-speed {how} needs data to learn from; give a value or a file")
     check_spacings(options)
     stated = stated_grid(path, options) if path.suffix.lower() in ARRAY_SUFFIXES else {}
     flags = {"dx": _pixel(options, shape), "dt": options.dt, **given_medium(options)}

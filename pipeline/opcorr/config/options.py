@@ -84,7 +84,8 @@ class GeometryOptions(Section):
     dx: float | None = option("M", "the pitch of a line of detectors (1e-4)")
     dt: float | None = option("S", "sampling interval (dx / sound speed)")
     sound_speed: Quantity | None = option(
-        "VALUE|FILE|auto", "m/s, a map, or the value that focuses the image (1500)"
+        "VALUE|FILE|auto|body|map",
+        "m/s or a map (1500); or learn one value, one more inside a body, or a map",
     )
     density: Quantity | None = option("VALUE|FILE", "kg/m^3, or a map (1000)")
     detectors: FileOrArray | None = option("FILE", "positions [detector, 2 or 3]")
@@ -100,10 +101,21 @@ class GeometryOptions(Section):
             raise ValueError("give --arc or --detectors, not both")
         return self
 
+    @property
+    def learned_speed(self) -> str | None:
+        """How the sound speed is to be learned from the data, if it is."""
+        how = self.sound_speed
+        return how if isinstance(how, str) and how in ("auto", "body", "map") else None
+
+    @property
+    def body_model(self) -> str | None:
+        return None if self.learned_speed == "auto" else self.learned_speed
+
 
 class RecordOptions(GeometryOptions):
     """the record"""
 
+    water_speed: Real | None = option("M/S", "around the body, for --sound-speed body or map")
     axes: Selection | None = option("NAMES", "the axis order if not [frame,]time,sensor")
     t0: Real | None = option("S", "time of sample 0 (0)")
     depth: Real | None = option("M", "how deep the image under a line of detectors reaches")
@@ -114,6 +126,12 @@ class RecordOptions(GeometryOptions):
     ignore_energy: bool = option(
         None, "do not divide by the laser energy that a file states", False
     )
+
+    @model_validator(mode="after")
+    def _water_around_a_body(self) -> Any:
+        if self.water_speed is not None and not self.body_model:
+            raise ValueError("--water-speed goes with --sound-speed body or map")
+        return self
 
 
 class InstrumentOptions(Section):
@@ -233,7 +251,7 @@ def given(options: Section, group: type[Section]) -> list[str]:
 def _files(options: GeometryOptions) -> dict[str, Path]:
     names = ["sound_speed", "density", "detectors", "impulse_response", "instrument"]
     names += ["model", "config"]
-    values = {name: getattr(options, name, None) for name in names}
+    values = {name: getattr(options, name, None) for name in names[bool(options.learned_speed) :]}
     paths = {name: Path(v).expanduser() for name, v in values.items() if isinstance(v, str)}
     return {name: path for name, path in paths.items() if path.exists()}
 

@@ -14,7 +14,7 @@ from matplotlib.ticker import NullFormatter
 from opcorr.config.registry import METHODS, Recipe
 from opcorr.evaluation.results import Result
 from opcorr.evaluation.summary import error_text
-from opcorr.io.drawing import Display, draw
+from opcorr.io.drawing import Display, draw, draw_speed
 from opcorr.io.stores import Store
 
 Results = Mapping[str, Result]
@@ -82,16 +82,17 @@ def gallery(groups: Sequence[Mapping[str, np.ndarray]], side_by_side: bool = Fal
 
 
 def scan_images(
-    panels: Mapping[str, tuple[np.ndarray, np.ndarray, np.ndarray]], display: Display
+    panels: Mapping[str, tuple[np.ndarray, np.ndarray, np.ndarray]],
+    display: Display,
+    maps: Mapping[str, np.ndarray],
 ) -> Figure:
     """Titled (image, depth, lateral), each from zero to its own brightest pixels."""
-    rows, columns = next(iter(panels.values()))[0].shape
+    first, count = next(iter(panels.values())), len(panels) + bool(maps)
+    rows, columns = first[0].shape
     height = 5.2 * min(max(rows / columns, 0.4), 1.5)
-    figure = Figure(figsize=(5.6 * len(panels), height + 0.7), layout="constrained")
+    figure = Figure(figsize=(5.6 * count, height + 0.7), layout="constrained")
     for index, (title, (image, depth, lateral)) in enumerate(panels.items(), 1):
-        panel = figure.add_subplot(
-            1, len(panels), index, xlabel="lateral (mm)", ylabel="depth (mm)"
-        )
+        panel = figure.add_subplot(1, count, index, xlabel="lateral (mm)", ylabel="depth (mm)")
         image, gain = display.shown(image.clip(min=0), depth)
         top = (
             float(np.percentile(image, 100 if display.decibels else 99.9))
@@ -104,6 +105,8 @@ def scan_images(
         panel.set(aspect="equal", ylim=panel.get_ylim()[:: -1 if depth[-1] > depth[0] else 1])
         scale = f", over {display.decibels:g} dB" if display.decibels else ""
         panel.set_title(f"{Path(title).stem}{scale}{gain}", parse_math=False)
+    if maps:
+        draw_speed(figure.add_subplot(1, count, count), maps, *first[1:])
     return figure
 
 

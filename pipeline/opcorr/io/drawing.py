@@ -78,20 +78,47 @@ def draw(
     return panel.imshow(view, vmin=least, vmax=peak, **style)
 
 
+def draw_speed(
+    panel: "Axes", maps: Mapping[str, Any], depth: np.ndarray, lateral: np.ndarray
+) -> None:
+    """A learned `sound_speed`. A line runs around where that is determined."""
+    places, determined = (1e3 * lateral, 1e3 * depth), maps["sound_speed_determined"]
+    middle, half = (
+        np.mean([maps["sound_speed"].min(), maps["sound_speed"].max()]),
+        np.ptp(maps["sound_speed"]) / 2,
+    )
+    limits: dict[str, Any] = {"vmin": middle - max(half, 10), "vmax": middle + max(half, 10)}
+    drawn = panel.pcolormesh(*places, maps["sound_speed"], cmap="viridis", **limits)
+    if determined.any() and not determined.all():
+        panel.contour(*places, determined, [0.5], colors="white", linewidths=0.8)
+    where = "inside the line" if determined.any() else "nowhere"
+    panel.set(aspect="equal", xlabel="lateral (mm)", title=f"sound speed, determined {where}")
+    panel.set_ylim(places[1][-1], places[1][0])
+    panel.figure.colorbar(drawn, ax=panel, label="m/s")
+
+
 def draw_stack(
     name: str,
     stack: np.ndarray,
     coordinates: Mapping[str, np.ndarray],
     titles: list[str],
     display: Display,
+    maps: Mapping[str, Any],
 ) -> "Figure":
-    """One panel an item, all on one scale."""
+    """One panel an item, all on one scale, and one for any learned sound speed."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import FuncFormatter
 
     columns = math.ceil(math.sqrt(len(stack)))
     rows = math.ceil(len(stack) / columns)
-    figure = Figure(figsize=(4.4 * columns + 1, 3.8 * rows), layout="compressed")
+    whole = Figure(
+        figsize=(4.4 * columns + 1 + 5 * bool(maps), 3.8 * rows),
+        layout="constrained" if maps else "compressed",
+    )
+    figure: Any = whole
+    if maps:
+        figure, beside = whole.subfigures(1, 2, width_ratios=[4.4 * columns + 1, 5])
+        draw_speed(beside.add_subplot(), maps, *coordinates.values())
     edges, labels, gain = [], [], ""
     for axis, centres in coordinates.items():
         unit, factor = _AXIS_UNITS.get(axis, ("mm", 1e3))
@@ -119,4 +146,4 @@ def draw_stack(
         if display.decibels:
             bar.set_ticks(list(np.linspace(0, display.decibels, 4)))
             bar.formatter = FuncFormatter(lambda value, _: f"{display.decibels - value:.3g}")
-    return figure
+    return whole

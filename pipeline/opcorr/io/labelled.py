@@ -10,6 +10,7 @@ import numpy as np
 from opcorr.io.drawing import Display
 
 AXIS_UNITS = dict.fromkeys(("depth", "lateral", "sensor"), "m") | {"time": "s"}
+MAP_UNITS = {"sound_speed": "m/s"}
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Labelled:
     @property
     def units(self) -> dict[str, str]:
         units = {name: AXIS_UNITS[name] for name in self.coordinates if name in AXIS_UNITS}
+        units |= {name: MAP_UNITS[name] for name in self.extra_axes if name in MAP_UNITS}
         wavelengths = (self.stack or {}).get("wavelength")
         is_in_nm = wavelengths is not None and wavelengths.dtype.kind == "f"  # or else indices
         return units | ({"wavelength": "nm"} if is_in_nm else {})

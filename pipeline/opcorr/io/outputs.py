@@ -155,7 +155,8 @@ def _write_csv(file: IO[bytes], result: Labelled) -> None:
 
 def _write_png(file: IO[bytes], result: Labelled) -> None:
     stack = result.collected().reshape(-1, *result.shape[len(result.stack_shape) :])
-    figure = draw_stack(result.name, stack, result.coordinates, result.titles, result.display)
+    maps = result.extras if "sound_speed_determined" in result.extras else {}
+    figure = draw_stack(result.name, stack, result.coordinates, result.titles, result.display, maps)
     figure.savefig(file, dpi=130, format="png")
 
 

@@ -24,6 +24,7 @@ from opcorr.reconstruction.ideal import line_route, travel_time_route
 from opcorr.reconstruction.scanner import scanner_route
 from opcorr.reconstruction.setup import Setup
 from opcorr.reconstruction.solving import first_fit
+from opcorr.reconstruction.speed_search import refocused
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +54,8 @@ def _picked(
     """An operator, and the reason for it."""
     if (flags := given(options, InstrumentOptions)) or options.pixel:
         return "scanner", f"{flags[0] if flags else '--pixel'} is given"
+    if options.body_model:
+        return "scanner", f"--sound-speed {options.body_model} is given"
     if scan.impulse_response is not None:
         return "scanner", "the file holds an impulse response"
     if scan.origins["detectors"] == scan.origins["dt"] == ASSUMED:
@@ -87,6 +90,11 @@ def _picked(
 def _refuse_misplaced(name: str, options: ReconstructOptions) -> None:
     if name != "scanner" and (flags := given(options, InstrumentOptions)):
         raise InputError(f"{flags[0]} goes with --operator scanner or --backproject")
+    if name != "scanner" and options.body_model:
+        raise InputError(
+            f"--sound-speed {options.body_model} goes with --operator scanner or --backproject; "
+            "the others take its output as --sound-speed FILE"
+        )
     if options.accurate_calls and name in ("scanner", "accurate"):
         raise InputError(
             "--accurate-calls refines a cheap method: give --model, or --operator travel_time or "
@@ -105,6 +113,8 @@ def choose_setup(recording: Recording, options: ReconstructOptions, device: torc
         _refuse_misplaced("model", options)
         return trained_route(options.model, recording, options, device)
     scan = focused_scan(recording, options, device)
+    if options.learned_speed == "auto" and not scan.detectors.surround:
+        scan = refocused(scan, options, device)
     log.info("%s", scan.describe())
     name: str | None = "scanner" if options.backproject else options.operator
     if name is None and options.accurate_calls:

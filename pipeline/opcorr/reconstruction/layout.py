@@ -3,12 +3,11 @@
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
-from functools import partial
 
 import numpy as np
 
 from opcorr.acoustics.files.scan import ESTIMATED, GIVEN, STATED, LineScan, Scan, image_view
-from opcorr.acoustics.geometry.grid import Grid, View
+from opcorr.acoustics.geometry.grid import Grid, View, interpolated
 from opcorr.acoustics.geometry.medium import MEDIUM_KEYS, Field, Medium
 from opcorr.acoustics.instrument.spectrum import live_band
 from opcorr.acoustics.waves.forward import Acoustics
@@ -64,11 +63,7 @@ def _on_grid(values: Field, direction: int, view: View, grid: Grid) -> Field:
     """A map that fills the view."""
     if not isinstance(values, np.ndarray):
         return values
-    values = values[::direction]
-    for axis, (edges, centres) in enumerate(((view[2:], grid.depth), (view[:2], grid.lateral))):
-        own = np.linspace(*edges, 2 * values.shape[axis] + 1)[1::2]
-        values = np.apply_along_axis(partial(np.interp, centres, own), axis, values)
-    return values
+    return interpolated(values[::direction], view, grid.depth, grid.lateral)
 
 
 def around_view(scan: Scan, view: View, pixel: float, solved: View | None = None) -> Layout:

@@ -50,7 +50,9 @@ class Setup:
     settled: Mapping[str, Any] = field(default_factory=dict)  # values that the output records
     instrument: SavedInstrument | None = None
     display: Display = field(default_factory=Display)  # for a picture, unless the options say
+    maps: Mapping[str, np.ndarray] = field(default_factory=dict)  # learned; on the image's pixels
     # For diagnosis.
+    doubts: Callable[[], list[str]] = list  # the route's own, which may take some trials
     noise: Callable[[np.ndarray], float] | None = None  # its norm in a frame's data; None is white
     timing: Timing | None = None  # of the frames, if they are records of sound
     fits_instrument: bool = False  # whether it allows for polarity, band and spikes by itself

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from opcorr.acoustics.files.interpretation import scan_from, wants_focus
+from opcorr.acoustics.files.interpretation import scan_from
 from opcorr.acoustics.files.scan import ASSUMED, Recording, Scan
 from opcorr.acoustics.geometry.medium import MEDIUM_KEYS
 from opcorr.acoustics.instrument.cleaning import IdealDetectors
@@ -114,10 +114,10 @@ def _other_pair_route(
 def trained_route(
     source: str, recording: Recording, options: ReconstructOptions, device: torch.device
 ) -> Setup:
-    if options.margin or options.pixel or wants_focus(options):
+    if options.margin or options.pixel or options.learned_speed:
         raise InputError(
-            "--margin, --pixel and --sound-speed auto go with an operator: a model has a fixed "
-            "image and medium"
+            "--margin, --pixel and --sound-speed auto, body or map go with an operator: a model "
+            "has a fixed image and medium"
         )
     if not is_photoacoustic(export := read_export(source)[0]):
         return _other_pair_route(source, recording.frames, options, device)

@@ -49,6 +49,7 @@ class Descent:
     on_step: Callable[[], object] = lambda: None
     constraint: Constraint = CONSTRAINTS["nonnegative"]
     l1: float = 0.0
+    max_momentum: float = 1.0
 
     @classmethod
     def configured(cls, solver: Solver, axes: int = 2) -> "Descent":
@@ -89,7 +90,9 @@ class Descent:
                 diverged = state.diverged | ~(norms(x) <= limit)
                 if diverged.any():
                     x = torch.where(per_item(diverged, x), state.x, x)
-                momentum = (step - 1) / (step + 2) if self.accelerated else 0
+                momentum = (
+                    min((step - 1) / (step + 2), self.max_momentum) if self.accelerated else 0
+                )
                 state = State(step, x, torch.lerp(x, state.x, -momentum), diverged)
             self.on_step()
             yield state

@@ -63,9 +63,12 @@ def run(task: Task) -> None:
             .reshape(result.image.shape[1:])
         )
         panels = {result.method: (first, result.depth, result.lateral)}
+        maps = {name: v for name, v in vars(result).items() if "speed" in name and v is not None}
         with _messages(passed_on=False):
             if not (options.get("config") or options.get("backproject")):
                 plain = {key: value for key, value in trial.items() if key not in METHOD_KEYS}
+                if maps:
+                    plain |= {"sound_speed": folder / "image.npz", "water_speed": None}
                 baseline = reconstruct(path, device=device, backproject=True, **plain)
                 panels["delay-and-sum"] = (baseline.image, baseline.depth, baseline.lateral)
             if not (options.get("model") or options.get("leave_out")):
@@ -73,7 +76,7 @@ def run(task: Task) -> None:
         drawn = (
             figures.gallery([{"image": first}])
             if options.get("config")
-            else figures.scan_images(panels, Display(**display))
+            else figures.scan_images(panels, Display(**display), maps)
         )
         figures.save(drawn, folder / "picture.png")
         findings = {

@@ -9,6 +9,7 @@ from opcorr.acoustics.files.measurements import MEDIUM, scanner_recording
 from opcorr.acoustics.files.plane import in_plane
 from opcorr.acoustics.files.statements import Statements, read_statement
 from opcorr.acoustics.geometry.detectors import Detectors
+from opcorr.acoustics.geometry.grid import Grid, View
 from opcorr.acoustics.geometry.medium import Medium
 from opcorr.config.fields import Shape
 from opcorr.errors import InputError
@@ -26,6 +27,19 @@ def read_map(path: Path, name: str) -> np.ndarray:
     if named or name in entries:
         return named.value if named else np.squeeze(entries[name].load()).astype(float)
     return read_statement(choose_array(path, entries, None), unit).value
+
+
+def placed_map(path: Path, shape: tuple[int, ...]) -> tuple[View, int] | None:
+    """The view that a map beside a reconstruction fills, and the sign of its steps in depth."""
+    entries = list_arrays(path, row_labels=False)
+    if not {"image", "depth", "lateral"} <= entries.keys():
+        return None
+    depth, lateral = (entries[name].load().ravel() for name in ("depth", "lateral"))
+    if (len(depth), len(lateral)) != shape or min(shape) < 2:
+        return None
+    middle = np.array([lateral.mean(), depth.mean()])
+    grid = Grid.centred((len(depth), len(lateral)), float(lateral[1] - lateral[0]), middle)
+    return grid.view, 1 if depth[1] > depth[0] else -1
 
 
 def as_numbers(values: Any, label: str) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from opcorr.acoustics.files import geometry
 from opcorr.acoustics.files.scan import ASSUMED, ESTIMATED, GIVEN, STATED, Recording, Region, Scan
 from opcorr.acoustics.geometry.detectors import Detectors
+from opcorr.acoustics.geometry.grid import interpolated
 from opcorr.acoustics.geometry.medium import MEDIUM_KEYS, Field, Medium, check_quantity
 from opcorr.acoustics.geometry.timing import Timing
 from opcorr.acoustics.waves.forward import Acoustics
@@ -19,6 +20,8 @@ from opcorr.errors import InputError
 
 log = logging.getLogger(__name__)
 
+WATER = 1500.0  # m/s
+
 
 def given_medium(options: GeometryOptions) -> dict[str, Field]:
     """The sound speed and density that the user gave, with any maps read."""
@@ -26,7 +29,7 @@ def given_medium(options: GeometryOptions) -> dict[str, Field]:
     for name in MEDIUM_KEYS:
         value = getattr(options, name)
         if isinstance(value, str):
-            if (name, value) != ("sound_speed", "auto"):
+            if name != "sound_speed" or not options.learned_speed:
                 values[name] = geometry.read_map(Path(value).expanduser(), name)
         elif value is not None:
             array = geometry.as_numbers(value, flag(name))
@@ -50,10 +53,6 @@ def given_detectors(options: GeometryOptions, count: int) -> Detectors | None:
     if options.detectors is not None:
         return geometry.as_detectors(options.detectors, "--detectors")
     return None
-
-
-def wants_focus(options: GeometryOptions) -> bool:
-    return isinstance(options.sound_speed, str) and options.sound_speed == "auto"
 
 
 def _first(*offers: Any) -> tuple[Any, str]:
@@ -98,6 +97,40 @@ def _with_depth(scan: Scan, depth: float) -> Scan:
     return replace(scan, region=replace(scan.region, depth=(near, far)))
 
 
+def _speed_to_start_from(recording: Recording, options: RecordOptions) -> tuple[float, str]:
+    if not options.body_model:
+        return WATER, ESTIMATED
+    if options.water_speed is not None:
+        check_quantity("sound_speed", options.water_speed, "--water-speed")
+    if options.water_speed is None and np.ndim(recording.sound_speed):
+        raise InputError("the file states a map of the sound speed; give --water-speed as well")
+    speed, origin = _first(options.water_speed, recording.sound_speed, WATER)
+    if origin == ASSUMED:
+        log.warning(
+            "warning: the sound speed around the body is not stated, so %g m/s is assumed. Give "
+            "--water-speed.",
+            WATER,
+        )
+    return speed, origin
+
+
+def _with_saved_map(scan: Scan, options: RecordOptions) -> Scan:
+    """A map in opcorr's own output knows where it lies, so it suits any view."""
+    if not isinstance(name := options.sound_speed, str) or options.learned_speed:
+        return scan
+    if not (
+        saved := geometry.placed_map(Path(name).expanduser(), np.shape(scan.medium.sound_speed))
+    ):
+        return scan
+    own, step = saved
+    view = own if scan.region == Region() else scan.view
+    scan, speeds = (
+        replace(scan, region=Region(view[:2], view[2:])),
+        np.asarray(scan.medium.sound_speed),
+    )
+    return scan.in_medium(interpolated(speeds[::step], own, *view.centres(speeds.shape)))
+
+
 def scan_from(
     recording: Recording, options: RecordOptions, defaults: Acoustics, trust_speed: bool = False
 ) -> Scan:
@@ -109,8 +142,8 @@ def scan_from(
     for name in MEDIUM_KEYS:
         offers = (given.get(name), getattr(recording, name), getattr(defaults, name))
         medium[name], origins[name] = _first(*offers)
-        if wants_focus(options) and name == "sound_speed":
-            medium[name], origins[name] = float(np.mean(defaults.sound_speed)), ESTIMATED
+        if options.learned_speed and name == "sound_speed":
+            medium[name], origins[name] = _speed_to_start_from(recording, options)
         check_quantity(name, medium[name], f"{flag(name)} ({origins[name]})")
         if np.ndim(medium[name]) not in (0, 2):
             raise InputError(
@@ -131,7 +164,11 @@ def scan_from(
             f"only MATLAB can read the object {recording.unreadable[0]}, which may hold the "
             "geometry; give --dx, --dt and --sound-speed, or save them as plain variables"
         )
-    if has_geometry and origins["sound_speed"] == ASSUMED and not trust_speed:
+    if (
+        has_geometry
+        and origins["sound_speed"] == ASSUMED
+        and not (trust_speed or options.body_model)
+    ):
         raise InputError(
             "the geometry is stated, but no sound speed; give --sound-speed, in m/s, or auto"
         )
@@ -162,4 +199,5 @@ def scan_from(
         impulse_response=recording.impulse_response,
         stated_region=recording.region,
     )
-    return scan if options.depth is None else _with_depth(scan, options.depth)
+    scan = scan if options.depth is None else _with_depth(scan, options.depth)
+    return _with_saved_map(scan, options)

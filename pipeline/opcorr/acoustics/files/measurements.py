@@ -48,7 +48,8 @@ def scanner_recording(entries: dict[str, Entry], variable: str | None = None) ->
 def _medium(statements: Statements, options: GeometryOptions) -> dict[str, Statement]:
     found = {}
     for name, (names, unit) in MEDIUM.items():
-        if getattr(options, name) is None:
+        wants_water = name == "sound_speed" and options.body_model
+        if getattr(options, "water_speed" if wants_water else name, None) is None:
             # A matrix called C is rarely a map of the sound speed.
             offers = [
                 s

@@ -110,6 +110,16 @@ class Scan:
         vars(kept)["example"] = self.example[:, sensors]
         return kept
 
+    def in_medium(self, sound_speed: Field) -> "Scan":
+        """With the view as it is now. A map fills that, with the depth rising."""
+        view = image_view(self)
+        if np.ndim(sound_speed):
+            sound_speed = np.asarray(sound_speed)[:: self.direction]
+        medium = replace(self.medium, sound_speed=sound_speed)
+        moved = replace(self, medium=medium, region=Region(view[:2], view[2:]))
+        vars(moved)["example"] = self.example
+        return moved
+
     def describe(self) -> str:
         timing, origins = self.timing, self.origins
         average = " on average" if np.ndim(self.medium.sound_speed) else ""

@@ -39,7 +39,7 @@ DATA = _words(
 _OF_THE_GRID = _words(
     "p0 x y z kx ky kz k alphacoeff pfinal pmaxall pminall ux uy uz rho0sgx rho0sgy"
 )
-_DESCRIPTIONS = (*SOUND_SPEED[:-2], *DENSITY, *POSITIONS, "sensormask")
+_DESCRIPTIONS = (*SOUND_SPEED[:-2], *DENSITY, *POSITIONS, "sensormask", "soundspeeddetermined")
 
 
 def own_name(entry: Entry) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -35,9 +36,21 @@ class View(NamedTuple):
     def joined(self, other: "View") -> "View":
         return View(*np.where([True, False] * 2, np.minimum(self, other), np.maximum(self, other)))
 
+    def centres(self, shape: tuple[int, ...]) -> list[np.ndarray]:
+        """The depths and lateral places of the cells of a map that fills it."""
+        sides = zip((self[2:], self[:2]), shape, strict=True)
+        return [np.linspace(*edges, 2 * count + 1)[1::2] for edges, count in sides]
+
     def __str__(self) -> str:
         left, right, top, bottom = (round(1e3 * edge, 4) + 0.0 for edge in self)
         return f"lateral {left:.4g} to {right:.4g} mm, depth {top:.4g} to {bottom:.4g} mm"
+
+
+def interpolated(values: np.ndarray, view: View, *at: np.ndarray) -> np.ndarray:
+    """A map that fills the view, at some depths and lateral places. Its edges continue."""
+    for axis, (wanted, own) in enumerate(zip(at, view.centres(values.shape), strict=True)):
+        values = np.apply_along_axis(partial(np.interp, wanted, own), axis, values)
+    return values
 
 
 @dataclass(frozen=True)
@@ -85,6 +98,10 @@ class Grid:
     def indices(self, positions: np.ndarray) -> np.ndarray:
         """The fractional (row, column) of points given as (lateral, depth)."""
         return ((positions - self.origin) / self.pixel)[:, ::-1].copy()
+
+    def resampled(self, values: np.ndarray, view: View) -> np.ndarray:
+        """A map on this grid, as one of the same shape that fills the view."""
+        return interpolated(values, self.view, *view.centres(self.shape))
 
     def distances(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From each point to its nearest and to its farthest pixel, in pixels."""

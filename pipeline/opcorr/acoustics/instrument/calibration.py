@@ -89,7 +89,7 @@ class _Calibration:
         phases = range(0, 360, 15) if self.given.phase is None else [self.given.phase]
         angles = torch.tensor(phases).to(self.fit.curves).deg2rad()
         delayed = torch.stack([self._flat(0, period * n) for n in LATENCIES])
-        gains = self.fit.first_steps(delayed, angles)
+        gains = self.fit.first_steps(delayed, angles).amax(1)
         gains[len(gains) // 2] *= SHARPER
         return float(period * LATENCIES[int(gains.argmax())])
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from opcorr.acoustics.files.interpretation import scan_from, wants_focus
+from opcorr.acoustics.files.interpretation import scan_from
 from opcorr.acoustics.files.scan import Recording, Scan, image_view
 from opcorr.acoustics.geometry.grid import Grid
 from opcorr.acoustics.geometry.medium import Medium
@@ -77,4 +77,4 @@ def _focused(scan: Scan, options: ReconstructOptions, device: torch.device) -> S
 def focused_scan(recording: Recording, options: ReconstructOptions, device: torch.device) -> Scan:
     """The recording's scan, with its sound speed found if the options ask for that."""
     scan = scan_from(recording, options, Acoustics())
-    return _focused(scan, options, device) if wants_focus(options) else scan
+    return _focused(scan, options, device) if options.learned_speed == "auto" else scan

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from opcorr.acoustics.instrument.imaging import Imaging, Penalty, Prior
 from opcorr.solvers.descent import Descent
-from opcorr.solvers.method import Masked
+from opcorr.solvers.method import Masked, Method
 
 PRIOR = Prior(variation=0.6, corner=2.5, sparsity=0.15, fading=1e3, steps=40)
 LEVEL = 0.04  # of the back-projection's peak. The prior is strong, since it has to tell the phase
@@ -55,8 +55,10 @@ def low_cut(terms: Tensor, curves: Tensor) -> Tensor:
 class _Turning(Masked):
     """Before each gradient, it turns the data towards what the image predicts."""
 
-    def __init__(self, fit: "PhaseFit", terms: Tensor, free: Tensor, emphasis: Tensor) -> None:
-        super().__init__(fit.imaging.method, fit.kept, 1.0)
+    def __init__(
+        self, fit: "PhaseFit", method: Method, terms: Tensor, free: Tensor, emphasis: Tensor
+    ) -> None:
+        super().__init__(method, fit.kept, 1.0)
         self.curves, self.stiffness, self.emphasis = fit.curves, fit.stiffness, emphasis
         self.terms, self.free, self.calls = terms.clone(), free, 0
 
@@ -93,7 +95,7 @@ class _Turning(Masked):
 
 
 class PhaseFit:
-    """`imaging` has a phase of zero and no latency. `frames` are mended."""
+    """The terms add to the phase and the latency of `imaging`. `frames` are mended."""
 
     def __init__(self, imaging: Imaging, frames: np.ndarray) -> None:
         self.imaging, scanner = imaging, imaging.scanner
@@ -121,26 +123,38 @@ class PhaseFit:
         return torch.complex(*parts.chunk(2))
 
     def first_steps(self, terms: Tensor, angles: Tensor) -> Tensor:
-        """How much of the data one step explains for each candidate, at its best further angle."""
+        """[candidate, further angle]: how much of the data one step explains."""
         turned = self.y[:1] * torch.exp(-1j * (terms @ self.curves))[:, :, None]
         gains = []
         for back in self.backprojection(turned).flatten(1):
             images = torch.outer(angles.cos(), back.real) + torch.outer(angles.sin(), back.imag)
-            gains.append((images - 2 * back.abs().median()).clamp(min=0).square().sum(1).max())
+            gains.append((images - 2 * back.abs().median()).clamp(min=0).square().sum(1))
         return torch.stack(gains)
 
-    def solved(self, terms: Tensor, free: Tensor, in_detail: bool = False) -> Fitted:
+    def solved(
+        self,
+        terms: Tensor,
+        free: Tensor,
+        *,
+        in_detail: bool = False,
+        steps: int | None = None,
+        strength: float = 1.0,  # of the prior
+        method: Method | None = None,  # in place of the imaging's own
+        momentum: float = 1.0,
+    ) -> Fitted:
         """Each candidate's phase is its `terms` times the curves. The `free` ones move.
 
         Low frequencies tell the polarity. `in_detail`, all frames count, and edges count for more.
         """
         emphasis = self.curves[LATENCY].abs() if in_detail else self.curves[PHASE]
-        y, turning = self.y[: None if in_detail else 1], _Turning(self, terms, free, emphasis)
-        penalty = Penalty(PRIOR, LEVEL, self.imaging.fineness)
+        y = self.y[: None if in_detail else 1]
+        turning = _Turning(self, method or self.imaging.method, terms, free, emphasis)
+        penalty = Penalty(PRIOR, strength * LEVEL, self.imaging.fineness)
         start = y.real.new_zeros(len(terms) * len(y), *self.imaging.operator.image_shape)
         # Views from opposite sides fix the phase by themselves, and sooner.
-        steps = PRIOR.steps // (2 if self.imaging.scanner.detectors.surround else 1)
-        x = Descent(penalty).solve(turning, y.flatten(0, 1)[None], start, penalty.weight, steps).x
+        steps = steps or PRIOR.steps // (2 if self.imaging.scanner.detectors.surround else 1)
+        descent = Descent(penalty, max_momentum=momentum)
+        x = descent.solve(turning, y.flatten(0, 1)[None], start, penalty.weight, steps).x
         data = turning.turned(y)
         missed, whole = (turning.heard(x) - data).square(), data.square()
 

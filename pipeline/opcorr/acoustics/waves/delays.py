@@ -15,7 +15,7 @@ from opcorr.acoustics.geometry.medium import Medium
 from opcorr.acoustics.waves import delay_kernels, stack_kernels
 from opcorr.acoustics.waves.compiling import use_torch_threads
 from opcorr.acoustics.waves.delay_kernels import SPLIT
-from opcorr.acoustics.waves.rays import mean_slowness
+from opcorr.acoustics.waves.rays import coarse_mean_slowness, mean_slowness
 from opcorr.acoustics.waves.stack_kernels import STACK
 from opcorr.operators.base import Operator, built_in
 
@@ -50,6 +50,9 @@ class Delays(Operator):
         medium: Medium,
         bins_a_pixel: float,
         directivity: int = 0,
+        *,
+        coarse: bool = False,  # whether a map's finest detail may be smoothed away
+        leeway: float = 0.0,  # the share by which the bins reach beyond the travel times
     ) -> None:
         speed, density = medium.maps(grid.shape)
         indices = grid.indices(detectors.positions)
@@ -58,10 +61,13 @@ class Delays(Operator):
         table, stride = torch.ones(1, 1, 1, dtype=torch.float32), 0
         if np.ptp(speed):
             slowness = torch.tensor(medium.speed / speed, dtype=torch.float32)
-            table, stride = mean_slowness(slowness, places[:, :2])
+            table, stride = (coarse_mean_slowness if coarse else mean_slowness)(
+                slowness, places[:, :2]
+            )
         nearest, farthest = grid.distances(detectors.positions)
-        first = math.floor(nearest.min() * float(table.min()) * bins_a_pixel)
-        bins = math.ceil(farthest.max() * float(table.max()) * bins_a_pixel) - first + 2
+        first = math.floor(nearest.min() * float(table.min()) * (1 - leeway) * bins_a_pixel)
+        last = math.ceil(farthest.max() * float(table.max()) * (1 + leeway) * bins_a_pixel)
+        bins = last - first + 2
         super().__init__(grid.shape, (len(detectors), bins))
         self.times = (first + np.arange(bins)) / bins_a_pixel
         self.stride, self.directivity = stride, directivity

@@ -8,31 +8,68 @@ from torch.nn.functional import grid_sample
 
 MAX_ENTRIES = 2**23  # 32 MB
 FAN_SAMPLES = 2**21  # taken at once
+COARSE_NODES = 48  # at least, along the longer side
 
 
-def _sample(fields: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+def _places(rows: Tensor, columns: Tensor, shape: tuple[int, ...]) -> Tensor:
+    height, width = (max(1, size - 1) for size in shape)
+    return torch.stack([columns * (2 / width) - 1, rows * (2 / height) - 1], -1)
+
+
+def _sample(fields: Tensor, places: Tensor) -> Tensor:
     """Bilinear values of fields [n, row, column], which continue beyond their edges."""
-    height, width = (max(1, size - 1) for size in fields.shape[1:])
-    points = torch.stack([columns * (2 / width) - 1, rows * (2 / height) - 1], -1)
-    return grid_sample(fields[:, None], points, padding_mode="border", align_corners=True)[:, 0]
+    return grid_sample(fields[:, None], places, padding_mode="border", align_corners=True)[:, 0]
 
 
-def _along_fans(slowness: Tensor, origins: Tensor, points: Tensor, stride: int) -> Tensor:
-    """Sum along a fan of rays from each origin, then read each point off between the rays."""
-    offsets = points - origins[:, None, None]
-    ahead = points.mean() - origins
-    ahead = torch.exp(1j * ahead.angle())[:, None, None]
-    distances, angles = offsets.abs(), (offsets * ahead.conj()).angle()
-    first = angles.amin((1, 2), keepdim=True)
-    span = (angles.amax((1, 2), keepdim=True) - first).clamp(min=1e-6)
-    reach = math.ceil(distances.max()) + 1
-    count = math.ceil(float(span.max()) * reach / stride) + 2
-    turns = first + span * torch.linspace(0, 1, count, dtype=torch.float32)[:, None]
-    fans = origins[:, None, None] + ahead * torch.exp(1j * turns) * torch.arange(reach + 1)
-    along = _sample(slowness.expand(len(origins), -1, -1), fans.real, fans.imag)
-    means = (along.cumsum(-1) - (along + along[..., :1]) / 2) / torch.arange(reach + 1)
-    means[..., 0] = along[..., 0]
-    return _sample(means, (angles - first) / span * (count - 1), distances)
+class Fans:
+    """Sums a map along a fan of rays from each origin, and reads each point off between the rays.
+
+    Origins and points [row, column] are complex: row + i column, in the map's pixels. The rays end
+    `spacing` pixels apart.
+    """
+
+    def __init__(self, shape: tuple[int, ...], origins: Tensor, points: Tensor, spacing: float):
+        offsets = points - origins[:, None, None]
+        ahead = torch.exp(1j * (points.mean() - origins).angle())[:, None, None]
+        distances, angles = offsets.abs(), (offsets * ahead.conj()).angle()
+        first = angles.amin((1, 2), keepdim=True)
+        span = (angles.amax((1, 2), keepdim=True) - first).clamp(min=1e-6)
+        reach = math.ceil(distances.max()) + 1
+        count = math.ceil(float(span.max()) * reach / spacing) + 2
+        turns = first + span * torch.linspace(0, 1, count, dtype=torch.float32)[:, None]
+        self.lengths = torch.arange(reach + 1)
+        fans = origins[:, None, None] + ahead * torch.exp(1j * turns) * self.lengths
+        self.along = _places(fans.real, fans.imag, shape)
+        self.between = _places((angles - first) / span * (count - 1), distances, (count, reach + 1))
+
+    def means(self, field: Tensor) -> Tensor:
+        """[origin, row, column]. Autograd gives its adjoint."""
+        along = _sample(field.expand(len(self.along), -1, -1), self.along)
+        means = (along.cumsum(-1) - (along + along[..., :1]) / 2) / self.lengths.clamp(min=1)
+        means[..., 0] = along[..., 0]
+        return _sample(means, self.between)
+
+
+def nodes(shape: tuple[int, ...], stride: int) -> Tensor:
+    """Every `stride`-th pixel, as row + i column, and enough more to interpolate all pixels."""
+    rows, columns = (
+        stride * torch.arange(math.ceil(size / stride) + (stride > 1), dtype=torch.float32)
+        for size in shape
+    )
+    return torch.complex(*torch.meshgrid(rows, columns, indexing="ij"))
+
+
+def coarse_mean_slowness(slowness: Tensor, places: Tensor) -> tuple[Tensor, int]:
+    """Like `mean_slowness`, but far quicker, as the map too is taken at the table's nodes only."""
+    from scipy.ndimage import gaussian_filter
+
+    if (stride := max(slowness.shape) // COARSE_NODES) < 2:
+        return mean_slowness(slowness, places)
+    smooth = torch.from_numpy(gaussian_filter(slowness.numpy(), stride / 3, mode="nearest"))
+    points = nodes(slowness.shape, stride)
+    coarse = _sample(smooth[None], _places(points.real, points.imag, slowness.shape)[None])[0]
+    table, thinned = mean_slowness(coarse, places / stride)
+    return table, stride * thinned
 
 
 def mean_slowness(slowness: Tensor, places: Tensor) -> tuple[Tensor, int]:
@@ -42,13 +79,8 @@ def mean_slowness(slowness: Tensor, places: Tensor) -> tuple[Tensor, int]:
     large image needs it at a few pixels only.
     """
     stride = math.ceil(math.sqrt(slowness.numel() * len(places) / MAX_ENTRIES))
-    rows, columns = (
-        stride * torch.arange(math.ceil(size / stride) + (stride > 1), dtype=torch.float32)
-        for size in slowness.shape
-    )
-    points = torch.complex(*torch.meshgrid(rows, columns, indexing="ij"))
-    origins = torch.complex(places[:, 0], places[:, 1])
+    points, origins = nodes(slowness.shape, stride), torch.complex(places[:, 0], places[:, 1])
     reach = float((points.mean() - origins).abs().max()) + max(slowness.shape)
-    together = max(1, int(FAN_SAMPLES * stride / reach**2))
-    fans = [_along_fans(slowness, part, points, stride) for part in origins.split(together)]
-    return torch.cat(fans), stride
+    parts = origins.split(max(1, int(FAN_SAMPLES * stride / reach**2)))
+    tables = [Fans(slowness.shape, part, points, stride).means(slowness) for part in parts]
+    return torch.cat(tables), stride

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import Grid
 from opcorr.acoustics.geometry.medium import Medium
 from opcorr.acoustics.geometry.timing import Timing
+from opcorr.acoustics.waves.adjustable import AdjustableDelays
 from opcorr.acoustics.waves.delays import Delays
 from opcorr.acoustics.waves.response import Instrument, pulses
 from opcorr.acoustics.waves.travel_time import TravelTime
@@ -60,6 +61,7 @@ class Scanner:
     device: torch.device
     mute: float = 0.0  # the time before which samples are left out
     balanced: bool = True  # for a solver: without drift, and so that all frequencies converge alike
+    adjustable: bool = False  # whether its delays take another medium later
 
     def with_instrument(self, **changes: object) -> "Scanner":
         return replace(self, instrument=replace(self.instrument, **changes))  # type: ignore[arg-type]
@@ -107,7 +109,8 @@ class Scanner:
         return math.sqrt(len(self.detectors) * np.sum(power(self.frequencies) * self._gain**2))
 
     def delays(self, directivity: int) -> Delays:
-        delays = Delays(self.grid, self.detectors, self.medium, BINS_A_PIXEL, directivity)
+        kind = AdjustableDelays if self.adjustable else partial(Delays, coarse=True)
+        delays = kind(self.grid, self.detectors, self.medium, BINS_A_PIXEL, directivity)
         return delays.to(self.device)
 
     def response(self, instrument: Instrument, delays: Delays) -> np.ndarray:

@@ -1,0 +1,134 @@
+"""Coarse images of a scan, on pixels of their own, from which its operator is learned."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from opcorr.acoustics.files.geometry import read_impulse_response
+from opcorr.acoustics.files.scan import image_view
+from opcorr.acoustics.geometry.grid import View
+from opcorr.acoustics.geometry.medium import Field
+from opcorr.acoustics.instrument import calibration
+from opcorr.acoustics.instrument.cleaning import Cleaned, outline
+from opcorr.acoustics.instrument.saved import SavedInstrument, instrument_for
+from opcorr.acoustics.instrument.spectrum import band_of
+from opcorr.acoustics.waves.response import Band, Instrument
+from opcorr.acoustics.waves.scanner import Scanner
+from opcorr.config.options import ReconstructOptions
+from opcorr.reconstruction.layout import Layout, around_view
+
+PARAMETERS = ("phase", "slope", "latency", "directivity")
+PAIRS = 2e6  # of pixel and detector, unless the pixels would then be too large
+PIXELS_A_WAVE = 1.4  # the least, for the band's shortest wave
+MAX_SIDE, FRAMES, DETECTORS = 512, 3, 80
+MOSTLY_INSIDE = 0.7  # of the signal's energy
+
+
+def _carried(band: Band, speed: float, pixel: float) -> Band:
+    """The part of a band whose waves are at least two pixels long."""
+    high = min(band.high, speed / (2 * pixel))
+    if high == band.high:
+        return band
+    return Band(min(band.low, high / 2), high)
+
+
+def _sources(cleaned: Cleaned, view: View) -> View:
+    """The view, or all that the array looks at, if much of the signal comes from outside."""
+    scan = cleaned.scan
+    outer = view.joined(replace(scan, region=scan.stated_region).view)
+    travelled = scan.timing.times[1:, None] * scan.medium.speed
+    # Differences drop the slow drift, which comes from no source.
+    energy = np.diff(scan.example / np.abs(scan.example).max(), axis=0) ** 2
+    energy[scan.timing.times[1:] < cleaned.mute] = np.nan
+    energy -= np.nanquantile(energy.mean(axis=1), 0.2)
+    heard = []
+    for region in (view, outer):
+        grid = outline(region)
+        nearest, farthest = np.multiply(grid.distances(scan.detectors.positions), grid.pixel)
+        heard.append(np.nansum(energy, where=(travelled >= nearest) & (travelled <= farthest)))
+    return outer if heard[0] < MOSTLY_INSIDE * heard[1] else view
+
+
+def _given_response(options: ReconstructOptions, otherwise: np.ndarray | None) -> np.ndarray | None:
+    if (source := options.impulse_response) is None:
+        return otherwise
+    return None if isinstance(source, str) and source == "none" else read_impulse_response(source)
+
+
+def scanner_on(
+    cleaned: Cleaned, layout: Layout, instrument: Instrument, device: torch.device
+) -> Scanner:
+    scan = cleaned.scan
+    carried = replace(
+        instrument, band=_carried(instrument.band, scan.medium.speed, layout.grid.pixel)
+    )
+    return Scanner(
+        layout.grid, scan.detectors, layout.medium, scan.timing, carried, device, cleaned.mute
+    )
+
+
+def _loaded(cleaned: Cleaned, path: Path) -> SavedInstrument:
+    """With the user's flags in place of its own values."""
+    saved, options = instrument_for(path, cleaned.scan), cleaned.options
+    flags = options.model_dump(include=set(PARAMETERS), exclude_none=True)
+    flags["band"] = band_of(cleaned, saved.instrument.band)
+    flags["impulse_response"] = _given_response(options, saved.instrument.impulse_response)
+    doubts = saved.doubts if options.phase is None else []
+    changed = SavedInstrument.of(replace(saved.instrument, **flags), cleaned.scan, doubts)
+    return changed.model_copy(update={"learned_from": saved.learned_from})
+
+
+@dataclass(frozen=True)
+class Pilot:
+    cleaned: Cleaned
+    device: torch.device
+    view: View
+    sources: View  # the region that is solved for
+    band: Band
+    loaded: SavedInstrument | None
+
+    @classmethod
+    def of(cls, cleaned: Cleaned, device: torch.device) -> "Pilot":
+        options, view = cleaned.options, image_view(cleaned.scan, cleaned.options.pixel)
+        path = Path(options.instrument).expanduser() if options.instrument else None
+        loaded = _loaded(cleaned, path) if path else None
+        sources = _sources(cleaned, view) if options.margin is None else view
+        band = loaded.instrument.band if loaded else band_of(cleaned)
+        return cls(cleaned, device, view, sources, band, loaded)
+
+    def in_medium(self, sound_speed: Field) -> "Pilot":
+        scan = self.cleaned.scan.in_medium(sound_speed)
+        return replace(self, cleaned=replace(self.cleaned, scan=scan))
+
+    def thinned(self, wanted: int) -> "Pilot":
+        """With at least so many detectors, if they surround the view."""
+        count = len(self.cleaned.dead)
+        step = max(1, count // wanted) if self.cleaned.scan.detectors.surround else 1
+        return replace(self, cleaned=self.cleaned.without(np.arange(count) % step > 0))
+
+    def scanner(self, instrument: Instrument, pixel: float) -> Scanner:
+        size = self.sources.size
+        pixel = max(min(pixel, size.min() / 16), size.max() / MAX_SIDE)
+        layout = around_view(self.cleaned.scan, self.view, pixel, self.sources)
+        return scanner_on(self.cleaned, layout, instrument, self.device)
+
+    def affordable_pixel(self, pairs: float) -> float:
+        """The one that gives so many pairs of pixel and detector."""
+        return math.sqrt(self.sources.size.prod() * len(self.cleaned.dead) / pairs)
+
+    @cached_property
+    def instrument(self) -> SavedInstrument:
+        """The saved one, or else one that is learned in this medium."""
+        if self.loaded:
+            return self.loaded
+        few = self.thinned(DETECTORS)
+        scan, options, band = few.cleaned.scan, self.cleaned.options, self.band
+        largest = scan.medium.speed / (PIXELS_A_WAVE * band.high)
+        pixel = max(scan.medium.speed / (2 * band.top), min(few.affordable_pixel(PAIRS), largest))
+        known = Instrument(band, impulse_response=_given_response(options, scan.impulse_response))
+        found = calibration.learn(few.scanner(known, pixel), few.cleaned.examples(FRAMES), options)
+        return SavedInstrument.of(replace(found.instrument, band=band), scan, found.doubts)

@@ -1,0 +1,180 @@
+"""Learning the sound speed in a body from its scan: `--sound-speed body` and `map`."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from opcorr.acoustics.instrument.body import Body, centres
+from opcorr.acoustics.instrument.speed_fit import CAREFUL_STEPS, Turn
+from opcorr.reconstruction.pilot import Pilot
+from opcorr.reconstruction.speed_search import CAREFUL, EXCESSES, FINE, NEARBY, Search, uniform
+
+# The band opens in three stages, so that no cycle is skipped: its share, the steps, and their size.
+STAGES = ((0.3, 60, 2e-3), (0.55, 70, 1.4e-3), (1.0, 60, 8e-4))
+BODY_STEPS, BODY_RATE = 30, 2.5e-3
+CLEARLY_BETTER, A_LITTLE_BETTER = 0.96, 0.98  # of the simpler model's error on left-out detectors
+MOST_WARP = 3.0  # times the blur that a map takes away
+WIDEST_GAP = 120  # degrees without a detector, from a place whose speed is determined
+
+
+@dataclass(frozen=True)
+class LearnedSpeed:
+    """Its maps fill the view."""
+
+    pilot: Pilot  # in that medium
+    determined: np.ndarray
+    notes: list[str]
+    doubts: list[str]
+
+
+def _in_body(water: Pilot, body: Body) -> Pilot:
+    speeds = water.cleaned.scan.medium.speed / body.slowness().detach().double().numpy()
+    return water.in_medium(body.cells.resampled(speeds, water.view))
+
+
+def _under_skin(water: Pilot) -> Body:
+    """From one side, speed trades against depth. Descent would crawl, so each speed is tried."""
+    search = Search(water, water, CAREFUL)
+    plain, overall = search.fit.tried(1.0, Turn()), search.best(uniform)
+    bodies = search.outlines(plain.image)
+    rough = search.best(bodies[1].with_excess).excess
+    # A true body also moves the best speed for everything. An outline that acts as a lens does not.
+    if overall.excess * rough <= 0 or overall.outcome.left_out > A_LITTLE_BETTER * plain.left_out:
+        return bodies[1]
+    search = Search(water, _in_body(water, bodies[1].with_excess(rough)), CAREFUL)
+    found = [
+        (search.least(body.with_excess, rough + 1.5 * NEARBY, CAREFUL_STEPS), body)
+        for body in bodies
+    ]
+    best, body = min(found, key=lambda pair: pair[0].outcome.left_out)
+    return body.with_excess(best.excess)
+
+
+def _within_outline(water: Pilot, is_wanted: bool) -> Body:
+    """The outline sharpens with the speed, so it is found twice. A map needs only a rough start."""
+    coarse, middle = (Search(water, water, FINE, share) for share, _, _ in STAGES[:2])
+    [body] = middle.outlines(middle.fit.tried(1.0, middle.as_learned).image)
+    excess = coarse.best(body.with_excess).excess
+    middle = Search(water, _in_body(water, body := body.with_excess(excess)), FINE, STAGES[1][0])
+    outcome = middle.fit.descended(body, middle.as_learned, BODY_RATE, BODY_STEPS)
+    body = middle.outlines(outcome.image)[0].with_excess(body.excess)
+    if is_wanted:  # speed and latency part only slowly, and only in the whole band
+        fine = Search(water, _in_body(water, body), FINE)
+        fine.fit.descended(body, fine.as_learned, BODY_RATE, 2 * BODY_STEPS)
+    return body
+
+
+def _mapped(water: Pilot, learned: Pilot, body: Body) -> tuple[Body, Search, np.ndarray]:
+    """Before the last stage the instrument is learned again, as it has stood in for the medium."""
+    mapped, turn = body.with_detail(), None
+    for share, steps, rate in STAGES:
+        if share == 1:
+            learned, turn = _in_body(water, mapped), None
+        search = Search(water, learned, FINE, share, is_final=share == 1)
+        outcome = search.fit.descended(mapped, turn or search.as_learned, rate, steps)
+        turn = outcome.turn
+        if search.surround and share < 1:
+            mapped = mapped.within(search.outlines(outcome.image)[0])
+    return mapped, search, outcome.image
+
+
+@torch.no_grad()
+def _warp_and_blur(
+    search: Search, one: Body, other: Body, image: np.ndarray
+) -> tuple[float, float]:
+    """Of the change in the sources' paths, in m: what a shift explains, and the rest."""
+    delays, grid = search.fit.delays, search.fit.grid
+    change = delays.set_map(one.slowness(), one.cells) - delays.set_map(other.slowness(), one.cells)
+    every = np.s_[:: delays.stride, :: delays.stride]
+    weights, points = image[every].ravel().astype(float) ** 2, centres(grid)[every]
+    rays = points.reshape(-1, 1, 2) - delays.detectors.positions
+    lengths = np.linalg.norm(rays, axis=2, keepdims=True).clip(min=grid.pixel)
+    paths = (
+        lengths * change[:, : points.shape[0], : points.shape[1]].flatten(1).T[..., None].numpy()
+    )
+    moved = rays / lengths @ (np.linalg.pinv(rays / lengths) @ paths)
+    warp, blur = (np.mean(v**2, axis=(1, 2)) @ weights for v in (moved, paths - moved))
+    return tuple(np.sqrt(np.array([warp, blur]) / (weights.sum() or 1.0)))
+
+
+def _determined(body: Body, pilot: Pilot) -> np.ndarray:
+    """Only views from opposite sides tell a speed from a shift."""
+    rays = pilot.cleaned.scan.detectors.positions - centres(body.cells)[:, :, None]
+    angles = np.sort(np.degrees(np.arctan2(rays[..., 1], rays[..., 0])))
+    gaps = np.diff(angles, append=angles[..., :1] + 360).max(axis=-1)
+    return np.asarray((gaps <= WIDEST_GAP) * body.inside.numpy())
+
+
+class _Medium(NamedTuple):
+    name: str
+    body: Body
+    pilot: Pilot  # with the instrument that was learned in it
+
+
+def _left_out(search: Search, medium: _Medium, host: Pilot) -> float:
+    """In the `host`'s instrument, a medium may keep the phase and the latency that suit it."""
+    own, other = medium.pilot.instrument, host.instrument
+    turn = search.as_learned
+    if search.turns_latency:
+        turn = Turn(np.radians(own.phase - other.phase) * search.turns_phase, own.latency)
+    turns = {turn, search.as_learned}
+    return min(search.fit.tried(medium.body, n, CAREFUL_STEPS).left_out for n in turns) + 1e-30
+
+
+def _share_left(water: Pilot, richer: _Medium, simpler: _Medium) -> float:
+    """Of the simpler medium's error on left-out detectors.
+
+    From one side, a wrong phase and a wrong speed can excuse each other. There, the richer medium
+    has to win with the other's instrument too.
+    """
+    hosts, shares = [richer.pilot, simpler.pilot], []
+    for host in hosts[: 1 if water.cleaned.scan.detectors.surround else 2]:
+        search = Search(water, host, FINE)
+        shares.append(_left_out(search, richer, host) / _left_out(search, simpler, host))
+    return max(shares)
+
+
+def learn_speed(water: Pilot, wants_map: bool) -> LearnedSpeed:
+    """The simplest of water, a body with one speed, and a map, that no richer one clearly beats."""
+    speed, surround = water.cleaned.scan.medium.speed, water.cleaned.scan.detectors.surround
+    body = _within_outline(water, is_wanted=not wants_map) if surround else _under_skin(water)
+    best = _Medium("the water's speed", body.with_excess(0.0), water)
+    two_speeds = _Medium(
+        "one speed in the body", body, _in_body(water, body) if body.excess else water
+    )
+    share = _share_left(water, two_speeds, best) if body.excess else 1.0
+    notes = [
+        f"sound speed in the body: {speed / (1 + body.excess):.0f} m/s leaves {share:.0%} of the "
+        f"error on left-out detectors that {speed:g} m/s does"
+    ]
+    if share < CLEARLY_BETTER:
+        best = two_speeds
+    if wants_map:
+        body, search, image = _mapped(water, two_speeds.pilot, body)
+        mapped = _Medium("the map", body, _in_body(water, body))
+        share = _share_left(water, mapped, best)
+        warp, blur = _warp_and_blur(search, body, best.body, image)
+        notes.append(
+            f"a map leaves {share:.0%} of the error of {best.name}; it takes away a blur of "
+            f"{blur * 1e3:.2g} mm, and moves sources by {warp * 1e3:.2g} mm"
+        )
+        if share < CLEARLY_BETTER and warp <= MOST_WARP * blur:
+            best = mapped
+    simpler, kept, pilot = best
+    determined = _determined(kept, water) * (pilot is not water)
+    notes.append(f"{simpler} is kept")
+    if pilot is not water:
+        notes.append(
+            f"views from opposite sides determine the speed in "
+            f"{determined.sum() / float(kept.inside.sum()):.0%} of the body. It serves to sharpen "
+            "the image, and is no measurement of tissue"
+        )
+    doubts = []
+    if pilot is not water and abs(kept.excess) >= EXCESSES.max():
+        doubts.append(
+            "the body's sound speed lies at the end of the range that is tried, so it and the "
+            f"image are in doubt. Check that {speed:g} m/s is right for the water."
+        )
+    return LearnedSpeed(pilot, kept.cells.resampled(determined, water.view), notes, doubts)

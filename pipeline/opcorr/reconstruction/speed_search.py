@@ -1,0 +1,159 @@
+"""Short trials of one sound speed, for everything or for a body in water."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from opcorr.acoustics.files.scan import Scan
+from opcorr.acoustics.instrument.body import Body, distance_to_outline
+from opcorr.acoustics.instrument.cleaning import clean
+from opcorr.acoustics.instrument.speed_fit import (
+    CAREFUL_STEPS,
+    QUICK_STEPS,
+    Outcome,
+    SpeedFit,
+    Turn,
+)
+from opcorr.acoustics.waves.adjustable import map_grid
+from opcorr.acoustics.waves.response import Band
+from opcorr.config.options import ReconstructOptions
+from opcorr.reconstruction.pilot import Pilot
+
+QUICK, CAREFUL, FINE = 2e6, 5e6, 1.2e7  # pairs of pixel and detector
+FEWEST_PIXELS = 32  # along the longer side
+STRONG_BAND = 0.7  # of a scan's band: little signal lies above
+LOWEST = 0.1  # of the highest frequency. From all sides, lower ones fit at any speed
+EXCESSES = np.linspace(-0.12, 0.12, 9)  # of slowness
+FINE_EXCESSES = np.linspace(-0.12, 0.12, 33)
+NEARBY = np.linspace(-0.02, 0.02, 3)
+BEYOND = 0.004  # the share of an image's energy that lies outside each side of an outline
+SKIN_BENDS = (0, 20, 45)  # degrees by which the skin may turn away from an array on one side
+# Of the error on left-out detectors: what another speed must leave, to be warned of.
+WRONG_FROM_ONE_SIDE, WRONG_FROM_ALL_SIDES = 0.9, 0.75
+NOTABLE = 0.025  # from one side, a smaller change of speed may be the trial's own error
+
+Media = Callable[[float], Body | float]  # for each excess of slowness
+
+
+class Best(NamedTuple):
+    excess: float
+    outcome: Outcome
+
+
+def uniform(excess: float) -> float:
+    return 1 + excess
+
+
+class Search:
+    """On `share` of the band that so many pairs can carry, in the water of `pilot`.
+
+    The instrument is that of `learned`. Its latency may stand for a wrong speed, so each trial has
+    to find that again, unless the instrument is a saved one, or `is_final` and ideal.
+    """
+
+    def __init__(
+        self,
+        pilot: Pilot,
+        learned: Pilot,
+        pairs: float,
+        share: float = 1.0,
+        is_final: bool = False,
+    ) -> None:
+        options, instrument = pilot.cleaned.options, learned.instrument.instrument
+        self.surround = pilot.cleaned.scan.detectors.surround
+        pilot = pilot.thinned(80 if pairs == QUICK else round(250 * share))
+        speed, band = pilot.cleaned.scan.medium.speed, instrument.band
+        pixel = max(pilot.affordable_pixel(pairs), speed / (2 * STRONG_BAND * band.high)) / share
+        pixel = min(pixel, speed / (4 * band.low or 1), pilot.sources.size.max() / FEWEST_PIXELS)
+        if self.surround:
+            high = min(band.high, speed / (2 * pixel))
+            instrument = replace(instrument, band=Band(max(band.low, LOWEST * high), band.high))
+        is_ideal = instrument.filter is None and not instrument.latency
+        is_known = (is_final and is_ideal) or pilot.loaded is not None
+        self.turns_phase = not is_known and options.phase is None
+        self.turns_latency = not is_known and options.latency is None and self.surround
+        self.as_learned = Turn(0.0, instrument.latency * self.turns_latency)
+        instrument = replace(instrument, latency=instrument.latency - self.as_learned.latency)
+        scanner, self.cells = pilot.scanner(instrument, pixel), map_grid(pilot.view)
+        self.fit = SpeedFit(scanner, pilot.cleaned.example, (self.turns_phase, self.turns_latency))
+
+    def outlines(self, image: np.ndarray) -> list[Body]:
+        """Around an image, or from one side some shapes of skin before it."""
+        lateral, depth = self.fit.delays.detectors.positions.mean(0) - self.cells.view.centre
+        sides = [np.arctan2(depth, lateral) + np.radians(np.linspace(-n, n, 7)) for n in SKIN_BENDS]
+        if self.surround:
+            sides = [np.radians(np.arange(0, 360, 10))]
+        grid, cells = self.fit.grid, self.cells
+        return [Body(cells, distance_to_outline(image, grid, cells, n, BEYOND)) for n in sides]
+
+    def least(self, media: Media, excesses: np.ndarray, steps: int = QUICK_STEPS) -> Best:
+        """Of evenly spaced trials, and of the vertex of a parabola through the best three."""
+
+        def tried(excess: float) -> Best:
+            return Best(float(excess), self.fit.tried(media(excess), Turn(), steps))
+
+        found = list(map(tried, excesses))
+        errors = [best.outcome.left_out for best in found]
+        if 0 < (at := int(np.argmin(errors))) < len(errors) - 1:
+            before, least, after = errors[at - 1 : at + 2]
+            shift = (before - after) / (2 * (before - 2 * least + after) or 1.0)
+            return tried(excesses[at] + shift * (excesses[1] - excesses[0]))
+        return found[at]
+
+    def best(self, media: Media) -> Best:
+        """Opposite views agree in a narrow range of speeds, which a first step shows."""
+        if not self.surround:
+            return self.least(media, EXCESSES)
+        focused = [(*self.fit.focus(media(n)), float(n)) for n in FINE_EXCESSES]
+        _, turn, excess = max(focused)
+        return Best(excess, self.fit.tried(media(excess), turn))
+
+
+def refocused(scan: Scan, options: ReconstructOptions, device: torch.device) -> Scan:
+    """From one side the sharpest speed can be a false one, so a clearly better fit replaces it."""
+    cleaned, speed = clean(scan, options), scan.medium.speed
+    pilot = Pilot.of(cleaned.without(cleaned.dead), device)
+    search = Search(pilot, pilot, CAREFUL)
+    plain = search.fit.tried(1.0, Turn(), CAREFUL_STEPS)
+    excess, other = search.least(uniform, search.best(uniform).excess + NEARBY, CAREFUL_STEPS)
+    if abs(excess) < NOTABLE or other.left_out > WRONG_FROM_ONE_SIDE * plain.left_out:
+        return scan
+    return replace(
+        scan, medium=replace(scan.medium, sound_speed=float(round(speed / (1 + excess))))
+    )
+
+
+def speed_doubt(pilot: Pilot, is_stated: bool) -> str | None:
+    """Whether the data speak against the scan's one speed. An estimated one is only not enough."""
+    search, speed = Search(pilot, pilot, QUICK), pilot.cleaned.scan.medium.speed
+    plain = search.fit.tried(1.0, search.as_learned)
+    if not search.surround:
+        sides = (search.fit.tried(uniform(n), Turn()) for n in (-2 * NOTABLE, 2 * NOTABLE))
+        if not is_stated or min(side.left_out for side in sides) >= plain.left_out:
+            return None
+    excess, other = search.best(uniform)
+    other_speed = f"{speed / uniform(excess):.0f} m/s"
+    if not search.surround:
+        if abs(excess) < NOTABLE or other.left_out > WRONG_FROM_ONE_SIDE * plain.left_out:
+            return None
+        return (
+            f"a sound speed of about {other_speed} explains the data clearly better than "
+            f"{speed:g} m/s. Give --sound-speed auto, or --sound-speed body if {speed:g} m/s is "
+            "that of the water or gel before the skin."
+        )
+    [body] = search.outlines(plain.image)
+    in_body = search.best(body.with_excess).outcome
+    if in_body.left_out < WRONG_FROM_ALL_SIDES * min(plain.left_out, other.left_out):
+        return (
+            "one sound speed will not do: another one inside the body explains the data clearly "
+            "better. Give --sound-speed body, or map."
+        )
+    if is_stated and excess and other.left_out < WRONG_FROM_ALL_SIDES * plain.left_out:
+        return (
+            f"a sound speed of about {other_speed} explains the data clearly better than "
+            f"{speed:g} m/s. Give --sound-speed auto; or body or map, if the water's is right."
+        )
+    return None
