@@ -83,10 +83,8 @@ def draw_speed(
 ) -> None:
     """A learned `sound_speed`. A line runs around where that is determined."""
     places, determined = (1e3 * lateral, 1e3 * depth), maps["sound_speed_determined"]
-    middle, half = (
-        np.mean([maps["sound_speed"].min(), maps["sound_speed"].max()]),
-        np.ptp(maps["sound_speed"]) / 2,
-    )
+    half = np.ptp(maps["sound_speed"]) / 2
+    middle = maps["sound_speed"].min() + half
     limits: dict[str, Any] = {"vmin": middle - max(half, 10), "vmax": middle + max(half, 10)}
     drawn = panel.pcolormesh(*places, maps["sound_speed"], cmap="viridis", **limits)
     if determined.any() and not determined.all():

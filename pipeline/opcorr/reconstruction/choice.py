@@ -21,10 +21,10 @@ from opcorr.io.records import read_record
 from opcorr.io.stacks import open_stack
 from opcorr.reconstruction.diagnosis import TRIAL_STEPS, Diagnosis, quietly
 from opcorr.reconstruction.ideal import line_route, travel_time_route
+from opcorr.reconstruction.one_speed import refocused
 from opcorr.reconstruction.scanner import scanner_route
 from opcorr.reconstruction.setup import Setup
 from opcorr.reconstruction.solving import first_fit
-from opcorr.reconstruction.speed_search import refocused
 
 log = logging.getLogger(__name__)
 

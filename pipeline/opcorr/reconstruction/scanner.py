@@ -20,10 +20,10 @@ from opcorr.errors import InputError
 from opcorr.io.drawing import Display
 from opcorr.reconstruction.inversion import delay_and_sum, inversion
 from opcorr.reconstruction.layout import Layout, around_view, choose_pixel
+from opcorr.reconstruction.one_speed import speed_doubt
 from opcorr.reconstruction.pilot import Pilot, scanner_on
 from opcorr.reconstruction.setup import HeldBack, Setup, every_nth
 from opcorr.reconstruction.speed_map import LearnedSpeed, learn_speed
-from opcorr.reconstruction.speed_search import speed_doubt
 
 SAVED = "from the saved instrument"
 DECIBELS = 30.0

@@ -5,13 +5,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from opcorr.acoustics.files.scan import Scan
 from opcorr.acoustics.instrument.body import Body, distance_to_outline
-from opcorr.acoustics.instrument.cleaning import clean
 from opcorr.acoustics.instrument.speed_fit import (
-    CAREFUL_STEPS,
     QUICK_STEPS,
     Outcome,
     SpeedFit,
@@ -19,7 +15,6 @@ from opcorr.acoustics.instrument.speed_fit import (
 )
 from opcorr.acoustics.waves.adjustable import map_grid
 from opcorr.acoustics.waves.response import Band
-from opcorr.config.options import ReconstructOptions
 from opcorr.reconstruction.pilot import Pilot
 
 QUICK, CAREFUL, FINE = 2e6, 5e6, 1.2e7  # pairs of pixel and detector
@@ -29,11 +24,9 @@ LOWEST = 0.1  # of the highest frequency. From all sides, lower ones fit at any 
 EXCESSES = np.linspace(-0.12, 0.12, 9)  # of slowness
 FINE_EXCESSES = np.linspace(-0.12, 0.12, 33)
 NEARBY = np.linspace(-0.02, 0.02, 3)
+PEAKS = 2  # of the focus, that are solved for
 BEYOND = 0.004  # the share of an image's energy that lies outside each side of an outline
 SKIN_BENDS = (0, 20, 45)  # degrees by which the skin may turn away from an array on one side
-# Of the error on left-out detectors: what another speed must leave, to be warned of.
-WRONG_FROM_ONE_SIDE, WRONG_FROM_ALL_SIDES = 0.9, 0.75
-NOTABLE = 0.025  # from one side, a smaller change of speed may be the trial's own error
 
 Media = Callable[[float], Body | float]  # for each excess of slowness
 
@@ -105,55 +98,12 @@ class Search:
 
     def best(self, media: Media) -> Best:
         """Opposite views agree in a narrow range of speeds, which a first step shows."""
+        from scipy.ndimage import maximum_filter1d
+
         if not self.surround:
             return self.least(media, EXCESSES)
         focused = [(*self.fit.focus(media(n)), float(n)) for n in FINE_EXCESSES]
-        _, turn, excess = max(focused)
-        return Best(excess, self.fit.tried(media(excess), turn))
-
-
-def refocused(scan: Scan, options: ReconstructOptions, device: torch.device) -> Scan:
-    """From one side the sharpest speed can be a false one, so a clearly better fit replaces it."""
-    cleaned, speed = clean(scan, options), scan.medium.speed
-    pilot = Pilot.of(cleaned.without(cleaned.dead), device)
-    search = Search(pilot, pilot, CAREFUL)
-    plain = search.fit.tried(1.0, Turn(), CAREFUL_STEPS)
-    excess, other = search.least(uniform, search.best(uniform).excess + NEARBY, CAREFUL_STEPS)
-    if abs(excess) < NOTABLE or other.left_out > WRONG_FROM_ONE_SIDE * plain.left_out:
-        return scan
-    return replace(
-        scan, medium=replace(scan.medium, sound_speed=float(round(speed / (1 + excess))))
-    )
-
-
-def speed_doubt(pilot: Pilot, is_stated: bool) -> str | None:
-    """Whether the data speak against the scan's one speed. An estimated one is only not enough."""
-    search, speed = Search(pilot, pilot, QUICK), pilot.cleaned.scan.medium.speed
-    plain = search.fit.tried(1.0, search.as_learned)
-    if not search.surround:
-        sides = (search.fit.tried(uniform(n), Turn()) for n in (-2 * NOTABLE, 2 * NOTABLE))
-        if not is_stated or min(side.left_out for side in sides) >= plain.left_out:
-            return None
-    excess, other = search.best(uniform)
-    other_speed = f"{speed / uniform(excess):.0f} m/s"
-    if not search.surround:
-        if abs(excess) < NOTABLE or other.left_out > WRONG_FROM_ONE_SIDE * plain.left_out:
-            return None
-        return (
-            f"a sound speed of about {other_speed} explains the data clearly better than "
-            f"{speed:g} m/s. Give --sound-speed auto, or --sound-speed body if {speed:g} m/s is "
-            "that of the water or gel before the skin."
-        )
-    [body] = search.outlines(plain.image)
-    in_body = search.best(body.with_excess).outcome
-    if in_body.left_out < WRONG_FROM_ALL_SIDES * min(plain.left_out, other.left_out):
-        return (
-            "one sound speed will not do: another one inside the body explains the data clearly "
-            "better. Give --sound-speed body, or map."
-        )
-    if is_stated and excess and other.left_out < WRONG_FROM_ALL_SIDES * plain.left_out:
-        return (
-            f"a sound speed of about {other_speed} explains the data clearly better than "
-            f"{speed:g} m/s. Give --sound-speed auto; or body or map, if the water's is right."
-        )
-    return None
+        heights = [height for height, _, _ in focused]
+        peaks = [focused[n] for n in np.flatnonzero(heights == maximum_filter1d(heights, 3))]
+        found = [Best(n, self.fit.tried(media(n), turn)) for _, turn, n in sorted(peaks)[-PEAKS:]]
+        return min(found, key=lambda best: best.outcome.left_out)

@@ -1,0 +1,74 @@
+"""Whether a scan's one sound speed is the right one, and whether one is enough."""
+
+from dataclasses import replace
+
+import torch
+
+from opcorr.acoustics.files.scan import Scan
+from opcorr.acoustics.instrument.cleaning import clean
+from opcorr.acoustics.instrument.speed_fit import CAREFUL_STEPS, Turn
+from opcorr.config.options import ReconstructOptions
+from opcorr.reconstruction.pilot import Pilot
+from opcorr.reconstruction.speed_search import CAREFUL, NEARBY, QUICK, Search, uniform
+
+# Of the error on left-out detectors: what another medium may leave, to count as clearly better.
+FROM_ONE_SIDE, FROM_ALL_SIDES = 0.88, 0.75
+NOTABLE = 0.025  # from one side, a smaller change of speed may be the trial's own error
+MAP_SHARE, MAP_RATE = 0.6, 4e-3  # of the band; of slowness, a move
+
+
+def _better_from_one_side(pilot: Pilot) -> float | None:
+    """Cheap trials come first, and most scans need no more."""
+    search, speed = Search(pilot, pilot, QUICK), pilot.cleaned.scan.medium.speed
+    plain, *others = (search.fit.tried(uniform(n * NOTABLE), Turn()) for n in (0, -3, 3))
+    if min(other.left_out for other in others) > plain.left_out / FROM_ONE_SIDE:
+        return None
+    if abs(excess := search.best(uniform).excess) < NOTABLE:
+        return None
+    excess = Search(pilot, pilot, CAREFUL).least(uniform, excess + 1.5 * NEARBY).excess
+    if abs(excess) < NOTABLE:
+        return None
+    # An instrument that was learned at a wrong speed makes up for some of it.
+    search = Search(pilot, pilot.in_medium(speed / uniform(excess)), CAREFUL)
+    excess, other = search.least(uniform, excess + 1.5 * NEARBY, CAREFUL_STEPS)
+    plain = search.fit.tried(1.0, Turn(), CAREFUL_STEPS)
+    is_better = abs(excess) >= NOTABLE and other.left_out < FROM_ONE_SIDE * plain.left_out
+    return float(round(speed / uniform(excess))) if is_better else None
+
+
+def refocused(scan: Scan, options: ReconstructOptions, device: torch.device) -> Scan:
+    """From one side the sharpest speed can be a false one, so a clearly better fit replaces it."""
+    cleaned = clean(scan, options)
+    better = _better_from_one_side(Pilot.of(cleaned.without(cleaned.dead), device))
+    return replace(scan, medium=replace(scan.medium, sound_speed=better)) if better else scan
+
+
+def wrong_speed(better: float, stated: float) -> str:
+    return (
+        f"a sound speed of about {better:.0f} m/s explains the data clearly better than "
+        f"{stated:g} m/s. Give --sound-speed auto; or --sound-speed body, if {stated:g} m/s is "
+        "right for the water or gel outside the body."
+    )
+
+
+def speed_doubt(pilot: Pilot, is_stated: bool) -> str | None:
+    """A speed that is not stated was estimated, and so can only fail to be enough."""
+    speed = pilot.cleaned.scan.medium.speed
+    if not pilot.cleaned.scan.detectors.surround:
+        better = _better_from_one_side(pilot) if is_stated else None
+        return wrong_speed(better, speed) if better else None
+    search = Search(pilot, pilot, QUICK)
+    plain = search.fit.tried(1.0, search.as_learned)
+    excess, other = search.best(uniform) if is_stated else (0.0, plain)
+    if excess and other.left_out < FROM_ALL_SIDES * plain.left_out:
+        return wrong_speed(speed / uniform(excess), speed)
+    search = Search(pilot, pilot, QUICK, MAP_SHARE)
+    plain = search.fit.tried(1.0, search.as_learned, CAREFUL_STEPS)
+    body = search.outlines(plain.image)[0].with_detail()
+    mapped = search.fit.descended(body, search.as_learned, MAP_RATE, CAREFUL_STEPS)
+    if mapped.left_out < FROM_ALL_SIDES * plain.left_out:
+        return (
+            "one sound speed will not do: a map explains the data clearly better. Give "
+            "--sound-speed map."
+        )
+    return None
