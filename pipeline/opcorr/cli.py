@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import io
 import logging
 import re
 import shlex
@@ -13,7 +14,7 @@ import opcorr
 from opcorr.config import options
 from opcorr.config.fields import Section
 from opcorr.errors import InputError
-from opcorr.runtime import exit_with, keep_freed_memory
+from opcorr.runtime import exit_with, interrupt, keep_freed_memory, on_hang_up, own_numerics
 from opcorr.version import __version__
 
 OPTIONS: dict[str, type[Section]] = {
@@ -113,12 +114,13 @@ def _run(arguments: argparse.Namespace) -> None:
             model = f"results/{config.name}/models/{config.datasets[0]}/{config.methods[-1]}"
             print(f"then use: --model {model}.safetensors")
         return
-    if arguments.command == "simulate":
-        opcorr.simulate(arguments.image, output, device=arguments.device, **flags)
-    else:
-        opcorr.reconstruct(
-            arguments.data, output, device=arguments.device, keep_image=False, **flags
-        )
+    with own_numerics(for_good=True):
+        if arguments.command == "simulate":
+            opcorr.simulate(arguments.image, output, device=arguments.device, **flags)
+        else:
+            opcorr.reconstruct(
+                arguments.data, output, device=arguments.device, keep_image=False, **flags
+            )
     print(f"wrote {output}")
 
 
@@ -145,4 +147,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def program() -> None:
     """`main` as a process of its own."""
+    for stream in (sys.stdout, sys.stderr):  # a file's name may be in any encoding
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    if sys.argv[1:2] != ["run"]:
+        on_hang_up(interrupt)
     exit_with(main)

@@ -1,4 +1,4 @@
-"""Process-wide matters of opcorr's own commands: allocator, threads, device and progress."""
+"""Process-wide matters: allocator, floats, forks, signals, device and progress."""
 
 import ctypes
 import fcntl
@@ -6,10 +6,13 @@ import gc
 import logging
 import os
 import re
+import signal
+import stat
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, NoReturn, TypeVar
@@ -103,10 +106,55 @@ def _gpu_problem(device: "torch.device") -> str | None:
     return None
 
 
+@contextmanager
+def own_numerics(for_good: bool = False) -> Iterator[None]:
+    """opcorr's settings for floats. Unless the process is its own, the host's return afterwards."""
+    import torch
+
+    survive_forks()
+    cudnn = torch.backends.cudnn
+    flushed, before = not sys.float_info.min / 2, (cudnn.deterministic, cudnn.allow_tf32)
+    if not (for_good or flushed):
+        torch.zeros(2**17).add_(1)  # threads keep the mode that they start in, so they start now
+    torch.set_flush_denormal(True)  # decaying values would slow a CPU severalfold
+    cudnn.deterministic, cudnn.allow_tf32 = True, False  # or an adjoint is off by 1e-3
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(flushed)
+        cudnn.deterministic, cudnn.allow_tf32 = before
+
+
+@cache
+def survive_forks() -> None:
+    """torch's threads are gone in a forked child, which would wait for them for ever."""
+    import torch
+
+    os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
+
+
+def on_hang_up(act: Callable[[], object]) -> None:
+    """When the terminal closes, act once. It can no longer be written to."""
+
+    def hung_up(*_: object) -> None:
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+        for stream in (1, 2):
+            if stat.S_ISCHR(os.fstat(stream).st_mode):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+        act()
+
+    if signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:  # so not under nohup
+        with suppress(ValueError):  # only the main thread may
+            signal.signal(signal.SIGHUP, hung_up)
+
+
+def interrupt() -> NoReturn:
+    raise KeyboardInterrupt
+
+
 def choose_device(setting: str) -> "torch.device":
     import torch
 
-    torch.set_flush_denormal(True)  # decaying values would slow a CPU severalfold
     setting = device_setting(setting)
     if setting == "cpu" or (setting == "auto" and not torch.cuda.is_available()):
         return torch.device("cpu")
@@ -119,8 +167,6 @@ def choose_device(setting: str) -> "torch.device":
             raise InputError(f"device: {setting} is set, but {problem}")
         log.warning("%s, so the CPU is used", problem)
         return torch.device("cpu")
-    torch.backends.cudnn.deterministic = True
-    torch.backends.cudnn.allow_tf32 = False  # or an operator's adjoint is off by 1e-3
     return device
 
 

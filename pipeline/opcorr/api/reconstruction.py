@@ -28,7 +28,7 @@ from opcorr.reconstruction.choice import choose_setup, open_recording
 from opcorr.reconstruction.diagnosis import Diagnosis
 from opcorr.reconstruction.setup import Setup
 from opcorr.reconstruction.solving import Solved, left_out_errors, report_check, solve
-from opcorr.runtime import Progress, choose_device, describe_device
+from opcorr.runtime import Progress, choose_device, describe_device, own_numerics
 from opcorr.solvers.refinement import calls_used
 from opcorr.version import __version__
 
@@ -126,6 +126,7 @@ def _display(setup: Setup) -> Display:
     return replace(setup.display, **asked)
 
 
+@own_numerics()
 def reconstruct(
     data: str | Path | np.ndarray | Tensor,
     output: str | Path | None = None,

@@ -34,7 +34,7 @@ from opcorr.io.outputs import check_output, write_output
 from opcorr.io.pictures import Invert, read_images
 from opcorr.operators.base import Operator
 from opcorr.operators.spaces import with_noise
-from opcorr.runtime import choose_device, describe_device
+from opcorr.runtime import choose_device, describe_device, own_numerics
 
 log = logging.getLogger(__name__)
 
@@ -128,6 +128,7 @@ def _labelled(acoustics: Acoustics, frames: Iterator[np.ndarray], count: int | N
     return Labelled("data", frames, stack, coordinates, extras, axes)
 
 
+@own_numerics()
 def simulate(
     image: str | Path, output: str | Path | None = None, *, device: str = "auto", **options: Any
 ) -> np.ndarray:

@@ -8,6 +8,8 @@ import time
 from pathlib import Path
 from typing import TextIO
 
+from opcorr.runtime import on_hang_up
+
 BAR_WIDTH = 30
 # The failed rule, its log, and any exception that comes with a message.
 PROBLEM = re.compile(r"Error in |\s+log: .*check log|[\w.]*(Error|Exception): .")
@@ -75,6 +77,7 @@ def watched(command: list[str], log: Path) -> tuple[int, Path | None]:
 
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, pass_on)
+        on_hang_up(lambda: pass_on(signal.SIGHUP, None))
         for line in process.stderr or ():
             file.write(line)
             watcher.read(line.rstrip("\n"))

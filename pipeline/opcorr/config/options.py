@@ -117,6 +117,9 @@ class RecordOptions(GeometryOptions):
 
     water_speed: Real | None = option("M/S", "around the body, for --sound-speed body or map")
     axes: Selection | None = option("NAMES", "the axis order if not [frame,]time,sensor")
+    mask_order: Literal["columns", "rows"] | None = option(
+        "columns|rows", "how a k-Wave mask's points are listed (as the data show)"
+    )
     t0: Real | None = option("S", "time of sample 0 (0)")
     depth: Real | None = option("M", "how deep the image under a line of detectors reaches")
     frame: Selection | None = option("N", "frames to use, as 3, 0-4 or 1,5 (all)")

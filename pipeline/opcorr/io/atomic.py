@@ -1,5 +1,6 @@
 """Writing outputs whole or not at all."""
 
+import errno
 import glob
 import os
 import shutil
@@ -27,5 +28,11 @@ def replacing(path: Path) -> Iterator[Path]:
         if partial.is_dir():
             remove(path)
         partial.replace(path)
+    except Exception as error:
+        # Each library reports a full disk in a way of its own, and none names the file.
+        for number in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            if os.strerror(number) in f"{error} {error.__context__}":
+                raise OSError(number, os.strerror(number), str(path)) from error
+        raise
     finally:
         remove(partial)

@@ -50,7 +50,7 @@ def file_format(path: Path) -> str:
     if head.startswith(b"PK\x03\x04"):
         raise InputError(f"{path} is a ZIP archive or a spreadsheet; unpack it, or save it as CSV")
     if suffix not in SUFFIXES:
-        known = ", ".join((*ARRAY_SUFFIXES, ".tif", *TEXT_SUFFIXES))
+        known = ", ".join((*ARRAY_SUFFIXES, ".tif", ".msot", *TEXT_SUFFIXES))
         raise InputError(f"{path}: unknown format {path.suffix!r}; use one of {known}")
     return SUFFIXES[suffix]
 
@@ -95,19 +95,28 @@ def as_source(given: Any) -> Path | np.ndarray:
     return values
 
 
-def list_arrays(path: Path | np.ndarray, row_labels: bool = True) -> dict[str, Entry]:
-    """The numbers in a file, by name. `row_labels` is for `text_entries`."""
+def list_arrays(
+    path: Path | np.ndarray,
+    row_labels: bool = True,
+    *,
+    columns: Callable[[str], bool] | None = None,
+    words: bool = False,
+) -> dict[str, Entry]:
+    """The numbers in a file by name, and any short texts if `words` are wanted.
+
+    `row_labels` and `columns` are for `text_entries`.
+    """
     if isinstance(path, np.ndarray):
         return {UNNAMED[0]: Entry.of(IN_MEMORY, UNNAMED[0], path)}
     name = file_format(path)
     if is_picture(name):
         raise InputError(f"{path} is a {name} picture; save the numbers themselves, as in .npy")
     with reading(path):
-        found = text_entries(path, row_labels) if name == "text" else _reader(name)(path)
+        found = text_entries(path, row_labels, columns) if name == "text" else _reader(name)(path)
         entries = {entry.name: entry for entry in islice(found, MAX_ENTRIES + 1)}
     if len(entries) > MAX_ENTRIES:
         raise InputError(f"{path} holds more than {MAX_ENTRIES:,} arrays and attributes")
-    return entries
+    return {name: entry for name, entry in entries.items() if words or entry.text is None}
 
 
 def _listing(entries: list[Entry]) -> str:

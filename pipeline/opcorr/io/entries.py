@@ -14,6 +14,7 @@ import numpy as np
 from opcorr.errors import InputError
 
 MAX_VALUES = 2**28  # 1 GB as float32
+MAX_WORD = 32  # characters
 UNNAMED = ("the array", "the table")  # the names of a file's one array, where it has none
 
 _QUANTITY = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][-+]?\d+)?) *([^\s\d.,:-]\S{0,11})?")
@@ -79,6 +80,8 @@ class Entry:
     sparse: Callable[[], Any] | None = None  # gives a sparse matrix as it is stored
     may_be_complex: bool = False
     opaque: bool = False  # a MATLAB object, which only MATLAB can look into
+    text: str | None = None  # of an entry that holds no number, and has the shape (0,)
+    lost_parts: Callable[[], str | None] = lambda: None  # says which parts of it seem to be missing
 
     @classmethod
     def of(cls, path: Path, name: str, values: np.ndarray, **more: Any) -> "Entry":
@@ -97,8 +100,11 @@ class Entry:
         value = np.asarray(self.attributes.get(key))
         return value.item() if value.dtype.kind in "iuf" and value.size == 1 else None
 
-    def load(self, index: Index | None = None) -> np.ndarray:
-        """Its values, unpacked as CF says, and checked to be finite and few enough."""
+    def load(self, index: Index | None = None, gaps_along: int | None = None) -> np.ndarray:
+        """Its values, unpacked as CF says, and checked to be finite and few enough.
+
+        Whole lines along the axis `gaps_along` may be missing, and come as NaN.
+        """
         index = index or (slice(None),) * len(self.shape)
         spans = [range(size)[part] for size, part in zip(self.shape, index, strict=True)]
         check_size(self.path, tuple(map(len, spans)))
@@ -117,7 +123,11 @@ class Entry:
         valid = np.isfinite(values)
         for key in ("_FillValue", "missing_value"):
             if fill := self._number(key):  # Zarr's default of 0 marks nothing
-                valid &= values != fill
+                valid &= values != (values.dtype.type(fill) if values.dtype.kind == "f" else fill)
+        if gaps_along is not None and not valid.all():
+            gaps = (~valid & ~np.isinf(values)).all(axis=gaps_along, keepdims=True)
+            if gaps.mean() <= 0.5:
+                values, valid = np.where(gaps, np.nan, values), valid | gaps
         if not valid.all():
             offsets = np.unravel_index(valid.argmin(), values.shape)
             place = tuple(span[offset] for span, offset in zip(spans, offsets, strict=True))
@@ -151,7 +161,9 @@ def attribute_entries(path: Path, owner: str, attributes: Mapping[str, Any]) -> 
 
 
 def quantity_entries(path: Path, name: str, text: str) -> Iterator[Entry]:
-    """An entry for text such as `40 MHz`."""
+    """An entry for text such as `40 MHz`, or for a word such as a unit."""
     if found := _QUANTITY.fullmatch(text.strip()):
         value = np.array(float(found[1].replace(",", ".")))
         yield Entry.of(path, name, value, attributes={"units": found[2] or None})
+    elif len(text) <= MAX_WORD:
+        yield Entry.of(path, name, np.zeros(0), text=text)

@@ -103,6 +103,7 @@ class Frames:
     gain: np.ndarray | float = 1.0  # multiplies each frame
     order: np.ndarray | None = None  # the file's sensors that are wanted, in sequence
     energies: np.ndarray | None = None  # the laser's, as [frame, wavelength]
+    may_lack_channels: bool = False  # whether whole channels may be missing; they read as zero
 
     def __post_init__(self) -> None:
         entry = self.entry
@@ -160,8 +161,8 @@ class Frames:
 
     def with_sensors(self, sensors: np.ndarray) -> "Frames":
         kept = replace(self, order=self.channels[sensors])
-        if "with_signal" in vars(self):
-            vars(kept)["with_signal"] = self.with_signal
+        if "_survey" in vars(self):
+            vars(kept)["_survey"] = self._survey
         return kept
 
     def only(self, shot: Shot) -> "Frames":
@@ -202,7 +203,8 @@ class Frames:
     def _read_run(self, first: int, count: int, wavelength: int) -> np.ndarray:
         parts = {"frame": slice(first, first + count)}
         parts["wavelength"] = slice(wavelength, wavelength + 1)
-        values = self.entry.load(tuple(parts.get(axis, slice(None)) for axis in self.axes))
+        index = tuple(parts.get(axis, slice(None)) for axis in self.axes)
+        values = self.entry.load(index, self.axes.index("time") if self.may_lack_channels else None)
         named = [*self.axes, *(axis for axis in AXES if axis not in self.axes)]
         values = values.reshape(*values.shape, *[1] * (len(named) - values.ndim))
         others = [index for index, axis in enumerate(named) if axis not in AXES]
@@ -211,7 +213,7 @@ class Frames:
         return (values.astype(np.result_type(values, float)) * self.gain)[:, :, self.channels]
 
     def read(self, shot: Shot) -> np.ndarray:
-        return np.asarray(self._read_run(shot.frame, 1, shot.wavelength)[0])
+        return np.nan_to_num(self._read_run(shot.frame, 1, shot.wavelength)[0], copy=False)
 
     def _at(self, wavelength: int) -> Iterator[np.ndarray]:
         values = self.size("time") * self.size("sensor") * len(self.wavelengths)
@@ -222,20 +224,35 @@ class Frames:
                 consecutive = [number for _, number in run]
                 yield from self._read_run(consecutive[0], len(consecutive), wavelength)
 
-    def __iter__(self) -> Iterator[np.ndarray]:
+    def _with_gaps(self) -> Iterator[np.ndarray]:
         for records in zip(*map(self._at, self.wavelengths), strict=True):
             yield from records
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return (np.nan_to_num(record, copy=False) for record in self._with_gaps())
 
     def everything(self) -> np.ndarray:
         """[item, time, sensor]: each frame at each of the file's wavelengths."""
         check_size(self.entry.path, self.entry.shape)
         return np.array(list(replace(self, wavelengths=range(self.size("wavelength")))))
 
-    @cached_property
+    @property
     def with_signal(self) -> list[Shot]:
-        """Those that hold more than noise. All are read, so a bad one fails before any work."""
-        contrasts = {}
-        for shot, frame in zip(self.shots, self, strict=True):
+        """Those that hold more than noise."""
+        return self._survey[0]
+
+    @property
+    def missing(self) -> np.ndarray:
+        """True for each sensor that some record lacks."""
+        return np.isin(self.channels, self._survey[1])
+
+    @cached_property
+    def _survey(self) -> tuple[list[Shot], list[int]]:
+        """All are read, so a bad one fails before any work."""
+        contrasts, missing = {}, set()
+        for shot, frame in zip(self.shots, self._with_gaps(), strict=True):
+            missing |= set(self.channels[gaps := np.isnan(frame[0])])
+            frame[:, gaps] = 0
             if np.abs(frame).max() > np.finfo(np.float32).max:
                 raise InputError(
                     f"{self.entry.path}: the values are too large for float32; scale the data"
@@ -245,7 +262,7 @@ class Frames:
         if not contrasts:
             raise InputError(f"{self.entry.path}: the data are empty: every value is zero")
         enough = min(1.0, max(contrasts.values()) / 2)
-        return [shot for shot, contrast in contrasts.items() if contrast >= enough]
+        return [shot for shot, contrast in contrasts.items() if contrast >= enough], list(missing)
 
     def example(self) -> np.ndarray:
         """The first record with a signal."""

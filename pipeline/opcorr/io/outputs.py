@@ -15,6 +15,7 @@ from opcorr.io.atomic import replacing
 from opcorr.io.drawing import draw_stack
 from opcorr.io.entries import check_size
 from opcorr.io.labelled import Labelled
+from opcorr.io.records import read_record
 
 MAX_PANELS = 36
 Addition = Callable[[Any], None]  # writes more into an open HDF5 file
@@ -28,6 +29,17 @@ def check_not_an_input(path: Path, inputs: Iterable[Path]) -> None:
             raise InputError(f"{path} would overwrite the input {source}; choose another name")
 
 
+def _is_only_ours(store: Path) -> bool:
+    """xarray copies our record into stores of its own, and a user may have added to ours."""
+    try:
+        ours = {"zarr.json", *read_record(store)["arrays"]}
+        described = [(store / name / "zarr.json").read_text() for name in ours - {"zarr.json"}]
+    except (InputError, KeyError, TypeError, OSError):
+        return False
+    members = {member.name for member in store.glob("[!.]*")}
+    return members <= ours and not any("_FillValue" in text for text in described)
+
+
 def check_output(path: Path, inputs: Iterable[Path], frames: int = 1) -> None:
     """Refuse, before any work, an output that cannot be written or would destroy something."""
     suffix = path.suffix.lower()
@@ -36,8 +48,8 @@ def check_output(path: Path, inputs: Iterable[Path], frames: int = 1) -> None:
             f"{path}: unknown output format {suffix!r}; use one of {', '.join(SUFFIXES)}"
         )
     check_not_an_input(path, inputs)
-    if path.is_dir() and not (suffix == ".zarr" and (path / "zarr.json").exists()):
-        raise InputError(f"{path} is a folder; choose another name")
+    if path.is_dir() and not (suffix == ".zarr" and _is_only_ours(path)):
+        raise InputError(f"{path} is a folder with what opcorr did not write; choose another name")
     limit = {".png": MAX_PANELS, ".csv": 1}.get(suffix, frames)
     if frames > limit:
         raise InputError(f"{path}: {suffix} holds at most {limit} frame(s), not {frames}")

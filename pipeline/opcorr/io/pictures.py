@@ -17,6 +17,7 @@ from opcorr.io.formats.tiff import read_pixels
 log = logging.getLogger(__name__)
 
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+SideCheck = Callable[[tuple[int, ...]], None]  # may refuse an image before it is decoded
 Invert = bool | Literal["auto"]
 
 
@@ -37,7 +38,7 @@ def _is_dark_on_light(grey: np.ndarray, opacity: np.ndarray) -> bool:
     return bool(np.median(visible) > (visible.min() + visible.max()) / 2 and np.ptp(visible) > 0)
 
 
-def _decode(path: Path) -> tuple[np.ndarray, np.ndarray]:
+def _decode(path: Path, check_sides: SideCheck) -> tuple[np.ndarray, np.ndarray]:
     """Grey levels and opacities of all of a picture's frames."""
     with warnings.catch_warnings(action="ignore"):
         try:
@@ -45,6 +46,7 @@ def _decode(path: Path) -> tuple[np.ndarray, np.ndarray]:
         except Image.DecompressionBombError as error:
             raise InputError(f"{path} is too large: {error}") from error
         with picture:
+            check_sides(picture.size[::-1])
             check_size(path, (getattr(picture, "n_frames", 1), *picture.size))
             pages = [_brightness(page) for page in ImageSequence.Iterator(picture)]
     grey, opacity = (
@@ -55,16 +57,18 @@ def _decode(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _read(
-    path: Path, variable: str | None, rank: Callable[[Entry], int]
+    path: Path, variable: str | None, rank: Callable[[Entry], int], check_sides: SideCheck
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """A picture's grey levels and opacities, or plain numbers and None."""
     name = file_format(path)
     if is_picture(name):
         with reading(path):
-            return _decode(path)
+            return _decode(path, check_sides)
     if name != "tiff":
-        return choose_array(path, list_arrays(path), variable, rank).load(), None
-    pixels = read_pixels(path)
+        entry = choose_array(path, list_arrays(path), variable, rank)
+        check_sides(entry.shape[-2:])
+        return entry.load(), None
+    pixels = read_pixels(path, check_sides)
     grey = pixels.colours @ LUMA if pixels.colours.shape[-1] == 3 else pixels.colours[..., 0]
     opacity = np.ones_like(grey) if pixels.opacity is None else pixels.opacity
     return (grey, opacity) if pixels.is_picture else (grey * opacity, None)
@@ -81,6 +85,7 @@ def read_images(
     volumes: bool = False,
     rank: Callable[[Entry], int] = lambda _: 1,
     on_invert: Callable[[Path], object] = _say_inverted,
+    check_sides: SideCheck = lambda _: None,
 ) -> np.ndarray:
     """One image [depth, lateral] or a stack [batch, depth, lateral], bright on dark.
 
@@ -88,7 +93,7 @@ def read_images(
     A volume is projected along its first axis. A 4D array is a stack of volumes. `rank` is for
     `choose_array`.
     """
-    values, opacity = _read(path, variable, rank)
+    values, opacity = _read(path, variable, rank, check_sides)
     if opacity is not None:
         invert = _is_dark_on_light(values, opacity) if invert == "auto" else invert
         images = ((1 - values) if invert else values).clip(0, 1) * opacity

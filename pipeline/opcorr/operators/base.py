@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from opcorr.config.fields import DATA_AXES, IMAGE_AXES, Shape
 from opcorr.errors import InputError
 from opcorr.operators.spaces import Space, as_space, in_single, probe
+from opcorr.runtime import survive_forks
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -158,6 +159,7 @@ def built_in(apply: Callable[[Built, Tensor], Tensor]) -> Callable[[Built, Tenso
 
     @wraps(apply)
     def adapted(operator: Built, batch: Tensor) -> Tensor:
+        survive_forks()
         space = operator.image_space if is_forward else operator.data_space
         if not isinstance(batch, Tensor) or batch.shape[1:] != space.shape:
             raise InputError(

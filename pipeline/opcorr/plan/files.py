@@ -1,6 +1,7 @@
 """The files of users that jobs depend on, and hashes of their content."""
 
 import itertools
+import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -107,6 +108,8 @@ def named_scans(config: Config) -> dict[str, ScanFiles]:
     for index, entry in enumerate(config.scans):
         with at_key(f"scans.{index}"):
             for file in set_files(entry.path):
+                if (shown := os.fsencode(file).decode(errors="backslashreplace")) != str(file):
+                    raise InputError(f"the name of {shown} is not UTF-8; rename it")
                 name = stem = re.sub(r"[^A-Za-z0-9_-]+", "_", file.stem).lstrip("-")[:56] or "scan"
                 copies = itertools.count(2)
                 while name.lower() in map(str.lower, scans):

@@ -25,7 +25,7 @@ from opcorr.plan.files import has_complex_images, named_scans
 from opcorr.plan.fingerprints import SOURCE_ROOT
 from opcorr.plan.internals import SHELL, Host, StageRule
 from opcorr.plan.jobs import Job
-from opcorr.runtime import STATE
+from opcorr.runtime import STATE, interrupt, on_hang_up
 from opcorr.stages import warm
 from opcorr.stages.slices import Wildcards, picked, seen_by
 
@@ -173,6 +173,7 @@ class Run:
             shared = partial(self._shared_inputs, rule)
             rule.complete(self.root, partial(self._command, rule), shared)
         if "main" in self.host.traits():
+            on_hang_up(interrupt)  # or Snakemake dies at once, and leaves its lock
             preflight.check(self.config, lambda n: self.job(self.root / "scans" / n).is_current)
 
     def start(self) -> None:

@@ -29,7 +29,7 @@ PRELOADED = (
     "scipy.ndimage",
     "torch.fx.experimental.symbolic_shapes",  # autograd imports it on first use
 )
-STREAMS = (0, 1, 2)
+STREAMS, ENDINGS = (0, 1, 2), (signal.SIGHUP, signal.SIGTERM)
 _servers: list[subprocess.Popen[bytes]] = []  # each lives until its standard input closes
 
 
@@ -84,7 +84,8 @@ def _work(client: socket.socket, main: Callable[..., int]) -> NoReturn:
 
     status = 1
     try:
-        signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+        for number in (signal.SIGCHLD, signal.SIGTERM):
+            signal.signal(number, signal.SIG_DFL)
         for received, stream in zip(socket.recv_fds(client, 1, 3)[1], STREAMS, strict=True):
             os.dup2(received, stream)
             os.close(received)
@@ -105,6 +106,8 @@ def _work(client: socket.socket, main: Callable[..., int]) -> NoReturn:
 
 def serve(descriptor: int, main: Callable[..., int]) -> None:
     listener = socket.socket(fileno=descriptor)
+    for number in ENDINGS:  # it ends with its parent, and tidies up then
+        signal.signal(number, signal.SIG_IGN)
     try:
         for module in PRELOADED:
             import_module(module)

@@ -6,8 +6,12 @@ retries: 2
 rerun-incomplete: true
 keep-going: true
 latency-wait: 60
-# squeue works on every cluster; sacct needs accounting.
-slurm-status-command: squeue
+# squeue can wait for ever on a job that has left the queue, but sacct needs accounting.
+__use_yte__: true
+__definitions__:
+  - from subprocess import getstatusoutput
+?if getstatusoutput("sacct --noheader --allocations --jobs 1")[0]:
+  slurm-status-command: squeue
 # default-resources:
 #   slurm_partition: gpu
 #   slurm_account: my_project

@@ -24,9 +24,9 @@ def read_map(path: Path, name: str) -> np.ndarray:
     """A map of sound speed or density: the array of that name, or the file's only one."""
     entries, (names, unit) = list_arrays(path, row_labels=False), MEDIUM[name]
     named = next(Statements(path, entries.values()).of(names, unit, axes=(2,)), None)
-    if named or name in entries:
-        return named.value if named else np.squeeze(entries[name].load()).astype(float)
-    return read_statement(choose_array(path, entries, None), unit).value
+    return (
+        named or read_statement(entries.get(name) or choose_array(path, entries, None), unit)
+    ).value
 
 
 def placed_map(path: Path, shape: tuple[int, ...]) -> tuple[View, int] | None:
@@ -57,6 +57,12 @@ def as_numbers(values: Any, label: str) -> np.ndarray:
 def as_detectors(values: Any, label: str) -> Detectors:
     """From [detector, 2 or 3], or its transpose, as k-Wave has it."""
     positions = as_numbers(values, label)
+    if (
+        positions.ndim == 2
+        and positions.shape[1] in (3, 4)
+        and (np.diff(positions[:, 0]) == 1).all()
+    ):
+        positions = positions[:, 1:]  # the first column counts them
     if positions.ndim != 2 or min(positions.shape) not in (2, 3):
         raise InputError(f"{label}: positions must be [detector, 2 or 3], not {positions.shape}")
     try:
@@ -77,13 +83,15 @@ def _by_heading(entry: Entry) -> np.ndarray:
 
 def read_detectors(path: Path) -> Detectors:
     """The positions in a table, an array file or a scanner's file."""
-    entries = list_arrays(path, row_labels=False)
+    entries = list_arrays(
+        path, False, columns=lambda name: bool(split_unit(name, COORDINATES, "m"))
+    )
     if (recording := scanner_recording(entries)) and recording.detectors:
         return recording.detectors
     fitting = {
         name: entry
         for name, entry in entries.items()
-        if len(entry.shape) == 2 and min(entry.shape) in (2, 3)
+        if len(entry.shape) == 2 and min(entry.shape) in (2, 3, 4)
     }
     entry = choose_array(path, fitting or entries, "detectors" if "detectors" in entries else None)
     return as_detectors(_by_heading(entry), str(path))

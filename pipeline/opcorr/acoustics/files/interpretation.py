@@ -10,7 +10,7 @@ import numpy as np
 from opcorr.acoustics.files import geometry
 from opcorr.acoustics.files.scan import ASSUMED, ESTIMATED, GIVEN, STATED, Recording, Region, Scan
 from opcorr.acoustics.geometry.detectors import Detectors
-from opcorr.acoustics.geometry.grid import interpolated
+from opcorr.acoustics.geometry.grid import View, interpolated
 from opcorr.acoustics.geometry.medium import MEDIUM_KEYS, Field, Medium, check_quantity
 from opcorr.acoustics.geometry.timing import Timing
 from opcorr.acoustics.waves.forward import Acoustics
@@ -21,6 +21,7 @@ from opcorr.errors import InputError
 log = logging.getLogger(__name__)
 
 WATER = 1500.0  # m/s
+MAX_MARGIN = 0.2  # m
 
 
 def given_medium(options: GeometryOptions) -> dict[str, Field]:
@@ -43,6 +44,8 @@ def check_spacings(options: GeometryOptions) -> None:
     for name, quantity in (("dx", "dx"), ("pixel", "dx"), ("dt", "dt")):
         if (value := getattr(options, name)) is not None:
             check_quantity(quantity, value, flag(name))
+    if (margin := getattr(options, "margin", None) or 0) > MAX_MARGIN:
+        raise InputError(f"--margin: {margin:g} m looks like mm or µm; it is in m")
 
 
 def given_detectors(options: GeometryOptions, count: int) -> Detectors | None:
@@ -114,20 +117,19 @@ def _speed_to_start_from(recording: Recording, options: RecordOptions) -> tuple[
     return speed, origin
 
 
-def _with_saved_map(scan: Scan, options: RecordOptions) -> Scan:
-    """A map in opcorr's own output knows where it lies, so it suits any view."""
-    if not isinstance(name := options.sound_speed, str) or options.learned_speed:
+def _with_placed_map(scan: Scan, recording: Recording, options: RecordOptions) -> Scan:
+    """A map whose file says where it lies suits any view."""
+    speeds, stated, placed = np.asarray(scan.medium.sound_speed), recording.region, None
+    if speeds.ndim and isinstance(options.sound_speed, str):
+        placed = geometry.placed_map(Path(options.sound_speed).expanduser(), speeds.shape)
+    elif speeds.ndim and options.sound_speed is None and stated.lateral and stated.depth:
+        is_as_stated = scan.region == stated and scan.direction > 0
+        placed = None if is_as_stated else (View(*stated.lateral, *stated.depth), 1)
+    if not placed:
         return scan
-    if not (
-        saved := geometry.placed_map(Path(name).expanduser(), np.shape(scan.medium.sound_speed))
-    ):
-        return scan
-    own, step = saved
+    own, step = placed
     view = own if scan.region == Region() else scan.view
-    scan, speeds = (
-        replace(scan, region=Region(view[:2], view[2:])),
-        np.asarray(scan.medium.sound_speed),
-    )
+    scan = replace(scan, region=Region(view[:2], view[2:]))
     return scan.in_medium(interpolated(speeds[::step], own, *view.centres(speeds.shape)))
 
 
@@ -200,4 +202,4 @@ def scan_from(
         stated_region=recording.region,
     )
     scan = scan if options.depth is None else _with_depth(scan, options.depth)
-    return _with_saved_map(scan, options)
+    return _with_placed_map(scan, recording, options)

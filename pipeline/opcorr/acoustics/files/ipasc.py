@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from opcorr.acoustics.files.energies import are_stated
-from opcorr.acoustics.files.plane import in_plane
+from opcorr.acoustics.files.plane import image_axes, in_plane
 from opcorr.acoustics.files.scan import Recording
 from opcorr.errors import InputError
 from opcorr.io.entries import Entry, check_size, reading
@@ -94,6 +94,17 @@ def _without_gains(frames: Frames, gains: dict[str, np.ndarray]) -> Frames:
     return replace(frames, gain=total)
 
 
+def _speed_map(speeds: np.ndarray, positions: np.ndarray, view: np.ndarray) -> np.ndarray:
+    """[x, y, z] over the field of view, as [depth, lateral] in the detectors' plane."""
+    depth, lateral = image_axes(positions, view)
+    if speeds.ndim == 3:
+        normal = 3 - depth - lateral
+        edges = np.linspace(*np.sort(view.reshape(3, 2)[normal]), speeds.shape[normal] + 1)
+        layer = np.searchsorted(edges[1:-1], positions[:, normal].mean())
+        speeds = speeds.take(layer, normal)
+    return speeds.T if depth > lateral else speeds
+
+
 def read_ipasc(entry: Entry) -> Recording:
     path = entry.path
     with reading(path), h5py.File(path, "r") as file:
@@ -108,6 +119,7 @@ def read_ipasc(entry: Entry) -> Recording:
                 "acquisition_optical_wavelengths",
             )
         )
+        speed_shape = () if speed is None else file["meta_data/speed_of_sound"].shape
         listed = {key: numbers(file, f"meta_data/{key}") for key in GAINS}
         view = numbers(file, "meta_data_device/general/field_of_view")
         energies = stated_energies(file, ENERGY_KEYS)
@@ -143,11 +155,14 @@ def read_ipasc(entry: Entry) -> Recording:
     if energies:
         sources["laser_energy"] = energies[0]
         frames = replace(frames, energies=_by_shot(energies[1], frames))
+    stated_speed: Any = None if speed is None else speed if np.ptp(speed) else float(speed[0])
+    is_placed = view is not None and region.lateral and region.depth and len(speed_shape) in (2, 3)
+    if np.ndim(stated_speed) and is_placed and view is not None:
+        stated_speed = _speed_map(stated_speed.reshape(speed_shape), positions, view)
     return Recording(
         _without_gains(frames, gains),
         dt=None if rate is None else 1 / float(rate[0]),
-        # A varying map has no stated grid, so it is left for the caller to refuse or replace.
-        sound_speed=None if speed is None else speed if np.ptp(speed) else float(speed[0]),
+        sound_speed=stated_speed,  # a map with no view is left for the caller to refuse or replace
         detectors=detectors,
         region=region,
         sources={name: key for name, key in sources.items() if key},

@@ -1,5 +1,6 @@
 """Reading a measurement from any supported file."""
 
+import logging
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -19,14 +20,18 @@ from opcorr.acoustics.files.axes import axis_order
 from opcorr.acoustics.files.scan import Recording, Region
 from opcorr.acoustics.files.stated_detectors import Placement
 from opcorr.acoustics.files.statements import Statement, Statements, read_statement
+from opcorr.acoustics.files.tools import ToolData, tool_data
+from opcorr.acoustics.geometry.medium import Medium
 from opcorr.config.options import GeometryOptions, RecordOptions
 from opcorr.config.references import ithera_files
 from opcorr.errors import InputError
 from opcorr.io.containers import IN_MEMORY, choose_array, file_format, list_arrays
-from opcorr.io.entries import Entry
+from opcorr.io.entries import Entry, reading
 from opcorr.io.formats.delimited import COLUMN_LABELS, ROW_LABELS
-from opcorr.io.frames import Frames
+from opcorr.io.frames import AXES, Frames
 from opcorr.io.units import TIME_NAMES, split_unit
+
+log = logging.getLogger(__name__)
 
 MEDIUM = {"sound_speed": (vocabulary.SOUND_SPEED, "m/s"), "density": (vocabulary.DENSITY, "kg/m³")}
 
@@ -81,10 +86,16 @@ def stated_grid(path: Path, options: GeometryOptions) -> dict[str, Any]:
     return {name: _field(statement) for name, statement in stated.items()}
 
 
+def _skipped(statements: Statements, times: Entry) -> int:
+    """k-Wave's `t_array` also holds the times before the record."""
+    skipped = stated_timing.skipped_steps(statements)
+    return max(0, int(skipped.value)) if skipped and vocabulary.own_name(times) == "t_array" else 0
+
+
 def _stated_lengths(statements: Statements) -> dict[str, int]:
     lengths = {}
     for entry, _ in statements.named(TIME_NAMES, "s", axes=(1,))[:1]:
-        lengths["time"] = max(entry.shape)
+        lengths["time"] = max(entry.shape) - _skipped(statements, entry)
     with suppress(InputError):  # what is wrong with these is said where their values are needed
         if table := stated_detectors.position_table(statements):
             lengths["sensor"] = len(table.value)
@@ -108,6 +119,9 @@ def _coordinate(statements: Statements, frames: Frames, axis: str) -> Statement 
     for other, unit in own + statements.named(names, si, axes=(1,)):
         if max(other.shape) == frames.size(axis) > 1:
             return read_statement(other, si, unit)
+        if 0 < (skipped := _skipped(statements, other)) == max(other.shape) - frames.size(axis):
+            times = read_statement(other, si, unit)
+            return replace(times, value=times.value[skipped:])
         if axis == "time" and vocabulary.own_name(other) == "t_array":
             raise InputError(
                 f"{entry.path}: {other.name} has {max(other.shape)} times, but the data have "
@@ -133,11 +147,13 @@ def _with_statements(frames: Frames, statements: Statements, options: RecordOpti
         if options.dt is None and (dt := stated_timing.interval(statements, times)):
             stated["dt"] = dt
         interval = float(stated["dt"].value) if "dt" in stated else options.dt
-        if options.t0 is None and (t0 := stated_timing.start(statements, times, interval)):
+        if options.t0 is None and (
+            t0 := stated_timing.start(statements, times, interval, frames.size("time"))
+        ):
             stated["t0"] = t0
     if options.dx is None and options.arc is None and options.detectors is None:
         along = _coordinate(statements, frames, "sensor")
-        place = stated_detectors.placement(statements, frames.size("sensor"), along)
+        place = stated_detectors.placement(statements, frames, along, options.mask_order)
     values: dict[str, Any] = {name: _field(statement, place) for name, statement in stated.items()}
     sources = {name: statement.source for name, statement in stated.items()}
     if place:
@@ -146,28 +162,54 @@ def _with_statements(frames: Frames, statements: Statements, options: RecordOpti
     return Recording(frames, sources=sources, **values)
 
 
+def _from_tool(found: ToolData, entries: dict[str, Entry], options: RecordOptions) -> Recording:
+    frames = Frames(found.entry, AXES, found.wavelengths, series=False, may_lack_channels=True)
+    values = {name: value for name, (value, _) in found.stated.items()}
+    known = {name: value for name, value in values.items() if name != "region"}
+    statements = Statements(found.entry.path, entries.values(), found.entry.name)
+    if found.wavelengths:  # SIMPA's maps fill its volume, and not the view
+        known["density"] = Medium.density
+    recording = _with_statements(frames, statements, options.model_copy(update=known))
+    sources = {name.replace("region", "view"): key for name, (_, key) in found.stated.items()}
+    return replace(recording, sources=recording.sources | sources, **values)
+
+
+def _generic(
+    entries: dict[str, Entry], path: Path, options: RecordOptions, geometry: bool
+) -> Recording:
+    entry = choose_array(path, entries, options.variable, vocabulary.data_rank)
+    statements = Statements(path, entries.values() if geometry else (), entry.name)
+    axes, assumed = axis_order(entry, options.axes, _stated_lengths(statements))
+    listed = statements.named(("wavelengths", "wavelength"), axes=(1,))
+    nanometres = listed[0][0].load().ravel().astype(float) if listed else None
+    frames = Frames(entry, axes, may_lack_channels=geometry)
+    frames = replace(
+        frames, wavelengths_nm=ipasc.in_nanometres(nanometres, frames.size("wavelength"))
+    )
+    with reading(path):
+        if lost := entry.lost_parts():
+            log.warning("warning: %s: %s: %s.", path, entry.name, lost)
+    recording = _with_statements(frames, statements, options)
+    objects = tuple(other.name for other in entries.values() if other.opaque)
+    region = recording.region if _view(entries) == Region() else _view(entries)
+    return replace(recording, region=region, axes_assumed=assumed, unreadable=objects)
+
+
 def read_recording(
     source: Path | np.ndarray, options: RecordOptions, geometry: bool = True
 ) -> Recording:
     """A file's measurement. Without `geometry`, nothing that is stored beside it is read."""
     path = source if isinstance(source, Path) else IN_MEMORY
     parts = ithera_files(source) if isinstance(source, Path) else None
-    entries = {} if parts else list_arrays(source)
+    everything = {} if parts else list_arrays(source, words=True)
+    entries = {name: entry for name, entry in everything.items() if entry.text is None}
     recording = ithera.read_ithera(parts) if parts else scanner_recording(entries, options.variable)
     if recording:
         if options.axes is not None:
             raise InputError(f"{path} is in a format that fixes its axes; leave out --axes")
-        return recording
-    entry = choose_array(path, entries, options.variable, vocabulary.data_rank)
-    statements = Statements(path, entries.values() if geometry else (), entry.name)
-    axes, assumed = axis_order(entry, options.axes, _stated_lengths(statements))
-    listed = statements.named(("wavelengths", "wavelength"), axes=(1,))
-    nanometres = listed[0][0].load().ravel().astype(float) if listed else None
-    frames = Frames(entry, axes)
-    frames = replace(
-        frames, wavelengths_nm=ipasc.in_nanometres(nanometres, frames.size("wavelength"))
+        return replace(recording, frames=replace(recording.frames, may_lack_channels=geometry))
+    with reading(path):
+        found = tool_data(everything, options) if geometry else None
+    return (
+        _from_tool(found, entries, options) if found else _generic(entries, path, options, geometry)
     )
-    recording = _with_statements(frames, statements, options)
-    objects = tuple(other.name for other in entries.values() if other.opaque)
-    region = recording.region if _view(entries) == Region() else _view(entries)
-    return replace(recording, region=region, axes_assumed=assumed, unreadable=objects)

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from opcorr.acoustics.files.ipasc import in_nanometres, numbers, stated_energies
-from opcorr.acoustics.files.plane import in_plane
+from opcorr.acoustics.files.plane import image_axes, in_plane
 from opcorr.acoustics.files.scan import Recording
 from opcorr.errors import InputError
 from opcorr.io.entries import Entry, reading
@@ -54,18 +54,6 @@ def _stored_grid(file: Any) -> tuple[np.ndarray | None, float | None]:
         return None, None
     pixel, edges = min(grids, key=lambda grid: grid[0])
     return edges.ravel(), float(pixel)
-
-
-def _image_axes(positions: np.ndarray, view: np.ndarray | None) -> dict[int, float]:
-    """Which of x, y and z are the image's depth and lateral axes, and where each has its zero."""
-    spread, detectors = np.ptp(positions, axis=0), in_plane(positions, view)[0]
-    lateral, depth = np.delete(np.arange(3), spread.argmin())
-    if detectors.is_straight:
-        reach = np.arange(3.0) if view is None else np.ptp(view.reshape(3, 2), axis=1)
-        reach[lateral := spread.argmax()] = -1
-        depth = reach.argmax()
-    zeros = (positions[:, [depth, lateral]] - detectors.positions[:, ::-1]).mean(axis=0).round(9)
-    return {int(depth): zeros[0], int(lateral): zeros[1]}
 
 
 def _copy_scan(scan: Any, file: Any, frames: Frames) -> None:
@@ -143,5 +131,5 @@ def read_patato(entry: Entry, positions: np.ndarray) -> Recording:
         region=region,
         impulse_response=response if usable else None,
         sources={name: str(key) for name, key in sources.items() if key},
-        store_image=partial(_store_image, _image_axes(positions, view)),
+        store_image=partial(_store_image, image_axes(positions, view)),
     )

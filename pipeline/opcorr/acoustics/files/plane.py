@@ -63,3 +63,15 @@ def in_plane(
     across *= np.sign(across @ second)
     detectors = Detectors(positions @ np.column_stack([first, across]))
     return detectors, Region(_range(bounds, first), _range(bounds, across))
+
+
+def image_axes(positions: np.ndarray, view: np.ndarray | None) -> dict[int, float]:
+    """Which of x, y and z are the image's depth and lateral axes, and where each has its zero."""
+    spread, detectors = np.ptp(positions, axis=0), in_plane(positions, view)[0]
+    lateral, depth = np.delete(np.arange(3), spread.argmin())
+    if detectors.is_straight:
+        reach = np.arange(3.0) if view is None else np.ptp(view.reshape(3, 2), axis=1)
+        reach[lateral := spread.argmax()] = -1
+        depth = reach.argmax()
+    zeros = (positions[:, [depth, lateral]] - detectors.positions[:, ::-1]).mean(axis=0).round(9)
+    return {int(depth): zeros[0], int(lateral): zeros[1]}

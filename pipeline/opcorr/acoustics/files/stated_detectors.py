@@ -6,12 +6,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from opcorr.acoustics.files import vocabulary
+from opcorr.acoustics.files.mask_order import in_order
 from opcorr.acoustics.files.plane import in_plane
 from opcorr.acoustics.files.scan import Region
-from opcorr.acoustics.files.statements import Statement, Statements, read_statement
+from opcorr.acoustics.files.statements import (
+    Statement,
+    Statements,
+    check_description,
+    read_statement,
+)
 from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import Grid
 from opcorr.errors import InputError
+from opcorr.io.frames import Frames
 
 log = logging.getLogger(__name__)
 
@@ -68,6 +75,7 @@ def mask_points(statements: Statements) -> tuple[str, np.ndarray, tuple[int, ...
             raise InputError(f"{statements.path}: {entry.name} fits no 2D grid of Nx x Ny points")
         return entry.name, np.column_stack([index % shape[0], index // shape[0]]), shape
     for entry, _ in statements.named(vocabulary.MASK, axes=(2,)):
+        check_description(entry)
         mask = np.squeeze(entry.load())
         if min(mask.shape) > 3 and np.isin(mask, (0, 1)).all() and "sensor" in entry.name.lower():
             return entry.name, np.argwhere(mask.T)[:, ::-1], mask.shape
@@ -120,8 +128,34 @@ def _positioned(statements: Statements, source: str, positions: np.ndarray) -> P
     return Placement(source, float(pixel.value) if pixel else None, detectors)
 
 
-def placement(statements: Statements, sensors: int, along: Statement | None) -> Placement | None:
+def _doubt_grid_as_pitch(statements: Statements, sensors: int, spacing: Statement) -> None:
+    """k-Wave's binaries write the grid, but the mask only on request."""
+    sizes = [next(statements.of((name,), "m"), None) for name in ("nx", "ny", "nz")]
+    if statements.data.rpartition("/")[2] != "p" or not all(sizes):
+        return
+    borders = [next(statements.of((f"pml{axis}size",), "m"), None) for axis in "xyz"]
+    lines = {
+        int(size.value - edges * (border.value if border else 0))
+        for size, border in zip(sizes, borders, strict=True)
+        for edges in (0, 2)
+        if size
+    }
+    if sensors in lines:
+        log.info("there is no mask, so the sensors are taken to fill a row of the grid (assumed)")
+    else:
+        log.warning(
+            "warning: %s has no sensor mask, so the grid's %s is taken for the pitch of a line. "
+            "Give --dx, --arc or --detectors.",
+            statements.path,
+            spacing.source,
+        )
+
+
+def placement(
+    statements: Statements, frames: Frames, along: Statement | None, mask_order: str | None
+) -> Placement | None:
     """`along` is the coordinate of the data's sensor axis, if it has one."""
+    sensors = frames.size("sensor")
     if table := position_table(statements):
         return _positioned(statements, table.source, table.value)
     if mask := mask_points(statements):
@@ -130,7 +164,10 @@ def placement(statements: Statements, sensors: int, along: Statement | None) -> 
                 f"{statements.path}: {mask[0]} marks {len(mask[1])} sensors, but the data have "
                 f"{sensors}; check --axes and --variable"
             )
-        return _from_mask(statements, *mask)
+        source, points, shape = mask
+        is_listed = "index" in source.lower()
+        points = points if is_listed else in_order(points, frames, mask_order)
+        return _from_mask(statements, source, points, shape)
     pitch = _pitch(statements)
     if along and not along.counts:
         steps = np.diff(along.value)
@@ -152,7 +189,9 @@ def placement(statements: Statements, sensors: int, along: Statement | None) -> 
                 return Placement(along.source, None, line)
             same = stated and np.isclose(stated.value, step.value, rtol=1e-4, atol=0)
             pitch = stated if same else step
-    if pitch := pitch or _grid_spacing(statements):
+    if not pitch and (pitch := _grid_spacing(statements)):
+        _doubt_grid_as_pitch(statements, sensors, pitch)
+    if pitch:
         return Placement(pitch.source, float(pitch.value))
     for entry, _ in statements.named(vocabulary.POSITIONS, axes=(2,)):
         raise InputError(

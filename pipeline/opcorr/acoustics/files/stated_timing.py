@@ -45,8 +45,22 @@ def interval(statements: Statements, times: Statement | None) -> Statement | Non
     return statements.settled("dt", stated)
 
 
-def start(statements: Statements, times: Statement | None, dt: float | None) -> Statement | None:
+def skipped_steps(statements: Statements, samples: int | None = None) -> Statement | None:
+    """Those before k-Wave began to record. Its binaries only say how many steps there were."""
+    if first := next(statements.of(("recordstartindex",), "m"), None):
+        return Statement(first.value - 1, first.source)
+    steps, grid = (next(statements.of((name,), "m"), None) for name in ("nt", "nz"))
+    if samples and steps and grid and steps.value > samples and statements.data == "p":
+        return Statement(steps.value - samples, "Nt, as the record is taken to be its last steps")
+    return None
+
+
+def start(
+    statements: Statements, times: Statement | None, dt: float | None, samples: int
+) -> Statement | None:
     stated = [s for s in statements.of(vocabulary.START, "s") if s.value < CLOCK_TIME]
+    if dt and not times and (skipped := skipped_steps(statements, samples)) and skipped.value > 0:
+        stated.append(Statement(skipped.value * dt, skipped.source))
     if times:
         step, first = _line_through(statements, times)
         if dt and not times.has_unit:

@@ -1,5 +1,6 @@
 """Finding a quantity that a file states, wherever it is, and bringing it to SI units."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from opcorr.io.entries import Entry
 from opcorr.io.units import FACTORS, plain, split_unit
 
 AGREE = 5e-3  # relative difference within which two statements say the same
+MAX_MAP_SIDE = 4096
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,17 @@ class Statement:
         return not self.has_unit and bool((np.diff(values) == 1).all())
 
 
+def check_description(entry: Entry) -> None:
+    if math.prod(entry.shape) > MAX_MAP_SIDE**2:
+        raise InputError(
+            f"{entry.path}: {entry.name} has shape {entry.shape}, but a map or a mask may have at "
+            f"most {MAX_MAP_SIDE} x {MAX_MAP_SIDE} values"
+        )
+
+
 def read_statement(entry: Entry, si: str, unit: str = "") -> Statement:
     unit = plain((entry.unit or unit).partition(" since ")[0])
+    check_description(entry)
     values = np.squeeze(entry.load()).astype(float)
     if unit in ("", "1", "index", "sample", "samples"):
         return Statement(values, entry.name)

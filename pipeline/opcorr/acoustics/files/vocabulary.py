@@ -27,7 +27,7 @@ SOUND_SPEED = _words("soundspeed speedofsound sos c0 c cref")
 DENSITY = _words("density rho rho0")
 POSITIONS = _words(
     "detectors detectorpositions sensorpositions elementpositions detectorpos sensorpos "
-    "positions geometry elementpos"
+    "positions geometry probegeometry elementpos"
 )
 LATERAL = _words("sensorx elementx xsensor lateral x sensor element detector")
 MASK = _words("sensormask mask")

@@ -104,12 +104,13 @@ class Cleaned:
 
 def _dead(scan: Scan, given: str | None, found: Callable[[], np.ndarray]) -> np.ndarray:
     """`given` names channels by the file's numbers."""
+    missing = scan.frames.missing
     if given is None:
-        return np.isin(np.arange(len(scan.detectors)), found()) | scan.frames.switched_off
+        return np.isin(np.arange(len(scan.detectors)), found()) | scan.frames.switched_off | missing
     named = (
         [] if given == "none" else selected(given, scan.frames.size("sensor"), "--dead-channels")
     )
-    return np.isin(scan.frames.channels, named)
+    return np.isin(scan.frames.channels, named) | missing
 
 
 def _offsets(cleaned: Cleaned, ideal: IdealDetectors) -> np.ndarray | float:

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -71,7 +72,7 @@ class SavedInstrument(Section):
         response, table = instrument.impulse_response, instrument.filter
         rows = np.empty((0, 3)) if table is None else table.T
         return cls(
-            learned_from=scan.frames.entry.path.name,
+            learned_from=os.fsencode(scan.frames.entry.path.name).decode(errors="replace"),
             detectors=scan.frames.size("sensor"),
             sampling_rate=round(1 / scan.timing.dt),
             band=Band(*_rounded(instrument.band)),

@@ -8,7 +8,6 @@ from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import Grid, View
 from opcorr.acoustics.geometry.medium import Medium
 from opcorr.acoustics.waves import slope_kernels
-from opcorr.acoustics.waves.compiling import use_torch_threads
 from opcorr.acoustics.waves.delay_kernels import SPLIT
 from opcorr.acoustics.waves.delays import Delays
 from opcorr.acoustics.waves.rays import Fans, nodes
@@ -60,6 +59,5 @@ class AdjustableDelays(Delays):
         """Of <forward(x), binned> for one image, as far as the table sets the travel times."""
         slopes = binned.diff(append=binned[:, -1:]) * (self.scale / SPLIT) * self.detector_gain
         gradient, image = torch.zeros_like(self.table), (x * self.pixel_gain).contiguous()
-        use_torch_threads()
         slope_kernels.table_gradient(image.numpy(), slopes.numpy(), self._rays(), gradient.numpy())
         return gradient

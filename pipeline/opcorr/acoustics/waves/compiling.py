@@ -1,20 +1,68 @@
 """What the CPU kernels share: how they are compiled, and their threads."""
 
+import hashlib
+import os
+import threading
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
 import torch
 
+Kernel = Callable[..., None]
+_HERE = Path(__file__).parent
+_SOURCES = [_HERE / "compiling.py", _HERE / "lanes.py", *sorted(_HERE.glob("*_kernels.py"))]
+# numba's cache notices an edit only in a kernel's own file, so this goes into each name.
+_DIGEST = hashlib.sha256(b"".join(file.read_bytes() for file in _SOURCES)).hexdigest()[:12]
 
-def entry(**options: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Compile a kernel that Python calls."""
 
-    def compiled(function: Callable[..., None]) -> Callable[..., None]:
-        try:
-            return numba.njit(function, cache=True, **options)
-        except RuntimeError:  # no folder to cache in
-            return numba.njit(function, **options)
+class _Threads:
+    """numba's threads do not survive a fork, and some builds abort if two callers share them."""
+
+    lock, are_lost = threading.Lock(), False
+
+    @classmethod
+    def after_fork(cls) -> None:
+        cls.lock = threading.Lock()
+        with suppress(ValueError):  # they have not been started
+            cls.are_lost = bool(numba.threading_layer())
+
+
+os.register_at_fork(after_in_child=_Threads.after_fork)
+
+
+def _compiled(function: Any, variant: str, **options: Any) -> Kernel:
+    named = FunctionType(function.__code__, function.__globals__)
+    named.__qualname__ = f"{function.__name__}_{variant}_{_DIGEST}"
+    try:
+        return numba.njit(named, cache=True, **options)
+    except RuntimeError:  # no folder to cache in
+        return numba.njit(named, **options)
+
+
+def entry(parallel: bool = False, **options: Any) -> Callable[[Kernel], Kernel]:
+    """Compile a kernel that Python calls. A parallel one takes as many threads as torch does."""
+
+    def compiled(function: Kernel) -> Kernel:
+        serial = _compiled(function, "serial", **options)
+        if not parallel:
+            return serial
+        threaded = _compiled(function, "threaded", parallel=True, **options)
+
+        def run(*arguments: Any) -> None:
+            if _Threads.are_lost:
+                return serial(*arguments)
+            with _Threads.lock:
+                wanted = torch.get_num_threads()
+                numba.set_num_threads(thread_count())
+                if torch.get_num_threads() != wanted:  # numba's start resets the count they share
+                    torch.set_num_threads(wanted)
+                return threaded(*arguments)
+
+        return run
 
     return compiled
 
@@ -25,10 +73,5 @@ def inner(**options: Any) -> Any:
     return numba.jit(error_model="numpy", **lean, **options)  # type: ignore[call-overload]
 
 
-def use_torch_threads() -> int:
-    wanted = torch.get_num_threads()
-    threads = min(wanted, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    numba.set_num_threads(threads)
-    if torch.get_num_threads() != wanted:  # numba's start resets the OpenMP count that they share
-        torch.set_num_threads(wanted)
-    return int(threads)
+def thread_count() -> int:
+    return int(min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]

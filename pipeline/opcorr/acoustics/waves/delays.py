@@ -13,7 +13,7 @@ from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import Grid
 from opcorr.acoustics.geometry.medium import Medium
 from opcorr.acoustics.waves import delay_kernels, stack_kernels
-from opcorr.acoustics.waves.compiling import use_torch_threads
+from opcorr.acoustics.waves.compiling import thread_count
 from opcorr.acoustics.waves.delay_kernels import SPLIT
 from opcorr.acoustics.waves.rays import coarse_mean_slowness, mean_slowness
 from opcorr.acoustics.waves.stack_kernels import STACK
@@ -96,7 +96,7 @@ class Delays(Operator):
         return (*arrays, self.stride, scale, offset, self.data_shape[1], self.directivity)
 
     def _spread(self, x: Tensor) -> Tensor:
-        threads = use_torch_threads()
+        threads = thread_count()
         if len(x) < WORTH_STACKING:
             binned = x.new_zeros(len(x), *self.data_shape)
             for image, out in zip(x.contiguous().numpy(), binned.numpy(), strict=True):
@@ -107,7 +107,7 @@ class Delays(Operator):
         return binned.movedim(-1, 0)[: len(x)]
 
     def _gather(self, y: Tensor) -> Tensor:
-        threads = use_torch_threads()
+        threads = thread_count()
         if len(y) < WORTH_STACKING:
             parts = y.new_zeros(len(y), threads, *self.image_shape)
             for out, binned in zip(parts.numpy(), y.contiguous().numpy(), strict=True):

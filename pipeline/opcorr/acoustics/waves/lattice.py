@@ -17,7 +17,6 @@ from torch import Tensor
 from torch.nn import functional as fn
 
 from opcorr.acoustics.waves import lattice_kernels
-from opcorr.acoustics.waves.compiling import use_torch_threads
 from opcorr.acoustics.waves.travel_time import Gain
 from opcorr.operators.base import Operator, built_in
 
@@ -127,7 +126,6 @@ class Lattice(Operator):
 
     def march(self, batch: Tensor, forward: bool, remember: bool = False) -> tuple[Tensor, Tensor]:
         """From images to traces [batch, step, sensor] or back; and perhaps each step's field."""
-        use_torch_threads()
         maps, values, spans = self.maps.detach().cpu(), batch.detach().cpu(), self.spans
         gain, fields = maps[1, self.rows, self.columns], values.new_zeros(len(values), *self.grid)
         if forward:

@@ -3,7 +3,7 @@
 import csv
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -176,10 +176,30 @@ def _joined(above: Row, row: Row) -> Row:
     return above[0], [names[0] + unit, *(name + shared for name in names[1:])]
 
 
-def text_entries(path: Path, row_labels: bool = True) -> Iterator[Entry]:
+def _only_wanted(
+    heading: Row, rows: list[Row], is_wanted: Callable[[str], bool]
+) -> tuple[Row, list[Row]]:
+    """The columns with wanted names, if there are two, and else those that hold any number."""
+    width = max(len(cells) for _, cells in rows)
+    kept = [n for n, name in enumerate(heading[1]) if is_wanted(name)]
+    if len(kept) < 2 or len(heading[1]) < min(len(cells) for _, cells in rows):
+        cells = [row + [""] * (width - len(row)) for _, row in rows]
+        kept = [n for n in range(width) if any(_NUMBER.fullmatch(row[n]) for row in cells)]
+    if kept == list(range(width)):
+        return heading, rows
+    first, *rest = (
+        (line, [row[n] for n in kept if n < len(row)]) for line, row in (heading, *rows)
+    )
+    return first, rest
+
+
+def text_entries(
+    path: Path, row_labels: bool = True, columns: Callable[[str], bool] | None = None
+) -> Iterator[Entry]:
     """A file's table, and apart from it any labels of its rows or columns, and stated values.
 
     Without `row_labels`, a first column that rises evenly is data, unless it counts the rows.
+    With `columns`, which picks names, columns of labels and notes are left out.
     """
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path}: text files are limited to {MAX_BYTES >> 20} MB; use .npy")
@@ -198,6 +218,8 @@ def text_entries(path: Path, row_labels: bool = True) -> Iterator[Entry]:
     while all(cells[:1] == [""] for _, cells in rows) and heading[1][:1] in ([], [""]):
         rows = [(number, cells[1:]) for number, cells in rows]
         heading = (heading[0], heading[1][1:])
+    if columns:
+        heading, rows = _only_wanted(heading, rows, columns)
     first = rows[0][1]
     labels = first if _NUMBER.fullmatch(first[0]) else first[1:]
     counts = (list(map(str, range(start, start + len(labels)))) for start in (0, 1))

@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from opcorr.io.entries import Entry, Index, as_text, attribute_entries, quantity_entries
+from opcorr.io.entries import MAX_WORD, Entry, Index, as_text, attribute_entries, quantity_entries
 
 MAX_DEPTH = 32
 
@@ -83,7 +83,11 @@ class _Walk:
 
     def _dataset(self, name: str, item: Any, attributes: dict[str, Any]) -> Iterator[Entry]:
         kind = as_text(attributes.get("MATLAB_class"))
-        if kind == "char" or attributes.get("MATLAB_empty"):
+        if attributes.get("MATLAB_empty"):
+            return
+        if kind == "char":
+            if item.size <= MAX_WORD:
+                yield from quantity_entries(self.path, name, "".join(map(chr, item[()].flat)))
             return
         if h5py.check_ref_dtype(item.dtype) is h5py.Reference and self.from_matlab:
             from opcorr.io.formats.matlab import element_name

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -73,11 +73,13 @@ class Pixels:
     is_picture: bool  # whether the values run from 0 to 1, or are plain numbers
 
 
-def read_pixels(path: Path) -> Pixels:
+def read_pixels(path: Path, check_sides: Callable[[tuple[int, ...]], None]) -> Pixels:
     with _opened(path) as file:
         series = _full_size(path, file)
         check_size(path, _stack_shape(series))
         page, axes = series[0].keyframe, series[0].axes
+        check_sides((page.imagelength, page.imagewidth))
+        is_from_imagej = file.is_imagej
         values = np.array([part.asarray() for part in series]).reshape(_stack_shape(series))
         kind, palette, extras = page.photometric, page.colormap, page.extrasamples
         turn = TURNS.get(int(page.tags.valueof("Orientation", 1)), (0, 1, 1))
@@ -109,8 +111,9 @@ def read_pixels(path: Path) -> Pixels:
     values = values.astype(np.float32) / np.float32(white if is_picture else 1)
     is_picture |= count > 1 and values.min() >= 0 and values.max() <= 1
     colours = values[..., :count]
-    if kind == PHOTOMETRIC.MINISWHITE:
-        colours = (1 if is_picture else colours.max()) - colours
+    # For plain numbers, and for ImageJ's inverted lookup table, that tag only sets the display.
+    if kind == PHOTOMETRIC.MINISWHITE and is_picture and not is_from_imagej:
+        colours = 1 - colours
     elif kind == PHOTOMETRIC.SEPARATED:
         colours = (1 - colours[..., :3]) * (1 - colours[..., 3:])
     return Pixels(colours, values[..., count] if has_alpha else None, bool(is_picture))
