@@ -18,9 +18,11 @@ def error(truth_name):
     """Of the last frame in x.npz, at its best scale. A line's lateral origin is free."""
     result, (truth, axis) = np.load("x.npz"), np.load(REPORTS / truth_name).values()
     image, lateral = result["image"].reshape(-1, *result["image"].shape[-2:])[-1], result["lateral"]
-    lateral = lateral - (lateral.mean() - axis.mean()) * ("line" in truth_name)
-    at = RegularGridInterpolator((result["depth"], lateral), image, bounds_error=False, fill_value=None)
-    seen = at(tuple(np.meshgrid(axis, axis, indexing="ij")))
+    lateral = (lateral - (lateral.mean() - axis.mean()) * ("line" in truth_name)).round(9)
+    at = RegularGridInterpolator(
+        (result["depth"].round(9), lateral), image, bounds_error=False, fill_value=0
+    )
+    seen = at(tuple(np.meshgrid(axis.round(9), axis.round(9), indexing="ij")))
     return relative(seen * (seen * truth).sum() / (seen**2).sum(), truth)
 
 
@@ -39,5 +41,7 @@ def test_each_report_gives_the_image_or_a_true_warning(opcorr, case):
 
 
 def test_auto_finds_the_speed_under_a_short_line(opcorr):
-    printed = opcorr("reconstruct", REPORTS / "wrong_speed.npz", "-o", "x.npz", "--sound-speed", "auto")
+    printed = opcorr(
+        "reconstruct", REPORTS / "wrong_speed.npz", "-o", "x.npz", "--sound-speed", "auto"
+    )
     assert float(re.search(r"sound speed (\S+) m/s", printed)[1]) == pytest.approx(1540, rel=0.01)

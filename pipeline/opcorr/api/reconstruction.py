@@ -14,6 +14,7 @@ import numpy as np
 from torch import Tensor
 
 from opcorr.acoustics.files.scan import GIVEN
+from opcorr.acoustics.instrument.channels import has_signal
 from opcorr.acoustics.instrument.saved import check_destination
 from opcorr.config.loading import checked_options
 from opcorr.config.options import PictureOptions, ReconstructOptions, flag, named_files
@@ -35,6 +36,7 @@ from opcorr.version import __version__
 log = logging.getLogger(__name__)
 
 PROGRESS_SECONDS = 5
+NO_SIGNAL = "no signal stands out of the noise, so the image may show nothing else."
 MAX_LISTED = 4  # values of an option that an output records
 
 
@@ -152,7 +154,8 @@ def reconstruct(
     setup = choose_setup(recording, chosen, where := choose_device(device))
     log.info("%s\ncomputing on %s", setup.notes, describe_device(where))
 
-    for doubt in setup.doubts():
+    is_noise = setup.scan is not None and not has_signal(setup.scan.example)
+    for doubt in [NO_SIGNAL] if is_noise else setup.doubts():
         log.warning("warning: %s", doubt)
     if saved and setup.instrument:
         setup.instrument.save(saved)
@@ -192,7 +195,8 @@ def reconstruct(
         result.weights.append(weight)
     log.info("%s", _summary(result, setup))
     diagnosis = Diagnosis(recording, chosen, setup, partial(choose_setup, device=where))
-    doubtful = diagnosis.warn_of({shot: frame.fit for shot, frame in numbered if frame.fit})
+    fits = {shot: frame.fit for shot, frame in numbered if frame.fit}
+    doubtful = frames.shots if is_noise else diagnosis.warn_of(fits)
     result.doubtful = list(dict.fromkeys(shot.frame for shot in doubtful))
     for shot, frame in numbered:
         if frame.check:

@@ -47,7 +47,16 @@ def _images(path: Path, options: SimulateOptions) -> np.ndarray:
         log.info("drawing %s with seed %d", path, options.seed)
         rng = np.random.default_rng([options.seed, 1])  # apart from the noise's stream
         return np.asarray(resolve(GENERATORS[str(path)])(Acoustics().shape, rng))
-    return read_images(path, options.variable, INVERT[options.invert], options.volume, image_rank)
+
+    def check_sides(shape: tuple[int, ...]) -> None:
+        limit = MAX_SCAN_SIDE if options.operator in ("travel_time", "scanner") else MAX_SIDE
+        if not all(2 <= side <= limit for side in shape):
+            raise InputError(f"{path}: the image is {shape}; each side must be from 2 to {limit}")
+
+    invert = INVERT[options.invert]
+    return read_images(
+        path, options.variable, invert, options.volume, image_rank, check_sides=check_sides
+    )
 
 
 def _pixel(options: SimulateOptions, shape: Shape) -> float | None:
@@ -79,9 +88,6 @@ def _placed(acoustics: Acoustics, options: SimulateOptions) -> Acoustics:
 
 
 def _acoustics(path: Path, shape: Shape, options: SimulateOptions) -> Acoustics:
-    limit = MAX_SCAN_SIDE if options.operator in ("travel_time", "scanner") else MAX_SIDE
-    if not all(2 <= side <= limit for side in shape):
-        raise InputError(f"{path}: the image is {shape}; each side must be from 2 to {limit}")
     if how := options.learned_speed:
         raise InputError(f"--sound-speed {how} needs data to learn from; give a value or a file")
     check_spacings(options)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from opcorr.errors import InputError
-from opcorr.evaluation.fit import Fit, noise_sigma
+from opcorr.evaluation.fit import Fit, any_noise_sigma
 from opcorr.evaluation.trust import Check, check
 from opcorr.io.entries import complex_refusal
 from opcorr.io.schemas import Export, ValidationRanges
@@ -185,7 +185,7 @@ class Model:
                 y.numpy(force=True), norms(self.method.predict(x) - y), strict=True
             ):
                 if size := float(np.linalg.norm(record)):
-                    noise = noise_sigma(record.reshape(-1, record.shape[-1])) * record.size**0.5
+                    noise = any_noise_sigma(record) * record.size**0.5
                     fits.append(Fit(float(missed) / size, noise / size, opening.tolerated))
         if residuals := [fit.residual for fit in fits if fit.doubtful]:
             log.warning(

@@ -6,6 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 FAR_ABOVE = 1.25  # times the noise's share, which is itself an estimate
+JUST_ABOVE, WELL_ABOVE = 1.03, 2.5  # the same, for a residual within the tolerated one
+SUBTLE, RARE = (
+    0.075,
+    0.5,
+)  # of the tolerated error: what shows at all, and what few sound data leave
+EXACT = 0.2  # the tolerated error of an operator that can show a subtle mistake
 QUIETEST_BIAS = 1.4  # the least of many noisy powers lies below their mean
 
 
@@ -28,6 +34,40 @@ class Fit:
             return self.residual > self.tolerated
         return not (self.unexplained <= self.tolerated or self.residual <= FAR_ABOVE * self.noise)
 
+    @property
+    def suspicious(self) -> bool:
+        """Whether a cause is worth looking for."""
+        is_above = self.residual > JUST_ABOVE * self.noise and self.tolerated <= EXACT
+        return self.poor or (is_above and self.unexplained > SUBTLE * self.tolerated)
+
+    @property
+    def poor(self) -> bool:
+        """Whether sound data would hardly leave so much."""
+        is_above = self.residual > WELL_ABOVE * self.noise
+        return self.doubtful or (is_above and self.unexplained > RARE * self.tolerated)
+
+
+def _quietest(power: np.ndarray, counts: tuple[int, int]) -> float:
+    """The mean of the quietest block. Exact zeros were not measured."""
+    rows, columns = (min(most, max(1, n // 4)) for most, n in zip(counts, power.shape, strict=True))
+    blocks = [np.array_split(band, columns, axis=1) for band in np.array_split(power, rows)]
+    means = [b[b > 0].mean() for band in blocks for b in band if 2 * np.count_nonzero(b) > b.size]
+    return float(min(QUIETEST_BIAS * min(means, default=np.inf), power.mean()))
+
+
+def any_noise_sigma(data: np.ndarray) -> float:
+    """For data of any operator. An MRI's are a spectrum already, and quiet at their edges."""
+    if not (unit := np.abs(data).max(initial=0)):
+        return 0.0
+    plain = np.abs(data / unit).reshape(-1, data.shape[-1]) ** 2
+    measured = math.sqrt(np.count_nonzero(plain) / plain.size)
+    spectrum = np.abs(np.fft.fft2(data.reshape(plain.shape) / unit, norm="ortho")) ** 2
+    sigmas = [
+        measured * math.sqrt(_quietest(plain, (6, 6))),
+        math.sqrt(_quietest(spectrum, (6, 6))),
+    ]
+    return min(unit * min(sigmas), noise_sigma(data.reshape(plain.shape)) or math.inf)
+
 
 def noise_sigma(data: np.ndarray) -> float:
     """Of white noise in a 2D array. No signal fills the whole plane of frequencies."""
@@ -38,7 +78,4 @@ def noise_sigma(data: np.ndarray) -> float:
         return 0.0
     window = np.outer(*(np.hanning(size + 2)[1:-1] for size in data.shape))
     power = np.abs(np.fft.rfft2((data - data.mean()) / unit * window)) ** 2 / (window**2).sum()
-    rows, columns = (min(most, max(1, n // 4)) for most, n in zip((6, 3), power.shape, strict=True))
-    blocks = [np.array_split(band, columns, axis=1) for band in np.array_split(power, rows)]
-    quietest = min(block.mean() for band in blocks for block in band)
-    return float(unit * math.sqrt(min(QUIETEST_BIAS * quietest, power.mean())))
+    return float(unit * math.sqrt(_quietest(power, (6, 3))))

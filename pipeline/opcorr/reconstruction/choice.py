@@ -17,11 +17,12 @@ from opcorr.config.fields import DATA_AXES
 from opcorr.config.options import InstrumentOptions, ReconstructOptions, given
 from opcorr.config.references import model_file
 from opcorr.errors import InputError
+from opcorr.evaluation.fit import Fit
 from opcorr.io.records import read_record
 from opcorr.io.stacks import open_stack
 from opcorr.reconstruction.diagnosis import TRIAL_STEPS, Diagnosis, quietly
 from opcorr.reconstruction.ideal import line_route, travel_time_route
-from opcorr.reconstruction.one_speed import refocused
+from opcorr.reconstruction.one_speed import better_speed
 from opcorr.reconstruction.scanner import scanner_route
 from opcorr.reconstruction.setup import Setup
 from opcorr.reconstruction.solving import first_fit
@@ -48,10 +49,8 @@ def _route(name: str, scan: Scan, options: ReconstructOptions, device: torch.dev
     return routes.get(name, partial(line_route, name))(scan, options, device)
 
 
-def _picked(
-    recording: Recording, scan: Scan, options: ReconstructOptions, device: torch.device
-) -> tuple[str, str]:
-    """An operator, and the reason for it."""
+def _ideal_operator(scan: Scan, options: ReconstructOptions) -> tuple[str, str | None]:
+    """An operator, and the reason for it unless the data have to show that it fits."""
     if (flags := given(options, InstrumentOptions)) or options.pixel:
         return "scanner", f"{flags[0] if flags else '--pixel'} is given"
     if options.body_model:
@@ -67,24 +66,62 @@ def _picked(
     # The shortest wave on a grid runs along its diagonal.
     if live_band(scan, options).high > 0.8 * scan.medium.speed / pixel:
         return "scanner", f"the data hold waves too short for pixels of {pixel * 1e3:.3g} mm"
+    return name, None
+
+
+def _tried(
+    name: str, recording: Recording, scan: Scan, options: ReconstructOptions, device: torch.device
+) -> tuple[Diagnosis, Fit] | None:
+    """A short solve with an ideal operator, if that fits the geometry."""
     try:
         with quietly():
             trial = _route(name, scan, options.model_copy(update={"steps": TRIAL_STEPS}), device)
     except InputError:
+        return None
+    diagnosis = Diagnosis(recording, options, trial, partial(choose_setup, device=device))
+    return (diagnosis, fit) if (fit := first_fit(trial)) else None
+
+
+def _picked(
+    recording: Recording, scan: Scan, options: ReconstructOptions, device: torch.device
+) -> tuple[str, str]:
+    """An operator, and the reason for it."""
+    name, reason = _ideal_operator(scan, options)
+    if reason:
+        return name, reason
+    if not (tried := _tried(name, recording, scan, options, device)):
         return "scanner", f"{name} does not fit this geometry"
-    fit = first_fit(trial)
-    if fit and fit.doubtful:
-        # A scanner's operator has enough freedom to hide a mistake that the ideal one shows.
-        diagnosis = Diagnosis(recording, options, trial, partial(choose_setup, device=device))
-        first = trial.frames.with_signal[0]
-        if not diagnosis.instrument_fault(first, fit) and (
-            cause := diagnosis.misreading(first, fit)
-        ):
+    diagnosis, fit = tried
+    first, leave = (
+        scan.frames.with_signal[0],
+        f"ideal detectors leave a residual of {fit.residual:.2f}",
+    )
+    # A scanner's operator has enough freedom to hide a mistake that the ideal one shows.
+    if fit.poor and not diagnosis.instrument_faults(first):
+        if cause := diagnosis.misreading(first):
             log.warning("warning: ideal detectors do not explain the data. %s", cause)
+        elif diagnosis.mistimings(first, fit):
+            return name, "ideal detectors explain the data, but for their timing"
     # Much noise excuses a large residual from a warning, but does not vouch for ideal detectors.
-    if fit and (fit.doubtful or fit.unexplained > fit.tolerated):
-        return "scanner", f"ideal detectors leave a residual of {fit.residual:.2f}"
-    return name, "ideal detectors explain the data"
+    if fit.poor or fit.unexplained > fit.tolerated:
+        return "scanner", leave
+    return name, f"{leave}, where noise alone would leave {fit.noise:.2f}"
+
+
+def _with_best_speed(
+    recording: Recording, scan: Scan, options: ReconstructOptions, device: torch.device
+) -> Scan:
+    """From one side the sharpest speed can be a false one, so a clearly better fit replaces it."""
+    name, reason = _ideal_operator(scan, options)
+    stated = options.model_copy(update={"sound_speed": scan.medium.speed})
+    tried = None if reason else _tried(name, recording, scan, stated, device)
+    if tried and tried[1].suspicious:
+        found = tried[0].mistimings(scan.frames.with_signal[0], tried[1])
+        speeds = [n.changes["sound_speed"] for n in found if "sound_speed" in n.changes]
+    else:
+        speeds = [scan.medium.speed] if tried else []
+    speed = speeds[0] if speeds else better_speed(scan, options, device)
+    return replace(scan, medium=replace(scan.medium, sound_speed=speed or scan.medium.speed))
 
 
 def _refuse_misplaced(name: str, options: ReconstructOptions) -> None:
@@ -114,7 +151,7 @@ def choose_setup(recording: Recording, options: ReconstructOptions, device: torc
         return trained_route(options.model, recording, options, device)
     scan = focused_scan(recording, options, device)
     if options.learned_speed == "auto" and not scan.detectors.surround:
-        scan = refocused(scan, options, device)
+        scan = _with_best_speed(recording, scan, options, device)
     log.info("%s", scan.describe())
     name: str | None = "scanner" if options.backproject else options.operator
     if name is None and options.accurate_calls:
@@ -124,4 +161,6 @@ def choose_setup(recording: Recording, options: ReconstructOptions, device: torc
         name, reason = _picked(recording, scan, options, device)
         log.info("picked --operator %s, as %s", name, reason)
     _refuse_misplaced(name, options)
-    return _route(name, scan, options, device)
+    setup = _route(name, scan, options, device)
+    found = {"sound_speed": scan.medium.speed} if options.learned_speed == "auto" else {}
+    return replace(setup, again={**setup.again, **found})

@@ -4,8 +4,9 @@ import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import permutations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,11 @@ Suspicion = tuple[str, Recording, dict[str, Any]]  # what to advise, and what to
 TRIAL_STEPS = 60
 MAX_TRIAL_VALUES = 2**20  # in a frame
 SETTLED = 0.6  # of what was unexplained: a trial that leaves less has found the cause
+MAX_SEARCHED_VALUES = 2**16  # in a frame whose fit is suspicious, but not poor
+MORE_FREEDOM = 1.5  # times the pixels a sample: such a trial could fit anything
+SPEEDS = np.array([-0.14, -0.08, -0.03, 0, 0.03, 0.08, 0.14])  # logarithms of factors
+DELAYS = np.array([-8, -4, -2, -0.7, 0, 0.7, 2, 4, 8])  # in the time between detectors
+LESS, REFINEMENTS = 0.9, 4  # of the residual; of a searched value
 USUAL_CAUSES = "the axes (--axes), the detectors' places and order, --dt, --t0 or --sound-speed"
 
 
@@ -38,18 +44,17 @@ def quietly() -> Iterator[None]:
         package.setLevel(level)
 
 
-def _other_axes(recording: Recording) -> Iterator[Suspicion]:
+def _other_axes(recording: Recording, options: ReconstructOptions) -> Iterator[Suspicion]:
     frames = recording.frames
-    if recording.is_plain or not frames.series:  # a scanner's format fixes them
+    if recording.is_plain or not (recording.axes_assumed or options.axes):  # or the file says
         return
     named = [axis for axis in frames.axes if axis in AXES and axis != "wavelength"]
     for order in list(permutations(named))[1:]:
         others = iter(order)
         axes = tuple(next(others) if axis in named else axis for axis in frames.axes)
-        if (
-            np.prod([frames.entry.shape[axes.index(a)] for a in ("time", "sensor")])
-            <= MAX_TRIAL_VALUES
-        ):
+        samples, sensors = (frames.entry.shape[axes.index(axis)] for axis in ("time", "sensor"))
+        # Finely sampled times, taken for many sensors, are smooth enough to fit by chance.
+        if samples * sensors <= MAX_TRIAL_VALUES and samples >= min(sensors, frames.size("time")):
             turned = replace(frames, axes=axes, chosen=[0], gain=1.0, energies=None)
             flag = ",".join(axis for axis in axes if axis in AXES)
             yield (
@@ -57,6 +62,21 @@ def _other_axes(recording: Recording) -> Iterator[Suspicion]:
                 replace(recording, frames=turned),
                 {},
             )
+
+
+class Finding(NamedTuple):
+    """A cause that lets the image explain the data as it would sound ones."""
+
+    residual: float
+    advice: str
+    changes: Mapping[str, Any]  # of the options
+
+    def __str__(self) -> str:
+        return f"It seems that {self.advice} (residual {self.residual:.2f})."
+
+
+def _freedom(setup: Setup) -> float:
+    return setup.model.approximate.image_space.size / int(setup.mask.sum())
 
 
 @dataclass(frozen=True)
@@ -78,73 +98,138 @@ class Diagnosis:
 
     def _fit(self, recording: Recording, changes: Mapping[str, Any]) -> Fit | None:
         try:
-            return first_fit(self._short(recording, changes))
+            trial = self._short(recording, changes)
+            is_fair = _freedom(trial) <= MORE_FREEDOM * _freedom(self.setup)
+            return first_fit(trial) if is_fair else None
         except InputError:
             return None
 
     def _of_shot(self, shot: Shot) -> Recording:
         return replace(self.recording, frames=self.recording.frames.only(shot))
 
-    def _best(self, trials: Iterable[Suspicion], fit: Fit) -> str | None:
-        found = [
-            (result.residual, f"It seems that {advice} (residual {result.residual:.2f}).")
-            for advice, recording, changes in trials
-            if (result := self._fit(recording, changes))
-            and not result.doubtful
-            and result.residual < SETTLED * fit.residual
+    def _findings(self, trials: Iterable[Suspicion], shot: Shot) -> list[Finding]:
+        """The trials are short, and so is the solve that they are compared with."""
+        fits = [(self._fit(other, changes), advice, changes) for advice, other, changes in trials]
+        sound = [(fit, *rest) for fit, *rest in fits if fit and not fit.poor]
+        before = self._fit(self._of_shot(shot), {}) if sound else None
+        return [
+            Finding(fit.residual, advice, changes)
+            for fit, advice, changes in sound
+            if before
+            and fit.residual < LESS * before.residual
+            and fit.unexplained
+            < SETTLED * (before.residual if before.disordered else before.unexplained)
         ]
-        return min(found)[1] if found else None
 
-    def instrument_fault(self, shot: Shot, fit: Fit) -> str | None:
-        """A cause of the kind that a scanner's operator allows for."""
-        if self.setup.fits_instrument:
+    def _least(self, shot: Shot, key: str, values: np.ndarray, is_wide: bool) -> float | None:
+        """The value of an option that leaves the least residual. The middle one is the present."""
+        from scipy.optimize import minimize_scalar
+
+        @cache
+        def residual(value: float) -> float:
+            fit = self._fit(self._of_shot(shot), {key: value})
+            return fit.residual if fit else 1.0
+
+        middle = len(values) // 2
+        nearby = min(map(residual, values[[middle - 1, middle + 1]]))
+        if not is_wide and nearby >= residual(values[middle]):
             return None
-        recording, negated, timing = self._of_shot(shot), self.options.negate, self.setup.timing
+        at = int(np.argmin(list(map(residual, values))))
+        bounds = values[max(0, at - 1)], values[min(at + 1, len(values) - 1)]
+        limits = {"maxiter": REFINEMENTS, "xatol": 1e-3 * np.ptp(values)}
+        refined = minimize_scalar(residual, bounds=bounds, method="bounded", options=limits).x
+        return float(min(refined, values[at], key=residual))
+
+    def instrument_faults(self, shot: Shot) -> list[Finding]:
+        """Causes of the kind that a scanner's operator allows for."""
+        if self.setup.fits_instrument:
+            return []
+        recording, negated, scan = self._of_shot(shot), self.options.negate, self.setup.scan
         advice = f"the polarity is inverted: {'leave out' if negated else 'give'} --negate"
         trials: list[Suspicion] = [(advice, recording, {"negate": not negated})]
-        if timing and (end := channels.spike_end(self.setup.frames.read(shot), timing)):
+        if scan and (end := channels.spike_end(self.setup.frames.read(shot), scan.timing)):
             advice = f"a spike opens the record: give --mute {end:.3g}"
             trials.append((advice, recording, {"mute": end}))
-        return self._best(trials, fit)
+        return self._findings(trials, shot)
 
-    def misreading(self, shot: Shot, fit: Fit) -> str | None:
-        """Ask this second: with its axes swapped, a finely sampled record can fit by chance."""
-        if self.setup.timing and channels.out_of_order(self.setup.frames.read(shot)):
+    def mistimings(self, shot: Shot, fit: Fit) -> list[Finding]:
+        """Another start, or another speed. A scanner's route has trials of its own."""
+        scan, recording, trials = self.setup.scan, self._of_shot(shot), list[Suspicion]()
+        limit = MAX_TRIAL_VALUES if fit.poor else MAX_SEARCHED_VALUES
+        if not scan or self.setup.fits_instrument or self.setup.mask.size > limit:
+            return []
+        timing, speed = scan.timing, scan.medium.speed
+        starts = timing.t0 + DELAYS * min(scan.neighbour_lag, 3) * timing.dt
+        if (t0 := self._least(shot, "t0", starts, fit.poor)) is not None:
+            t0 = float(f"{t0:.3g}")
+            trials.append(
+                (f"the record starts at another time: give --t0 {t0:g}", recording, {"t0": t0})
+            )
+        speeds = speed * np.exp(SPEEDS)
+        if not scan.medium.shape and (other := self._least(shot, "sound_speed", speeds, fit.poor)):
+            advice = f"the sound speed is not {speed:g} m/s: give --sound-speed {other:.0f}"
+            trials.append((advice, recording, {"sound_speed": float(round(other))}))
+        return self._findings(trials, shot)
+
+    def misreading(self, shot: Shot) -> str | None:
+        scan, recording = self.setup.scan, self._of_shot(shot)
+        if swapped := self._findings(_other_axes(recording, self.options), shot):
+            return str(min(swapped, key=lambda finding: finding.residual))
+        if scan and channels.out_of_order(self.setup.frames.read(shot), scan.neighbour_lag):
             return "The channels seem to be out of order: neighbours differ, while others match."
-        return self._best(_other_axes(self._of_shot(shot)), fit)
+        return None
+
+    def cause(self, shot: Shot, fit: Fit) -> str | None:
+        """The cheaper trials come first."""
+        found = self.instrument_faults(shot) if fit.poor else []
+        if not found and fit.poor and (misreading := self.misreading(shot)):
+            return misreading
+        found = found or self.mistimings(shot, fit)
+        return str(min(found, key=lambda finding: finding.residual)) if found else None
 
     def _usual_causes(self) -> str:
-        causes = [
-            USUAL_CAUSES if self.setup.timing else "the order of the axes, or another operator"
-        ]
+        causes = [USUAL_CAUSES if self.setup.scan else "the order of the axes, or another operator"]
         if self.options.weight is not None or self.options.steps:
             causes.append("too large a --lambda or too few --steps")
         if self.setup.fits_instrument:
             causes.append("sources outside --view")
-        elif self.setup.timing:
+        elif self.setup.scan:
             causes.append("a real instrument's band and phase, which --operator scanner allows for")
-        return f"Likely causes: {'; '.join(causes)}."
+        return f"No trial found the cause. Check: {'; '.join(causes)}."
 
     def warn_of(self, fits: dict[Shot, Fit]) -> list[Shot]:
         """Warn of the frames that their images do not explain, and return them."""
-        doubtful = {shot: fit for shot, fit in fits.items() if fit.doubtful}
         if self.setup.second_opinion:
             other = self._short(self.recording, self.setup.second_opinion)
             first = next((n for n, fit in fits.items() if fit.residual), next(iter(fits)))
             if (fit := first_fit(other)) and fit.doubtful:
                 options = self.options.model_copy(update=self.setup.second_opinion)
                 return replace(self, options=options, setup=other).warn_of(fits | {first: fit})
-        if doubtful:
-            shot, fit = next(iter(doubtful.items()))
-            where = f" in {len(doubtful)} frame(s), first in {self.setup.frames.name(shot)}"
-            log.warning(
-                "warning: the image does not explain the data%s: the residual is %.2f, where noise "
-                "alone would leave %.2f. %s",
-                where if len(fits) > 1 else "",
-                fit.residual,
-                fit.noise,
-                self.instrument_fault(shot, fit)
-                or self.misreading(shot, fit)
-                or self._usual_causes(),
-            )
-        return list(doubtful)
+        # A real scan is always well above its noise, and so is a solve that the user has cut short.
+        is_strict = self.setup.scan and not (
+            self.setup.fits_instrument or self.setup.second_opinion
+        )
+        is_as_tuned = self.options.weight is None and not (self.options.steps or self.options.l1)
+        worst = {
+            s: fit
+            for s, fit in fits.items()
+            if (fit.poor if is_strict and is_as_tuned else fit.doubtful)
+        }
+        suspects = worst or {
+            s: fit for s, fit in fits.items() if is_strict and is_as_tuned and fit.suspicious
+        }
+        if not suspects:
+            return []
+        shot, fit = next(iter(suspects.items()))
+        if not (cause := self.cause(shot, fit)) and not worst:
+            return []
+        where = f" in {len(suspects)} frame(s), first in {self.setup.frames.name(shot)}"
+        log.warning(
+            "warning: the image does not explain the data%s: the residual is %.2f, where noise "
+            "alone would leave %.2f. %s",
+            where if len(fits) > 1 else "",
+            fit.residual,
+            fit.noise,
+            cause or self._usual_causes(),
+        )
+        return list(suspects)

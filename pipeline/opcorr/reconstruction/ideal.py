@@ -45,7 +45,7 @@ def ideal_setup(
     """For any model of ideal detectors, trained or not."""
     cleaned = clean(scan, options, ideal)
     more |= {"coordinates": layout.coordinates, "crop": layout.crop}
-    more |= {"notes": cleaned.notes, "timing": scan.timing}
+    more |= {"notes": cleaned.notes, "scan": scan}
 
     def data(frames: np.ndarray) -> np.ndarray:
         return ideal.data(cleaned.mended(frames))

@@ -1,19 +1,26 @@
 """Whether a scan's one sound speed is the right one, and whether one is enough."""
 
-from dataclasses import replace
-
+import numpy as np
 import torch
 
 from opcorr.acoustics.files.scan import Scan
 from opcorr.acoustics.instrument.cleaning import clean
-from opcorr.acoustics.instrument.speed_fit import CAREFUL_STEPS, Turn
+from opcorr.acoustics.instrument.speed_fit import CAREFUL_STEPS, Outcome, Turn
 from opcorr.config.options import ReconstructOptions
 from opcorr.reconstruction.pilot import Pilot
-from opcorr.reconstruction.speed_search import CAREFUL, NEARBY, QUICK, Search, uniform
+from opcorr.reconstruction.speed_search import (
+    A_LITTLE_BETTER,
+    CAREFUL,
+    NEARBY,
+    NOTABLE,
+    QUICK,
+    Search,
+    uniform,
+)
 
 # Of the error on left-out detectors: what another medium may leave, to count as clearly better.
-FROM_ONE_SIDE, FROM_ALL_SIDES = 0.88, 0.75
-NOTABLE = 0.025  # from one side, a smaller change of speed may be the trial's own error
+FROM_ONE_SIDE, FROM_ALL_SIDES = 0.88, 0.7
+RESIZED = 0.035  # the share by which an image's size may be off in silence
 MAP_SHARE, MAP_RATE = 0.6, 4e-3  # of the band; of slowness, a move
 
 
@@ -25,8 +32,10 @@ def _better_from_one_side(pilot: Pilot) -> float | None:
         return None
     if abs(excess := search.best(uniform).excess) < NOTABLE:
         return None
-    excess = Search(pilot, pilot, CAREFUL).least(uniform, excess + 1.5 * NEARBY).excess
-    if abs(excess) < NOTABLE:
+    search = Search(pilot, pilot, CAREFUL)
+    excess, other = search.least(uniform, excess + 1.5 * NEARBY)
+    plain = search.fit.tried(1.0, Turn())
+    if abs(excess) < NOTABLE or other.left_out > A_LITTLE_BETTER * plain.left_out:
         return None
     # An instrument that was learned at a wrong speed makes up for some of it.
     search = Search(pilot, pilot.in_medium(speed / uniform(excess)), CAREFUL)
@@ -36,18 +45,33 @@ def _better_from_one_side(pilot: Pilot) -> float | None:
     return float(round(speed / uniform(excess))) if is_better else None
 
 
-def refocused(scan: Scan, options: ReconstructOptions, device: torch.device) -> Scan:
-    """From one side the sharpest speed can be a false one, so a clearly better fit replaces it."""
+def better_speed(scan: Scan, options: ReconstructOptions, device: torch.device) -> float | None:
+    """For detectors on one side."""
     cleaned = clean(scan, options)
-    better = _better_from_one_side(Pilot.of(cleaned.without(cleaned.dead), device))
-    return replace(scan, medium=replace(scan.medium, sound_speed=better)) if better else scan
+    return _better_from_one_side(Pilot.of(cleaned.without(cleaned.dead), device))
 
 
 def wrong_speed(better: float, stated: float) -> str:
     return (
         f"a sound speed of about {better:.0f} m/s explains the data clearly better than "
         f"{stated:g} m/s. Give --sound-speed auto; or --sound-speed body, if {stated:g} m/s is "
-        "right for the water or gel outside the body."
+        "right for the water or gel outside the body. A wrong --t0 can look the same."
+    )
+
+
+def _latency_or_speed(pilot: Pilot, search: Search, plain: Outcome) -> str | None:
+    """Around a small object the two differ only in the image's size."""
+    scan, latency = pilot.cleaned.scan, search.as_learned.latency
+    distance = np.linalg.norm(scan.detectors.positions - pilot.view.centre, axis=1).mean()
+    if abs(excess := float(latency * scan.medium.speed / distance)) < RESIZED:
+        return None
+    other = search.fit.tried(uniform(excess), search.fit.focus(uniform(excess))[1])
+    if other.left_out > plain.left_out / FROM_ONE_SIDE:
+        return None
+    return (
+        f"the latency of {latency * 1e9:.0f} ns may stand for a wrong sound speed or --t0: about "
+        f"{scan.medium.speed / uniform(excess):.0f} m/s explains the data as well without it, in "
+        f"an image of another size. If the electronics do delay so much, state it with --latency."
     )
 
 
@@ -62,6 +86,7 @@ def speed_doubt(pilot: Pilot, is_stated: bool) -> str | None:
     excess, other = search.best(uniform) if is_stated else (0.0, plain)
     if excess and other.left_out < FROM_ALL_SIDES * plain.left_out:
         return wrong_speed(speed / uniform(excess), speed)
+    undecided = _latency_or_speed(pilot, search, plain)
     search = Search(pilot, pilot, QUICK, MAP_SHARE)
     plain = search.fit.tried(1.0, search.as_learned, CAREFUL_STEPS)
     body = search.outlines(plain.image)[0].with_detail()
@@ -71,4 +96,4 @@ def speed_doubt(pilot: Pilot, is_stated: bool) -> str | None:
             "one sound speed will not do: a map explains the data clearly better. Give "
             "--sound-speed map."
         )
-    return None
+    return undecided

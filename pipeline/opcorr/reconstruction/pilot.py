@@ -9,11 +9,11 @@ import numpy as np
 import torch
 
 from opcorr.acoustics.files.geometry import read_impulse_response
-from opcorr.acoustics.files.scan import image_view
+from opcorr.acoustics.files.scan import ASSUMED, ESTIMATED, Region, image_view
 from opcorr.acoustics.geometry.grid import View
 from opcorr.acoustics.geometry.medium import Field
 from opcorr.acoustics.instrument import calibration
-from opcorr.acoustics.instrument.cleaning import Cleaned, outline
+from opcorr.acoustics.instrument.cleaning import Cleaned, clean, outline
 from opcorr.acoustics.instrument.saved import SavedInstrument, instrument_for
 from opcorr.acoustics.instrument.spectrum import band_of
 from opcorr.acoustics.waves.response import Band, Instrument
@@ -25,7 +25,8 @@ PARAMETERS = ("phase", "slope", "latency", "directivity")
 PAIRS = 2e6  # of pixel and detector, unless the pixels would then be too large
 PIXELS_A_WAVE = 1.4  # the least, for the band's shortest wave
 MAX_SIDE, FRAMES, DETECTORS = 512, 3, 80
-MOSTLY_INSIDE = 0.7  # of the signal's energy
+MOSTLY_INSIDE, FIRST_SIGNAL = 0.7, 0.03  # of the signal's energy
+ROOM = 1.3  # times the distance of the farthest source from a ring's centre
 
 
 def _carried(band: Band, speed: float, pixel: float) -> Band:
@@ -36,15 +37,40 @@ def _carried(band: Band, speed: float, pixel: float) -> Band:
     return Band(min(band.low, high / 2), high)
 
 
+def _arrivals(cleaned: Cleaned) -> tuple[np.ndarray, np.ndarray]:
+    """How far sound has come at each sample, and the energy above the noise. Muted ones are NaN."""
+    scan = cleaned.scan
+    # Differences drop the slow drift, which comes from no source.
+    energy = np.diff(scan.example / np.abs(scan.example).max(), axis=0) ** 2
+    energy[scan.timing.times[1:] < cleaned.mute] = np.nan
+    noise = np.nanquantile(energy.mean(axis=1), 0.2)
+    return scan.timing.times[1:, None] * scan.medium.speed, energy - noise
+
+
+def with_sources_in_view(cleaned: Cleaned) -> Cleaned:
+    """In a ring, the assumed view grows if early signals show sources beyond it."""
+    scan, circle = cleaned.scan, cleaned.scan.detectors.circle
+    if (
+        not (circle and scan.detectors.surround and scan.origins["view"] == ASSUMED)
+        or scan.medium.shape
+    ):
+        return cleaned
+    (centre, radius), (travelled, energy) = circle, _arrivals(cleaned)
+    total = np.nancumsum(energy.mean(axis=1))
+    farthest = radius - travelled[np.argmax(total > FIRST_SIGNAL * total[-1]), 0]
+    if farthest <= scan.view.size.max() / 2 or total[-1] <= 0:
+        return cleaned
+    edges = np.add.outer(centre, np.array([-1, 1]) * min(radius, ROOM * farthest))
+    origins = scan.origins | {"view": ESTIMATED}
+    wider = replace(scan, region=Region(*map(tuple, edges)), origins=origins)
+    return clean(wider, cleaned.options)
+
+
 def _sources(cleaned: Cleaned, view: View) -> View:
     """The view, or all that the array looks at, if much of the signal comes from outside."""
     scan = cleaned.scan
     outer = view.joined(replace(scan, region=scan.stated_region).view)
-    travelled = scan.timing.times[1:, None] * scan.medium.speed
-    # Differences drop the slow drift, which comes from no source.
-    energy = np.diff(scan.example / np.abs(scan.example).max(), axis=0) ** 2
-    energy[scan.timing.times[1:] < cleaned.mute] = np.nan
-    energy -= np.nanquantile(energy.mean(axis=1), 0.2)
+    travelled, energy = _arrivals(cleaned)
     heard = []
     for region in (view, outer):
         grid = outline(region)

@@ -21,7 +21,7 @@ from opcorr.io.drawing import Display
 from opcorr.reconstruction.inversion import delay_and_sum, inversion
 from opcorr.reconstruction.layout import Layout, around_view, choose_pixel
 from opcorr.reconstruction.one_speed import speed_doubt
-from opcorr.reconstruction.pilot import Pilot, scanner_on
+from opcorr.reconstruction.pilot import Pilot, scanner_on, with_sources_in_view
 from opcorr.reconstruction.setup import HeldBack, Setup, every_nth
 from opcorr.reconstruction.speed_map import LearnedSpeed, learn_speed
 
@@ -109,7 +109,7 @@ def _maps(learned: LearnedSpeed, layout: Layout) -> dict[str, np.ndarray]:
 
 
 def scanner_route(scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
-    cleaned = clean(scan, options)
+    cleaned = with_sources_in_view(clean(scan, options))
     live = cleaned.without(cleaned.dead)
     held = every_nth(len(live.dead), options.leave_out)
     kept = live.without(held)
@@ -172,7 +172,7 @@ def scanner_route(scan: Scan, options: ReconstructOptions, device: torch.device)
         instrument=saved,
         display=_display(scan, layout, options.backproject and not options.envelope),
         noise=noise,
-        timing=scan.timing,
+        scan=kept.scan,
         fits_instrument=True,
         maps=maps,
         doubts=lambda: [*(learned.doubts if learned else []), *_doubts(pilot)],

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.acoustics.geometry.timing import Timing
+from opcorr.acoustics.files.scan import Scan
 from opcorr.acoustics.instrument.saved import SavedInstrument
 from opcorr.config.options import ReconstructOptions
 from opcorr.corrections.model import BATCH, Model
@@ -54,7 +54,7 @@ class Setup:
     # For diagnosis.
     doubts: Callable[[], list[str]] = list  # the route's own, which may take some trials
     noise: Callable[[np.ndarray], float] | None = None  # its norm in a frame's data; None is white
-    timing: Timing | None = None  # of the frames, if they are records of sound
+    scan: Scan | None = None  # if the frames are records of sound
     fits_instrument: bool = False  # whether it allows for polarity, band and spikes by itself
     again: Mapping[str, Any] = field(default_factory=dict)  # options that give this route
     second_opinion: Mapping[str, Any] | None = None  # a route to ask, if its error hides all others

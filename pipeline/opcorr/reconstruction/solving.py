@@ -9,7 +9,7 @@ import torch
 
 from opcorr.acoustics.instrument.channels import out_of_order
 from opcorr.corrections.model import Model, Solution
-from opcorr.evaluation.fit import Fit, noise_sigma
+from opcorr.evaluation.fit import Fit, any_noise_sigma, noise_sigma
 from opcorr.evaluation.metrics import best_scaled_error, relative_error
 from opcorr.evaluation.trust import Check
 from opcorr.io.frames import Shot
@@ -61,9 +61,9 @@ def _fit(
     if setup.noise:
         noise = setup.noise(frame) / setup.frames.energy(shot) / unit
     else:
-        noise = noise_sigma(record) * record.size**0.5
-    is_ideal = setup.timing is not None and not setup.fits_instrument
-    disordered = is_ideal and residual > tolerated and out_of_order(record)
+        noise = (noise_sigma if setup.scan else any_noise_sigma)(record) * record.size**0.5
+    scan = None if setup.fits_instrument else setup.scan
+    disordered = bool(scan and residual > tolerated and out_of_order(frame, scan.neighbour_lag))
     return Fit(residual, min(1.0, float(noise / size)), tolerated, disordered)
 
 

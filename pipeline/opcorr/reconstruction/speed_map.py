@@ -4,17 +4,25 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from opcorr.acoustics.instrument.body import Body, centres
 from opcorr.acoustics.instrument.speed_fit import CAREFUL_STEPS, Turn
 from opcorr.reconstruction.pilot import Pilot
-from opcorr.reconstruction.speed_search import CAREFUL, EXCESSES, FINE, NEARBY, Search, uniform
+from opcorr.reconstruction.speed_search import (
+    A_LITTLE_BETTER,
+    CAREFUL,
+    EXCESSES,
+    FINE,
+    NEARBY,
+    NOTABLE,
+    Search,
+    uniform,
+)
 
 # The band opens in three stages, so that no cycle is skipped: its share, the steps, and their size.
 STAGES = ((0.3, 60, 2e-3), (0.55, 70, 1.4e-3), (1.0, 60, 8e-4))
 BODY_STEPS, BODY_RATE = 30, 2.5e-3
-CLEARLY_BETTER, A_LITTLE_BETTER = 0.96, 0.98  # of the simpler model's error on left-out detectors
+CLEARLY_BETTER = 0.96  # of the simpler model's error on left-out detectors
 MOST_WARP = 3.0  # times the blur that a map takes away
 WIDEST_GAP = 120  # degrees without a detector, from a place whose speed is determined
 
@@ -49,54 +57,37 @@ def _under_skin(water: Pilot) -> Body:
         for body in bodies
     ]
     best, body = min(found, key=lambda pair: pair[0].outcome.left_out)
-    return body.with_excess(best.excess)
+    return body.with_excess(best.excess if abs(best.excess) >= NOTABLE else 0.0)
 
 
-def _within_outline(water: Pilot, is_wanted: bool) -> Body:
-    """The outline sharpens with the speed, so it is found twice. A map needs only a rough start."""
+def _within_outline(water: Pilot) -> Body:
+    """A rough speed, and the outline of the image that it gives."""
     coarse, middle = (Search(water, water, FINE, share) for share, _, _ in STAGES[:2])
     [body] = middle.outlines(middle.fit.tried(1.0, middle.as_learned).image)
     excess = coarse.best(body.with_excess).excess
     middle = Search(water, _in_body(water, body := body.with_excess(excess)), FINE, STAGES[1][0])
     outcome = middle.fit.descended(body, middle.as_learned, BODY_RATE, BODY_STEPS)
-    body = middle.outlines(outcome.image)[0].with_excess(body.excess)
-    if is_wanted:  # speed and latency part only slowly, and only in the whole band
-        fine = Search(water, _in_body(water, body), FINE)
-        fine.fit.descended(body, fine.as_learned, BODY_RATE, 2 * BODY_STEPS)
-    return body
+    return body.within(middle.outlines(outcome.image)[0])
 
 
-def _mapped(water: Pilot, learned: Pilot, body: Body) -> tuple[Body, Search, np.ndarray]:
+def _descended(water: Pilot, learned: Pilot, body: Body) -> tuple[Body, Search, np.ndarray]:
     """Before the last stage the instrument is learned again, as it has stood in for the medium."""
-    mapped, turn = body.with_detail(), None
+    turn = None
     for share, steps, rate in STAGES:
         if share == 1:
-            learned, turn = _in_body(water, mapped), None
+            learned, turn = _in_body(water, body), None
         search = Search(water, learned, FINE, share, is_final=share == 1)
-        outcome = search.fit.descended(mapped, turn or search.as_learned, rate, steps)
+        outcome = search.fit.descended(body, turn or search.as_learned, rate, steps)
         turn = outcome.turn
         if search.surround and share < 1:
-            mapped = mapped.within(search.outlines(outcome.image)[0])
-    return mapped, search, outcome.image
+            body = body.within(search.outlines(outcome.image)[0])
+    return body, search, outcome.image
 
 
-@torch.no_grad()
-def _warp_and_blur(
-    search: Search, one: Body, other: Body, image: np.ndarray
-) -> tuple[float, float]:
-    """Of the change in the sources' paths, in m: what a shift explains, and the rest."""
-    delays, grid = search.fit.delays, search.fit.grid
-    change = delays.set_map(one.slowness(), one.cells) - delays.set_map(other.slowness(), one.cells)
-    every = np.s_[:: delays.stride, :: delays.stride]
-    weights, points = image[every].ravel().astype(float) ** 2, centres(grid)[every]
-    rays = points.reshape(-1, 1, 2) - delays.detectors.positions
-    lengths = np.linalg.norm(rays, axis=2, keepdims=True).clip(min=grid.pixel)
-    paths = (
-        lengths * change[:, : points.shape[0], : points.shape[1]].flatten(1).T[..., None].numpy()
-    )
-    moved = rays / lengths @ (np.linalg.pinv(rays / lengths) @ paths)
-    warp, blur = (np.mean(v**2, axis=(1, 2)) @ weights for v in (moved, paths - moved))
-    return tuple(np.sqrt(np.array([warp, blur]) / (weights.sum() or 1.0)))
+def _warp_and_blur(directions: np.ndarray, paths: np.ndarray, shares: np.ndarray) -> list[float]:
+    """Of a change in the sources' paths, in m: what a shift explains, and the rest."""
+    moved = (directions @ (np.linalg.pinv(directions) @ paths[..., None]))[..., 0]
+    return [float(np.sqrt(shares @ np.mean(v**2, axis=1))) for v in (moved, paths - moved)]
 
 
 def _determined(body: Body, pilot: Pilot) -> np.ndarray:
@@ -139,7 +130,9 @@ def _share_left(water: Pilot, richer: _Medium, simpler: _Medium) -> float:
 def learn_speed(water: Pilot, wants_map: bool) -> LearnedSpeed:
     """The simplest of water, a body with one speed, and a map, that no richer one clearly beats."""
     speed, surround = water.cleaned.scan.medium.speed, water.cleaned.scan.detectors.surround
-    body = _within_outline(water, is_wanted=not wants_map) if surround else _under_skin(water)
+    body = _within_outline(water) if surround else _under_skin(water)
+    if surround and not wants_map:  # a map needs only the rough start
+        body = _descended(water, _in_body(water, body), body)[0]
     best = _Medium("the water's speed", body.with_excess(0.0), water)
     two_speeds = _Medium(
         "one speed in the body", body, _in_body(water, body) if body.excess else water
@@ -152,10 +145,10 @@ def learn_speed(water: Pilot, wants_map: bool) -> LearnedSpeed:
     if share < CLEARLY_BETTER:
         best = two_speeds
     if wants_map:
-        body, search, image = _mapped(water, two_speeds.pilot, body)
+        body, search, image = _descended(water, two_speeds.pilot, body.with_detail())
         mapped = _Medium("the map", body, _in_body(water, body))
         share = _share_left(water, mapped, best)
-        warp, blur = _warp_and_blur(search, body, best.body, image)
+        warp, blur = _warp_and_blur(*search.fit.added_paths(body, best.body, image))
         notes.append(
             f"a map leaves {share:.0%} of the error of {best.name}; it takes away a blur of "
             f"{blur * 1e3:.2g} mm, and moves sources by {warp * 1e3:.2g} mm"

@@ -25,6 +25,8 @@ EXCESSES = np.linspace(-0.12, 0.12, 9)  # of slowness
 FINE_EXCESSES = np.linspace(-0.12, 0.12, 33)
 NEARBY = np.linspace(-0.02, 0.02, 3)
 PEAKS = 2  # of the focus, that are solved for
+NOTABLE = 0.025  # from one side, a smaller change of speed may be the trial's own error
+A_LITTLE_BETTER = 0.98  # of the error on left-out detectors
 BEYOND = 0.004  # the share of an image's energy that lies outside each side of an outline
 SKIN_BENDS = (0, 20, 45)  # degrees by which the skin may turn away from an array on one side
 

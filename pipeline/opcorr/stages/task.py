@@ -2,10 +2,11 @@
 
 import json
 import logging
+import sys
 import time
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -20,7 +21,7 @@ from opcorr.io.atomic import remove, replacing
 from opcorr.io.records import Record
 from opcorr.io.schemas import Findings, LeftOut
 from opcorr.io.tensor_files import save_arrays
-from opcorr.runtime import STATE, choose_device, describe_device, own_gpu, progress
+from opcorr.runtime import STATE, choose_device, describe_device, own_gpu, own_numerics, progress
 from opcorr.stages.slices import Contents, Wildcards, by_last_name, partial_config
 
 if TYPE_CHECKING:
@@ -96,7 +97,8 @@ class Task:
             for record in self._records.values() if self.output.suffix in STORED else ():
                 if reason := record.get("left_out"):
                     raise Unavailable(reason)
-            module.run(self)
+            with own_numerics(for_good=True) if "torch" in sys.modules else nullcontext():
+                module.run(self)
         except Unavailable as lack:
             self._leave_out(lack)
         records.forget_predecessor(self.output)

@@ -97,6 +97,11 @@ class Scan:
         return -1 if behind and self.detectors.is_straight else 1
 
     @property
+    def neighbour_lag(self) -> int:
+        """The most samples by which a wave can reach one detector before the next."""
+        return math.ceil(self.detectors.pitch / self.medium.speed / self.timing.dt)
+
+    @property
     def view(self) -> View:
         """The region, completed from the detectors where it is not known."""
         reach = self.timing.duration * self.medium.speed

@@ -17,6 +17,7 @@ QUIET, LOUD = 0.1, 10.0  # a dead channel's strength, against that of its neighb
 SILENT = 0.02  # the same against all channels, for a block too wide for its neighbours to show
 ABRUPT = 0.4  # of the mean strength: a channel this strong cannot truly border on silence
 CLIPPED_RUNS = 8  # flat tops at an extreme value that chance does not explain
+FEWEST_CHANNELS, STRETCHES, BEYOND_CHANCE = 16, 8, 4.5  # the last in standard errors
 DECLIP_ROUNDS, MAX_DECLIPPED, MAX_OVERSHOOT = 6, 300, 4.0
 
 
@@ -103,13 +104,35 @@ def gaps(frame: np.ndarray) -> np.ndarray:
     return np.array(dead, int)
 
 
-def out_of_order(frame: np.ndarray) -> bool:
-    """Whether channels resemble some other channel far more than the next one."""
+def _normalised(frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel with a norm of 1, and its energy before."""
     traces = frame - frame.mean(axis=0)
     traces /= np.abs(traces).max() or 1.0
-    products = traces.T @ traces
-    energy = np.diag(products).clip(min=1e-30)
-    likeness = products / np.sqrt(np.outer(energy, energy)) - 2 * np.eye(len(energy))
-    best = np.average(likeness.max(axis=1), weights=energy)
-    next_one = np.diag(products, 1).sum() / energy[1:].sum()
+    energy = np.square(traces).sum(axis=0).clip(min=1e-30)
+    return traces / np.sqrt(energy), energy
+
+
+def out_of_order(frame: np.ndarray, lag: int) -> bool:
+    """Whether channels resemble some other channel far more than the next one.
+
+    The next one may hear a wave up to `lag` samples sooner or later.
+    """
+    traces, energy = _normalised(frame)
+    best = np.average((traces.T @ traces - 2 * np.eye(len(energy))).max(axis=1), weights=energy)
+    spectra = np.fft.rfft(traces, 2 * len(traces), axis=0)
+    lags = np.arange(-(lag := min(lag, len(traces))), lag + 1)
+    shifted = np.fft.irfft(spectra[:, 1:] * spectra[:, :-1].conj(), axis=0)[lags]
+    next_one = np.average(shifted.max(axis=0), weights=np.sqrt(energy[1:] * energy[:-1]))
     return bool(best > 0.5 and next_one < min(0.7, 2 * best - 1))
+
+
+def has_signal(frame: np.ndarray) -> bool:
+    """Noise is as loud at all times, and each channel has its own. Chance is judged by spread."""
+    traces, count = _normalised(frame)[0], frame.shape[1]
+    if count < FEWEST_CHANNELS or len(frame) < 4 * STRETCHES:
+        return True
+    loudness = [np.square(part).mean(axis=0) for part in np.array_split(traces, STRETCHES)]
+    evidence = (loudness - np.mean(loudness, axis=0))[:, 1:]
+    evidence = np.vstack([evidence, (traces[:, 1:] * traces[:, :-1]).sum(axis=0)])
+    errors = evidence.std(axis=1, ddof=1) / np.sqrt(count - 1)
+    return bool((np.abs(evidence.mean(axis=1)) > BEYOND_CHANCE * errors).any())

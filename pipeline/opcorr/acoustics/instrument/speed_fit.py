@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.acoustics.instrument.body import Body
+from opcorr.acoustics.instrument.body import Body, centres
 from opcorr.acoustics.instrument.imaging import Imaging
 from opcorr.acoustics.instrument.phase_fit import LATENCY, PHASE, PhaseFit
 from opcorr.acoustics.waves.adjustable import AdjustableDelays
@@ -139,6 +139,20 @@ class SpeedFit:
         """A number is a uniform slowness, relative to the scanner's."""
         self._place(medium)
         return self._solved(turn, steps)
+
+    @torch.no_grad()
+    def added_paths(self, one: Body, other: Body, image: np.ndarray) -> tuple[np.ndarray, ...]:
+        """From some pixels to each detector: the directions, and how much longer the way seems.
+
+        Last come the pixels' shares of the image's energy.
+        """
+        tables = [self.delays.set_map(body.slowness(), body.cells) for body in (one, other)]
+        every = np.s_[:: self.delays.stride, :: self.delays.stride]
+        energy, points = image[every].ravel().astype(float) ** 2 + 1e-300, centres(self.grid)[every]
+        rays = points.reshape(-1, 1, 2) - self.delays.detectors.positions
+        lengths = np.linalg.norm(rays, axis=2).clip(min=self.grid.pixel)
+        change = (tables[0] - tables[1])[:, : points.shape[0], : points.shape[1]].flatten(1).T
+        return rays / lengths[..., None], lengths * change.numpy(), energy / energy.sum()
 
     @torch.no_grad()
     def descended(self, body: Body, turn: Turn, rate: float, steps: int) -> Outcome:
