@@ -1,15 +1,8 @@
 from unittest.mock import patch
 
 import pytest
-import torch
 
 from opcorr.cli import main
-
-
-@pytest.fixture(autouse=True)
-def ieee_floats():
-    """Commands and stages flush denormals for their process, which hypothesis refuses to run in."""
-    torch.set_flush_denormal(False)
 
 
 @pytest.fixture(autouse=True, scope="session")

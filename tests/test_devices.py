@@ -160,5 +160,5 @@ def test_the_dot_test_and_the_jobs_run_without_tf32(gpu):
     allowed.clear()
     dot_test(operator)
     assert allowed and not any(allowed) and torch.backends.cudnn.allow_tf32
-    runtime.choose_device("cuda")
-    assert not torch.backends.cudnn.allow_tf32
+    with runtime.own_numerics():
+        assert not torch.backends.cudnn.allow_tf32

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _AXIS_UNITS = {"time": ("µs", 1e6), "detector": ("index", 1.0)}
 _AXIS_UNITS |= dict.fromkeys(("plane", "row", "column"), ("pixels", 1.0))
-MOST_GAIN = 30.0  # dB over a whole image, unless more is asked for
+MOST_GAIN, STEEPEST = 30.0, 10.0  # dB over a whole image and over a cm, unless more is asked for
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Display:
         peaks = np.abs(images).reshape(-1, *images.shape[-2:]).max(axis=(0, 2)).astype(float)
         levels, top = 20 * np.log10(peaks + 1e-300), int(peaks.argmax())
         slopes = (levels[top] - levels[top + 1 :]) / (below[top + 1 :] - below[top])
-        return round(float(slopes.min(initial=MOST_GAIN / below[-1])), 1)
+        return round(float(slopes.min(initial=min(STEEPEST, MOST_GAIN / below[-1]))), 1)
 
     def shown(self, images: np.ndarray, depth: np.ndarray) -> tuple[np.ndarray, str]:
         """Values that start from zero, unless they are signed, and a few words on the gain."""
@@ -115,7 +115,8 @@ def draw_stack(
     )
     figure: Any = whole
     if maps:
-        figure, beside = whole.subfigures(1, 2, width_ratios=[4.4 * columns + 1, 5])
+        halves: Any = whole.subfigures(1, 2, width_ratios=[4.4 * columns + 1, 5])
+        figure, beside = halves
         draw_speed(beside.add_subplot(), maps, *coordinates.values())
     edges, labels, gain = [], [], ""
     for axis, centres in coordinates.items():

@@ -110,7 +110,7 @@ class Diagnosis:
     def _findings(self, trials: Iterable[Suspicion], shot: Shot) -> list[Finding]:
         """The trials are short, and so is the solve that they are compared with."""
         fits = [(self._fit(other, changes), advice, changes) for advice, other, changes in trials]
-        sound = [(fit, *rest) for fit, *rest in fits if fit and not fit.poor]
+        sound = [(fit, advice, changes) for fit, advice, changes in fits if fit and not fit.poor]
         before = self._fit(self._of_shot(shot), {}) if sound else None
         return [
             Finding(fit.residual, advice, changes)

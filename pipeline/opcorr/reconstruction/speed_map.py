@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opcorr.acoustics.instrument.body import Body, centres
+from opcorr.acoustics.instrument.calibration import SLOPE_2D
 from opcorr.acoustics.instrument.speed_fit import CAREFUL_STEPS, Turn
 from opcorr.reconstruction.pilot import Pilot
 from opcorr.reconstruction.speed_search import (
@@ -45,13 +46,15 @@ def _in_body(water: Pilot, body: Body) -> Pilot:
 def _under_skin(water: Pilot) -> Body:
     """From one side, speed trades against depth. Descent would crawl, so each speed is tried."""
     search = Search(water, water, CAREFUL)
-    plain, overall = search.fit.tried(1.0, Turn()), search.best(uniform)
-    bodies = search.outlines(plain.image)
+    bodies = search.outlines(search.fit.tried(1.0, Turn()).image)
     rough = search.best(bodies[1].with_excess).excess
-    # A true body also moves the best speed for everything. An outline that acts as a lens does not.
-    if overall.excess * rough <= 0 or overall.outcome.left_out > A_LITTLE_BETTER * plain.left_out:
+    if abs(rough) < NOTABLE / 2:
         return bodies[1]
     search = Search(water, _in_body(water, bodies[1].with_excess(rough)), CAREFUL)
+    # A true body also moves the best speed for everything. An outline that acts as a lens does not.
+    plain, *moved = (search.fit.tried(uniform(n * rough), Turn()) for n in (0, 0.3, 0.6))
+    if min(outcome.left_out for outcome in moved) > A_LITTLE_BETTER * plain.left_out:
+        return bodies[1]
     found = [
         (search.least(body.with_excess, rough + 1.5 * NEARBY, CAREFUL_STEPS), body)
         for body in bodies
@@ -107,9 +110,8 @@ class _Medium(NamedTuple):
 def _left_out(search: Search, medium: _Medium, host: Pilot) -> float:
     """In the `host`'s instrument, a medium may keep the phase and the latency that suit it."""
     own, other = medium.pilot.instrument, host.instrument
-    turn = search.as_learned
-    if search.turns_latency:
-        turn = Turn(np.radians(own.phase - other.phase) * search.turns_phase, own.latency)
+    phase = np.radians(own.phase - other.phase) * search.turns_phase
+    turn = Turn(phase, own.latency * search.turns_latency)
     turns = {turn, search.as_learned}
     return min(search.fit.tried(medium.body, n, CAREFUL_STEPS).left_out for n in turns) + 1e-30
 
@@ -118,10 +120,11 @@ def _share_left(water: Pilot, richer: _Medium, simpler: _Medium) -> float:
     """Of the simpler medium's error on left-out detectors.
 
     From one side, a wrong phase and a wrong speed can excuse each other. There, the richer medium
-    has to win with the other's instrument too.
+    has to win with the other's instrument too, unless its own is a plain 2D wave.
     """
     hosts, shares = [richer.pilot, simpler.pilot], []
-    for host in hosts[: 1 if water.cleaned.scan.detectors.surround else 2]:
+    is_plain = not richer.pilot.instrument.filter and richer.pilot.instrument.slope == SLOPE_2D
+    for host in hosts[: 1 if water.cleaned.scan.detectors.surround or is_plain else 2]:
         search = Search(water, host, FINE)
         shares.append(_left_out(search, richer, host) / _left_out(search, simpler, host))
     return max(shares)

@@ -105,7 +105,7 @@ def _speed_to_start_from(recording: Recording, options: RecordOptions) -> tuple[
         return WATER, ESTIMATED
     if options.water_speed is not None:
         check_quantity("sound_speed", options.water_speed, "--water-speed")
-    if options.water_speed is None and np.ndim(recording.sound_speed):
+    if options.water_speed is None and isinstance(recording.sound_speed, np.ndarray):
         raise InputError("the file states a map of the sound speed; give --water-speed as well")
     speed, origin = _first(options.water_speed, recording.sound_speed, WATER)
     if origin == ASSUMED:

@@ -99,7 +99,8 @@ def _speed_map(speeds: np.ndarray, positions: np.ndarray, view: np.ndarray) -> n
     depth, lateral = image_axes(positions, view)
     if speeds.ndim == 3:
         normal = 3 - depth - lateral
-        edges = np.linspace(*np.sort(view.reshape(3, 2)[normal]), speeds.shape[normal] + 1)
+        first, last = np.sort(view.reshape(3, 2)[normal])
+        edges = np.linspace(first, last, speeds.shape[normal] + 1)
         layer = np.searchsorted(edges[1:-1], positions[:, normal].mean())
         speeds = speeds.take(layer, normal)
     return speeds.T if depth > lateral else speeds

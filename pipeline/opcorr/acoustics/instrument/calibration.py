@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ LATENCIES = np.arange(-2, 2.1, 0.5)  # in periods of the band's upper edge
 MOST_SAMPLES = 32  # by which electronics may be found to delay a pulse
 SHARPER = 1.1  # the factor by which a latency must explain more than none does
 TABLE = 24  # frequencies at which the phase is kept
-LEAST_EXPLAINED = 0.03  # of the left-out detectors' energy
+LEAST_EXPLAINED, LITTLE_CLUTTER = 0.03, 0.2  # of the left-out detectors' energy
 TOO_CLOSE = 1.15  # a rival whose scores are within this factor is not ruled out
 ALIKE, BLUR = 0.7, 5  # unless the correlation of its image is this high, over so many pixels
 CLEARLY_WORSE = 1.03  # a simpler model is kept unless its score is this many times a richer one's
@@ -153,10 +154,14 @@ class _Calibration:
             return None, False
         return flat[scores.argmin()], bool(scores.argmin() == 0)
 
-    def learned(self) -> Learned:
+    @cached_property
+    def found(self) -> Fitted:
         phases = range(0, 360, 90) if self.given.phase is None else [self.given.phase]
         latency = self._first_latency()
-        found = self.fit.solved(torch.stack([self._flat(n, latency) for n in phases]), self.simple)
+        return self.fit.solved(torch.stack([self._flat(n, latency) for n in phases]), self.simple)
+
+    def learned(self) -> Learned:
+        found = self.found
         terms = found.terms[best := int(found.scores.argmin())]
         flat, is_2d = self._ideal_wave(terms, found)
         if flat is not None:
@@ -174,5 +179,13 @@ def learn(scanner: Scanner, frames: np.ndarray, given: InstrumentOptions) -> Lea
     y = scanner.data(frames[:1] / (np.abs(frames[0]).max() or 1.0)).float()
     power = _directivity(scanner, y) if given.directivity is None else given.directivity
     slope = SLOPE_3D if given.slope is None else given.slope
-    plain = scanner.with_instrument(directivity=power, phase=0.0, slope=slope)
-    return _Calibration(plain, frames, given).learned()
+
+    def fitted(power: int) -> _Calibration:
+        plain = scanner.with_instrument(directivity=power, phase=0.0, slope=slope)
+        return _Calibration(plain, frames, given)
+
+    # A first step prefers a directivity that damps clutter. Where there is little, solving decides.
+    fits = [fitted(power)]
+    if power and given.directivity is None and fits[0].found.left_out.min() < LITTLE_CLUTTER:
+        fits.append(fitted(0))
+    return min(fits, key=lambda fit: float(fit.found.scores.min())).learned()

@@ -1,0 +1,146 @@
+"""Learning the sound speed in a body, on data from the time stepper."""
+
+import re
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from scipy.ndimage import gaussian_filter, gaussian_filter1d
+from scipy.signal import butter, lfilter
+
+import opcorr as api
+from helpers import relative
+from opcorr.acoustics.geometry.detectors import Detectors
+from opcorr.acoustics.geometry.grid import Grid
+from opcorr.acoustics.geometry.medium import Medium
+from opcorr.acoustics.waves.adjustable import AdjustableDelays, map_grid
+from plans import run_job, small_graph
+from scanners import arc, discs_on, line
+
+SIDE, PIXEL, DT, WATER, TISSUE = 64, 1.25e-4, 4e-8, 1500.0, 1620.0
+AXIS = PIXEL * (np.arange(SIDE) - (SIDE - 1) / 2)
+RING, PROBE = arc(64, 0, 360, 4.3e-3), line(64, 1.6e-4, -4e-3)
+FLAGS = {"dt": DT, "view": (-4e-3, 4e-3) * 2, "pixel": PIXEL}
+
+
+@cache
+def body(surrounded, tissue=TISSUE, organ=None):
+    """The data, the image and the speeds. From one side, the body is all below a skin."""
+    rng = np.random.default_rng(1)
+    inside = (
+        discs_on(AXIS, AXIS, [(0, 0, 3.2e-3, 1.0)])
+        if surrounded
+        else np.outer(AXIS > -2.5e-3, AXIS * 0 + 1)
+    )
+    soft, speeds = gaussian_filter(inside, 0.7), WATER + (tissue - WATER) * inside
+    if organ:
+        speeds[discs_on(AXIS, AXIS, [(8e-4, -5e-4, 1.4e-3, 1)]) > 0] = organ
+    spots = [(*place, 1.6e-4, 1.0) for place in rng.uniform(-2e-3, 2.2e-3, (14, 2))]
+    image = gaussian_filter(discs_on(AXIS, AXIS, spots), 0.6) + soft * (1 - soft) * (
+        abs(AXIS) < 3.5e-3
+    )
+    speeds, density = gaussian_filter(speeds, 0.7), 1000 + 60 * soft * (tissue != WATER)
+    place = {"detectors": RING if surrounded else PROBE, "origin": (AXIS[0],) * 2}
+    grid = api.Acoustics((SIDE, SIDE), 170, PIXEL, DT, speeds, density, **place)
+    data = (grid.stepper().as_scipy() @ image.ravel()).reshape(170, -1)
+    return data + 0.005 * data.max() * rng.normal(size=data.shape), image, speeds
+
+
+def solved(data, positions, speed, output=None, **flags):
+    water = {"water_speed": WATER} if isinstance(speed, str) and speed in ("body", "map") else {}
+    return api.reconstruct(
+        data, output, detectors=positions, sound_speed=speed, **water, **FLAGS | flags
+    )
+
+
+def error(result, truth):
+    return relative(result.image * (result.image * truth).sum() / (result.image**2).sum(), truth)
+
+
+def test_the_derivative_by_the_map_matches_finite_differences():
+    grid, rng = Grid((60, 51), PIXEL, (-3e-3, -4e-3)), np.random.default_rng(0)
+    delays, cells = (
+        AdjustableDelays(grid, Detectors(RING[::5]), Medium(), 3, 2),
+        map_grid(grid.view),
+    )
+    x = torch.from_numpy(gaussian_filter(1.0 * (rng.random(grid.shape) < 0.01), 1.5)).float()
+    fields = (gaussian_filter(rng.normal(size=cells.shape), 3) for _ in range(4))
+    slowness, *directions = (torch.tensor(0.2 * field).float() for field in fields)
+    slowness = (1 + slowness).requires_grad_()
+    table = delays.set_map(slowness, cells)
+    # As in a fit, the residual is that of a pulse that comes a little late.
+    binned = torch.from_numpy(gaussian_filter1d(delays.forward(x[None])[0], 3, order=1))
+    [gradient] = torch.autograd.grad(table, slowness, delays.table_gradient(x, binned))
+    for direction in directions:
+        ends = []
+        for step in (0.3 * direction.abs(), -0.3 * direction.abs()):
+            delays.set_map(slowness.detach() + step, cells)
+            ends.append(float((delays.forward(x[None])[0] * binned).sum()))
+        slope = float((gradient * direction.abs()).sum())
+        assert (ends[0] - ends[1]) / 0.6 == pytest.approx(slope, rel=0.02)
+
+
+def test_a_map_sharpens_a_ring_and_can_be_given_back(tmp_path, caplog):
+    data, truth, speeds = body(True, organ=1440.0)
+    in_water, known = (error(solved(data, RING, c), truth) for c in (WATER, speeds))
+    assert re.search("warning: .*--sound-speed (body|map)", caplog.text)
+    caplog.clear()
+    result = solved(np.array([data, data]), RING, "map", tmp_path / "x.h5")
+    assert relative(result.image[1], result.image[0]) < 1e-4
+    result.image = result.image[0]
+    assert error(result, truth) < known + 0.15 * (in_water - known)
+    assert np.abs(result.sound_speed - speeds)[result.sound_speed_determined].mean() < 25
+    assert result.sound_speed_determined[32, 32] and not result.sound_speed_determined[0, 0]
+    again = solved(data, RING, tmp_path / "x.h5", view=None)
+    assert relative(again.image, result.image) < 0.05 and "warning" not in caplog.text
+    part = solved(data, RING, tmp_path / "x.h5", view=(-4e-3, 4e-3, -4e-3, 3.5e-3))
+    assert relative(part.image, result.image[:60]) < 0.1
+
+
+def test_a_bodys_speed_is_not_taken_for_latency():
+    data = np.roll(lfilter(*butter(1, 3e5, "high", fs=1 / DT), -body(True)[0], axis=0), 3, 0)
+    result = solved(data, RING, "body")
+    assert (
+        result.sound_speed[32, 32] == pytest.approx(TISSUE, abs=20)
+        and result.sound_speed[0, 0] == WATER
+    )
+    assert result.settings["instrument"]["latency"] == pytest.approx(3 * DT, abs=DT)
+
+
+def test_a_layer_under_a_line_in_the_workflow(tmp_path):
+    data, truth, speeds = body(False)
+    np.savez(path := tmp_path / "a.npz", data=data, detectors=PROBE, sound_speed=WATER)
+    scan = {"path": str(path), "sound_speed": "body", **FLAGS}
+    stored = np.load(
+        run_job(small_graph(datasets=[], scans=[scan]).reconstruct("a"), tmp_path) / "image.npz"
+    )
+    in_water, known = (error(solved(data, PROBE, c), truth) for c in (WATER, speeds))
+    result = api.Reconstruction(stored["image"], AXIS, AXIS, "")
+    assert (
+        error(result, truth) < (in_water + known) / 2 and not stored["sound_speed_determined"].any()
+    )
+
+
+@pytest.mark.parametrize("positions", [RING, PROBE], ids=["ring", "line"])
+def test_a_uniform_medium_stays_uniform(positions, caplog):
+    data = body(positions is RING, WATER)[0]
+    assert np.ptp(solved(data, positions, "body").sound_speed) == 0 and "warning" not in caplog.text
+    solved(data, positions, 1.09 * WATER)
+    assert float(re.search(r"speed of about (\d+)", caplog.text)[1]) == pytest.approx(
+        WATER, rel=0.02
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ({"sound_speed": "map", "operator": "travel_time"}, "goes with --operator scanner"),
+        ({"sound_speed": "body", "model": "vessels"}, "goes with --operator scanner"),
+        ({"sound_speed": 1500, "water_speed": 1500}, "--water-speed goes with"),
+        ({"sound_speed": "body", "water_speed": 1.5}, "--water-speed"),
+    ],
+)
+def test_flags_that_do_not_go_together(flags, message):
+    with pytest.raises(api.InputError, match=message):
+        api.reconstruct(body(True)[0], detectors=RING, **FLAGS, **flags)
