@@ -87,6 +87,7 @@ models: tissue
 pictures: all
 	for set in balls vessels; do cp results/default/figures/$$set/overview.png docs/images/$$set.png; done
 	$(BIN)/python benchmarks/readme_picture.py
+	$(BIN)/python benchmarks/bodies.py --pictures
 	$(BIN)/opcorr run --configfile examples/measured.yaml
 	cp results/measured/scans/hairs_linear*/picture.png docs/images/hairs.png
 	cp results/measured/scans/mouse_arc*/picture.png docs/images/mouse.png
