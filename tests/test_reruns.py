@@ -34,6 +34,11 @@ EDITS = {
     "device": ("cuda", None),
     "datasets": (["balls", "vessels"], IMAGES),
     "scans": (["a.npy"], {"reconstruct"}),
+    "instruments": (
+        {"probe": {"path": "a.npy", "phase": 90}},
+        {"instrument", "reconstruct"},
+        {"instruments": {"probe": "a.npy"}, "scans": [{"path": "a.npy", "instrument": "probe"}]},
+    ),
     "methods": ([*BASE["methods"], "accurate"], SCORES | {"tune"}),
     "transfer": (
         [{"trained_on": "vessels", "dataset": "balls", "method": "aem"}],

@@ -113,7 +113,7 @@ def test_the_sound_speed_is_found(opcorr, positions, speed):
 def test_noise_alone_is_not_passed_off_as_an_image(opcorr):
     np.save("y.npy", np.random.default_rng(0).normal(size=(400, 96)))
     printed = opcorr("reconstruct", "y.npy", "-o", "x.npz", *ON_RING, "--sound-speed", "auto")
-    assert "warning: no sound speed" in printed and "warning: nothing comes into focus" in printed
+    assert "warning: no sound speed" in printed and "warning: no signal" in printed
 
 
 def test_every_estimate_can_be_overridden(opcorr):

@@ -2,7 +2,14 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_serializer, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    model_serializer,
+    model_validator,
+)
 
 from opcorr.config.fields import (
     MAX_DETECTORS,
@@ -280,6 +287,8 @@ class Transfer(Section):
 
 
 class ScanFiles(ReconstructOptions):
+    model_config = ConfigDict(defer_build=False)  # pydantic 2.13 cannot dump a deferred model
+
     path: str = setting(..., "A file, a folder or a glob pattern.")
 
     @model_validator(mode="before")

@@ -23,6 +23,9 @@ class Fit:
     noise: float
     tolerated: float  # the error that the method's own model is known to have
     disordered: bool = False  # channels out of order pass for noise, so `noise` is then no excuse
+    is_strict: bool = (
+        False  # whether the model is close enough for sound data to stay well within that
+    )
 
     @property
     def unexplained(self) -> float:
@@ -37,13 +40,15 @@ class Fit:
     @property
     def suspicious(self) -> bool:
         """Whether a cause is worth looking for."""
-        is_above = self.residual > JUST_ABOVE * self.noise and self.tolerated <= EXACT
-        return self.poor or (is_above and self.unexplained > SUBTLE * self.tolerated)
+        is_above = self.residual > JUST_ABOVE * self.noise and self.is_strict
+        return self.poor or (
+            is_above and self.unexplained > SUBTLE * EXACT and self.tolerated <= EXACT
+        )
 
     @property
     def poor(self) -> bool:
         """Whether sound data would hardly leave so much."""
-        is_above = self.residual > WELL_ABOVE * self.noise
+        is_above = self.is_strict and self.residual > WELL_ABOVE * self.noise
         return self.doubtful or (is_above and self.unexplained > RARE * self.tolerated)
 
 

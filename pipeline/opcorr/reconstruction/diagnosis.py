@@ -25,7 +25,7 @@ Suspicion = tuple[str, Recording, dict[str, Any]]  # what to advise, and what to
 TRIAL_STEPS = 60
 MAX_TRIAL_VALUES = 2**20  # in a frame
 SETTLED = 0.6  # of what was unexplained: a trial that leaves less has found the cause
-MAX_SEARCHED_VALUES = 2**16  # in a frame whose fit is suspicious, but not poor
+MAX_SEARCHED_VALUES = 2**15  # in a frame; a search takes some twenty trials
 MORE_FREEDOM = 1.5  # times the pixels a sample: such a trial could fit anything
 SPEEDS = np.array([-0.14, -0.08, -0.03, 0, 0.03, 0.08, 0.14])  # logarithms of factors
 DELAYS = np.array([-8, -4, -2, -0.7, 0, 0.7, 2, 4, 8])  # in the time between detectors
@@ -155,8 +155,7 @@ class Diagnosis:
     def mistimings(self, shot: Shot, fit: Fit) -> list[Finding]:
         """Another start, or another speed. A scanner's route has trials of its own."""
         scan, recording, trials = self.setup.scan, self._of_shot(shot), list[Suspicion]()
-        limit = MAX_TRIAL_VALUES if fit.poor else MAX_SEARCHED_VALUES
-        if not scan or self.setup.fits_instrument or self.setup.mask.size > limit:
+        if not scan or self.setup.fits_instrument or self.setup.mask.size > MAX_SEARCHED_VALUES:
             return []
         timing, speed = scan.timing, scan.medium.speed
         starts = timing.t0 + DELAYS * min(scan.neighbour_lag, 3) * timing.dt
@@ -205,24 +204,20 @@ class Diagnosis:
             if (fit := first_fit(other)) and fit.doubtful:
                 options = self.options.model_copy(update=self.setup.second_opinion)
                 return replace(self, options=options, setup=other).warn_of(fits | {first: fit})
-        # A real scan is always well above its noise, and so is a solve that the user has cut short.
-        is_strict = self.setup.scan and not (
-            self.setup.fits_instrument or self.setup.second_opinion
-        )
-        is_as_tuned = self.options.weight is None and not (self.options.steps or self.options.l1)
-        worst = {
-            s: fit
-            for s, fit in fits.items()
-            if (fit.poor if is_strict and is_as_tuned else fit.doubtful)
-        }
-        suspects = worst or {
-            s: fit for s, fit in fits.items() if is_strict and is_as_tuned and fit.suspicious
-        }
+        # A solve that the user has cut short, or smoothed, stays above the noise by itself.
+        if self.options.weight is not None or self.options.steps or self.options.l1:
+            fits = {shot: replace(fit, is_strict=False) for shot, fit in fits.items()}
+        worst = {shot: fit for shot, fit in fits.items() if fit.poor}
+        suspects = worst or {shot: fit for shot, fit in fits.items() if fit.suspicious}
         if not suspects:
             return []
         shot, fit = next(iter(suspects.items()))
-        if not (cause := self.cause(shot, fit)) and not worst:
-            return []
+        if not (cause := self.cause(shot, fit)):
+            if not (suspects := {shot: fit for shot, fit in fits.items() if fit.doubtful}):
+                if worst:
+                    log.info("that is well above the noise, but within this operator's known error")
+                return []
+            shot, fit = next(iter(suspects.items()))
         where = f" in {len(suspects)} frame(s), first in {self.setup.frames.name(shot)}"
         log.warning(
             "warning: the image does not explain the data%s: the residual is %.2f, where noise "

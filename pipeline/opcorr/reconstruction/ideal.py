@@ -92,7 +92,9 @@ def _plain_setup(
     ideal = IdealDetectors(grid, judge, scan.timing)
     setup = ideal_setup(scan, options, model, ideal, layout, name=name, again={"operator": name})
     return replace(
-        setup, second_opinion={"operator": "travel_time", "weight": None} if is_rough else None
+        setup,
+        is_strict=name == "accurate" or (grid.uniform and not is_rough),
+        second_opinion={"operator": "travel_time", "weight": None} if is_rough else None,
     )
 
 

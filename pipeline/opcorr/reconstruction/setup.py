@@ -56,6 +56,7 @@ class Setup:
     noise: Callable[[np.ndarray], float] | None = None  # its norm in a frame's data; None is white
     scan: Scan | None = None  # if the frames are records of sound
     fits_instrument: bool = False  # whether it allows for polarity, band and spikes by itself
+    is_strict: bool = False  # as for a `Fit`
     again: Mapping[str, Any] = field(default_factory=dict)  # options that give this route
     second_opinion: Mapping[str, Any] | None = None  # a route to ask, if its error hides all others
 

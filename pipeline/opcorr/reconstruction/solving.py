@@ -64,7 +64,7 @@ def _fit(
         noise = (noise_sigma if setup.scan else any_noise_sigma)(record) * record.size**0.5
     scan = None if setup.fits_instrument else setup.scan
     disordered = bool(scan and residual > tolerated and out_of_order(frame, scan.neighbour_lag))
-    return Fit(residual, min(1.0, float(noise / size)), tolerated, disordered)
+    return Fit(residual, min(1.0, float(noise / size)), tolerated, disordered, setup.is_strict)
 
 
 @torch.no_grad()
