@@ -73,6 +73,12 @@ def test_only_our_own_store_is_overwritten(opcorr):
         assert zarr.open_array(f"{name}/precious")[:].sum() == 3
 
 
+def test_a_raw_scan_is_not_replaced_by_an_image(opcorr):
+    shutil.copy(TROUBLES / "ipasc_cubic_view.hdf5", "other.hdf5")
+    printed = opcorr("reconstruct", TROUBLES / "clean.npz", "-o", "other.hdf5", status=1)
+    assert "holds a scan's raw data" in printed
+
+
 def test_a_full_disk_names_the_file(tmp_path):
     with pytest.raises(OSError, match=r"No space.*image\.npy"), replacing(tmp_path / "image.npy"):
         Path("/dev/full").write_text("values")

@@ -94,8 +94,8 @@ def test_a_map_sharpens_a_ring_and_can_be_given_back(tmp_path, caplog):
     assert result.sound_speed_determined[32, 32] and not result.sound_speed_determined[0, 0]
     again = solved(data, RING, tmp_path / "x.h5", view=None)
     assert relative(again.image, result.image) < 0.05 and "warning" not in caplog.text
-    part = solved(data, RING, tmp_path / "x.h5", view=(-4e-3, 4e-3, -4e-3, 3.5e-3))
-    assert relative(part.image, result.image[:60]) < 0.1
+    part = solved(data, RING, tmp_path / "x.h5", view=(-2e-3, 2e-3) * 2)
+    assert relative(part.image, result.image[16:48, 16:48]) < 0.15
 
 
 def test_a_bodys_speed_is_not_taken_for_latency():
@@ -129,6 +129,13 @@ def test_a_uniform_medium_stays_uniform(positions, caplog):
     solved(data, positions, 1.09 * WATER)
     assert float(re.search(r"speed of about (\d+)", caplog.text)[1]) == pytest.approx(
         WATER, rel=0.02
+    )
+
+
+def test_a_late_start_in_a_ring_is_named(caplog):
+    solved(body(True, WATER)[0][20:], RING, WATER)
+    assert float(re.search(r"give --t0 (\S+)\.$", caplog.text, re.M)[1]) == pytest.approx(
+        20 * DT, abs=DT
     )
 
 

@@ -24,6 +24,7 @@ from opcorr.config.options import ReconstructOptions
 from opcorr.io.containers import list_arrays
 from opcorr.io.pictures import read_images
 from opcorr.reconstruction.choice import open_recording
+from opcorr.reconstruction.layout import around_view
 from saved_scans import CLEAN, DT, DX, QUICK, SPEED
 from scanners import arc, record
 
@@ -143,8 +144,10 @@ def test_an_ipasc_map_keeps_its_place_in_another_view(tmp_path):
     positions, view = np.insert(arc(32, 0, 360), 1, 0, 1), [-4e-3, 4e-3, 0, 0, -2e-3, 2e-3]
     write_ipasc(tmp_path / "a.h5", DATA.T[..., None, None], positions, 1 / DT, speeds, view)
     assert np.array_equal(scan_of(tmp_path / "a.h5").medium.sound_speed, speeds[:, 0].T)
-    right = scan_of(tmp_path / "a.h5", view=(0, 4e-3, -2e-3, 2e-3)).medium.sound_speed
-    assert right[0, 1:-1] == pytest.approx(1503.75 + 0.5 * np.arange(1, 7))
+    right = scan_of(tmp_path / "a.h5", view=(0, 4e-3, -2e-3, 2e-3))
+    layout = around_view(right, right.view, 1e-3)
+    assert layout.medium.sound_speed == pytest.approx(speeds[:, 0].T)
+    assert layout.crop(layout.medium.sound_speed[None])[0] == pytest.approx(speeds[4:, 0].T)
 
 
 @pytest.mark.parametrize(
@@ -185,6 +188,8 @@ def test_missing_channels_are_dead_and_missing_samples_are_refused(tmp_path):
         return tmp_path / name
 
     assert relative(api.reconstruct(written("a.zarr"), **QUICK).image[1], expected) < 1e-3
+    with pytest.raises(api.InputError, match="frame 2 lacks"):
+        api.reconstruct(np.array([DATA, DATA, DATA * np.nan]), **STATED, **QUICK)
     data[0, 9, 9] = np.nan
     with pytest.raises(api.InputError, match=r"missing values, the first at \(0, 9, 9\)"):
         api.reconstruct(written("b.zarr"), **QUICK)

@@ -39,7 +39,10 @@ def smoke(tmp_path_factory):
     folder = tmp_path_factory.mktemp("smoke") / "a 'quoted' $folder"
     folder.mkdir()
     write_patato(folder / "my 'scan'.hdf5", record(arc(32, 0, 360))[None, None], arc(32, 0, 360))
-    (folder / "config.yaml").write_text("scans: ['*.hdf5']\ndata: {sets: {vessels: {media: {}}}}")
+    (folder / "config.yaml").write_text(
+        "instruments: {ring: my 'scan'.hdf5}\nscans: [{path: '*.hdf5', instrument: ring}]\n"
+        "data: {sets: {vessels: {media: {}}}}"
+    )
     return folder, planned_rules(
         snakemake(folder, "all", RESULTS / "seed-0/vessels/media/test.zarr")
     )

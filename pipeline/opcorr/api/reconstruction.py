@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from opcorr.acoustics.files.measurements import refuse_replacing_a_scan
 from opcorr.acoustics.files.scan import GIVEN
 from opcorr.acoustics.instrument.channels import has_signal
 from opcorr.acoustics.instrument.saved import check_destination
@@ -148,6 +149,7 @@ def reconstruct(
     frames, path = recording.frames, recording.frames.entry.path
     if output is not None:
         check_output(Path(output), [*files_of_scan(path), *named_files(chosen)], len(frames))
+        refuse_replacing_a_scan(Path(output))
     saved = Path(chosen.save_instrument).expanduser() if chosen.save_instrument else None
     if saved:
         check_destination(saved)

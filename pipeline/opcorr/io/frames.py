@@ -252,6 +252,11 @@ class Frames:
         contrasts, missing = {}, set()
         for shot, frame in zip(self.shots, self._with_gaps(), strict=True):
             missing |= set(self.channels[gaps := np.isnan(frame[0])])
+            if gaps.mean() > 0.5:
+                raise InputError(
+                    f"{self.entry.path}: {self.name(shot)} lacks most channels, which are NaN or "
+                    "missing; leave it out with --frame"
+                )
             frame[:, gaps] = 0
             if np.abs(frame).max() > np.finfo(np.float32).max:
                 raise InputError(

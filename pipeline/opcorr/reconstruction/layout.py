@@ -75,11 +75,16 @@ def around_view(scan: Scan, view: View, pixel: float, solved: View | None = None
             f"the image would have {rows} x {columns} pixels; each side must be from 2 to "
             f"{MAX_SCAN_SIDE}. Check --pixel and --view, which are in m"
         )
+    if scan.mapped:  # sound crosses all of a map, and not only its part in the view
+        solved = scan.mapped.joined(solved or view)
     down, across = _margins(
         scan, shown, np.abs(np.subtract(solved or view, view)).reshape(2, 2)[::-1]
     )
     grid, sign = shown.widened(down, across), scan.direction
-    medium = Medium(*(_on_grid(getattr(scan.medium, key), sign, view, grid) for key in MEDIUM_KEYS))
+    filled = scan.mapped or view
+    medium = Medium(
+        *(_on_grid(getattr(scan.medium, key), sign, filled, grid) for key in MEDIUM_KEYS)
+    )
     coordinates = {"depth": shown.depth[::sign], "lateral": shown.lateral}
     return Layout(
         grid, medium, down[0] + np.arange(rows)[::sign], across[0] + np.arange(columns), coordinates
@@ -103,7 +108,7 @@ def ideal_pixel(scan: Scan, options: ReconstructOptions) -> float:
     if stated := options.pixel or scan.pixel:
         return stated
     if scan.medium.shape:
-        return float(image_view(scan).size[0] / scan.medium.shape[1])
+        return float((scan.mapped or image_view(scan)).size[0] / scan.medium.shape[1])
     return choose_pixel(scan, None, scan.medium.speed / (2 * live_band(scan, options).top))[0]
 
 

@@ -21,6 +21,7 @@ from opcorr.reconstruction.speed_search import (
 # Of the error on left-out detectors: what another medium may leave, to count as clearly better.
 FROM_ONE_SIDE, FROM_ALL_SIDES = 0.88, 0.7
 RESIZED = 0.035  # the share by which an image's size may be off in silence
+UNFOCUSED, LATEST = 0.1, 2e-6  # of the left-out energy; s by which a start is then moved
 MAP_SHARE, MAP_RATE = 0.6, 4e-3  # of the band; of slowness, a move
 
 
@@ -54,8 +55,9 @@ def better_speed(scan: Scan, options: ReconstructOptions, device: torch.device) 
 def wrong_speed(better: float, stated: float) -> str:
     return (
         f"a sound speed of about {better:.0f} m/s explains the data clearly better than "
-        f"{stated:g} m/s. Give --sound-speed auto; or --sound-speed body, if {stated:g} m/s is "
-        "right for the water or gel outside the body. A wrong --t0 can look the same."
+        f"{stated:g} m/s. Give --sound-speed {better:.0f} or auto; or --sound-speed body, if "
+        f"{stated:g} m/s is right for the water or gel outside the body. A wrong --t0 can look "
+        "the same."
     )
 
 
@@ -84,6 +86,11 @@ def speed_doubt(pilot: Pilot, is_stated: bool) -> str | None:
     search = Search(pilot, pilot, QUICK)
     plain = search.fit.tried(1.0, search.as_learned)
     excess, other = search.best(uniform) if is_stated else (0.0, plain)
+    if plain.left_out > UNFOCUSED:
+        late = search.fit.tried(1.0, search.fit.best_delay(LATEST))
+        if late.left_out < min(FROM_ALL_SIDES * plain.left_out, other.left_out):
+            start = pilot.cleaned.scan.timing.t0 - late.turn.latency
+            return f"another start explains the data clearly better: give --t0 {start:.3g}."
     if excess and other.left_out < FROM_ALL_SIDES * plain.left_out:
         return wrong_speed(speed / uniform(excess), speed)
     undecided = _latency_or_speed(pilot, search, plain)

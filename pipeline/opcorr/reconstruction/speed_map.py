@@ -142,8 +142,8 @@ def learn_speed(water: Pilot, wants_map: bool) -> LearnedSpeed:
     )
     share = _share_left(water, two_speeds, best) if body.excess else 1.0
     notes = [
-        f"sound speed in the body: {speed / (1 + body.excess):.0f} m/s leaves {share:.0%} of the "
-        f"error on left-out detectors that {speed:g} m/s does"
+        f"sound speed in the body: {speed / (1 + body.excess):.0f} m/s. With it, the error on "
+        f"left-out detectors is {share:.0%} of that with {speed:g} m/s throughout"
     ]
     if share < CLEARLY_BETTER:
         best = two_speeds

@@ -10,7 +10,7 @@ import numpy as np
 from opcorr.acoustics.files import geometry
 from opcorr.acoustics.files.scan import ASSUMED, ESTIMATED, GIVEN, STATED, Recording, Region, Scan
 from opcorr.acoustics.geometry.detectors import Detectors
-from opcorr.acoustics.geometry.grid import View, interpolated
+from opcorr.acoustics.geometry.grid import View
 from opcorr.acoustics.geometry.medium import MEDIUM_KEYS, Field, Medium, check_quantity
 from opcorr.acoustics.geometry.timing import Timing
 from opcorr.acoustics.waves.forward import Acoustics
@@ -130,7 +130,7 @@ def _with_placed_map(scan: Scan, recording: Recording, options: RecordOptions) -
     own, step = placed
     view = own if scan.region == Region() else scan.view
     scan = replace(scan, region=Region(view[:2], view[2:]))
-    return scan.in_medium(interpolated(speeds[::step], own, *view.centres(speeds.shape)))
+    return replace(scan.in_medium(speeds[::step]), mapped=own)
 
 
 def scan_from(

@@ -83,6 +83,7 @@ class Scan:
     pixel: float | None = None
     impulse_response: np.ndarray | None = None
     stated_region: Region = field(default_factory=Region)  # the file's, whatever the options say
+    mapped: View | None = None  # what the medium's maps fill, if that is not the view
 
     @cached_property
     def example(self) -> np.ndarray:
@@ -121,7 +122,7 @@ class Scan:
         if np.ndim(sound_speed):
             sound_speed = np.asarray(sound_speed)[:: self.direction]
         medium = replace(self.medium, sound_speed=sound_speed)
-        moved = replace(self, medium=medium, region=Region(view[:2], view[2:]))
+        moved = replace(self, medium=medium, region=Region(view[:2], view[2:]), mapped=None)
         vars(moved)["example"] = self.example
         return moved
 

@@ -185,7 +185,10 @@ def learn(scanner: Scanner, frames: np.ndarray, given: InstrumentOptions) -> Lea
         return _Calibration(plain, frames, given)
 
     # A first step prefers a directivity that damps clutter. Where there is little, solving decides.
-    fits = [fitted(power)]
-    if power and given.directivity is None and fits[0].found.left_out.min() < LITTLE_CLUTTER:
-        fits.append(fitted(0))
-    return min(fits, key=lambda fit: float(fit.found.scores.min())).learned()
+    fit = fitted(power)
+    if power and given.directivity is None and fit.found.left_out.min() < LITTLE_CLUTTER:
+        simpler = fitted(0)
+        fit = (
+            fit if simpler.found.scores.min() > CLEARLY_WORSE * fit.found.scores.min() else simpler
+        )
+    return fit.learned()

@@ -20,6 +20,7 @@ WEAKER = 0.3  # of the prior that tells the phase
 FIRST_MOVE, MOVE_EVERY = 4, 2  # in steps of the image
 MOMENTUM = 0.8  # of the image, which has to follow the medium
 MEAN_DECAY, SQUARE_DECAY = 0.85, 0.95
+MOST_DELAYS = 48
 ANGLES = torch.arange(0, 360, 20).deg2rad()
 
 
@@ -133,6 +134,19 @@ class SpeedFit:
         angles = ANGLES if self.free[PHASE] else ANGLES[:1]
         gains = self.phases.first_steps(self._terms(Turn()), angles)[0]
         return float(gains.max()), Turn(float(angles[gains.argmax()]))
+
+    @torch.no_grad()
+    def best_delay(self, reach: float) -> Turn:
+        """The latency, of up to `reach` either way, at which a first step explains the most."""
+        self._place(1.0)
+        angles, step = ANGLES[:: 2 if self.free[PHASE] else len(ANGLES)], 0.35 / self.phases.centre
+        latencies = np.linspace(-reach, reach, min(MOST_DELAYS, math.ceil(2 * reach / step)))
+        for _ in range(2):
+            terms = torch.cat([self._terms(Turn(0.0, latency)) for latency in latencies])
+            at, angle = divmod(int(self.phases.first_steps(terms, angles).argmax()), len(angles))
+            best = Turn(float(angles[angle]), float(latencies[at]))
+            latencies = best.latency + step * np.linspace(-0.5, 0.5, 8)
+        return best
 
     @torch.no_grad()
     def tried(self, medium: Body | float, turn: Turn, steps: int = QUICK_STEPS) -> Outcome:
