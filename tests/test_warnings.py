@@ -11,7 +11,7 @@ from opcorr.evaluation.fit import any_noise_sigma
 from random_scans import mistaken, outcome, sound
 from scanners import arc, record
 
-FUZZ = [pytest.param(range(first, first + 100), marks=pytest.mark.fuzz) for first in (1000, 1100)]
+FUZZ = [pytest.param(range(first, first + 100), marks=pytest.mark.fuzz) for first in (2000, 2100)]
 
 
 def advice(warnings):
@@ -20,7 +20,7 @@ def advice(warnings):
     return [{n[1].replace("-", "_"): n[2].rstrip(".,") if n[2] else True} for n in found if n]
 
 
-@pytest.mark.parametrize("seeds", [[0, 1, 14, 24, 35], *FUZZ])
+@pytest.mark.parametrize("seeds", [[0, 1, 14, 24, 1089], *FUZZ])
 def test_sound_scans_get_no_warning(tmp_path, seeds):
     warned = {
         case.label: said for case in map(sound, seeds) if (said := outcome(case, tmp_path)[1])

@@ -17,7 +17,7 @@ from opcorr.errors import InputError
 from opcorr.evaluation.fit import Fit
 from opcorr.io.frames import AXES, Shot
 from opcorr.reconstruction.setup import Setup
-from opcorr.reconstruction.solving import first_fit
+from opcorr.reconstruction.solving import Solved, first_fit, first_solved
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ TRIAL_STEPS = 60
 MAX_TRIAL_VALUES = 2**20  # in a frame
 SETTLED = 0.6  # of what was unexplained: a trial that leaves less has found the cause
 MAX_SEARCHED_VALUES = 2**15  # in a frame; a search takes some twenty trials
-MORE_FREEDOM = 1.5  # times the pixels a sample: such a trial could fit anything
+MORE_FREEDOM = 1.5  # times the pixels a sample, or the image's sum: such a trial fits anything
 SPEEDS = np.array([-0.14, -0.08, -0.03, 0, 0.03, 0.08, 0.14])  # logarithms of factors
 DELAYS = np.array([-8, -4, -2, -0.7, 0, 0.7, 2, 4, 8])  # in the time between detectors
 LESS, REFINEMENTS = 0.9, 4  # of the residual; of a searched value
@@ -96,30 +96,35 @@ class Diagnosis:
                 recording, self.options.model_copy(update={**short, **self.setup.again, **changes})
             )
 
-    def _fit(self, recording: Recording, changes: Mapping[str, Any]) -> Fit | None:
+    def _solved(self, recording: Recording, changes: Mapping[str, Any]) -> Solved | None:
         try:
             trial = self._short(recording, changes)
             is_fair = _freedom(trial) <= MORE_FREEDOM * _freedom(self.setup)
-            return first_fit(trial) if is_fair else None
+            return first_solved(trial) if is_fair else None
         except InputError:
             return None
 
     def _of_shot(self, shot: Shot) -> Recording:
         return replace(self.recording, frames=self.recording.frames.only(shot))
 
-    def _findings(self, trials: Iterable[Suspicion], shot: Shot) -> list[Finding]:
+    def _findings(
+        self, trials: Iterable[Suspicion], shot: Shot, is_timing: bool = False
+    ) -> list[Finding]:
         """The trials are short, and so is the solve that they are compared with."""
-        fits = [(self._fit(other, changes), advice, changes) for advice, other, changes in trials]
-        sound = [(fit, advice, changes) for fit, advice, changes in fits if fit and not fit.poor]
-        before = self._fit(self._of_shot(shot), {}) if sound else None
-        return [
-            Finding(fit.residual, advice, changes)
-            for fit, advice, changes in sound
-            if before
-            and fit.residual < LESS * before.residual
-            and fit.unexplained
-            < SETTLED * (before.residual if before.disordered else before.unexplained)
-        ]
+        found, present = [], cache(lambda: self._solved(self._of_shot(shot), {}))
+        for advice, recording, changes in trials:
+            if not ((trial := self._solved(recording, changes)) and trial.fit) or trial.fit.poor:
+                continue
+            if not ((before := present()) and before.fit):
+                continue
+            unexplained = before.fit.residual if before.fit.disordered else before.fit.unexplained
+            is_better = trial.fit.residual < LESS * before.fit.residual
+            # Sources that sound before a late start are free to explain what a filter did.
+            growth = np.abs(trial.image).sum() / (np.abs(before.image).sum() or 1.0)
+            is_fair = not is_timing or growth < MORE_FREEDOM
+            if is_better and is_fair and trial.fit.unexplained < SETTLED * unexplained:
+                found.append(Finding(trial.fit.residual, advice, changes))
+        return found
 
     def _least(self, shot: Shot, key: str, values: np.ndarray, is_wide: bool) -> float | None:
         """The value of an option that leaves the least residual. The middle one is the present."""
@@ -127,8 +132,8 @@ class Diagnosis:
 
         @cache
         def residual(value: float) -> float:
-            fit = self._fit(self._of_shot(shot), {key: value})
-            return fit.residual if fit else 1.0
+            trial = self._solved(self._of_shot(shot), {key: value})
+            return trial.fit.residual if trial and trial.fit else 1.0
 
         middle = len(values) // 2
         nearby = min(map(residual, values[[middle - 1, middle + 1]]))
@@ -168,7 +173,7 @@ class Diagnosis:
         if not scan.medium.shape and (other := self._least(shot, "sound_speed", speeds, fit.poor)):
             advice = f"the sound speed is not {speed:g} m/s: give --sound-speed {other:.0f}"
             trials.append((advice, recording, {"sound_speed": float(round(other))}))
-        return self._findings(trials, shot)
+        return self._findings(trials, shot, is_timing=True)
 
     def misreading(self, shot: Shot) -> str | None:
         scan, recording = self.setup.scan, self._of_shot(shot)

@@ -20,6 +20,7 @@ from opcorr.reconstruction.speed_search import (
 
 # Of the error on left-out detectors: what another medium may leave, to count as clearly better.
 FROM_ONE_SIDE, FROM_ALL_SIDES = 0.88, 0.7
+OWN_ERROR = 0.006  # of the left-out energy: a smaller gain may only offset the operator's error
 RESIZED = 0.035  # the share by which an image's size may be off in silence
 UNFOCUSED, LATEST = 0.1, 2e-6  # of the left-out energy; s by which a start is then moved
 MAP_SHARE, MAP_RATE = 0.6, 4e-3  # of the band; of slowness, a move
@@ -42,7 +43,8 @@ def _better_from_one_side(pilot: Pilot) -> float | None:
     search = Search(pilot, pilot.in_medium(speed / uniform(excess)), CAREFUL)
     excess, other = search.least(uniform, excess + 1.5 * NEARBY, CAREFUL_STEPS)
     plain = search.fit.tried(1.0, Turn(), CAREFUL_STEPS)
-    is_better = abs(excess) >= NOTABLE and other.left_out < FROM_ONE_SIDE * plain.left_out
+    enough = min(FROM_ONE_SIDE * plain.left_out, plain.left_out - OWN_ERROR)
+    is_better = abs(excess) >= NOTABLE and other.left_out < enough
     return float(round(speed / uniform(excess))) if is_better else None
 
 

@@ -93,8 +93,12 @@ def solve(
     return [Solved(image, opening.weight, fit, check) for image, fit, check in each]
 
 
+def first_solved(setup: Setup) -> Solved:
+    return solve(setup, setup.frames.with_signal[:1], setup.frames.example()[None])[0]
+
+
 def first_fit(setup: Setup) -> Fit | None:
-    return solve(setup, setup.frames.with_signal[:1], setup.frames.example()[None])[0].fit
+    return first_solved(setup).fit
 
 
 @torch.no_grad()
