@@ -15,7 +15,6 @@ from torch import Tensor
 
 from opcorr.acoustics.files.measurements import refuse_replacing_a_scan
 from opcorr.acoustics.files.scan import GIVEN
-from opcorr.acoustics.instrument.channels import has_signal
 from opcorr.acoustics.instrument.saved import check_destination
 from opcorr.config.loading import checked_options
 from opcorr.config.options import PictureOptions, ReconstructOptions, flag, named_files
@@ -27,7 +26,7 @@ from opcorr.io.entries import check_size
 from opcorr.io.labelled import Labelled
 from opcorr.io.outputs import check_format, check_output, write_output
 from opcorr.reconstruction.choice import choose_setup, open_recording
-from opcorr.reconstruction.diagnosis import Diagnosis
+from opcorr.reconstruction.diagnosis import Diagnosis, flaw_of_record
 from opcorr.reconstruction.setup import Setup
 from opcorr.reconstruction.solving import Solved, left_out_errors, report_check, solve
 from opcorr.runtime import Progress, choose_device, describe_device, own_numerics
@@ -37,7 +36,6 @@ from opcorr.version import __version__
 log = logging.getLogger(__name__)
 
 PROGRESS_SECONDS = 5
-NO_SIGNAL = "no signal stands out of the noise, so the image may show nothing else."
 MAX_LISTED = 4  # values of an option that an output records
 
 
@@ -156,8 +154,8 @@ def reconstruct(
     setup = choose_setup(recording, chosen, where := choose_device(device))
     log.info("%s\ncomputing on %s", setup.notes, describe_device(where))
 
-    is_noise = setup.scan is not None and not has_signal(setup.scan.example)
-    for doubt in [NO_SIGNAL] if is_noise else setup.doubts():
+    flaw = flaw_of_record(setup)
+    for doubt in [flaw] if flaw else setup.doubts():
         log.warning("warning: %s", doubt)
     if saved and setup.instrument:
         setup.instrument.save(saved)
@@ -198,7 +196,7 @@ def reconstruct(
     log.info("%s", _summary(result, setup))
     diagnosis = Diagnosis(recording, chosen, setup, partial(choose_setup, device=where))
     fits = {shot: frame.fit for shot, frame in numbered if frame.fit}
-    doubtful = frames.shots if is_noise else diagnosis.warn_of(fits)
+    doubtful = frames.shots if flaw else diagnosis.warn_of(fits)
     result.doubtful = list(dict.fromkeys(shot.frame for shot in doubtful))
     for shot, frame in numbered:
         if frame.check:

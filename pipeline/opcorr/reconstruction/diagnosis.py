@@ -64,6 +64,20 @@ def _other_axes(recording: Recording, options: ReconstructOptions) -> Iterator[S
             )
 
 
+def flaw_of_record(setup: Setup) -> str | None:
+    """One that no option can mend. Any trial would then name a false cause."""
+    if setup.scan is None:
+        return None
+    if blank := channels.blank_stretch(setup.scan.example):
+        return (
+            f"the samples {blank[0]} to {blank[-1]} are zero in every channel, and are taken for "
+            "silence. If they were lost, the image is wrong."
+        )
+    if not channels.has_signal(setup.scan.example):
+        return "no signal stands out of the noise, so the image may show nothing else."
+    return None
+
+
 class Finding(NamedTuple):
     """A cause that lets the image explain the data as it would sound ones."""
 

@@ -18,6 +18,7 @@ SILENT = 0.02  # the same against all channels, for a block too wide for its nei
 ABRUPT = 0.4  # of the mean strength: a channel this strong cannot truly border on silence
 CLIPPED_RUNS = 8  # flat tops at an extreme value that chance does not explain
 FEWEST_CHANNELS, STRETCHES, BEYOND_CHANCE = 16, 8, 4.5  # the last in standard errors
+MIN_BLANK = 4  # samples
 DECLIP_ROUNDS, MAX_DECLIPPED, MAX_OVERSHOOT = 6, 300, 4.0
 
 
@@ -124,6 +125,16 @@ def out_of_order(frame: np.ndarray, lag: int) -> bool:
     shifted = np.fft.irfft(spectra[:, 1:] * spectra[:, :-1].conj(), axis=0)[lags]
     next_one = np.average(shifted.max(axis=0), weights=np.sqrt(energy[1:] * energy[:-1]))
     return bool(best > 0.5 and next_one < min(0.7, 2 * best - 1))
+
+
+def blank_stretch(frame: np.ndarray) -> range | None:
+    """Samples that are zero in every channel, between some that are clearly not."""
+    loudest = np.abs(frame).max(axis=1)
+    heard = np.flatnonzero(loudest)
+    for before, after in pairwise(heard):
+        if after - before > MIN_BLANK and loudest[[before, after]].max() > SILENT * loudest.max():
+            return range(before + 1, after)
+    return None
 
 
 def has_signal(frame: np.ndarray) -> bool:
