@@ -113,7 +113,7 @@ def main() -> None:
         maps = {"learned speed": results[1].sound_speed, "true speed": speeds}
         _draw("speed.png", {name: r.image for name, r in zip(names, results, strict=True)}, maps)
     for array in ("120° arc", "line") if arguments.seeds else ():
-        rows = [_three_ways(array, 1000 + seed)[1] for seed in range(arguments.seeds)]
+        rows = [_three_ways(array, 2000 + seed)[1] for seed in range(arguments.seeds)]
         water, learned, true = np.mean(rows, axis=0)
         closed = (water - learned) / (water - true)
         print(

@@ -1,5 +1,6 @@
 """Files as their tools write them: what they state is used, and what is missing is not zero."""
 
+import re
 import struct
 import subprocess
 import sys
@@ -159,6 +160,9 @@ def test_an_ipasc_map_keeps_its_place_in_another_view(tmp_path):
     ],
 )
 def test_positions_beside_other_columns(tmp_path, text):
+    (tmp_path / "total.csv").write_text(text + re.sub(r"^\w+", "Total", text.splitlines()[-1]))
+    with pytest.raises(api.InputError, match="row of totals"):
+        read_detectors(tmp_path / "total.csv")
     (tmp_path / "p.csv").write_text(text)
     assert 1e3 * read_detectors(tmp_path / "p.csv").positions == pytest.approx(
         np.array([[1, 2], [3, 4], [5, 7]])

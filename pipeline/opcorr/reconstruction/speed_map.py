@@ -24,6 +24,7 @@ from opcorr.reconstruction.speed_search import (
 STAGES = ((0.3, 60, 2e-3), (0.55, 70, 1.4e-3), (1.0, 60, 8e-4))
 BODY_STEPS, BODY_RATE = 30, 2.5e-3
 CLEARLY_BETTER = 0.96  # of the simpler model's error on left-out detectors
+LIKELY = 0.075  # the largest excess of slowness that a first, rough trial is trusted with
 MOST_WARP = 3.0  # times the blur that a map takes away
 WIDEST_GAP = 120  # degrees without a detector, from a place whose speed is determined
 
@@ -43,18 +44,24 @@ def _in_body(water: Pilot, body: Body) -> Pilot:
     return water.in_medium(body.cells.resampled(speeds, water.view))
 
 
+def _is_plain(pilot: Pilot) -> bool:
+    """Whether its instrument is a 2D wave, with no curve of phase that could excuse a speed."""
+    return not pilot.instrument.filter and pilot.instrument.slope == SLOPE_2D
+
+
 def _under_skin(water: Pilot) -> Body:
     """From one side, speed trades against depth. Descent would crawl, so each speed is tried."""
     search = Search(water, water, CAREFUL)
     bodies = search.outlines(search.fit.tried(1.0, Turn()).image)
-    rough = search.best(bodies[1].with_excess).excess
+    rough = float(np.clip(search.best(bodies[1].with_excess).excess, -LIKELY, LIKELY))
     if abs(rough) < NOTABLE / 2:
         return bodies[1]
-    search = Search(water, _in_body(water, bodies[1].with_excess(rough)), CAREFUL)
-    # A true body also moves the best speed for everything. An outline that acts as a lens does not.
-    plain, *moved = (search.fit.tried(uniform(n * rough), Turn()) for n in (0, 0.3, 0.6))
-    if min(outcome.left_out for outcome in moved) > A_LITTLE_BETTER * plain.left_out:
-        return bodies[1]
+    search = Search(water, learned := _in_body(water, bodies[1].with_excess(rough)), CAREFUL)
+    # A true body also moves the best speed for everything. A lens that mends a phase does not.
+    if not _is_plain(learned):
+        plain, *moved = (search.fit.tried(uniform(n * rough), Turn()) for n in (0, 0.3, 0.6))
+        if min(outcome.left_out for outcome in moved) > A_LITTLE_BETTER * plain.left_out:
+            return bodies[1]
     found = [
         (search.least(body.with_excess, rough + 1.5 * NEARBY, CAREFUL_STEPS), body)
         for body in bodies
@@ -123,7 +130,7 @@ def _share_left(water: Pilot, richer: _Medium, simpler: _Medium) -> float:
     has to win with the other's instrument too, unless its own is a plain 2D wave.
     """
     hosts, shares = [richer.pilot, simpler.pilot], []
-    is_plain = not richer.pilot.instrument.filter and richer.pilot.instrument.slope == SLOPE_2D
+    is_plain = _is_plain(richer.pilot)
     for host in hosts[: 1 if water.cleaned.scan.detectors.surround or is_plain else 2]:
         search = Search(water, host, FINE)
         shares.append(_left_out(search, richer, host) / _left_out(search, simpler, host))

@@ -219,6 +219,8 @@ def text_entries(
         rows = [(number, cells[1:]) for number, cells in rows]
         heading = (heading[0], heading[1][1:])
     if columns:
+        if re.fullmatch(r"(grand )?(total|sum|mean|average)s?:?", rows[-1][1][0], re.I):
+            raise InputError(f"{path}, line {rows[-1][0]}: remove this row of totals")
         heading, rows = _only_wanted(heading, rows, columns)
     first = rows[0][1]
     labels = first if _NUMBER.fullmatch(first[0]) else first[1:]
