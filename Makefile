@@ -63,6 +63,8 @@ test-deepinv:
 bench: $(INSTALLED) .venv-peers/installed .venv-patato/installed
 	$(BIN)/python benchmarks/scanner.py --peer-python .venv-patato/bin/python
 	$(BIN)/python benchmarks/speed.py --peer-python .venv-peers/bin/python
+	$(BIN)/python benchmarks/volumes.py --jwave-python .venv-peers/bin/python \
+	  --patato-python .venv-patato/bin/python
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/accuracy.py
 

@@ -26,6 +26,8 @@ overrides: []
 geometry:
   # Image rows. A line of detectors lies on row 0.
   depth: 64
+  # A third axis, between depth and lateral. A plane of detectors replaces the line.
+  elevation: null
   # Image columns. A line has one sensor on each.
   lateral: 64
   # Time samples, the first at t = 0.
@@ -46,7 +48,7 @@ geometry:
   sensors: 64
   # In place of the line: a file of positions [detector, 2 or 3], or a scan with them.
   detectors: null
-  # With arc or detectors: the image's centre, as [lateral, depth].
+  # With arc or detectors: the image's centre, as [lateral, (elevation,) depth].
   centre: [0.0, 0.0]
 
 # The accurate operator and its approximation.
@@ -59,7 +61,7 @@ operators:
   approximate: null
   # Degrees past which the cheap operator is blind.
   max_angle: 60.0
-  # Of a custom pair: one to three axes. null is [geometry.depth, geometry.lateral].
+  # Of a custom pair: one to three axes. null takes the sides in geometry.
   image_shape: null
   # Of a custom pair, where its data come flat or in another layout: one to three axes.
   data_shape: null

@@ -11,10 +11,12 @@ dependencies:
   - jinja2>=3.1,<4
   - llvmlite>=0.44,<1
   - matplotlib>=3.9,<4
+  - nibabel>=5.2,<6
   - numba>=0.61,<1
   - numpy>=2.2,<3
   - pandas>=2.2,<4
   - pillow>=11
+  - psutil>=5.9
   - pydantic>=2.9,<3
   - pygments>=2.18
   - pyyaml>=6,<7

@@ -31,7 +31,7 @@ REPEATS = 16  # of the scan's frames, to make a series
 
 def _forward_and_adjoint(side: int) -> float:
     """Seconds, in the mouse scanner's geometry, with the widest band that the pixels carry."""
-    grid = Grid.covering(View(*(-WIDTH / 2, WIDTH / 2) * 2), WIDTH / side)
+    grid = Grid.covering(View((-WIDTH / 2, WIDTH / 2) * 2), WIDTH / side)
     instrument = Instrument(Band(2e4, SPEED / (2 * grid.pixel)))
     arc = Detectors.arc(DETECTORS, 0.0405, -45, 225)
     operator = Scanner(grid, arc, Medium(SPEED), Timing(2030, 25e-9), instrument, CPU).operator
@@ -39,9 +39,9 @@ def _forward_and_adjoint(side: int) -> float:
     return best_seconds((lambda: operator.adjoint(operator.forward(x)), 1))
 
 
-def _whole_command(scan: Path, wavelength: str, output: Path) -> tuple[float, float]:
+def whole_command(scan: Path, output: Path, *flags: object) -> tuple[float, float]:
     """Seconds and peak MB."""
-    command = [sys.executable, "-m", "opcorr", "reconstruct", scan, "--wavelength", wavelength]
+    command = [sys.executable, "-m", "opcorr", "reconstruct", scan, *map(str, flags)]
     began = time.perf_counter()
     process = subprocess.Popen([*command, "-o", output], stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
@@ -61,13 +61,12 @@ def _write_series(scan: Path, path: Path) -> int:
 
 
 def _against_patato(peer_python: str, scan: Path, pair: float, folder: Path) -> None:
-    runs = [_whole_command(scan, "700", folder / "x.npz") for _ in range(5)]
+    runs = [whole_command(scan, folder / "x.npz", "--wavelength", 700) for _ in range(5)]
     seconds, megabytes = statistics.median(run[0] for run in runs), max(run[1] for run in runs)
     count = _write_series(scan, folder / "series.hdf5")
-    further = (_whole_command(folder / "series.hdf5", "all", folder / "x.npz")[0] - seconds) / (
-        count - 1
-    )
-    _whole_command(scan, "all", folder / "both.hdf5")
+    series = whole_command(folder / "series.hdf5", folder / "x.npz", "--wavelength", "all")[0]
+    further = (series - seconds) / (count - 1)
+    whole_command(scan, folder / "both.hdf5", "--wavelength", "all")
     command = [peer_python, HERE / "patato_peer.py", scan, folder / "both.hdf5"]
     printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     peer = json.loads(printed.splitlines()[-1])

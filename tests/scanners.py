@@ -66,3 +66,10 @@ def write_patato(path, data, positions, **arrays):
         file["wavelengths"] = 700.0 + 50 * np.arange(data.shape[1])
         file.attrs.update(fs=RATE, speedofsound=SPEED)
         file.update(arrays)
+
+
+def bowl(count, radius):
+    """A hemisphere around the origin, on the side of negative depth."""
+    heights, turns = (np.arange(count) + 0.5) / count, np.pi * (1 + 5**0.5) * np.arange(count)
+    rings = np.sqrt(1 - heights**2)
+    return radius * np.column_stack([rings * np.cos(turns), rings * np.sin(turns), -heights])

@@ -147,11 +147,13 @@ def test_scipy_solves_with_the_exported_operator():
 @pytest.mark.parametrize(("inputs", "summed"), [(1, False), (2, False), (2, True)])
 def test_the_steppers_filter_matches_numpys_fft(dtype, shape, inputs, summed):
     rng = np.random.default_rng(0)
-    sizes = ((2, 3), (2, 1), (2, 1), (inputs, 3), (2,))
-    state, keep, gain, fields, symbols = (rng.normal(size=(*size, *shape, 2)) for size in sizes)
-    filtered = np.fft.ifft2(np.fft.fft2(fields @ [1, 1j]) * (symbols @ [1, 1j])[:, None])
+    sizes = ((2, 3), (2, 1), (2, 1), (inputs, 3))
+    state, keep, gain, fields = (rng.normal(size=(*size, *shape, 2)) for size in sizes)
+    k = np.array(np.meshgrid(*(2 * np.pi * np.fft.fftfreq(n) for n in shape), indexing="ij"))
+    symbols = 1j * k * np.exp(0.2j * k) * np.sinc(0.3 * np.hypot(*k) / (2 * np.pi))
+    filtered = np.fft.ifft2(np.fft.fft2(fields @ [1, 1j]) * symbols[:, None])
     filtered = filtered.sum(0) if summed else filtered
     tensors = [torch.tensor(values, dtype=dtype) for values in (state, keep, gain, fields)]
-    FourierFilter(symbols @ [1, 1j]).update(*tensors, summed)
+    FourierFilter(shape, 0.3, 0.2).update(*tensors, summed)
     expected = keep * state + gain * np.stack([filtered.real, filtered.imag], -1)
     assert relative(tensors[0], expected) < 1e-6

@@ -38,7 +38,7 @@ def _add_options(parser: argparse.ArgumentParser, model: type[Section]) -> None:
 
 
 def _add_output(parser: argparse.ArgumentParser) -> None:
-    formats = "npy, npz, mat, zarr, h5, tif, csv or png"
+    formats = "npy, npz, mat, zarr, h5, tif, ome.tif, nii, nii.gz, csv or png"
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help=formats)
     parser.add_argument("--device", choices=("auto", "cpu", "cuda"), default="auto")
 
@@ -63,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--preset",
         metavar="NAME",
-        help="smoke, full, paper, patients[_128|_256], tissue, ring or toy",
+        help="smoke, full, paper, patients[_128|_256], tissue, ring, toy or volume[_tissue]",
     )
     run.add_argument("--full-output", action="store_true", help="show Snakemake's own messages")
 

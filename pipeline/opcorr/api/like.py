@@ -60,13 +60,20 @@ def settings_like(path: Path, options: ReconstructOptions) -> dict[str, Any]:
     frames = recording.frames.select(options.frame, options.wavelength)
     scan = focused_scan(replace(recording, frames=frames), options, torch.device("cpu"))
     log.info("%s\n%s", recording.describe(), scan.describe())
+    here = str(path.resolve())
+    named = {
+        "name": re.sub(r"[^A-Za-z0-9]+", "_", f"like_{path.stem}")[:64],
+        "scans": [{"path": here, **options.model_dump(exclude_defaults=True)}],
+    }
+    if scan.is_volume:
+        log.info("the config reconstructs this volume; to train in 3D, see the preset volume")
+        return named | {"datasets": []}
     on_line = (
         scan.detectors.line_problem() is None
         and len(scan.detectors) <= MAX_SIDE
         and not options.pixel
     )
     grid = ideal_problem(scan, None if on_line else _layout(scan, options), finest_courant=1.0)
-    here = str(path.resolve())
     geometry: dict[str, Any] = dict(zip(("depth", "lateral"), grid.shape, strict=True))
     geometry |= {"samples": grid.samples, "dx": _rounded(grid.dx), "dt": _rounded(grid.interval)}
     for name in MEDIUM_KEYS:
@@ -86,8 +93,4 @@ def settings_like(path: Path, options: ReconstructOptions) -> dict[str, Any]:
                 "to [vessels] to train all the same"
             )
             settings["datasets"] = []
-    scans = [{"path": here, **options.model_dump(exclude_defaults=True)}]
-    return settings | {
-        "name": re.sub(r"[^A-Za-z0-9]+", "_", f"like_{path.stem}")[:64],
-        "scans": scans,
-    }
+    return settings | named

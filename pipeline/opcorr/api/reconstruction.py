@@ -27,6 +27,7 @@ from opcorr.io.labelled import Labelled
 from opcorr.io.outputs import check_format, check_output, write_output
 from opcorr.reconstruction.choice import choose_setup, open_recording
 from opcorr.reconstruction.diagnosis import Diagnosis, flaw_of_record
+from opcorr.reconstruction.forecast import forecast
 from opcorr.reconstruction.setup import Setup
 from opcorr.reconstruction.solving import Solved, left_out_errors, report_check, solve
 from opcorr.runtime import Progress, choose_device, describe_device, own_numerics
@@ -43,7 +44,8 @@ MAX_LISTED = 4  # values of an option that an output records
 class Reconstruction:
     """`image` is [depth, lateral], [frame, depth, lateral] or [frame, wavelength, depth, lateral].
 
-    The lists have one value for each frame, at each wavelength in turn.
+    A volume has [depth, elevation, lateral] in place of [depth, lateral]. The lists have one value
+    for each frame, at each wavelength in turn.
     """
 
     image: np.ndarray
@@ -61,12 +63,15 @@ class Reconstruction:
     # With sound_speed "body" or "map": in m/s at each pixel, and where the data determine that.
     sound_speed: np.ndarray | None = None
     sound_speed_determined: np.ndarray | None = None
+    elevation: np.ndarray | None = None  # of a volume's voxel centres
 
 
 def _images(setup: Setup, dtype: str, solved: list[Solved]) -> Iterator[np.ndarray]:
     """Each frame's image in turn. What else was found of it is added to `solved`."""
     steps = setup.steps + calls_used(setup.options.accurate_calls or 0) // 2 + 1
     total = steps * math.ceil(len(setup.frames) / setup.batch)
+    if setup.scan and setup.scan.is_volume:
+        log.info("%s", forecast(setup, total))
     progress = Progress(total, "reconstructing", PROGRESS_SECONDS)
     shots, frames = iter(setup.frames.shots), iter(setup.frames)
     while batch := list(islice(shots, setup.batch)):
@@ -122,7 +127,7 @@ def _settings(setup: Setup) -> dict[str, Any]:
 
 def _display(setup: Setup) -> Display:
     asked = setup.options.model_dump(include=set(PictureOptions.model_fields), exclude_none=True)
-    if any(asked.values()) and tuple(setup.coordinates) != ("depth", "lateral"):
+    if any(asked.values()) and "depth" not in setup.coordinates:
         raise InputError("--decibels and --depth-gain are for photoacoustic images")
     return replace(setup.display, **asked)
 
@@ -165,7 +170,7 @@ def reconstruct(
     dtype = "<c8" if setup.model.approximate.image_space.is_complex else "<f4"
     shape, stack = tuple(map(len, axes)), frames.stack_axes
     result = Reconstruction(np.zeros((0, *shape), dtype), axes[0], axes[-1], setup.name)
-    vars(result).update(setup.maps)
+    vars(result).update(setup.maps, elevation=setup.coordinates.get("elevation"))
     result.wavelength, result.settings = stack.get("wavelength"), _settings(setup)
     images = Labelled(
         "image",
@@ -185,7 +190,7 @@ def reconstruct(
         result.image = images.collected()
         images = replace(images, frames=result.image.reshape(-1, *shape))
     if output is not None:
-        store = recording.store_image if tuple(setup.coordinates) == ("depth", "lateral") else None
+        store = recording.store_image if "depth" in setup.coordinates else None
         write_output(Path(output), images, store and partial(store, frames, images))
 
     numbered = list(zip(frames.shots, solved, strict=True))

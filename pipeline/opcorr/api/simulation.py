@@ -19,10 +19,11 @@ from opcorr.acoustics.files.measurements import stated_grid
 from opcorr.acoustics.files.scan import usual_view
 from opcorr.acoustics.files.vocabulary import image_rank
 from opcorr.acoustics.geometry.grid import Grid, View
+from opcorr.acoustics.geometry.limits import volume_problem
 from opcorr.acoustics.geometry.medium import MEDIUM_KEYS
 from opcorr.acoustics.waves.forward import Acoustics
 from opcorr.acoustics.waves.response import Band
-from opcorr.config.fields import MAX_SAMPLES, MAX_SCAN_SIDE, MAX_SIDE, Shape
+from opcorr.config.fields import IMAGE_AXES, MAX_SAMPLES, MAX_SCAN_SIDE, MAX_SIDE, Shape, sides
 from opcorr.config.loading import checked_options
 from opcorr.config.options import SimulateOptions, named_files
 from opcorr.config.references import ARRAY_SUFFIXES
@@ -38,7 +39,7 @@ from opcorr.runtime import choose_device, describe_device, own_numerics
 
 log = logging.getLogger(__name__)
 
-BATCH = 32
+BATCH, PHANTOM_SIDE = 32, 64
 INVERT: dict[str, Invert] = {"auto": "auto", "yes": True, "no": False}
 
 
@@ -46,43 +47,52 @@ def _images(path: Path, options: SimulateOptions) -> np.ndarray:
     if str(path) in GENERATORS and not path.exists():
         log.info("drawing %s with seed %d", path, options.seed)
         rng = np.random.default_rng([options.seed, 1])  # apart from the noise's stream
-        return np.asarray(resolve(GENERATORS[str(path)])(Acoustics().shape, rng))
+        return np.asarray(resolve(GENERATORS[str(path)])((PHANTOM_SIDE,) * options.dimensions, rng))
 
     def check_sides(shape: tuple[int, ...]) -> None:
         limit = MAX_SCAN_SIDE if options.operator in ("travel_time", "scanner") else MAX_SIDE
         if not all(2 <= side <= limit for side in shape):
             raise InputError(f"{path}: the image is {shape}; each side must be from 2 to {limit}")
+        if problem := volume_problem(shape):
+            raise InputError(f"{path}: {problem}")
 
     invert = INVERT[options.invert]
     return read_images(
-        path, options.variable, invert, options.volume, image_rank, check_sides=check_sides
+        path,
+        options.variable,
+        invert,
+        options.volume,
+        image_rank,
+        check_sides=check_sides,
+        axes=options.dimensions,
     )
 
 
 def _pixel(options: SimulateOptions, shape: Shape) -> float | None:
     sizes = [size for size in (options.dx, options.pixel) if size is not None]
     if options.view:
-        sizes += list(View(*options.view).size / shape[::-1])
+        sizes += list(View(options.view).size / shape[::-1])
     if sizes and max(sizes) > min(sizes) * (1 + 1 / min(shape)):
         raise InputError(
-            f"--dx, --pixel and --view must give square pixels of one size, on {shape[0]} x "
-            f"{shape[1]} of them; they give {min(sizes):g} to {max(sizes):g} m"
+            f"--dx, --pixel and --view must give square pixels of one size, on {sides(shape)} "
+            f"of them; they give {min(sizes):g} to {max(sizes):g} m"
         )
     return float(sizes[0]) if sizes else None
 
 
 def _placed(acoustics: Acoustics, options: SimulateOptions) -> Acoustics:
     """With any detectors of the user's, and the image where they look."""
-    detectors = given_detectors(options, options.sensors or acoustics.shape[1])
+    detectors = given_detectors(options, options.sensors or acoustics.shape[-1])
     if options.sensors and not options.arc:
         raise InputError("--sensors goes with --arc")
     if detectors is None:
         if options.view:
             raise InputError("--view places the image among --arc or --detectors")
         return acoustics
-    view = (
-        View(*options.view) if options.view else usual_view(detectors, acoustics.grid.view.size[1])
-    )
+    if detectors.rank > options.dimensions:
+        raise InputError(f"{detectors} look at a volume; give one, and --dimensions 3")
+    detectors = detectors.around_a_volume() if options.dimensions == 3 else detectors
+    view = View(options.view or usual_view(detectors, acoustics.grid.view.size[-1]))
     origin = Grid.centred(acoustics.shape, acoustics.dx, view.centre).origin
     return replace(acoustics, detectors=detectors.positions, origin=origin)
 
@@ -91,7 +101,7 @@ def _acoustics(path: Path, shape: Shape, options: SimulateOptions) -> Acoustics:
     if how := options.learned_speed:
         raise InputError(f"--sound-speed {how} needs data to learn from; give a value or a file")
     check_spacings(options)
-    stated = stated_grid(path, options) if path.suffix.lower() in ARRAY_SUFFIXES else {}
+    stated = stated_grid(path, options, len(shape)) if path.suffix.lower() in ARRAY_SUFFIXES else {}
     flags = {"dx": _pixel(options, shape), "dt": options.dt, **given_medium(options)}
     values: dict[str, Any] = {
         name: v for source in (stated, flags) for name, v in source.items() if v is not None
@@ -119,7 +129,7 @@ def _operator(acoustics: Acoustics, options: SimulateOptions) -> Operator:
 
 
 def _labelled(acoustics: Acoustics, frames: Iterator[np.ndarray], count: int | None) -> Labelled:
-    on_line = acoustics.detectors is None
+    on_line = acoustics.detectors is None and len(acoustics.shape) == 2
     coordinates = {
         "time": acoustics.interval * np.arange(acoustics.samples),
         "sensor" if on_line else "detector": (acoustics.dx if on_line else 1.0)
@@ -128,7 +138,7 @@ def _labelled(acoustics: Acoustics, frames: Iterator[np.ndarray], count: int | N
     extras = {"dx": acoustics.dx, "dt": acoustics.interval, **asdict(acoustics.medium)}
     if not on_line:
         extras |= {"detectors": acoustics.array.positions, "view": np.array(acoustics.grid.view)}
-    axes: dict[str, tuple[str, ...]] = dict.fromkeys(MEDIUM_KEYS, ("depth", "lateral"))
+    axes: dict[str, tuple[str, ...]] = dict.fromkeys(MEDIUM_KEYS, IMAGE_AXES[len(acoustics.shape)])
     axes |= {"detectors": ("detector", "axis"), "view": ("edge",)}
     stack = None if count is None else {"frame": np.arange(count)}
     return Labelled("data", frames, stack, coordinates, extras, axes)
@@ -141,14 +151,15 @@ def simulate(
     """What `opcorr simulate` does: data [time, sensor], or a stack. Each flag is a keyword."""
     path, chosen = Path(image), checked_options(SimulateOptions, options)
     images = _images(path, chosen)
-    stack = torch.from_numpy(images).reshape(-1, *images.shape[-2:])
+    stack = torch.from_numpy(images).reshape(-1, *images.shape[-chosen.dimensions :])
     if output is not None:
         check_output(Path(output), [path, *named_files(chosen)], len(stack))
-    grid = _acoustics(path, (stack.shape[1], stack.shape[2]), chosen)
+    grid = _acoustics(path, tuple(stack.shape[1:]), chosen)
     check_size(path, (len(stack), grid.samples, len(grid.array)))
     log.info(
-        "%d image(s) of %d x %d pixels of %g mm; %s; %d samples at %g MHz; sound speed %g m/s",
-        *stack.shape,
+        "%d image(s) of %s pixels of %g mm; %s; %d samples at %g MHz; sound speed %g m/s",
+        len(stack),
+        sides(grid.shape),
         grid.dx * 1e3,
         grid.array,
         grid.samples,
@@ -158,10 +169,11 @@ def simulate(
     where, rng = choose_device(device), np.random.default_rng(chosen.seed)
     log.info("computing on %s", describe_device(where))
     operator = _operator(grid, chosen).to(where)
-    batches = (operator.forward(x.to(where)) for x in stack.split(BATCH))
+    batches = (
+        operator.forward(x.to(where)) for x in stack.split(BATCH if chosen.dimensions == 2 else 1)
+    )
     data = torch.cat([with_noise(clean, chosen.noise, rng).cpu() for clean in batches]).numpy()
     if output is not None:
-        write_output(
-            Path(output), _labelled(grid, iter(data), len(data) if images.ndim == 3 else None)
-        )
-    return data.reshape(*images.shape[:-2], *operator.data_shape)
+        count = len(data) if images.ndim > chosen.dimensions else None
+        write_output(Path(output), _labelled(grid, iter(data), count))
+    return data.reshape(*images.shape[: -chosen.dimensions], *operator.data_shape)

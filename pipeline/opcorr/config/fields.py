@@ -13,7 +13,9 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 MAX_SIDE = 512  # of an image that is trained on or time-stepped
 MAX_SCAN_SIDE = 1024  # of one that is reconstructed along travel times
 MAX_PIXELS = 2**24  # of a custom pair's image
-MAX_DETECTORS = 1024
+MAX_VOXELS = 2**24  # of a volume
+MAX_DETECTORS = 1024  # in the plane of an image
+MAX_VOLUME_DETECTORS = 2**18
 MAX_SAMPLES = 4096
 MAX_STEPS = 1_000_000
 
@@ -23,6 +25,10 @@ IMAGE_AXES = {1: ("lateral",), 2: ("depth", "lateral"), 3: ("depth", "elevation"
 DATA_AXES = {1: ("sensor",), 2: ("time", "sensor"), 3: ("channel", "time", "sensor")}
 
 NAME_PATTERN = r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}"
+
+
+def sides(shape: Iterable[int]) -> str:
+    return " x ".join(map(str, shape))
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -95,15 +101,15 @@ def typed_leaves(value: Any) -> Any:
     return {"true": True, "false": False}.get(value.lower(), value)
 
 
-def listed(form: str) -> Callable[[Any], list[Any]]:
-    """Split text such as 1,2,3 into as many values as `form` names."""
+def listed(*forms: str) -> Callable[[Any], list[Any]]:
+    """Split text such as 1,2,3 into as many values as one of the forms names."""
 
     def split(value: Any) -> list[Any]:
         if isinstance(value, str):
             value = value.strip("[]() ").split(",")
         items = list(value) if isinstance(value, Iterable) else [value]
-        if len(items) != form.count(",") + 1:
-            raise ValueError(f"expected {form}, got {len(items)} value(s)")
+        if all(len(items) != form.count(",") + 1 for form in forms):
+            raise ValueError(f"expected {' or '.join(forms)}, got {len(items)} value(s)")
         return items
 
     return split
@@ -121,7 +127,7 @@ def checked_arc(arc: tuple[float, float, float]) -> tuple[float, float, float]:
 
 
 def checked_view(view: tuple[float, ...]) -> tuple[float, ...]:
-    if not (view[0] < view[1] and view[2] < view[3]):
+    if not all(low < high for low, high in zip(view[::2], view[1::2], strict=True)):
         raise ValueError("each minimum must be below its maximum")
     if max(map(abs, view)) >= 1:
         raise ValueError("the edges are in m; these look like mm")

@@ -119,8 +119,8 @@ def _data(config: Config) -> Iterator[str]:
         if name not in config.datasets:
             continue
         shape = image_shape(config)
-        if dataset.kind == "images" and len(shape) != 2:
-            yield f"data.sets.{name}.kind: images are cut into 2D tiles; use arrays"
+        if dataset.kind == "images" and len(shape) == 1:
+            yield f"data.sets.{name}.kind: images are cut into 2D or 3D tiles; use arrays"
         is_square = shape[-2:] == shape[-1:] * 2
         if dataset.turn and not is_square and (dataset.kind == "arrays" or len(shape) == 1):
             yield f"data.sets.{name}.turn: images of shape {list(shape)} cannot be turned"

@@ -56,8 +56,9 @@ FileOrArray = Annotated[Any, BeforeValidator(_as_text)]
 Quantity = Annotated[Any, BeforeValidator(_number_file_or_array)]
 Selection = Annotated[str, BeforeValidator(_as_selection)]
 VIEW = "LATERAL_MIN,LATERAL_MAX,DEPTH_MIN,DEPTH_MAX"
+VOLUME = "LATERAL_MIN,LATERAL_MAX,ELEVATION_MIN,ELEVATION_MAX,DEPTH_MIN,DEPTH_MAX"
 ViewEdges = Annotated[
-    tuple[Real, Real, Real, Real], BeforeValidator(listed(VIEW)), AfterValidator(checked_view)
+    tuple[Real, ...], BeforeValidator(listed(VIEW, VOLUME)), AfterValidator(checked_view)
 ]
 BandEdges = Annotated[
     tuple[Real, Real], BeforeValidator(listed("LOW,HIGH")), AfterValidator(checked_band)
@@ -81,7 +82,7 @@ class GeometryOptions(Section):
     variable: Annotated[str, BeforeValidator(text_if_number)] | None = option(
         "NAME", "the array, where a file holds several"
     )
-    dx: float | None = option("M", "the pitch of a line of detectors (1e-4)")
+    dx: float | None = option("M", "the pitch of a line or a plane of detectors (1e-4)")
     dt: float | None = option("S", "sampling interval (dx / sound speed)")
     sound_speed: Quantity | None = option(
         "VALUE|FILE|auto|body|map",
@@ -92,7 +93,9 @@ class GeometryOptions(Section):
     arc: Arc | None = option(
         "RADIUS,FIRST,LAST", "detectors around the origin; degrees from +lateral towards +depth"
     )
-    view: ViewEdges | None = option(VIEW, "the image's edges")
+    view: ViewEdges | None = option(
+        VIEW, "the image's edges; a volume has ELEVATION_MIN,ELEVATION_MAX between"
+    )
     pixel: Positive | None = option("M", "pixel size")
 
     @model_validator(mode="after")
@@ -116,12 +119,14 @@ class RecordOptions(GeometryOptions):
     """the record"""
 
     water_speed: Real | None = option("M/S", "around the body, for --sound-speed body or map")
-    axes: Selection | None = option("NAMES", "the axis order if not [frame,]time,sensor")
+    axes: Selection | None = option(
+        "NAMES", "the axis order if not [frame,]time,sensor; of a plane, as time,elevation,lateral"
+    )
     mask_order: Literal["columns", "rows"] | None = option(
         "columns|rows", "how a k-Wave mask's points are listed (as the data show)"
     )
     t0: Real | None = option("S", "time of sample 0 (0)")
-    depth: Real | None = option("M", "how deep the image under a line of detectors reaches")
+    depth: Real | None = option("M", "how deep the image under a line or a plane reaches")
     frame: Selection | None = option("N", "frames to use, as 3, 0-4 or 1,5 (all)")
     wavelength: Annotated[float | str, BeforeValidator(_as_wavelengths)] | None = option(
         "W|all", "indices or nm, as 700, 700,730 or 0-3"
@@ -237,6 +242,19 @@ class SimulateOptions(GeometryOptions):
         "auto|yes|no", "whether a picture is dark on light", "auto"
     )
     volume: bool = option(None, "project a 3D array along its first axis", False)
+    dimensions: Whole = option(
+        "2|3", "with 3, a 3D array is one volume, not a stack (2)", 2, ge=2, le=3
+    )
+
+    @model_validator(mode="after")
+    def _projected_or_whole(self) -> Any:
+        if self.volume and self.dimensions == 3:
+            raise ValueError("--volume projects a volume and --dimensions 3 keeps it; give one")
+        if self.view and len(self.view) != 2 * self.dimensions:
+            raise ValueError(
+                f"--view needs {2 * self.dimensions} values for --dimensions {self.dimensions}"
+            )
+        return self
 
 
 def flag(name: str) -> str:

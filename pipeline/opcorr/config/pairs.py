@@ -1,7 +1,7 @@
 """What the workflow knows of an operator pair before it is built."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,11 +14,15 @@ from opcorr.config.settings import Config, Geometry, Operators
 if TYPE_CHECKING:
     import numpy as np
 
-SHAPE_KEYS = ["geometry.depth", "geometry.lateral", "operators.image_shape"]
+SHAPE_KEYS = ["geometry.depth", "geometry.elevation", "geometry.lateral", "operators.image_shape"]
+
+
+def sides_of(geometry: Geometry) -> Shape:
+    return tuple(filter(None, (geometry.depth, geometry.elevation, geometry.lateral)))
 
 
 def image_shape(config: Config) -> Shape:
-    return config.operators.image_shape or (config.geometry.depth, config.geometry.lateral)
+    return config.operators.image_shape or sides_of(config.geometry)
 
 
 def methods_used(config: Config) -> list[str]:
@@ -41,7 +45,7 @@ class PairSettings(Geometry, Operators):
 
     @property
     def shape(self) -> Shape:
-        return self.image_shape or (self.depth, self.lateral)
+        return self.image_shape or sides_of(self)
 
 
 class PairKind:
@@ -54,7 +58,6 @@ class PairKind:
     offers: tuple[str, ...] = ()  # "finer", and bases of its own
     media: str | None = None  # a `MediaSource`, if its sets may have media
     measurements = "opcorr.io.stacks:read_measurements"  # reads a file of a set without truth
-    map_axes: Mapping[str, tuple[str, ...]] = {}  # of each array from `read_maps`
     shows_toy_case = False
     examples_caption = "The first two test images"
 
@@ -91,6 +94,10 @@ class PairKind:
         """The files that `read_maps` reads, by their keys in `geometry`."""
         return {}
 
+    def map_axes(self, settings: PairSettings) -> dict[str, tuple[str, ...]]:
+        """Of each array from `read_maps`."""
+        return {}
+
     def read_maps(self, settings: PairSettings) -> dict[str, "np.ndarray"]:
         """Arrays that the pair is built from. Models carry them along."""
         return {}
@@ -125,6 +132,8 @@ class Downsampling(PairKind):
         yield from super().conflicts(config)
         if config.geometry.lateral % 2:
             yield "geometry.lateral: the downsampling pair needs an even number of columns"
+        if config.geometry.elevation:
+            yield "geometry.elevation: the downsampling pair is 2D"
 
 
 def pair_kind(name: str) -> PairKind:

@@ -12,10 +12,10 @@ from pydantic import (
 )
 
 from opcorr.config.fields import (
-    MAX_DETECTORS,
     MAX_SAMPLES,
     MAX_SIDE,
     MAX_STEPS,
+    MAX_VOLUME_DETECTORS,
     Arc,
     Count,
     Positive,
@@ -49,6 +49,9 @@ Unique = AfterValidator(no_repeats)
 
 class Geometry(Section):
     depth: Side = setting(64, "Image rows. A line of detectors lies on row 0.")
+    elevation: Side | None = setting(
+        None, "A third axis, between depth and lateral. A plane of detectors replaces the line."
+    )
     lateral: Side = setting(64, "Image columns. A line has one sensor on each.")
     samples: Whole = setting(64, "Time samples, the first at t = 0.", ge=2, le=MAX_SAMPLES)
     dx: Positive = setting(1e-4, "Pixel size, and a line's pitch, in m.")
@@ -67,13 +70,13 @@ class Geometry(Section):
         64,
         "Detectors on the arc; with a file of positions, their number for estimating resources.",
         ge=2,
-        le=MAX_DETECTORS,
+        le=MAX_VOLUME_DETECTORS,
     )
     detectors: str | None = setting(
         None, "In place of the line: a file of positions [detector, 2 or 3], or a scan with them."
     )
-    centre: tuple[Real, Real] = setting(
-        (0.0, 0.0), "With arc or detectors: the image's centre, as [lateral, depth]."
+    centre: Annotated[tuple[Real, ...], Field(min_length=2, max_length=3)] = setting(
+        (0.0, 0.0), "With arc or detectors: the image's centre, as [lateral, (elevation,) depth]."
     )
 
 
@@ -89,7 +92,7 @@ class Operators(Section):
     )
     max_angle: Real = setting(60.0, "Degrees past which the cheap operator is blind.", gt=0, lt=90)
     image_shape: Sides | None = setting(
-        None, "Of a custom pair: one to three axes. null is [geometry.depth, geometry.lateral]."
+        None, "Of a custom pair: one to three axes. null takes the sides in geometry."
     )
     data_shape: Sides | None = setting(
         None, "Of a custom pair, where its data come flat or in another layout: one to three axes."

@@ -44,6 +44,9 @@ class Filters(NamedTuple):
     spectra: Tensor
     padded: tuple[int, ...]
 
+    def _unfolded(self, batch: Tensor) -> Tensor:
+        return batch.reshape(*batch.shape[:2], *self.maps.shape[1:])
+
     def convolved(self, batch: Tensor, transposed: bool = False) -> Tensor:
         axes = tuple(range(2, batch.ndim))
         there, back = (torch.fft.fftn, torch.fft.ifftn)
@@ -55,10 +58,12 @@ class Filters(NamedTuple):
         return back(product, self.padded, axes)[:, :, *map(slice, batch.shape[2:])]
 
     def spread(self, batch: Tensor, transposed: bool = False) -> Tensor:
-        return self.convolved(batch * (self.maps.conj() if transposed else self.maps), transposed)
+        maps = self.maps.conj() if transposed else self.maps
+        return self.convolved(self._unfolded(batch) * maps, transposed).flatten(batch.ndim - 1)
 
     def gathered(self, batch: Tensor, transposed: bool = False) -> Tensor:
-        return self.convolved(batch, transposed) * (self.maps.conj() if transposed else self.maps)
+        maps = self.maps.conj() if transposed else self.maps
+        return (self.convolved(self._unfolded(batch), transposed) * maps).flatten(batch.ndim - 1)
 
 
 class Side(nn.Module):
@@ -70,10 +75,12 @@ class Side(nn.Module):
     def __init__(self, space: Space, branches: int, wraps: bool) -> None:
         super().__init__()
         self.space, lead = space, (branches, 1 + space.is_complex)
-        self.radii = [min(RADIUS, (size - 1) // 2) for size in space.shape]
-        sides = zip(space.shape, self.radii, strict=True)
-        self.padded = space.shape if wraps else tuple(next_fast_len(n + r, True) for n, r in sides)
-        grids = [[min(nodes, size) for size in space.shape] for nodes in LEVELS]
+        self.radii = [min(RADIUS, (size - 1) // 2) for size in space.unfolded]
+        sides = zip(space.unfolded, self.radii, strict=True)
+        self.padded = (
+            space.unfolded if wraps else tuple(next_fast_len(n + r, True) for n, r in sides)
+        )
+        grids = [[min(nodes, size) for size in space.unfolded] for nodes in LEVELS]
         self.levels = nn.ParameterList(torch.zeros(*lead, *grid) for grid in grids)
         self.taps = nn.Parameter(torch.zeros(*lead, *(2 * radius + 1 for radius in self.radii)))
         self.wide = nn.Parameter(torch.zeros(*lead, len(WIDE_BLURS)))
@@ -83,7 +90,7 @@ class Side(nn.Module):
         return torch.complex(parts[:, 0], parts[:, 1]) if self.space.is_complex else parts[:, 0]
 
     def filters(self) -> Filters:
-        shape, device = self.space.shape, self.taps.device
+        shape, device = self.space.unfolded, self.taps.device
         *coarse, fine = (gain * v for gain, v in zip(LEVELS.values(), self.levels, strict=True))
         maps = sum(
             (along_axes(v, list(map(_upsampling, v.shape[2:], shape))) for v in coarse), fine

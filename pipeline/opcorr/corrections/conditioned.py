@@ -7,7 +7,7 @@ from torch.nn import functional as fn
 from opcorr.config.fields import Shape
 from opcorr.config.settings import Network
 from opcorr.corrections.learned import Learned
-from opcorr.corrections.networks import FourierLayer, unet
+from opcorr.corrections.networks import FourierLayer, PlaneFourierLayer, unet
 from opcorr.operators.base import Operator
 from opcorr.operators.blocks import shares_columns
 
@@ -39,14 +39,15 @@ class Conditioned(Learned):
         images, data = base.image_space, base.data_space
         self.on_data, self.on_image = unet(network, data, images), unet(network, images, images)
         self.fourier = None
-        if network.fourier_layer and shares_columns(base):
-            self.fourier = FourierLayer(base.image_shape, base.data_shape[0], accurate_norm / 2)
+        if network.fourier_layer and (data.plane or shares_columns(base)):
+            layer = PlaneFourierLayer if data.plane else FourierLayer
+            self.fourier = layer(base.image_shape, base.data_shape[0], accurate_norm / 2)
 
     def predict(self, x: Tensor) -> Tensor:
         data = self.base.forward(x)
         if self.fourier is not None:
             data = data + self.fourier.forward(x)
-        return self.on_data.forward(data, _laid_over(x, self.base.data_shape))
+        return self.on_data.forward(data, _laid_over(x, self.base.data_space.unfolded))
 
     def pull_back(self, x: Tensor, residual: Tensor) -> Tensor:
         image = self.base.adjoint(residual)

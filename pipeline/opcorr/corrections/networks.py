@@ -12,6 +12,7 @@ from torch.nn import functional as fn
 from opcorr.config.fields import Shape
 from opcorr.config.settings import Network
 from opcorr.operators.blocks import filter_blocks, lateral_basis
+from opcorr.operators.plane_blocks import unwrapped_modes
 from opcorr.operators.spaces import Space, as_real, from_real, per_item
 
 CONVOLUTIONS: dict[int, Any] = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
@@ -69,6 +70,15 @@ def _conv(
 
 class UNet(nn.Module):
     in_bfloat16 = False
+    plane: Shape = ()  # that the signal's last axis runs over, as in a `Space`
+
+    def corrected(self, signal: Tensor, *context: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, signal: Tensor, *context: Tensor) -> Tensor:
+        if not self.plane:
+            return self.corrected(signal, *context)
+        return self.corrected(signal.unflatten(-1, self.plane), *context).flatten(-2)
 
     def autocast(self, like: Tensor) -> torch.autocast:
         return torch.autocast(like.device.type, torch.bfloat16, enabled=self.in_bfloat16)
@@ -110,7 +120,7 @@ class FastUNet(UNet):
         self.exit = conv(widths[0], outputs * patch**axes, 3, gain=0.0)
         self.to(memory_format=self.layout)  # type: ignore[call-overload]
 
-    def forward(self, signal: Tensor, *context: Tensor) -> Tensor:
+    def corrected(self, signal: Tensor, *context: Tensor) -> Tensor:
         inputs = list(map(_channels, (signal, *context)))
         scales = [per_item((x.square().flatten(1).mean(1) + 1e-30).sqrt(), x) for x in inputs]
         stack = torch.cat([x / scale for x, scale in zip(inputs, scales, strict=True)], 1)
@@ -157,7 +167,7 @@ class PaperUNet(UNet):
             conv(last, widths[0], gain=1), nn.ReLU(), conv(widths[0], outputs, gain=0.1)
         )
 
-    def forward(self, signal: Tensor, *context: Tensor) -> Tensor:
+    def corrected(self, signal: Tensor, *context: Tensor) -> Tensor:
         stack = torch.cat(list(map(_channels, (signal, *context))), 1)
         with self.autocast(signal):
             skips = [self.entry(_padded(stack, self.multiple))]
@@ -191,9 +201,29 @@ class FourierLayer(nn.Module):
         return self.gain * filter_blocks(y, self.basis, self.blocks)
 
 
+class PlaneFourierLayer(nn.Module):
+    """The same from volumes to a plane of sensors, with one matrix for each wavenumber."""
+
+    def __init__(self, image_shape: Shape, samples: int, gain: float) -> None:
+        super().__init__()
+        self.modes, self.gain = unwrapped_modes(image_shape[1:]), gain
+        shape = len(self.modes.wavenumbers), samples, image_shape[0]
+        self.blocks = nn.Parameter(torch.zeros(shape, dtype=torch.float32))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.gain * self.modes.filtered(x, self.blocks.mT)
+
+    def transposed(self, y: Tensor) -> Tensor:
+        return self.gain * self.modes.filtered(y, self.blocks).unflatten(-1, self.modes.plane)
+
+
 def unet(settings: Network, signal: Space, *context: Space) -> UNet:
     counts = [1 + space.is_complex for space in (signal, *context)]
-    channels = Channels(sum(counts), counts[0], len(signal.shape))
+    channels = Channels(sum(counts), counts[0], len(signal.unfolded))
+    network: UNet
     if settings.architecture == "paper":
-        return PaperUNet(channels, settings.channels or [16, 32, 64, 64, 64]).float()
-    return FastUNet(channels, settings.channels or [48, 64], settings.patch).float()
+        network = PaperUNet(channels, settings.channels or [16, 32, 64, 64, 64])
+    else:
+        network = FastUNet(channels, settings.channels or [48, 64], settings.patch)
+    network.plane = signal.plane
+    return network.float()

@@ -1,6 +1,6 @@
 """Stand-ins for A that are learned from forward calls alone, and whose gradient is exact.
 
-A surrogate is its tensors: `gain` on Ã, and any of `network/`, `kernel` and `memory/`.
+A surrogate is its tensors: `gain` on Ã, and any of `network/`, a kernel and `memory/`.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,6 +14,7 @@ from opcorr.io.tensor_files import under
 from opcorr.operators.base import Adjoint, Operator
 from opcorr.operators.fitted import kernel_operator
 from opcorr.operators.matrix import MatrixOperator
+from opcorr.operators.plane_blocks import PlaneBlocks, unwrapped_modes
 from opcorr.operators.spaces import Space, as_real, from_real, peaks
 from opcorr.solvers.method import Linear, Method
 
@@ -173,6 +174,9 @@ def surrogate(cheap: Operator, tensors: Mapping[str, Tensor]) -> Method:
         if not isinstance(function, Operator):
             return Differentiated(function, Linear(base, norm))
         operator = function.to(base.device)
+    if "plane_kernel" in tensors:  # as `kernel` below, along both axes of a plane
+        blocks = PlaneBlocks(tensors["plane_kernel"], unwrapped_modes(base.data_space.plane))
+        operator = operator + blocks.to(base.device)
     if "kernel" in tensors:  # a convolution along the last axis, and any matrix along the first
         kernel = tensors["kernel"].cpu().numpy()
         operator = operator + kernel_operator(kernel, base.image_shape[0]).to(base.device)

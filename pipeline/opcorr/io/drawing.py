@@ -45,7 +45,7 @@ class Display:
         return images, f", with a gain of {gain:g} dB a cm of depth" if gain else ""
 
 
-def _projected(volume: np.ndarray, axis: int) -> np.ndarray:
+def projected(volume: np.ndarray, axis: int) -> np.ndarray:
     strongest = np.abs(volume).argmax(axis, keepdims=True)
     return np.take_along_axis(volume, strongest, axis).squeeze(axis)
 
@@ -57,9 +57,9 @@ def flat_view(values: np.ndarray) -> np.ndarray:
         return values
     planes, rows, columns = values.shape
     view = np.full((rows + 1 + planes, columns + 1 + planes), np.nan)
-    view[:rows, :columns] = _projected(values, 0)
-    view[rows + 1 :, :columns] = _projected(values, 1)
-    view[:rows, columns + 1 :] = _projected(values, 2).T
+    view[:rows, :columns] = projected(values, 0)
+    view[rows + 1 :, :columns] = projected(values, 1)
+    view[:rows, columns + 1 :] = projected(values, 2).T
     return view
 
 
@@ -95,6 +95,19 @@ def draw_speed(
     panel.figure.colorbar(drawn, ax=panel, label="m/s")
 
 
+def label_values(
+    figure: Any, drawn: Any, display: Display, name: str, gain: str, unit: str = "the input's unit"
+) -> None:
+    """One colour bar for all of a figure's panels."""
+    from matplotlib.ticker import FuncFormatter
+
+    label = f"{name} ({'dB below the peak' if display.decibels else unit}){gain}"
+    bar = figure.colorbar(drawn, ax=figure.axes, label=label.replace(", with", ",\nwith"))
+    if display.decibels:
+        bar.set_ticks(list(np.linspace(0, display.decibels, 4)))
+        bar.formatter = FuncFormatter(lambda value, _: f"{display.decibels - value:.3g}")
+
+
 def draw_stack(
     name: str,
     stack: np.ndarray,
@@ -105,7 +118,6 @@ def draw_stack(
 ) -> "Figure":
     """One panel an item, all on one scale, and one for any learned sound speed."""
     from matplotlib.figure import Figure
-    from matplotlib.ticker import FuncFormatter
 
     columns = math.ceil(math.sqrt(len(stack)))
     rows = math.ceil(len(stack) / columns)
@@ -139,10 +151,5 @@ def draw_stack(
         drawn = draw(panel, item, peak, signed, **style)
         panel.set_title(titles[index] if len(stack) > 1 else "")
     if drawn:
-        unit = "dB below the peak" if display.decibels else "the input's unit"
-        label = f"{quantity} ({unit}){gain}".replace(", with", ",\nwith")
-        bar = figure.colorbar(drawn, ax=figure.axes, label=label)
-        if display.decibels:
-            bar.set_ticks(list(np.linspace(0, display.decibels, 4)))
-            bar.formatter = FuncFormatter(lambda value, _: f"{display.decibels - value:.3g}")
+        label_values(figure, drawn, display, quantity, gain)
     return whole

@@ -26,6 +26,9 @@ AXIS_NAMES = {
     "sensor": "sensor s detector channel element transducer receiver x lateral ch",
 }
 AXES = tuple(AXIS_NAMES)
+# The rows of a plane of sensors. Only --axes names them; to a file's own word they are frames.
+ELEVATION_NAMES = ("elevation", "y", "row")
+NAMED_AXES = (*AXES[:-1], "elevation", AXES[-1])
 
 
 def axis_named(word: str) -> str | None:
@@ -42,10 +45,11 @@ def given_axes(entry: Entry, axes: str) -> list[str]:
     words = [word for word in re.split(r"[\s,×]+", axes) if word not in ("", "x")]
     if len(words) == 1 and set(words[0]) <= set("fwts"):
         words = list(words[0])
-    order = [axis_named(word) or "" for word in words]
+    order = [axis_named(w) or ("elevation" if w.lower() in ELEVATION_NAMES else "") for w in words]
     if "" in order or len(set(order)) < len(order) or not {"time", "sensor"} <= set(order):
         raise InputError(
-            f"axes {axes!r}: name time and sensor once each, with frame and wavelength if present"
+            f"axes {axes!r}: name time and sensor once each, with frame and wavelength if present; "
+            "for a plane of detectors, time, elevation and lateral"
         )
     if len(order) == len(entry.shape):
         return order
@@ -90,7 +94,8 @@ def _contrast(frame: np.ndarray) -> float:
 class Frames:
     """Records [time, sensor]: each chosen frame, at each chosen wavelength in turn.
 
-    `axes` names the entry's axes, from AXES. An axis of length 1 may go by any other name.
+    `axes` names the entry's axes, from NAMED_AXES. One of length 1 may go by any other name. A
+    plane's sensors run row by row.
     """
 
     entry: Entry
@@ -112,7 +117,14 @@ class Frames:
         check_size(entry.path, (self.size("time"), self.size("sensor")))
 
     def size(self, axis: str) -> int:
-        return self.entry.shape[self.axes.index(axis)] if axis in self.axes else 1
+        own = self.entry.shape[self.axes.index(axis)] if axis in self.axes else 1
+        return own * self.size("elevation") if axis == "sensor" else own
+
+    @property
+    def plane(self) -> tuple[int, ...]:
+        """The rows and columns of sensors, if the axes say that they form a plane."""
+        rows = self.size("elevation")
+        return (rows, self.size("sensor") // rows) if rows > 1 else ()
 
     @property
     def numbers(self) -> Sequence[int]:
@@ -205,10 +217,10 @@ class Frames:
         parts["wavelength"] = slice(wavelength, wavelength + 1)
         index = tuple(parts.get(axis, slice(None)) for axis in self.axes)
         values = self.entry.load(index, self.axes.index("time") if self.may_lack_channels else None)
-        named = [*self.axes, *(axis for axis in AXES if axis not in self.axes)]
+        named = [*self.axes, *(axis for axis in NAMED_AXES if axis not in self.axes)]
         values = values.reshape(*values.shape, *[1] * (len(named) - values.ndim))
-        others = [index for index, axis in enumerate(named) if axis not in AXES]
-        values = values.transpose([*map(named.index, AXES), *others])
+        others = [index for index, axis in enumerate(named) if axis not in NAMED_AXES]
+        values = values.transpose([*map(named.index, NAMED_AXES), *others])
         values = values.reshape(count, self.size("time"), self.size("sensor"))
         return (values.astype(np.result_type(values, float)) * self.gain)[:, :, self.channels]
 

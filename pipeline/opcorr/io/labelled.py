@@ -9,7 +9,7 @@ import numpy as np
 
 from opcorr.io.drawing import Display
 
-AXIS_UNITS = dict.fromkeys(("depth", "lateral", "sensor"), "m") | {"time": "s"}
+AXIS_UNITS = dict.fromkeys(("depth", "elevation", "lateral", "sensor"), "m") | {"time": "s"}
 MAP_UNITS = {"sound_speed": "m/s"}
 
 
@@ -29,6 +29,11 @@ class Labelled:
     dtype: str = "<f4"  # or "<c8"
     settings: Mapping[str, Any] = field(default_factory=dict)  # how it was made, as for JSON
     display: Display = field(default_factory=Display)
+
+    @property
+    def is_in_space(self) -> bool:
+        """Whether it is an image or a volume with coordinates in m."""
+        return "depth" in self.coordinates
 
     @property
     def stack_shape(self) -> tuple[int, ...]:

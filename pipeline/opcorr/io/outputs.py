@@ -14,7 +14,9 @@ from opcorr.errors import InputError
 from opcorr.io.atomic import replacing
 from opcorr.io.drawing import draw_stack
 from opcorr.io.entries import check_size
+from opcorr.io.image_files import write_nifti, write_ome_tiff, write_tiff, write_zipped_nifti
 from opcorr.io.labelled import Labelled
+from opcorr.io.projections import draw_volumes
 from opcorr.io.records import read_record
 
 MAX_PANELS = 36
@@ -40,9 +42,14 @@ def _is_only_ours(store: Path) -> bool:
     return members <= ours and not any("_FillValue" in text for text in described)
 
 
+def _format_of(path: Path) -> str:
+    both = "".join(path.suffixes[-2:]).lower()
+    return both if both in SUFFIXES else path.suffix.lower()
+
+
 def check_output(path: Path, inputs: Iterable[Path], frames: int = 1) -> None:
     """Refuse, before any work, an output that cannot be written or would destroy something."""
-    suffix = path.suffix.lower()
+    suffix = _format_of(path)
     if suffix not in SUFFIXES:
         raise InputError(
             f"{path}: unknown output format {suffix!r}; use one of {', '.join(SUFFIXES)}"
@@ -57,6 +64,8 @@ def check_output(path: Path, inputs: Iterable[Path], frames: int = 1) -> None:
 
 def check_format(path: Path, result: Labelled) -> None:
     """Refuse a format that cannot hold frames of this kind."""
+    if _format_of(path).startswith(".nii") and not result.is_in_space:
+        raise InputError(f"{path}: this format is for photoacoustic images; use .npy or .tif")
     axes = {".csv": (1, 2), ".tif": (2, 3), ".tiff": (2, 3)}.get(path.suffix.lower())
     if axes and (len(result.coordinates) not in axes or result.dtype != "<f4"):
         raise InputError(
@@ -126,34 +135,6 @@ def _write_hdf5(file: IO[bytes], result: Labelled, addition: Addition | None = N
             addition(container)
 
 
-def _for_imagej(result: Labelled) -> dict[str, Any]:
-    """Frames are ImageJ's time points, and wavelengths its channels. Lengths are in mm."""
-    depth, lateral = (1e3 * centres for centres in result.coordinates.values())
-    height, width = depth[1] - depth[0], lateral[1] - lateral[0]
-    axes = "TC"[: len(result.stack_shape)] + "YX"
-    metadata: dict[str, Any] = {"axes": axes, "unit": "mm", "mode": "grayscale"}
-    metadata |= {"xorigin": 0.5 - lateral[0] / width, "Info": json.dumps(result.settings, indent=1)}
-    if height > 0:  # or else its rows could only count from the first
-        metadata["yorigin"] = 0.5 - depth[0] / height
-    if result.stack:
-        metadata["Labels"] = result.titles
-    return {"imagej": True, "resolution": (1 / width, 1 / abs(height)), "metadata": metadata}
-
-
-def _write_tiff(file: IO[bytes], result: Labelled) -> None:
-    import tifffile
-
-    is_in_space = tuple(result.coordinates) == ("depth", "lateral")
-    tifffile.imwrite(
-        file,
-        (page for frame in result.frames for page in frame.reshape(-1, *frame.shape[-2:])),
-        shape=result.shape,
-        dtype=result.dtype,
-        photometric="minisblack",
-        **(_for_imagej(result) if is_in_space else {"bigtiff": math.prod(result.shape) > 2**29}),
-    )
-
-
 def _write_matlab(file: IO[bytes], result: Labelled) -> None:
     from scipy.io import savemat
 
@@ -168,7 +149,11 @@ def _write_csv(file: IO[bytes], result: Labelled) -> None:
 def _write_png(file: IO[bytes], result: Labelled) -> None:
     stack = result.collected().reshape(-1, *result.shape[len(result.stack_shape) :])
     maps = result.extras if "sound_speed_determined" in result.extras else {}
-    figure = draw_stack(result.name, stack, result.coordinates, result.titles, result.display, maps)
+    if result.is_in_space and stack.ndim == 4:
+        figure = draw_volumes(stack, result.coordinates, result.titles, result.display)
+    else:
+        drawn = (stack, result.coordinates, result.titles, result.display)
+        figure = draw_stack(result.name, *drawn, maps)
     figure.savefig(file, dpi=130, format="png")
 
 
@@ -176,8 +161,10 @@ _WRITERS: dict[str, Callable[[IO[bytes], Labelled], None]] = {
     ".npy": _write_npy,
     ".npz": _write_npz,
     ".mat": _write_matlab,
-    ".tif": _write_tiff,
-    ".tiff": _write_tiff,
+    **dict.fromkeys((".tif", ".tiff"), write_tiff),
+    **dict.fromkeys((".ome.tif", ".ome.tiff"), write_ome_tiff),
+    ".nii": write_nifti,
+    ".nii.gz": write_zipped_nifti,
     ".png": _write_png,
     ".h5": _write_hdf5,
     ".hdf5": _write_hdf5,
@@ -187,14 +174,15 @@ SUFFIXES = (*_WRITERS, ".zarr")
 
 
 def write_output(path: Path, result: Labelled, addition: Addition | None = None) -> None:
-    """Frames go to the file as they come, except for MAT, PNG and CSV, which need them all."""
+    """Frames go to the file as they come, but MAT, NIfTI, PNG and CSV need them all."""
     if path.suffix.lower() == ".zarr":
         _write_zarr(path, result)
         return
-    if path.suffix.lower() == ".mat":
+    check_format(path, result)
+    if _format_of(path) in (".mat", ".nii", ".nii.gz"):
         check_size(path, result.shape)
     with replacing(path) as partial, partial.open("w+b") as file:
-        if (write := _WRITERS[path.suffix.lower()]) is _write_hdf5:
+        if (write := _WRITERS[_format_of(path)]) is _write_hdf5:
             _write_hdf5(file, result, addition)
         else:
             write(file, result)

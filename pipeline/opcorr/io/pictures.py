@@ -57,7 +57,11 @@ def _decode(path: Path, check_sides: SideCheck) -> tuple[np.ndarray, np.ndarray]
 
 
 def _read(
-    path: Path, variable: str | None, rank: Callable[[Entry], int], check_sides: SideCheck
+    path: Path,
+    variable: str | None,
+    rank: Callable[[Entry], int],
+    check_sides: SideCheck,
+    axes: int,
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """A picture's grey levels and opacities, or plain numbers and None."""
     name = file_format(path)
@@ -66,7 +70,7 @@ def _read(
             return _decode(path, check_sides)
     if name != "tiff":
         entry = choose_array(path, list_arrays(path), variable, rank)
-        check_sides(entry.shape[-2:])
+        check_sides(entry.shape[-axes:])
         return entry.load(), None
     pixels = read_pixels(path, check_sides)
     grey = pixels.colours @ LUMA if pixels.colours.shape[-1] == 3 else pixels.colours[..., 0]
@@ -86,14 +90,15 @@ def read_images(
     rank: Callable[[Entry], int] = lambda _: 1,
     on_invert: Callable[[Path], object] = _say_inverted,
     check_sides: SideCheck = lambda _: None,
+    axes: int = 2,
 ) -> np.ndarray:
     """One image [depth, lateral] or a stack [batch, depth, lateral], bright on dark.
 
     Pictures are scaled to [0, 1]; arrays keep their values, and are inverted only on request.
     A volume is projected along its first axis. A 4D array is a stack of volumes. `rank` is for
-    `choose_array`.
+    `choose_array`. With three `axes`, volumes are kept whole.
     """
-    values, opacity = _read(path, variable, rank, check_sides)
+    values, opacity = _read(path, variable, rank, check_sides, axes)
     if opacity is not None:
         invert = _is_dark_on_light(values, opacity) if invert == "auto" else invert
         images = ((1 - values) if invert else values).clip(0, 1) * opacity
@@ -103,10 +108,11 @@ def read_images(
         images = images.max() - images if invert is True else images
     if invert is True:
         on_invert(path)
-    if images.ndim == 4 or (volumes and images.ndim == 3):
+    if axes == 2 and (images.ndim == 4 or (volumes and images.ndim == 3)):
         images = images.max(axis=-3)
-    if images.ndim not in (2, 3):
-        raise InputError(f"{path}: shape {images.shape} is no image, stack or volume")
+    if images.ndim not in (axes, axes + 1):
+        wanted = "image, stack or volume" if axes == 2 else "volume, or stack of volumes"
+        raise InputError(f"{path}: shape {images.shape} is no {wanted}")
     if not np.isfinite(images).all():
         raise InputError(f"{path}: some values are NaN, or too large for float32")
     return images.astype(np.float32)

@@ -1,11 +1,14 @@
 """Cheap operators fitted to impulse responses of the accurate one."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from opcorr.operators.base import Operator
 from opcorr.operators.blocks import BlockOperator
+from opcorr.operators.plane_blocks import unwrapped_modes
 from opcorr.operators.spaces import norms, per_item
 
 
@@ -69,6 +72,28 @@ def kernel_operator(kernel: np.ndarray, depth: int) -> Operator:
     return stacked if windows == 1 else stacked @ _Windows(depth, len(kernel) // 2, windows)
 
 
+def _conjugate_gradients(
+    normal: Callable[[Tensor], Tensor],
+    residual: Tensor,
+    gram: Tensor,
+    dot: Callable[[Tensor, Tensor], Tensor],
+    steps: int,
+) -> Tensor:
+    """For blocks [frequency, depth, time]. `gram` is what `normal` would be without the crop."""
+    floor = 1e-4 * gram.diagonal(dim1=1, dim2=2).real.median()
+    inverse = torch.linalg.inv(gram + floor * torch.eye(len(gram[0])).to(gram))
+    blocks, direction = torch.zeros_like(residual), inverse @ residual
+    size = dot(residual, direction)
+    for _ in range(steps):
+        change = normal(direction)
+        share = size / dot(direction, change) * (size > 1e-20)
+        blocks, residual = blocks + share * direction, residual - share * change
+        guess = inverse @ residual
+        size, before = dot(residual, guess), size
+        direction = guess + size / before * direction
+    return blocks
+
+
 def least_squares_kernel(images: Tensor, data: Tensor, steps: int, is_symmetric: bool) -> Tensor:
     """A kernel as `fit_kernel` gives, from any images and their data, by conjugate gradients.
 
@@ -92,16 +117,30 @@ def least_squares_kernel(images: Tensor, data: Tensor, steps: int, is_symmetric:
         return (2 * products.sum(0) - products[0] - products[-1]).clamp(min=1e-30)
 
     gram = kept(inputs.mH @ inputs)
-    floor = 1e-4 * gram.diagonal(dim1=1, dim2=2).real.median()
-    inverse = torch.linalg.inv(gram + floor * torch.eye(len(gram[0])).to(gram))
-    residual = back((data / sizes).permute(2, 0, 1))
-    blocks, direction = torch.zeros_like(residual), inverse @ residual
-    size = dot(residual, direction)
-    for _ in range(steps):
-        change = back(torch.fft.irfft(inputs @ direction, 2 * lateral, dim=0)[:lateral])
-        share = size / dot(direction, change) * (size > 1e-20)
-        blocks, residual = blocks + share * direction, residual - share * change
-        guess = inverse @ residual
-        size, before = dot(residual, guess), size
-        direction = guess + size / before * direction
+
+    def normal(blocks: Tensor) -> Tensor:
+        return back(torch.fft.irfft(inputs @ blocks, 2 * lateral, dim=0)[:lateral])
+
+    blocks = _conjugate_gradients(normal, back((data / sizes).permute(2, 0, 1)), gram, dot, steps)
     return torch.fft.irfft(blocks, 2 * lateral, dim=0).mT.contiguous()
+
+
+def least_squares_plane_kernel(images: Tensor, data: Tensor, steps: int) -> Tensor:
+    """The same from volumes to a whole plane, as the blocks of `unwrapped_modes`."""
+    modes, sizes = (
+        unwrapped_modes(images.shape[2:]).to(images.device),
+        norms(images).clamp(min=1e-30),
+    )
+    inputs = modes.analysed(images / per_item(sizes, images))
+
+    def back(values: Tensor) -> Tensor:
+        return inputs.mT @ modes.analysed(values)
+
+    blocks = _conjugate_gradients(
+        lambda blocks: back(modes.synthesised(inputs @ blocks)),
+        back(data / per_item(sizes, data)),
+        inputs.mT @ inputs,
+        lambda a, b: (a * b).sum((0, 1)).clamp(min=1e-30),
+        steps,
+    )
+    return blocks.mT.contiguous()

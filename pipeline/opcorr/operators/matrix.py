@@ -92,3 +92,21 @@ class AlongAxes(Operator):
     @built_in
     def adjoint(self, y: Tensor) -> Tensor:
         return self._applied(y, transposed=True)
+
+
+class Selection(Operator):
+    """Keeps some indices along the last axis."""
+
+    kept: Tensor
+
+    def __init__(self, shape: Shape, kept: np.ndarray) -> None:
+        super().__init__(shape, (*shape[:-1], len(kept)))
+        self.register_buffer("kept", torch.from_numpy(kept), persistent=False)
+
+    @built_in
+    def forward(self, x: Tensor) -> Tensor:
+        return x.index_select(-1, self.kept)
+
+    @built_in
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y.new_zeros(len(y), *self.image_shape).index_add_(-1, self.kept, y)

@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 DOT_TOLERANCE = 1e-3
 SLOPE_STEPS, SLOPE_MARGIN = 8, 1.15
+ROUGH_STEPS, ROUGH_MARGIN = 6, 1.05
 
 
 @contextmanager
@@ -76,8 +77,17 @@ def rough_norm(operator: Operator, steps: int) -> float:
             x = x - (x * earlier).sum() * earlier
         basis.append(x / (_length(x) or 1.0))
         images.append(x := operator.adjoint(operator.forward(basis[-1])))
-    products = torch.cat(basis).flatten(1).double() @ torch.cat(images).flatten(1).double().T
+    products = torch.stack(
+        [torch.cat([inner(a.double(), b.double()) for b in images]) for a in basis]
+    )
     return math.sqrt(max(float(torch.linalg.eigvalsh(products)[-1]), 0.0))
+
+
+def solver_norm(operator: Operator, steps: int = 24) -> float:
+    """For a step size. Of volumes, which are costly, a rougher estimate with a margin."""
+    if len(operator.image_shape) < 3:
+        return operator_norm(operator, steps)
+    return ROUGH_MARGIN * rough_norm(operator, ROUGH_STEPS)
 
 
 def is_mirror_symmetric(operator: Operator) -> bool:

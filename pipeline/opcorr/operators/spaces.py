@@ -1,7 +1,7 @@
 """What images and data live in, and arithmetic on batches of them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -17,6 +17,13 @@ class Space:
     shape: Shape
     is_complex: bool = False
     axes: tuple[str, ...] = ()
+    # The rows and columns of a plane of sensors, if the last axis runs over one, row by row.
+    plane: Shape = field(default=(), compare=False)
+
+    @property
+    def unfolded(self) -> Shape:
+        """The shape in which neighbours lie side by side."""
+        return (*self.shape[:-1], *self.plane) if self.plane else self.shape
 
     @property
     def size(self) -> int:

@@ -13,11 +13,15 @@ from opcorr.io.containers import list_arrays
 Maps = dict[str, np.ndarray]
 
 
+def _numbered_axes(count: int) -> list[str]:
+    return [f"axis_{axis}" for axis in range(count)]
+
+
 class MediaSource(NamedTuple):
     read: Callable[[Path, Shape], Maps]  # one medium's file, for images of a shape
     draw: Callable[[Shape, np.random.Generator], Maps] | None = None
     ranges: Callable[[Iterable[Maps]], dict[str, tuple[float, float]]] = lambda _: {}  # of traits
-    axes: tuple[str, ...] = ()  # of each map, if they have names
+    axes: Callable[[int], Iterable[str]] = _numbered_axes
     has_quick_matrix: bool = False  # whether A's matrix takes one call a column of the data
 
 

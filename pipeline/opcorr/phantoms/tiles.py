@@ -26,16 +26,29 @@ def split_sources(sources: Sequence[Source], split: str, seed: int) -> list[Sour
     return [sources[index] for index in parts[split]]
 
 
+def _shrunk(image: np.ndarray, shrink: float) -> np.ndarray:
+    """By averaging over areas. A volume's planes are shrunk first, and then its depth."""
+    if image.ndim == 3:
+        planes = np.array([_shrunk(plane, shrink) for plane in image])
+        return _resized(planes.reshape(len(planes), -1), (shrink, 1)).reshape(-1, *planes.shape[1:])
+    return _resized(image, (shrink, shrink))
+
+
+def _resized(image: np.ndarray, factors: tuple[float, float]) -> np.ndarray:
+    size = np.maximum(1, np.divide(image.shape, factors).astype(int))
+    bottom, right = np.minimum(size * factors, image.shape)
+    picture = Image.fromarray(image)
+    return np.asarray(
+        picture.resize((size[1], size[0]), Image.Resampling.BOX, (0, 0, right, bottom))
+    )
+
+
 def cut_tiles(image: np.ndarray, shape: Shape, shrink: float, min_mean: float) -> np.ndarray:
-    """Shrink by area averaging, scale to a peak of 1, and keep the whole tiles with content."""
-    size = [max(1, int(side / shrink)) for side in image.shape]
-    if shrink > 1:
-        box = (0, 0, min(size[1] * shrink, image.shape[1]), min(size[0] * shrink, image.shape[0]))
-        image = np.asarray(
-            Image.fromarray(image).resize((size[1], size[0]), Image.Resampling.BOX, box)
-        )
+    """Shrink, scale to a peak of 1, and keep the whole tiles with content."""
+    image = _shrunk(image, shrink) if shrink > 1 else image
     image = image.clip(min=0) / (image.max() if image.max() > 0 else 1)
-    rows, columns = size[0] // shape[0], size[1] // shape[1]
-    whole = image[: rows * shape[0], : columns * shape[1]]
-    tiles = whole.reshape(rows, shape[0], columns, shape[1]).swapaxes(1, 2).reshape(-1, *shape)
-    return tiles[tiles.mean(axis=(1, 2)) > min_mean].astype(np.float32)
+    if any(np.less(image.shape, shape)):
+        return np.zeros((0, *shape), np.float32)
+    starts = (slice(None, None, side) for side in shape)
+    tiles = np.lib.stride_tricks.sliding_window_view(image, shape)[*starts].reshape(-1, *shape)
+    return tiles[tiles.mean(axis=tuple(range(1, tiles.ndim))) > min_mean].astype(np.float32)

@@ -1,4 +1,4 @@
-"""Maximum-intensity projections of random branching trees, grown in three dimensions."""
+"""Random branching trees, grown in three dimensions: whole, or as maximum projections."""
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -9,7 +9,7 @@ from opcorr.errors import InputError
 STEP = 0.7  # pixels between the spheres that make up a branch
 MIN_RADIUS = 0.3
 MAX_BRANCHES = 40
-MIN_COVERAGE = 0.025
+MIN_COVERAGE = {2: 0.025, 3: 0.004}  # by the number of axes
 MAX_COVERAGE = 0.5
 
 
@@ -24,9 +24,9 @@ def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _tree(shape: Shape, rng: np.random.Generator) -> np.ndarray:
-    """A tree that grows through the image, as rows of (depth, lateral, radius, brightness)."""
-    extent = np.array([*shape, 64.0])
-    heading = _unit(rng.normal(size=3) * [1, 1, 0.4])
+    """A tree that grows through the image, as rows of (*place, radius, brightness)."""
+    extent = np.array([*shape, 64.0][:3])
+    heading = _unit(rng.normal(size=3) * [1, 1, 0.4 if len(shape) == 2 else 1])
     root = rng.uniform(0.05, 0.95, 3) * extent - heading * rng.uniform(10, 50)
     tortuosity, reach = rng.uniform(0.02, 0.14), rng.uniform(12, 45)
     fading = rng.uniform(0, 0.7)  # how much dimmer a thinner branch is
@@ -39,7 +39,7 @@ def _tree(shape: Shape, rng: np.random.Generator) -> np.ndarray:
         path = start + STEP * headings.cumsum(0)
         radii = radius * np.linspace(1, rng.uniform(0.8, 1), count)
         levels = brightness * np.exp(rng.normal(0, 0.02 * fading, count).cumsum())
-        branches.append(np.column_stack([path[:, :2], radii, levels]))
+        branches.append(np.column_stack([path[:, : len(shape)], radii, levels]))
         if (np.abs(path[-1] - extent / 2) > extent / 2 + 40).any():
             continue
         share, sideways = rng.uniform(0.08, 0.5), _unit(_cross(headings[-1], rng.normal(size=3)))
@@ -52,35 +52,36 @@ def _tree(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     return np.concatenate(branches)
 
 
-def _project(spheres: np.ndarray, shape: Shape, rounded: bool) -> np.ndarray:
-    near = ((spheres[:, :2] > -4) & (spheres[:, :2] < np.add(shape, 4))).all(axis=1)
-    depth, lateral, radius, level = spheres[near].T[:, :, None]
-    offsets = np.indices((9, 9)).reshape(2, -1) - 4
-    rows, columns = depth.round() + offsets[0], lateral.round() + offsets[1]
-    distance = np.hypot(rows - depth, columns - lateral)
+def _drawn(spheres: np.ndarray, shape: Shape, rounded: bool) -> np.ndarray:
+    near = ((spheres[:, :-2] > -4) & (spheres[:, :-2] < np.add(shape, 4))).all(axis=1)
+    columns = spheres[near].T[:, :, None]
+    centres, (radius, level) = columns[:-2], columns[-2:]
+    pixels = centres.round() + np.indices((9,) * len(shape)).reshape(len(shape), 1, -1) - 4
+    distance = np.hypot.reduce(pixels - centres)
     values = level * np.clip(radius + 0.5 - distance, 0, 1)
     if rounded:
         values *= 1 - 0.5 * (distance / (radius + 0.5)).clip(max=1) ** 2
-    drawn = (values > 0) & (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
+    drawn = (values > 0) & ((pixels >= 0) & (pixels < np.reshape(shape, (-1, 1, 1)))).all(axis=0)
     image = np.zeros(shape)
-    np.maximum.at(image, (rows[drawn].astype(int), columns[drawn].astype(int)), values[drawn])
+    np.maximum.at(image, tuple(pixels[:, drawn].astype(int)), values[drawn])
     return image
 
 
 def vessel_image(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     """A crop of a few trees in [0, 1]: thick or thin, even or fading, whole or broken."""
-    if len(shape) != 2:
-        raise InputError("vessels are drawn in 2D only; use balls, or arrays of your own")
+    if len(shape) == 1:
+        raise InputError("vessels need two or three axes; use balls, or arrays of your own")
+    least = MIN_COVERAGE[len(shape)] * min(1.0, 64 / max(shape)) ** (2 * (len(shape) == 3))
     while True:
-        trees = rng.integers(1, 2 + round(3 * max(shape) / 64))
+        trees = rng.integers(1, 2 + round(3 * max(shape) / 64)) + 2 * (len(shape) == 3)
         spheres = np.concatenate([_tree(shape, rng) for _ in range(trees)])
         style = rng.uniform()
         if style < 0.25:  # an even brightness, as in a mask
             spheres[:, 3] = 1
-        image = _project(spheres, shape, rounded=style > 0.5)
+        image = _drawn(spheres, shape, rounded=style > 0.5)
         if style > 0.6:  # gaps and speckle, as a threshold leaves in a noisy scan
             texture = gaussian_filter(rng.normal(size=shape), rng.uniform(0.7, 2.5))
             image *= np.exp(texture / texture.std() * rng.uniform(0.05, 0.3))
             image[image < rng.uniform(0.05, 0.3) * image.max()] = 0
-        if MIN_COVERAGE < (image > 0.1 * image.max()).mean() < MAX_COVERAGE:
+        if least < (image > 0.1 * image.max()).mean() < MAX_COVERAGE:
             return (image / image.max()).astype(np.float32)

@@ -10,7 +10,7 @@ import torch
 
 from opcorr.acoustics.files.energies import with_usable_energies
 from opcorr.acoustics.files.measurements import read_recording
-from opcorr.acoustics.files.scan import ASSUMED, Recording, Scan
+from opcorr.acoustics.files.scan import ASSUMED, Recording, Scan, image_view
 from opcorr.acoustics.instrument.focus import focused_scan
 from opcorr.acoustics.instrument.spectrum import live_band
 from opcorr.config.fields import DATA_AXES
@@ -22,6 +22,7 @@ from opcorr.io.records import read_record
 from opcorr.io.stacks import open_stack
 from opcorr.reconstruction.diagnosis import TRIAL_STEPS, Diagnosis, quietly
 from opcorr.reconstruction.ideal import line_route, travel_time_route
+from opcorr.reconstruction.layout import USUAL_PAIRS, plane_pixel
 from opcorr.reconstruction.one_speed import better_speed
 from opcorr.reconstruction.scanner import scanner_route
 from opcorr.reconstruction.setup import Setup
@@ -51,7 +52,8 @@ def _route(name: str, scan: Scan, options: ReconstructOptions, device: torch.dev
 
 def _ideal_operator(scan: Scan, options: ReconstructOptions) -> tuple[str, str | None]:
     """An operator, and the reason for it unless the data have to show that it fits."""
-    if (flags := given(options, InstrumentOptions)) or options.pixel:
+    voxel = plane_pixel(scan, options.pixel)
+    if (flags := given(options, InstrumentOptions)) or (options.pixel and not voxel):
         return "scanner", f"{flags[0] if flags else '--pixel'} is given"
     if options.body_model:
         return "scanner", f"--sound-speed {options.body_model} is given"
@@ -59,8 +61,15 @@ def _ideal_operator(scan: Scan, options: ReconstructOptions) -> tuple[str, str |
         return "scanner", "the file holds an impulse response"
     if scan.origins["detectors"] == scan.origins["dt"] == ASSUMED:
         return "accurate", "the paper's geometry is assumed"
+    if scan.is_volume and not voxel:
+        return "scanner", "the detectors are not on an even plane"
+    if voxel and len(scan.detectors) * image_view(scan, voxel).size.prod() > USUAL_PAIRS * voxel**3:
+        name = "accurate" if scan.medium.uniform else "travel_time"
+        return name, "the plane has too many detectors to learn an instrument for all its voxels"
     on_line = scan.detectors.line_problem() is None
     name, pixel = ("accurate", scan.detectors.pitch) if on_line else ("travel_time", scan.pixel)
+    if voxel:  # in any other medium, the accurate operator takes time steps
+        name, pixel = "accurate" if scan.medium.uniform else "travel_time", voxel
     if pixel is None:
         return "scanner", "the detectors are not on an even line"
     # The shortest wave on a grid runs along its diagonal.

@@ -17,7 +17,7 @@ from opcorr.errors import InputError
 from opcorr.evaluation.fit import Fit
 from opcorr.io.frames import AXES, Shot
 from opcorr.reconstruction.setup import Setup
-from opcorr.reconstruction.solving import Solved, first_fit, first_solved
+from opcorr.reconstruction.solving import Solved, first_fit, first_solved, is_disordered
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +46,9 @@ def quietly() -> Iterator[None]:
 
 def _other_axes(recording: Recording, options: ReconstructOptions) -> Iterator[Suspicion]:
     frames = recording.frames
-    if recording.is_plain or not (recording.axes_assumed or options.axes):  # or the file says
+    if (
+        recording.is_plain or frames.plane or not (recording.axes_assumed or options.axes)
+    ):  # or the file says
         return
     named = [axis for axis in frames.axes if axis in AXES and axis != "wavelength"]
     for order in list(permutations(named))[1:]:
@@ -193,7 +195,7 @@ class Diagnosis:
         scan, recording = self.setup.scan, self._of_shot(shot)
         if swapped := self._findings(_other_axes(recording, self.options), shot):
             return str(min(swapped, key=lambda finding: finding.residual))
-        if scan and channels.out_of_order(self.setup.frames.read(shot), scan.neighbour_lag):
+        if scan and is_disordered(scan, self.setup.frames.read(shot)):
             return "The channels seem to be out of order: neighbours differ, while others match."
         return None
 

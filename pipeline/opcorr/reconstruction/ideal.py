@@ -16,12 +16,21 @@ from opcorr.corrections.model import Model
 from opcorr.errors import InputError
 from opcorr.operators.base import Operator
 from opcorr.operators.matrix import AlongAxes, as_matrix, matrix_megabytes
-from opcorr.operators.measures import operator_norm
+from opcorr.operators.measures import solver_norm
 from opcorr.operators.pairs import Pair
-from opcorr.reconstruction.layout import Layout, around_view, ideal_pixel, ideal_problem, under_line
+from opcorr.reconstruction.layout import (
+    Layout,
+    around_view,
+    ideal_pixel,
+    ideal_problem,
+    plane_pixel,
+    under_line,
+    under_plane,
+)
 from opcorr.reconstruction.setup import Setup, masked_setup
 from opcorr.solvers.descent import Descent
 from opcorr.solvers.method import Linear
+from opcorr.solvers.regularisers import PseudoHuber
 
 FINEST_COURANT = 0.5  # two samples a pixel carry every frequency that the grid has
 ACCURATE_WEIGHT = 3e-4  # the lambda that suits an accurate operator of norm 2, at 1% noise
@@ -32,6 +41,7 @@ DEFAULTS = {
     "approximate": (5e-3, 80, 0.85),
     "travel_time": (2e-3, 150, 0.4),
 }
+VOLUME_STEPS = 100  # at most
 
 
 def ideal_setup(
@@ -68,17 +78,17 @@ def _plain_setup(
     name: str, scan: Scan, options: ReconstructOptions, grid: Acoustics, pair: Pair, layout: Layout
 ) -> Setup:
     operator = pair.accurate if name == "accurate" else pair.approximate
-    norm, (weight, steps, tolerated) = operator_norm(operator), DEFAULTS[name]
+    norm, (weight, steps, tolerated) = solver_norm(operator), DEFAULTS[name]
     # The data term grows with the sampling rate and the detectors, and lambda has to keep up.
     growth = norm**2 / 4 if name == "travel_time" else 1 / grid.courant
     model = Model(
         Linear(operator, norm),
         pair.approximate,
         pair.accurate,
-        Descent(),
+        Descent(PseudoHuber(axes=len(grid.shape))),
         weight=growth * weight,
-        steps=steps,
-        start_scale=None if name == "travel_time" else grid.start_scale,
+        steps=min(steps, VOLUME_STEPS) if scan.is_volume else steps,
+        start_scale=None if name == "travel_time" or scan.is_volume else grid.start_scale,
         refining_weight=growth * ACCURATE_WEIGHT,
         tolerated=tolerated,
     )
@@ -87,19 +97,43 @@ def _plain_setup(
     def judge() -> Operator:
         if not is_rough:
             return operator
-        return pair.accurate if grid.uniform else grid.travel_time().to(operator.device)
+        quick = grid.without_stepping if scan.is_volume else grid.travel_time
+        return pair.accurate if grid.uniform and not scan.is_volume else quick().to(operator.device)
 
     ideal = IdealDetectors(grid, judge, scan.timing)
-    setup = ideal_setup(scan, options, model, ideal, layout, name=name, again={"operator": name})
+    # Trials by time steps through a volume would take hours.
+    tried = "travel_time" if scan.is_volume and not grid.uniform else name
+    setup = ideal_setup(scan, options, model, ideal, layout, name=name, again={"operator": tried})
+    finer = "accurate" if scan.is_volume and grid.uniform else "travel_time"
     return replace(
         setup,
         is_strict=name == "accurate" or (grid.uniform and not is_rough),
-        second_opinion={"operator": "travel_time", "weight": None} if is_rough else None,
+        second_opinion={"operator": finer, "weight": None} if is_rough else None,
     )
 
 
+def _plane_route(name: str, scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
+    if problem := scan.detectors.line_problem():
+        raise InputError(f"{problem}; use --operator scanner or travel_time")
+    if not (pixel := plane_pixel(scan, options.pixel)):
+        raise InputError(
+            f"--operator {name} needs a --pixel that divides the detectors' pitch; for any other, "
+            "use scanner or travel_time"
+        )
+    layout = under_plane(scan, pixel, options.margin or 0.0)
+    grid = ideal_problem(scan, layout, FINEST_COURANT)
+    # Each of these may take a gigabyte, so only those are built that will be used.
+    used = getattr(grid, name)().to(device)
+    is_checked = name != "accurate" and (options.check or options.accurate_calls)
+    exact = grid.accurate().to(device) if is_checked else used
+    cheap = grid.without_stepping().to(device) if name == "accurate" and not grid.uniform else used
+    return _plain_setup(name, scan, options, grid, Pair(exact, cheap), layout)
+
+
 def line_route(name: str, scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
-    """On pixels one pitch wide, under an even line of detectors."""
+    """On pixels one pitch wide, under an even line or plane of detectors."""
+    if scan.is_volume:
+        return _plane_route(name, scan, options, device)
     line = LineScan(scan)
     if options.pixel and not math.isclose(options.pixel, line.dx, rel_tol=1e-3):
         raise InputError(
@@ -120,7 +154,8 @@ def line_route(name: str, scan: Scan, options: ReconstructOptions, device: torch
 
 
 def travel_time_route(scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
-    if scan.detectors.line_problem() is None and not (options.pixel or options.view or scan.pixel):
+    is_free = not (options.pixel or options.view or scan.pixel)
+    if plane_pixel(scan, options.pixel) or (is_free and scan.detectors.line_problem() is None):
         return line_route("travel_time", scan, options, device)
     view = image_view(scan, options.pixel)
     layout = around_view(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from opcorr.acoustics.instrument.imaging import Imaging, Penalty, Prior
+from opcorr.acoustics.instrument.imaging import Imaging, Prior
 from opcorr.acoustics.waves.scanner import Scanner
 from opcorr.corrections.model import Model, Opening
 from opcorr.operators.base import Operator
@@ -17,6 +17,7 @@ from opcorr.solvers.method import Linear
 # seen it only clears the background, as dimming tissue would bend the ratios between images.
 FROM_ONE_SIDE = Prior(variation=0.7, corner=4.0, sparsity=1.2, fading=15.0, steps=32)
 FROM_ALL_SIDES = Prior(variation=1.0, corner=3.0, sparsity=0.5, fading=1.5, steps=28)
+IN_A_VOLUME = Prior(variation=0.7, corner=4.0, sparsity=1.2, fading=15.0, steps=32)
 MIN_CLUTTER = 1e-3  # of the back-projection's peak
 COHERENT = 1.15  # the back-projection must stand this far out of its clutter
 # Echoes and sources beside the plane leave far more than the noise in a good measurement.
@@ -42,8 +43,9 @@ def inversion(imaging: Imaging, example: Tensor, weight: float | None, has_l1: b
     coherent = back.norm(4) > COHERENT * imaging.clutter(y).norm(4)
     sigma = 1.48 * float(imaging.clutter(y / peak, without_outliers=True).abs().median())
     prior = FROM_ALL_SIDES if imaging.scanner.detectors.surround else FROM_ONE_SIDE
+    prior = IN_A_VOLUME if len(imaging.operator.image_shape) == 3 else prior
     level = weight / prior.variation if weight else max(sigma, MIN_CLUTTER)
-    penalty = Penalty(prior if has_l1 else prior._replace(sparsity=0.0), level, imaging.fineness)
+    penalty = imaging.penalty(prior if has_l1 else prior._replace(sparsity=0.0), level)
     return _Inversion(
         imaging.method,
         imaging.operator,

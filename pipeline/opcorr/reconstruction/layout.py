@@ -1,55 +1,65 @@
 """The pixels that a scan is reconstructed on."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 
 import numpy as np
 
 from opcorr.acoustics.files.scan import ESTIMATED, GIVEN, STATED, LineScan, Scan, image_view
 from opcorr.acoustics.geometry.grid import Grid, View, interpolated
-from opcorr.acoustics.geometry.medium import MEDIUM_KEYS, Field, Medium
+from opcorr.acoustics.geometry.limits import volume_problem
+from opcorr.acoustics.geometry.medium import MEDIUM_KEYS, Medium
 from opcorr.acoustics.instrument.spectrum import live_band
 from opcorr.acoustics.waves.forward import Acoustics
-from opcorr.config.fields import MAX_SAMPLES, MAX_SCAN_SIDE, MAX_SIDE
+from opcorr.config.fields import IMAGE_AXES, MAX_SAMPLES, MAX_SCAN_SIDE, MAX_SIDE, Shape, sides
 from opcorr.config.options import ReconstructOptions
 from opcorr.errors import InputError
 
 COARSEST_STATED = 1.5  # a file's own pixel size is used up to this many times the needed one
 FEWEST_PIXELS = 64  # along the longer side of an image whose pixel size is estimated
+USUAL_VOXELS, USUAL_PAIRS = 2**22, 2**31  # at most, in a volume whose voxel size is estimated
+VOLUME_MARGINS = 0.2  # both together, at most, as a share of a volume's longest side
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The grid that is solved for, and which of its rows and columns are shown, in order."""
+    """The grid that is solved for, and which indices along each axis are shown, in order."""
 
     grid: Grid
     medium: Medium
-    rows: np.ndarray
-    columns: np.ndarray
+    shown: Sequence[np.ndarray]
     coordinates: dict[str, np.ndarray]  # of those, in the file's own frame
+    detectors: np.ndarray | None = None  # their positions, unless the grid is in that frame too
 
     def crop(self, images: np.ndarray) -> np.ndarray:
-        return images[:, self.rows][:, :, self.columns]
+        return images[np.ix_(np.arange(len(images)), *self.shown)]
 
 
 def choose_pixel(scan: Scan, given: float | None, needed: float) -> tuple[float, str]:
     """A pixel size and its origin. `needed` is half the shortest wavelength in the data."""
     if given is not None:
         return given, GIVEN
-    side = image_view(scan).size.max()
-    if scan.pixel and side / MAX_SCAN_SIDE <= scan.pixel <= COARSEST_STATED * needed:
+    size = image_view(scan).size
+    side, finest = size.max(), size.max() / MAX_SCAN_SIDE
+    if scan.pixel and finest <= scan.pixel <= (
+        math.inf if scan.is_volume else COARSEST_STATED * needed
+    ):
         return scan.pixel, STATED
+    if scan.is_volume:
+        voxels = min(USUAL_VOXELS, USUAL_PAIRS / len(scan.detectors))
+        finest = max(finest, float(f"{(size.prod() / voxels) ** (1 / 3):.2g}"))
     pixel = min(needed, side / FEWEST_PIXELS)
     digit = 10 ** (math.floor(math.log10(pixel)) - 1)
-    return max(math.floor(pixel / digit) * digit, side / MAX_SCAN_SIDE), ESTIMATED
+    return max(math.floor(pixel / digit) * digit, finest), ESTIMATED
 
 
 def _margins(scan: Scan, shown: Grid, wanted: np.ndarray) -> Iterator[tuple[int, int]]:
     """The further pixels before and after each axis. None lie behind a straight array."""
     places = shown.indices(scan.detectors.positions)
     for size, along, both in zip(shown.shape, places.T, wanted / shown.pixel, strict=True):
-        share = min(1.0, max(0, MAX_SCAN_SIDE - size - 1) / max(both.sum(), 1))
+        room = VOLUME_MARGINS * max(shown.shape) if scan.is_volume else MAX_SCAN_SIDE - size - 1
+        share = min(1.0, max(0, room) / max(both.sum(), 1))
         before, after = (round(share * pixels) for pixels in both)
         if scan.detectors.is_straight and np.ptp(along) < 1:
             if (gap := along.mean()) < size / 2:
@@ -59,36 +69,71 @@ def _margins(scan: Scan, shown: Grid, wanted: np.ndarray) -> Iterator[tuple[int,
         yield before, after
 
 
-def _on_grid(values: Field, direction: int, view: View, grid: Grid) -> Field:
-    """A map that fills the view."""
-    if not isinstance(values, np.ndarray):
-        return values
-    return interpolated(values[::direction], view, grid.depth, grid.lateral)
+def _sampled(scan: Scan, view: View, *at: np.ndarray) -> Medium:
+    """The scan's medium, whose maps fill the view, at some places along each axis."""
+    values = (getattr(scan.medium, key) for key in MEDIUM_KEYS)
+    view, sign = scan.mapped or view, scan.direction
+    return Medium(*(interpolated(v[::sign], view, *at) if np.ndim(v) else v for v in values))
+
+
+def _check_size(shape: Shape, detectors: int = 0) -> None:
+    problem = volume_problem(shape, detectors)
+    if min(shape) < 2 or max(shape) > MAX_SCAN_SIDE:
+        problem = (
+            f"the image would have {sides(shape)} pixels; each side must be from 2 to "
+            f"{MAX_SCAN_SIDE}"
+        )
+    if problem:
+        raise InputError(f"{problem}. Check --pixel and --view, which are in m")
 
 
 def around_view(scan: Scan, view: View, pixel: float, solved: View | None = None) -> Layout:
     """For detectors anywhere. `solved` is a larger region that may hold sources."""
     shown = Grid.covering(view, pixel)
-    rows, columns = shown.shape
-    if min(rows, columns) < 2 or max(rows, columns) > MAX_SCAN_SIDE:
-        raise InputError(
-            f"the image would have {rows} x {columns} pixels; each side must be from 2 to "
-            f"{MAX_SCAN_SIDE}. Check --pixel and --view, which are in m"
-        )
+    _check_size(shown.shape, len(scan.detectors))
     if scan.mapped:  # sound crosses all of a map, and not only its part in the view
         solved = scan.mapped.joined(solved or view)
-    down, across = _margins(
-        scan, shown, np.abs(np.subtract(solved or view, view)).reshape(2, 2)[::-1]
+    margins = list(_margins(scan, shown, np.abs((solved or view).ranges - view.ranges)[::-1]))
+    grid, sign = shown.widened(*margins), scan.direction
+    if volume_problem(grid.shape, len(scan.detectors)):  # the margins must not pass a limit
+        grid, margins = shown, [(0, 0)] * len(margins)
+    depth, *others = (
+        n + np.arange(size) for (n, _), size in zip(margins, shown.shape, strict=True)
     )
-    grid, sign = shown.widened(down, across), scan.direction
-    filled = scan.mapped or view
-    medium = Medium(
-        *(_on_grid(getattr(scan.medium, key), sign, filled, grid) for key in MEDIUM_KEYS)
-    )
-    coordinates = {"depth": shown.depth[::sign], "lateral": shown.lateral}
     return Layout(
-        grid, medium, down[0] + np.arange(rows)[::sign], across[0] + np.arange(columns), coordinates
+        grid,
+        _sampled(scan, view, *grid.coordinates.values()),
+        [depth[::sign], *others],
+        shown.coordinates | {"depth": shown.depth[::sign]},
     )
+
+
+def plane_pixel(scan: Scan, given: float | None) -> float | None:
+    """One that puts each detector of an even plane on a voxel, if there is one."""
+    pitch = scan.detectors.plane_pitch
+    offers = [given] if given else [scan.pixel, pitch]
+    fitting = (n for n in offers if pitch and n and scan.detectors.steps(n) is not None)
+    return next(fitting, None)
+
+
+def under_plane(scan: Scan, pixel: float, margin: float) -> Layout:
+    """With each detector on a voxel at depth 0, and `margin` more on all four sides."""
+    view, corner = image_view(scan, pixel), scan.detectors.positions.min(axis=0)
+    corner[-1], step = scan.detectors.level, pixel * np.array([1, 1, scan.direction])
+    places = ((scan.detectors.positions - corner) / step).round()
+    low, high = np.sort((view.ranges - corner[:, None]) / step[:, None]).T
+    near, far = np.ceil(low - 1e-3).clip(min=[-np.inf, -np.inf, 0]), np.floor(high + 1e-3)
+    beside = round(margin / pixel) * np.array([1, 1, 0])
+    first = np.minimum(near, 0) - beside
+    last = np.maximum(far, places.max(axis=0)) + beside
+    for counts in (far - near + 1, last - first + 1):
+        _check_size(shape := tuple(map(int, counts[::-1])))
+    centres = [corner[n] + step[n] * np.arange(first[n], last[n] + 1) for n in (2, 1, 0)]
+    shown = [np.arange(near[n] - first[n], far[n] - first[n] + 1, dtype=int) for n in (2, 1, 0)]
+    axes = zip(IMAGE_AXES[3], centres, shown, strict=True)
+    coordinates = {name: along[indices] for name, along, indices in axes}
+    medium = _sampled(scan, view, *centres)
+    return Layout(Grid(shape, pixel), medium, shown, coordinates, pixel * (places - first))
 
 
 def under_line(scan: Scan, rows: int | None = None, margin: int = 0) -> Layout:
@@ -100,7 +145,7 @@ def under_line(scan: Scan, rows: int | None = None, margin: int = 0) -> Layout:
         shown.append(np.flatnonzero(seen | (seen.sum() < 2)))
         coordinates[name] = centres[shown[-1]]
     grid = Grid((rows, line.sensors + 2 * margin), line.dx)
-    return Layout(grid, scan.medium, shown[0], margin + shown[1], coordinates)
+    return Layout(grid, scan.medium, [shown[0], margin + shown[1]], coordinates)
 
 
 def ideal_pixel(scan: Scan, options: ReconstructOptions) -> float:
@@ -108,7 +153,7 @@ def ideal_pixel(scan: Scan, options: ReconstructOptions) -> float:
     if stated := options.pixel or scan.pixel:
         return stated
     if scan.medium.shape:
-        return float((scan.mapped or image_view(scan)).size[0] / scan.medium.shape[1])
+        return float((scan.mapped or image_view(scan)).size[0] / scan.medium.shape[-1])
     return choose_pixel(scan, None, scan.medium.speed / (2 * live_band(scan, options).top))[0]
 
 
@@ -119,6 +164,7 @@ def ideal_problem(scan: Scan, layout: Layout | None, finest_courant: float) -> A
     """
     timing, positions = scan.timing, scan.detectors.positions
     if layout:
+        positions = positions if layout.detectors is None else layout.detectors
         grid, medium = layout.grid, layout.medium
         reach = grid.last_arrival(positions, medium)
     else:

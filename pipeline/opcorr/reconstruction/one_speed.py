@@ -82,7 +82,7 @@ def _latency_or_speed(pilot: Pilot, search: Search, plain: Outcome) -> str | Non
 def speed_doubt(pilot: Pilot, is_stated: bool) -> str | None:
     """A speed that is not stated was estimated, and so can only fail to be enough."""
     speed = pilot.cleaned.scan.medium.speed
-    if not pilot.cleaned.scan.detectors.surround:
+    if pilot.cleaned.scan.is_volume or not pilot.cleaned.scan.detectors.surround:
         better = _better_from_one_side(pilot) if is_stated else None
         return wrong_speed(better, speed) if better else None
     search = Search(pilot, pilot, QUICK)

@@ -1,6 +1,5 @@
 """Coarse images of a scan, on pixels of their own, from which its operator is learned."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -25,6 +24,7 @@ PARAMETERS = ("phase", "slope", "latency", "directivity")
 PAIRS = 2e6  # of pixel and detector, unless the pixels would then be too large
 PIXELS_A_WAVE = 1.4  # the least, for the band's shortest wave
 MAX_SIDE, FRAMES, DETECTORS = 512, 3, 80
+VOLUME_PAIRS, VOLUME_DETECTORS = 3e7, 128  # the most, and about how many
 MOSTLY_INSIDE, FIRST_SIGNAL = 0.7, 0.03  # of the signal's energy
 ROOM = 1.3  # times the distance of the farthest source from a ring's centre
 
@@ -62,7 +62,7 @@ def with_sources_in_view(cleaned: Cleaned) -> Cleaned:
         return cleaned
     edges = np.add.outer(centre, np.array([-1, 1]) * min(radius, ROOM * farthest))
     origins = scan.origins | {"view": ESTIMATED}
-    wider = replace(scan, region=Region(*map(tuple, edges)), origins=origins)
+    wider = replace(scan, region=Region.of(edges.ravel().tolist()), origins=origins)
     return clean(wider, cleaned.options)
 
 
@@ -131,20 +131,27 @@ class Pilot:
         return replace(self, cleaned=replace(self.cleaned, scan=scan))
 
     def thinned(self, wanted: int) -> "Pilot":
-        """With at least so many detectors, if they surround the view."""
+        """With at least so many detectors, if they surround the view or look at a volume."""
         count = len(self.cleaned.dead)
-        step = max(1, count // wanted) if self.cleaned.scan.detectors.surround else 1
-        return replace(self, cleaned=self.cleaned.without(np.arange(count) % step > 0))
+        if self.cleaned.scan.is_volume:  # at random, as every nth would leave stripes on a plane
+            dropped = np.random.default_rng(0).permutation(count) >= max(wanted, VOLUME_DETECTORS)
+        else:
+            step = max(1, count // wanted) if self.cleaned.scan.detectors.surround else 1
+            dropped = np.arange(count) % step > 0
+        return replace(self, cleaned=self.cleaned.without(dropped))
 
     def scanner(self, instrument: Instrument, pixel: float) -> Scanner:
         size = self.sources.size
         pixel = max(min(pixel, size.min() / 16), size.max() / MAX_SIDE)
+        if self.cleaned.scan.is_volume:
+            pixel = min(max(pixel, self.affordable_pixel(VOLUME_PAIRS)), self.view.size.min() / 5)
         layout = around_view(self.cleaned.scan, self.view, pixel, self.sources)
         return scanner_on(self.cleaned, layout, instrument, self.device)
 
     def affordable_pixel(self, pairs: float) -> float:
         """The one that gives so many pairs of pixel and detector."""
-        return math.sqrt(self.sources.size.prod() * len(self.cleaned.dead) / pairs)
+        size = self.sources.size
+        return float((size.prod() * len(self.cleaned.dead) / pairs) ** (1 / len(size)))
 
     @cached_property
     def instrument(self) -> SavedInstrument:

@@ -15,6 +15,7 @@ from opcorr.acoustics.instrument.spectrum import noise_of
 from opcorr.acoustics.waves.response import Band, Instrument
 from opcorr.acoustics.waves.scanner import Scanner
 from opcorr.acoustics.waves.stack_kernels import STACK
+from opcorr.config.fields import sides
 from opcorr.config.options import ReconstructOptions
 from opcorr.errors import InputError
 from opcorr.io.drawing import Display
@@ -79,16 +80,20 @@ def _calibrated(pilot: Pilot) -> tuple[Scanner, Layout, list[str]]:
     notes.append(f"view: {view} ({scan.origins['view']})")
     if sources != view and not options.backproject:
         notes.append(f"sources lie beyond it, so {layout.grid.view} is solved for")
-    size = f"{len(layout.rows)} x {len(layout.columns)}"
+    size = sides(map(len, layout.shown))
     notes.append(f"{size} pixels of {pixel * 1e3:.4g} mm ({pixel_origin})")
     return replace(scanner, balanced=not options.backproject), layout, notes
 
 
 def _display(scan: Scan, layout: Layout, is_signed: bool) -> Display:
     """Light fades with depth, but only an array before the first row says which way that is."""
-    depth, level = layout.coordinates["depth"], scan.detectors.positions[:, 1].mean()
+    depth, level = layout.coordinates["depth"], scan.detectors.level
     looks_down = not scan.detectors.surround and (depth[0] - level) / (depth[1] - depth[0]) > -1
-    return Display(0.0 if is_signed else DECIBELS, None) if looks_down else Display()
+    return (
+        Display(0.0 if is_signed else DECIBELS, None)
+        if looks_down and not scan.is_volume
+        else Display()
+    )
 
 
 def _doubts(pilot: Pilot) -> list[str]:
@@ -161,7 +166,7 @@ def scanner_route(scan: Scan, options: ReconstructOptions, device: torch.device)
         crop=lambda images: layout.crop(images * weights.numpy(force=True)),
         notes="\n".join([cleaned.notes, *notes]),
         left_out=left_out,
-        batch=STACK,
+        batch=1 if scan.is_volume else STACK,
         weight_origin=ESTIMATED,
         settled={
             "sound_speed": scan.medium.speed,

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from opcorr.acoustics.files.scan import Scan
 from opcorr.acoustics.instrument.saved import SavedInstrument
+from opcorr.config.fields import sides
 from opcorr.config.options import ReconstructOptions
 from opcorr.corrections.model import BATCH, Model
 from opcorr.io.drawing import Display
 from opcorr.io.frames import Frames
 from opcorr.operators.base import Diagonal
-from opcorr.operators.measures import operator_norm
+from opcorr.operators.measures import solver_norm
 from opcorr.operators.spaces import in_single, scales
 from opcorr.solvers.method import Linear, Masked
 from opcorr.solvers.refinement import calls_used
@@ -75,7 +76,7 @@ class Setup:
         mask.to(model.approximate.device)
         is_linear = isinstance(method, Linear)
         lipschitz = (
-            operator_norm(mask @ method.linear.operator) ** 2 if is_linear else method.lipschitz
+            solver_norm(mask @ method.linear.operator) ** 2 if is_linear else method.lipschitz
         )
         masked = Masked(method, mask.weights, lipschitz)
         return replace(model, method=masked, accurate=model.accurate and mask @ model.accurate)
@@ -110,7 +111,7 @@ def masked_setup(
             [echo * wanted],
         )
 
-    work = f"{' x '.join(map(str, space.shape))} pixels, {options.steps or model.steps} steps"
+    work = f"{sides(space.shape)} pixels, {options.steps or model.steps} steps"
     if options.accurate_calls:
         work += f", then {calls_used(options.accurate_calls)} accurate calls"
     more["notes"] = f"{more.get('notes', '')}\n{work}".strip()

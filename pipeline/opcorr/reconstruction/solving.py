@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from opcorr.acoustics.files.scan import Scan
 from opcorr.acoustics.instrument.channels import out_of_order
 from opcorr.corrections.model import Model, Solution
 from opcorr.evaluation.fit import Fit, any_noise_sigma, noise_sigma
@@ -27,6 +28,11 @@ class Solved:
     weight: float  # lambda
     fit: Fit | None
     check: Check | None
+
+
+def is_disordered(scan: Scan, frame: np.ndarray) -> bool:
+    """Around a volume, the next channel need not be a neighbour, so this cannot be told."""
+    return not scan.is_volume and out_of_order(frame, scan.neighbour_lag)
 
 
 def _data(setup: Setup, shots: list[Shot], frames: np.ndarray) -> np.ndarray:
@@ -63,7 +69,7 @@ def _fit(
     else:
         noise = (noise_sigma if setup.scan else any_noise_sigma)(record) * record.size**0.5
     scan = None if setup.fits_instrument else setup.scan
-    disordered = bool(scan and residual > tolerated and out_of_order(frame, scan.neighbour_lag))
+    disordered = bool(scan and residual > tolerated and is_disordered(scan, frame))
     return Fit(residual, min(1.0, float(noise / size)), tolerated, disordered, setup.is_strict)
 
 

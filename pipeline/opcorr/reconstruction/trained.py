@@ -49,6 +49,8 @@ def _portable_route(
 ) -> Setup:
     """On the scan's own grid."""
     scan = _scan(recording, options, Acoustics(), needs_medium=True)
+    if scan.is_volume:
+        raise InputError(f"the model {source} is for a line of detectors, not for a volume")
     grid = ideal_problem(scan, None, FINEST_COURANT)
     model = load_model(source, device=device, acoustics=grid)
     ideal = IdealDetectors(grid, lambda: model.method.linear.operator, scan.timing)
@@ -72,12 +74,15 @@ def _fixed_route(
             f"fits, run `opcorr init --like {path}` with the same geometry flags, then `opcorr run`"
         ) from error
     model = load_model(source, device=device, acoustics=grid if export.media else None)
-    if grid.detectors is None:
+    if grid.detectors is None and not scan.is_volume:
         layout = under_line(scan, grid.shape[0])
     else:
-        coordinates = {"depth": grid.grid.depth, "lateral": grid.grid.lateral}
-        rows, columns = map(np.arange, grid.shape)
-        layout = Layout(grid.grid, grid.medium, rows, columns, coordinates)
+        coordinates = grid.grid.coordinates
+        if grid.detectors is None:  # a plane may lie anywhere
+            corner, signs = scan.detectors.positions.min(axis=0)[::-1], (scan.direction, 1, 1)
+            axes = zip(coordinates.items(), corner, signs, strict=True)
+            coordinates = {name: first + sign * along for (name, along), first, sign in axes}
+        layout = Layout(grid.grid, grid.medium, list(map(np.arange, grid.shape)), coordinates)
     return ideal_setup(scan, options, model, ideal, layout, name=source)
 
 

@@ -71,7 +71,9 @@ def run(task: Task) -> None:
         log.info(
             "float32 cannot carry these operators' scale, so both are divided by %g", pair.data_unit
         )
-    with task.writing_store({**kind.map_axes, "matrix": ("datum", "pixel")}, findings) as store:
+    with task.writing_store(
+        {**kind.map_axes(settings), "matrix": ("datum", "pixel")}, findings
+    ) as store:
         store.append(maps)
         if by_reciprocity and isinstance(counted.operator, MatrixOperator):
             rows = counted.operator.entries.cpu().split(MATRIX_ROWS)

@@ -36,7 +36,7 @@ def run(task: Task) -> None:
     limit = operators.matrix_limit_mb if source.has_quick_matrix else 0
     facts = MediaFacts(matrix_limit_mb=limit, ranges=source.ranges(_media(task, source)))
     axes = {
-        name: ("medium", *(source.axes or (f"axis_{axis}" for axis in range(values.ndim))))
+        name: ("medium", *source.axes(values.ndim))
         for name, values in next(_media(task, source)).items()
     }
     with task.writing_store(axes, facts) as store:

@@ -30,14 +30,21 @@ def _listed(paths: set[Path]) -> str:
 
 def _tiles(task: Task, shape: Shape) -> Iterator[np.ndarray]:
     dataset, inverted, clipped = task.dataset, set[Path](), set[Path]()
+    axes = max(2, len(shape))
 
     def read(path: Path) -> np.ndarray:
         images = read_images(
-            path, dataset.variable, dataset.invert, dataset.volumes, image_rank, inverted.add
+            path,
+            dataset.variable,
+            dataset.invert,
+            dataset.volumes,
+            image_rank,
+            inverted.add,
+            axes=axes,
         )
         if images.min() < 0:
             clipped.add(path)
-        return images.reshape(-1, *images.shape[-2:])
+        return images.reshape(-1, *images.shape[-axes:])
 
     cut = partial(cut_tiles, shape=shape, shrink=dataset.shrink, min_mean=dataset.min_mean)
     yield from split_items(task, read, cut)

@@ -10,16 +10,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from opcorr.api.reconstruction import reconstruct
 from opcorr.config.options import METHOD_KEYS
 from opcorr.evaluation import figures
 from opcorr.io.containers import list_arrays
 from opcorr.io.drawing import Display
+from opcorr.io.projections import draw_volumes
 from opcorr.reconstruction.choice import open_recording
 from opcorr.stages.task import Task
 
 LEAVE_OUT = 4
+SPEED_MAPS = ("sound_speed", "sound_speed_determined")
 
 
 @contextmanager
@@ -37,6 +40,19 @@ def _messages(passed_on: bool) -> Iterator[StringIO]:
         log.removeHandler(handler)
         log.setLevel(before[0])
         log.propagate = before[1]
+
+
+def _volumes(
+    panels: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]],
+    elevation: np.ndarray,
+    display: Display,
+) -> Figure:
+    """Each on its own scale. Delay-and-sum is left out if it lies on other voxels."""
+    first, depth, lateral = next(iter(panels.values()))
+    shown = {Path(name).stem: v for name, (v, *_) in panels.items() if v.shape == first.shape}
+    volumes = np.array([v.clip(min=0) / (np.abs(v).max() or 1.0) for v in shown.values()])
+    coordinates = {"depth": depth, "elevation": elevation, "lateral": lateral}
+    return draw_volumes(volumes, coordinates, list(shown), display, "of each row's peak")
 
 
 def run(task: Task) -> None:
@@ -63,7 +79,7 @@ def run(task: Task) -> None:
             .reshape(result.image.shape[1:])
         )
         panels = {result.method: (first, result.depth, result.lateral)}
-        maps = {name: v for name, v in vars(result).items() if "speed" in name and v is not None}
+        maps = {name: v for name in SPEED_MAPS if (v := getattr(result, name)) is not None}
         with _messages(passed_on=False):
             if not (options.get("config") or options.get("backproject")):
                 plain = {key: value for key, value in trial.items() if key not in METHOD_KEYS}
@@ -73,11 +89,12 @@ def run(task: Task) -> None:
                 panels["delay-and-sum"] = (baseline.image, baseline.depth, baseline.lateral)
             if not (options.get("model") or options.get("leave_out")):
                 result = reconstruct(path, device=device, leave_out=LEAVE_OUT, **trial)
-        drawn = (
-            figures.gallery([{"image": first}])
-            if options.get("config")
-            else figures.scan_images(panels, Display(**display), maps)
-        )
+        if options.get("config"):
+            drawn = figures.gallery([{"image": first}])
+        elif result.elevation is not None:
+            drawn = _volumes(panels, result.elevation, Display(**display))
+        else:
+            drawn = figures.scan_images(panels, Display(**display), maps)
         figures.save(drawn, folder / "picture.png")
         findings = {
             "file": path,

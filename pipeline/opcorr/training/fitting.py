@@ -15,7 +15,7 @@ from opcorr.io.schemas import Behaviour, ForwardErrors
 from opcorr.io.tensor_files import Tensors, nest, under
 from opcorr.operators.base import Operator
 from opcorr.operators.blocks import shares_columns
-from opcorr.operators.fitted import least_squares_kernel
+from opcorr.operators.fitted import least_squares_kernel, least_squares_plane_kernel
 from opcorr.operators.measures import operator_norm, slope_norm
 from opcorr.operators.spaces import as_real, in_double, inner, norms, per_item
 from opcorr.runtime import progress
@@ -37,6 +37,7 @@ MAX_BRANCH_VALUES = 2**20  # over all branches of one image; it bounds the time 
 GOOD = (0.001, 0.005)  # an error is low enough between these, at 3% of the uncorrected one
 WORTH_IT = 0.85  # a further part has to leave less than this share of the error
 KERNEL_STEPS, MAX_KERNEL_VALUES = 150, 2**23
+PLANE_STEPS, MAX_PLANE_VALUES = 60, 2**26  # the latter over all calls
 PIXELS_A_CALL = 16  # with more, the calls span too little of the images' space to remember
 
 
@@ -139,10 +140,15 @@ class Fitting:
 
     def with_kernel(self, tensors: Tensors) -> Iterator[Tensors]:
         """What is left, as a convolution along the last axis: first a symmetric one, then any."""
-        if not shares_columns(self.cheap):
+        if not (self.cheap.data_space.plane or shares_columns(self.cheap)):
             return
         depth, values = self.cheap.image_shape[0], self.cheap.data_space.size
         missed = self._missed(surrogate(self.cheap, tensors).predict, self.calls)
+        if self.cheap.data_space.plane:
+            if 4 * len(missed) > depth and len(missed) * self.size <= MAX_PLANE_VALUES:
+                blocks = least_squares_plane_kernel(self.calls.images, missed, PLANE_STEPS)
+                yield tensors | {"plane_kernel": blocks}
+            return
         for unknowns in (depth, 2 * depth) if 2 * depth * values <= MAX_KERNEL_VALUES else ():
             if len(missed) > unknowns:
                 kernel = least_squares_kernel(

@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 
 from opcorr.acoustics.files.measurements import MEDIUM, scanner_recording
-from opcorr.acoustics.files.plane import in_plane
+from opcorr.acoustics.files.plane import placed
 from opcorr.acoustics.files.statements import Statements, read_statement
 from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import Grid, View
 from opcorr.acoustics.geometry.medium import Medium
-from opcorr.config.fields import Shape
+from opcorr.config.fields import IMAGE_AXES, Shape
 from opcorr.errors import InputError
 from opcorr.io.containers import choose_array, list_arrays
 from opcorr.io.entries import Entry, complex_refusal
 from opcorr.io.units import FACTORS, split_unit
 
-COORDINATES = ("x", "lateral", "y", "z", "depth")
+COORDINATES = ("x", "lateral", "y", "elevation", "z", "depth")
 
 
 def read_map(path: Path, name: str) -> np.ndarray:
     """A map of sound speed or density: the array of that name, or the file's only one."""
     entries, (names, unit) = list_arrays(path, row_labels=False), MEDIUM[name]
-    named = next(Statements(path, entries.values()).of(names, unit, axes=(2,)), None)
+    named = next(Statements(path, entries.values()).of(names, unit, axes=(2, 3)), None)
     return (
         named or read_statement(entries.get(name) or choose_array(path, entries, None), unit)
     ).value
@@ -32,13 +32,14 @@ def read_map(path: Path, name: str) -> np.ndarray:
 def placed_map(path: Path, shape: tuple[int, ...]) -> tuple[View, int] | None:
     """The view that a map beside a reconstruction fills, and the sign of its steps in depth."""
     entries = list_arrays(path, row_labels=False)
-    if not {"image", "depth", "lateral"} <= entries.keys():
+    axes = IMAGE_AXES.get(len(shape), ())
+    if len(axes) < 2 or not {"image", *axes} <= entries.keys():
         return None
-    depth, lateral = (entries[name].load().ravel() for name in ("depth", "lateral"))
-    if (len(depth), len(lateral)) != shape or min(shape) < 2:
+    along = [entries[name].load().ravel() for name in axes]
+    if tuple(map(len, along)) != shape or min(shape) < 2:
         return None
-    middle = np.array([lateral.mean(), depth.mean()])
-    grid = Grid.centred((len(depth), len(lateral)), float(lateral[1] - lateral[0]), middle)
+    middle, depth, lateral = np.array([each.mean() for each in along[::-1]]), along[0], along[-1]
+    grid = Grid.centred(shape, float(lateral[1] - lateral[0]), middle)
     return grid.view, 1 if depth[1] > depth[0] else -1
 
 
@@ -66,7 +67,7 @@ def as_detectors(values: Any, label: str) -> Detectors:
     if positions.ndim != 2 or min(positions.shape) not in (2, 3):
         raise InputError(f"{label}: positions must be [detector, 2 or 3], not {positions.shape}")
     try:
-        return in_plane(positions if positions.shape[1] <= 3 else positions.T)[0]
+        return placed(positions if positions.shape[1] <= 3 else positions.T)[0]
     except InputError as error:
         raise InputError(f"{label}: {error}") from error
 
@@ -113,7 +114,7 @@ def read_impulse_response(source: Any) -> np.ndarray:
 def read_medium(path: Path, shape: Shape) -> dict[str, np.ndarray]:
     """A map of sound speed, and one of density if the file names one."""
     entries, (names, unit) = list_arrays(path, row_labels=False), MEDIUM["density"]
-    density = next(Statements(path, entries.values()).of(names, unit, axes=(0, 2)), None)
+    density = next(Statements(path, entries.values()).of(names, unit, axes=(0, len(shape))), None)
     speed = read_map(path, "sound_speed")
     try:
         maps = Medium(speed, Medium.density if density is None else density.value).maps(shape)

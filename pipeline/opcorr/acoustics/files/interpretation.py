@@ -14,7 +14,7 @@ from opcorr.acoustics.geometry.grid import View
 from opcorr.acoustics.geometry.medium import MEDIUM_KEYS, Field, Medium, check_quantity
 from opcorr.acoustics.geometry.timing import Timing
 from opcorr.acoustics.waves.forward import Acoustics
-from opcorr.config.fields import MAX_DETECTORS
+from opcorr.config.fields import IMAGE_AXES, MAX_DETECTORS
 from opcorr.config.options import GeometryOptions, RecordOptions, flag
 from opcorr.errors import InputError
 
@@ -67,14 +67,18 @@ def _first(*offers: Any) -> tuple[Any, str]:
 def _detectors(
     recording: Recording, options: RecordOptions, defaults: Acoustics
 ) -> tuple[Detectors, str]:
-    count = recording.frames.size("sensor")
-    if not 2 <= count <= MAX_DETECTORS:
+    count, plane = recording.frames.size("sensor"), recording.frames.plane
+    is_placed = recording.detectors or options.detectors is not None or len(defaults.shape) == 3
+    if count < 2 or (count > MAX_DETECTORS and not (plane or is_placed)):
         raise InputError(f"the data have {count} sensors, not 2 to {MAX_DETECTORS}; check --axes")
     given = given_detectors(options, count)
     if given is None and recording.detectors is None and defaults.detectors is None:
         pitch, origin = _first(options.dx, recording.dx, defaults.dx)
         check_quantity("dx", pitch, f"--dx ({origin})")
-        return Detectors.line(count, pitch), origin
+        is_models_plane = len(defaults.shape) == 3 and count == len(defaults.array)
+        return Detectors.evenly(
+            plane or (defaults.shape[1:] if is_models_plane else (count,)), pitch
+        ), origin
     detectors, origin = _first(given, recording.detectors, defaults.array)
     if len(detectors) != count:
         raise InputError(
@@ -84,18 +88,38 @@ def _detectors(
     if options.dx is None:
         return detectors, origin
     if given is not None or detectors.line_problem():
-        raise InputError("--dx is the pitch of an even line; for the pixel size, use --pixel")
+        raise InputError(
+            "--dx is the pitch of an even line or plane; for the pixel size, use --pixel"
+        )
     centre = detectors.positions.mean(axis=0)
-    stretch = options.dx * (count - 1) / np.ptp(detectors.positions[:, 0])
+    stretch = options.dx / (
+        detectors.plane_pitch or np.ptp(detectors.positions[:, 0]) / (count - 1)
+    )
     return Detectors(centre + stretch * (detectors.positions - centre)), GIVEN
 
 
+def _facing_the_view(detectors: Detectors, region: Region, options: RecordOptions) -> Detectors:
+    """A view with six edges asks for a volume."""
+    if detectors.rank == 3 and len(options.view or ()) == 4:
+        raise InputError(
+            f"{detectors} ask for a volume, so --view takes six values: the least and the most of "
+            "lateral, elevation and depth"
+        )
+    detectors = detectors.around_a_volume() if region.elevation else detectors
+    if detectors.rank == 3 and options.body_model:
+        raise InputError(
+            f"--sound-speed {options.body_model} is for 2D images; for a volume, give a value, a "
+            "map or auto"
+        )
+    return detectors
+
+
 def _with_depth(scan: Scan, depth: float) -> Scan:
-    if np.ptp(scan.detectors.positions[:, 1]) > scan.detectors.pitch:
-        raise InputError("--depth is for a line of detectors; give --view")
+    if np.ptp(scan.detectors.positions[:, -1]) > scan.detectors.pitch:
+        raise InputError("--depth is for a line or a plane of detectors; give --view")
     if not scan.detectors.pitch <= depth < 1:
         raise InputError(f"--depth {depth:g} must lie between one pixel and 1 m; it is in m")
-    level = float(scan.detectors.positions[:, 1].mean())
+    level = scan.detectors.level
     near, far = sorted([level, level + scan.direction * depth])
     return replace(scan, region=replace(scan.region, depth=(near, far)))
 
@@ -120,16 +144,17 @@ def _speed_to_start_from(recording: Recording, options: RecordOptions) -> tuple[
 def _with_placed_map(scan: Scan, recording: Recording, options: RecordOptions) -> Scan:
     """A map whose file says where it lies suits any view."""
     speeds, stated, placed = np.asarray(scan.medium.sound_speed), recording.region, None
+    ranges = list(filter(None, stated.ranges(scan.detectors.rank)))
     if speeds.ndim and isinstance(options.sound_speed, str):
         placed = geometry.placed_map(Path(options.sound_speed).expanduser(), speeds.shape)
-    elif speeds.ndim and options.sound_speed is None and stated.lateral and stated.depth:
+    elif speeds.ndim and options.sound_speed is None and len(ranges) == speeds.ndim:
         is_as_stated = scan.region == stated and scan.direction > 0
-        placed = None if is_as_stated else (View(*stated.lateral, *stated.depth), 1)
+        placed = None if is_as_stated else (View.of(ranges), 1)
     if not placed:
         return scan
     own, step = placed
     view = own if scan.region == Region() else scan.view
-    scan = replace(scan, region=Region(view[:2], view[2:]))
+    scan = replace(scan, region=Region.of(view))
     return replace(scan.in_medium(speeds[::step]), mapped=own)
 
 
@@ -139,6 +164,8 @@ def scan_from(
     frames, origins = recording.frames, {}
     check_spacings(options)
     detectors, origins["detectors"] = _detectors(recording, options, defaults)
+    region = Region.of(options.view) if options.view else recording.region
+    detectors = _facing_the_view(detectors, region, options)
     positioned = bool(options.arc or recording.detectors) or options.detectors is not None
     given, medium = given_medium(options), {}
     for name in MEDIUM_KEYS:
@@ -147,13 +174,16 @@ def scan_from(
         if options.learned_speed and name == "sound_speed":
             medium[name], origins[name] = _speed_to_start_from(recording, options)
         check_quantity(name, medium[name], f"{flag(name)} ({origins[name]})")
-        if np.ndim(medium[name]) not in (0, 2):
+        if np.ndim(medium[name]) not in (0, detectors.rank):
             raise InputError(
                 f"the {name.replace('_', ' ')} map has shape {np.shape(medium[name])}, not "
-                f"[depth, lateral]; give a fitting map or one value with {flag(name)}"
+                f"[{', '.join(IMAGE_AXES[detectors.rank])}]; give a fitting map or one value with "
+                f"{flag(name)}"
             )
     speed = defaults.assumed_speed or np.mean(medium["sound_speed"])
-    pixel = detectors.pitch if defaults.detectors is None else defaults.dx
+    pixel = (
+        (detectors.plane_pitch or detectors.pitch) if defaults.detectors is None else defaults.dx
+    )
     dt, origins["dt"] = _first(options.dt, recording.dt, defaults.dt or pixel / speed)
     check_quantity("dt", dt, f"--dt ({origins['dt']})")
     has_geometry = positioned or recording.dx is not None or recording.dt is not None
@@ -186,9 +216,10 @@ def scan_from(
     t0, origins["t0"] = _first(options.t0, recording.t0, 0.0)
     if not -frames.size("time") * dt < t0 < 1e-3:
         raise InputError(f"--t0 {t0:g} lies outside the record; it is in s, not µs")
-    region = Region(options.view[:2], options.view[2:]) if options.view else recording.region
     given_view = options.view or options.depth
     origins["view"] = GIVEN if given_view else ASSUMED if region == Region() else STATED
+    # A file's view in the plane of its detectors says nothing of a volume.
+    is_files_frame = not recording.detectors or recording.detectors.rank == detectors.rank
     order = detectors.order()
     scan = Scan(
         frames.with_sensors(order),
@@ -199,7 +230,7 @@ def scan_from(
         origins,
         pixel=recording.dx if recording.detectors else None,
         impulse_response=recording.impulse_response,
-        stated_region=recording.region,
+        stated_region=recording.region if is_files_frame else Region(),
     )
     scan = scan if options.depth is None else _with_depth(scan, options.depth)
     return _with_placed_map(scan, recording, options)

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from opcorr.acoustics.files.energies import are_stated
-from opcorr.acoustics.files.plane import image_axes, in_plane
+from opcorr.acoustics.files.plane import image_axes, placed
 from opcorr.acoustics.files.scan import Recording
 from opcorr.errors import InputError
 from opcorr.io.entries import Entry, check_size, reading
@@ -95,8 +95,10 @@ def _without_gains(frames: Frames, gains: dict[str, np.ndarray]) -> Frames:
 
 
 def _speed_map(speeds: np.ndarray, positions: np.ndarray, view: np.ndarray) -> np.ndarray:
-    """[x, y, z] over the field of view, as [depth, lateral] in the detectors' plane."""
-    depth, lateral = image_axes(positions, view)
+    """[x, y, z] over the field of view, along the image's axes."""
+    if len(axes := list(image_axes(positions, view))) == 3:
+        return speeds.transpose(axes) if speeds.ndim == 3 else speeds
+    depth, lateral = axes
     if speeds.ndim == 3:
         normal = 3 - depth - lateral
         first, last = np.sort(view.reshape(3, 2)[normal])
@@ -126,7 +128,7 @@ def read_ipasc(entry: Entry) -> Recording:
         energies = stated_energies(file, ENERGY_KEYS)
     problems = []
     try:
-        detectors, region = in_plane(positions, view, facing)
+        detectors, region = placed(positions, view, facing)
         if len(detectors) < FEWEST_ON_A_CURVE and not detectors.is_straight:
             problems.append(
                 f"its {len(detectors)} detectors are not on a line, and too few for a curve"

@@ -9,7 +9,7 @@ import numpy as np
 
 from opcorr.acoustics.files.energies import are_stated
 from opcorr.acoustics.files.patato import AXES
-from opcorr.acoustics.files.plane import in_plane
+from opcorr.acoustics.files.plane import placed
 from opcorr.acoustics.files.scan import Recording, Region
 from opcorr.acoustics.geometry.medium import water_speed
 from opcorr.config.references import ItheraFiles
@@ -124,10 +124,10 @@ def read_ithera(files: ItheraFiles) -> Recording:
         speed = _sound_speed(root, shots)
     energy_key = next((key for key, values in stated.items() if are_stated(values)), None)
     energies = stated[energy_key].reshape(entry.shape[:2]) if energy_key else None
-    detectors, region = in_plane(positions)
+    detectors, region = placed(positions)
     if preset and detectors.circle:
-        lateral, depth = np.add.outer(detectors.circle[0], [-preset[0] / 2, preset[0] / 2]).round(7)
-        region = Region(tuple(lateral), tuple(depth))
+        edges = np.add.outer(detectors.circle[0], [-preset[0] / 2, preset[0] / 2]).round(7)
+        region = Region.of(edges.ravel().tolist())
     sources = {"detectors": "PROJECTION", "dt": "SAMPLING-FREQUENCY", "laser_energy": energy_key}
     if speed:
         sources["sound_speed"] = "water at TEMPERATURE + SPEED-OF-SOUND-BASE + TrimSpeedOfSound"

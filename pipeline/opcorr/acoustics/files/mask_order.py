@@ -18,7 +18,7 @@ def _roughness(record: np.ndarray, points: np.ndarray) -> float:
 
 
 def in_order(by_columns: np.ndarray, frames: Frames, given: str | None) -> np.ndarray:
-    """Points [n, (row, column)] in the order of the data: that in which neighbours hear alike."""
+    """Points [n, axis] in the order of the data: that in which neighbours hear alike."""
     orders = {"columns": by_columns, "rows": by_columns[np.lexsort(by_columns.T[::-1])]}
     if given or np.array_equal(by_columns, orders["rows"]):
         return orders[given or "columns"]

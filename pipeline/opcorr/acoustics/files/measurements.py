@@ -60,7 +60,7 @@ def refuse_replacing_a_scan(output: Path) -> None:
             raise InputError(f"{output} holds a scan's raw data; choose another name")
 
 
-def _medium(statements: Statements, options: GeometryOptions) -> dict[str, Statement]:
+def _medium(statements: Statements, options: GeometryOptions, *ranks: int) -> dict[str, Statement]:
     found = {}
     for name, (names, unit) in MEDIUM.items():
         wants_water = name == "sound_speed" and options.body_model
@@ -68,7 +68,7 @@ def _medium(statements: Statements, options: GeometryOptions) -> dict[str, State
             # A matrix called C is rarely a map of the sound speed.
             offers = [
                 s
-                for s in statements.of(names, unit, (0, 2))
+                for s in statements.of(names, unit, (0, *ranks))
                 if len(s.source) > 1 or not s.value.ndim
             ]
             if stated := statements.settled(name, offers):
@@ -78,15 +78,15 @@ def _medium(statements: Statements, options: GeometryOptions) -> dict[str, State
 
 def _field(stated: Statement, place: Placement | None = None) -> float | np.ndarray:
     values = stated.value
-    if values.ndim and place and place.window:
-        values = (values.T if place.transposed else values)[place.window]
+    if place and values.ndim == len(place.axes) > 0:
+        values = values.transpose(place.axes)[place.window]
     return values if values.size and np.ptp(values) else float(stated.value.mean())
 
 
-def stated_grid(path: Path, options: GeometryOptions) -> dict[str, Any]:
+def stated_grid(path: Path, options: GeometryOptions, rank: int) -> dict[str, Any]:
     """The `dx`, `dt` and medium stored beside an image, as far as the options leave them open."""
     statements = Statements(path, list_arrays(path).values())
-    stated = _medium(statements, options)
+    stated = _medium(statements, options, rank)
     if not (options.dx or options.pixel or options.view) and (
         dx := stated_detectors.pixel_size(statements)
     ):
@@ -116,7 +116,7 @@ def _stated_lengths(statements: Statements) -> dict[str, int]:
 
 def _coordinate(statements: Statements, frames: Frames, axis: str) -> Statement | None:
     """The vector that labels an axis: its coordinate, a text file's labels, or one so named."""
-    names, si = (TIME_NAMES, "s") if axis == "time" else (vocabulary.LATERAL, "m")
+    names, si = (TIME_NAMES, "s") if axis == "time" else (vocabulary.ALONG[axis], "m")
     index, entry = frames.axes.index(axis), frames.entry
     dimension = entry.dimensions[index] if entry.dimensions else None
     labels = (ROW_LABELS, COLUMN_LABELS, None)[min(index, 2)]
@@ -127,7 +127,7 @@ def _coordinate(statements: Statements, frames: Frames, axis: str) -> Statement 
         and (vocabulary.own_name(other) == dimension or other.name.split("/")[0] == labels)
     ]
     for other, unit in own + statements.named(names, si, axes=(1,)):
-        if max(other.shape) == frames.size(axis) > 1:
+        if max(other.shape) == entry.shape[index] > 1:
             return read_statement(other, si, unit)
         if 0 < (skipped := _skipped(statements, other)) == max(other.shape) - frames.size(axis):
             times = read_statement(other, si, unit)
@@ -141,16 +141,16 @@ def _coordinate(statements: Statements, frames: Frames, axis: str) -> Statement 
 
 
 def _view(entries: dict[str, Entry]) -> Region:
-    if "view" not in entries or entries["view"].shape not in ((4,), (1, 4)):
+    if "view" not in entries or entries["view"].shape not in ((4,), (1, 4), (6,), (1, 6)):
         return Region()
-    left, right, top, bottom = entries["view"].load().ravel().tolist()
-    valid = -1 < left < right < 1 and -1 < top < bottom < 1
-    return Region((left, right), (top, bottom)) if valid else Region()
+    edges = entries["view"].load().reshape(-1, 2)
+    valid = (np.abs(edges) < 1).all() and (edges[:, 0] < edges[:, 1]).all()
+    return Region.of(edges.ravel().tolist()) if valid else Region()
 
 
 def _with_statements(frames: Frames, statements: Statements, options: RecordOptions) -> Recording:
     """What the options give is not looked for, so a flag gets past a value that is unusable."""
-    stated, place = _medium(statements, options), None
+    stated, place = dict[str, Statement](), None
     if options.dt is None or options.t0 is None:
         times = _coordinate(statements, frames, "time")
         times = None if times is None or times.counts else times
@@ -162,8 +162,12 @@ def _with_statements(frames: Frames, statements: Statements, options: RecordOpti
         ):
             stated["t0"] = t0
     if options.dx is None and options.arc is None and options.detectors is None:
-        along = _coordinate(statements, frames, "sensor")
+        axes = ("sensor", "elevation") if frames.plane else ("sensor",)
+        along = [_coordinate(statements, frames, axis) for axis in axes]
         place = stated_detectors.placement(statements, frames, along, options.mask_order)
+    is_volume = frames.plane or len(options.view or ()) == 6 or (place and place.rank == 3)
+    ranks = [3] if is_volume else [2] if options.detectors is None else [2, 3]
+    stated = _medium(statements, options, *ranks) | stated
     values: dict[str, Any] = {name: _field(statement, place) for name, statement in stated.items()}
     sources = {name: statement.source for name, statement in stated.items()}
     if place:
@@ -201,7 +205,9 @@ def _generic(
             log.warning("warning: %s: %s: %s.", path, entry.name, lost)
     recording = _with_statements(frames, statements, options)
     objects = tuple(other.name for other in entries.values() if other.opaque)
-    region = recording.region if _view(entries) == Region() else _view(entries)
+    region = _view(entries)
+    if region == Region() or (region.elevation and not (recording.detectors or frames.plane)):
+        region = recording.region
     return replace(recording, region=region, axes_assumed=assumed, unreadable=objects)
 
 

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from opcorr.acoustics.files.ipasc import in_nanometres, numbers, stated_energies
-from opcorr.acoustics.files.plane import image_axes, in_plane
+from opcorr.acoustics.files.plane import image_axes, placed, volume_axes
 from opcorr.acoustics.files.scan import Recording
 from opcorr.errors import InputError
 from opcorr.io.entries import Entry, reading
@@ -39,7 +39,7 @@ def _edges(stated: Any) -> np.ndarray:
     )
 
 
-def _stored_grid(file: Any) -> tuple[np.ndarray | None, float | None]:
+def _stored_grid(file: Any, rank: int) -> tuple[np.ndarray | None, float | None]:
     """The field of view and the pixel size of the finest image that is stored with the data."""
     grids = []
     for method in file.get("recons", {}).values():
@@ -48,7 +48,7 @@ def _stored_grid(file: Any) -> tuple[np.ndarray | None, float | None]:
             edges = np.array([_edges(stated(f"RECONSTRUCTION_FIELD_OF_VIEW_{a}")) for a in "XYZ"])
             counts = np.array([stated(f"RECONSTRUCTION_N{axis}") for axis in "XYZ"], float)
             sizes = np.ptp(edges, axis=1)
-            if (spanned := (counts > 1) & (sizes > 0)).sum() == 2:
+            if (spanned := (counts > 1) & (sizes > 0)).sum() == rank:
                 grids.append(((sizes / counts.clip(1))[spanned].min(), edges * spanned[:, None]))
     if not grids:
         return None, None
@@ -88,11 +88,11 @@ def _store_image(axes: dict[int, float], frames: Frames, result: Labelled, file:
         edges[axis] = axes[axis] + np.array([centres.min() - half, centres.max() + half])
     stack = (len(frames.numbers), len(frames.wavelengths))
     stored = file.create_dataset(IMAGE_KEY, (*stack, *counts[::-1]), result.dtype)
-    depth, lateral = axes
+    falling = np.argsort(list(axes))[::-1]
     rising = np.ix_(*map(np.argsort, result.coordinates.values()))
     for index, own in zip(np.ndindex(stack), np.ndindex(result.stack_shape), strict=True):
         image = file[result.name][own][rising]
-        stored[index] = (image if depth > lateral else image.T).reshape(counts[::-1])
+        stored[index] = image.transpose(falling).reshape(counts[::-1])
     is_centred = np.abs(edges.sum(axis=1)).max() < 1e-9
     for name, count, ends in zip("XYZ", counts, edges, strict=True):
         stored.attrs[f"RECONSTRUCTION_N{name}"] = count
@@ -114,9 +114,9 @@ def read_patato(entry: Entry, positions: np.ndarray) -> Recording:
     with reading(path), h5py.File(path, "r") as file:
         rate, speed = _attribute(file, "fs"), _attribute(file, "speedofsound")
         wavelengths, response = numbers(file, "wavelengths"), numbers(file, "irf")
-        view, pixel = _stored_grid(file)
+        view, pixel = _stored_grid(file, 3 if volume_axes(positions) else 2)
         energy_key, energies = stated_energies(file, ENERGY_KEYS) or (None, None)
-    detectors, region = in_plane(positions, view)
+    detectors, region = placed(positions, view)
     usable = response is not None and np.isfinite(response).all() and np.ptp(response) > 0
     sources = {"detectors": POSITIONS_KEY, "dt": rate and "fs", "view": pixel and "recons"}
     sources["sound_speed"] = speed and "speedofsound"

@@ -1,4 +1,4 @@
-"""From positions and a field of view in 3D to the imaging plane."""
+"""From positions and a field of view in 3D to the imaging plane, or to a volume."""
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from opcorr.errors import InputError
 
 FLAT = 0.005  # of the array's size: how far a detector may lie from its plane
 THICK = 0.2  # a view this thick, against its depth, is a volume
+FEWEST_FOR_A_PLANE = 9
 
 
 def _leading_positive(vector: np.ndarray) -> np.ndarray:
@@ -31,43 +32,86 @@ def _depth_axis(along: np.ndarray, bounds: np.ndarray, facing: np.ndarray | None
     return np.asarray(np.eye(3)[(possible * looks).argmax()])
 
 
-def in_plane(
+def _fill_their_plane(points: np.ndarray) -> bool:
+    """Whether detectors [n, 2] cover an area, and do not run along a curve or surround one."""
+    if len(distinct := np.unique(points, axis=0)) < FEWEST_FOR_A_PLANE:
+        return False
+    spread = Detectors(np.insert(distinct, 2, 0, axis=1))
+    nearby = distinct[spread.neighbours(FEWEST_FOR_A_PLANE)]
+    widths = np.linalg.svd(nearby - nearby.mean(axis=1, keepdims=True), compute_uv=False)
+    to_middle = spread.nearest(spread.positions.mean(axis=0, keepdims=True))[0].item()
+    is_covered = to_middle < 0.25 * np.ptp(distinct, axis=0).max()
+    return bool(is_covered and np.median(widths[:, 1] / widths[:, 0]) > 0.3)
+
+
+def _principal_axes(positions: np.ndarray) -> list[np.ndarray]:
+    centred = positions - positions.mean(axis=0)
+    return list(map(_leading_positive, np.linalg.eigh(centred.T @ centred)[1].T[::-1]))
+
+
+def volume_axes(positions: np.ndarray, bounds: np.ndarray | None = None) -> list[int] | None:
+    """Which of x, y and z are lateral, elevation and depth, if the detectors ask for a volume.
+
+    They do if they lie in no plane, or if they fill one and the view does not lie in it.
+    """
+    if positions.shape[1] < 3:
+        return None
+    axes = _principal_axes(positions)
+    local, depth = (
+        (positions - positions.mean(axis=0)) @ np.transpose(axes),
+        np.abs(axes[2]).argmax(),
+    )
+    if np.abs(local[:, 2]).max() > FLAT * np.ptp(local[:, 0]):
+        return [0, 1, 2]
+    is_flat_view = bounds is not None and not np.ptp(bounds[depth])
+    if is_flat_view or np.ptp(local[:, 1]) <= 2 * FLAT * np.ptp(local[:, 0]):
+        return None
+    others = [axis for axis in range(3) if axis != depth]
+    return [*others, int(depth)] if _fill_their_plane(local[:, :2]) else None
+
+
+def _bounds(view: np.ndarray | None) -> np.ndarray | None:
+    usable = view is not None and view.shape == (6,) and view.any() and np.isfinite(view).all()
+    return np.sort(view.reshape(3, 2), axis=1) if view is not None and usable else None
+
+
+def placed(
     positions: np.ndarray, view: np.ndarray | None = None, facing: np.ndarray | None = None
 ) -> tuple[Detectors, Region]:
-    """Positions [n, 2 or 3] as (lateral, depth). `view` is the lowest and highest x, y and z."""
+    """Positions [n, 2 or 3] in an image's axes. `view` is the lowest and highest x, y and z."""
     if not np.abs(positions).max() < 1e9:
         raise InputError("the detectors' positions are not in m")
     if positions.shape[1] == 2:
         return Detectors(positions), Region()
-    usable = view is not None and view.shape == (6,) and view.any() and np.isfinite(view).all()
-    bounds = np.sort(view.reshape(3, 2), axis=1) if view is not None and usable else None
-    centred = positions - positions.mean(axis=0)
-    along, across, normal = map(_leading_positive, np.linalg.eigh(centred.T @ centred)[1].T[::-1])
+    if order := volume_axes(positions, bounds := _bounds(view)):
+        ranges = [_range(bounds, np.eye(3)[axis]) for axis in order]
+        return Detectors(positions[:, order]), Region(ranges[0], ranges[2], elevation=ranges[1])
+    centred, (along, across, normal) = (
+        positions - positions.mean(axis=0),
+        _principal_axes(positions),
+    )
     length = np.ptp(centred @ along)
     off_line = np.linalg.norm(centred - np.outer(centred @ along, along), axis=1).max()
     if off_line <= TOLERANCE * length / max(1, len(positions) - 1):
         down = np.zeros(3) if bounds is None else _depth_axis(along, bounds, facing)
         depth = np.full(len(positions), positions.mean(axis=0) @ down)
-        detectors = Detectors(np.column_stack([positions @ along, depth]))
+        detectors = Detectors(np.column_stack([positions @ along, depth]), positions)
         return detectors, Region(_range(bounds, along), _range(bounds, down))
-    if (off_plane := np.abs(centred @ normal).max()) > FLAT * length:
-        raise InputError(
-            f"the detectors are not on a line or in one plane (one is {off_plane * 1e3:.3g} mm "
-            "off it), and opcorr's images are 2D"
-        )
     # The two coordinate axes that lie closest to the plane, turned into it.
     first, second = np.delete(np.eye(3), np.abs(normal).argmax(), axis=0)
     first = first - normal * (first @ normal)
     first /= np.linalg.norm(first)
     across = np.cross(normal, first)
     across *= np.sign(across @ second)
-    detectors = Detectors(positions @ np.column_stack([first, across]))
+    detectors = Detectors(positions @ np.column_stack([first, across]), positions)
     return detectors, Region(_range(bounds, first), _range(bounds, across))
 
 
 def image_axes(positions: np.ndarray, view: np.ndarray | None) -> dict[int, float]:
-    """Which of x, y and z are the image's depth and lateral axes, and where each has its zero."""
-    spread, detectors = np.ptp(positions, axis=0), in_plane(positions, view)[0]
+    """Which of x, y and z are the image's axes, from depth to lateral, and the zero of each."""
+    if order := volume_axes(positions, _bounds(view)):
+        return dict.fromkeys(reversed(order), 0.0)
+    spread, detectors = np.ptp(positions, axis=0), placed(positions, view)[0]
     lateral, depth = np.delete(np.arange(3), spread.argmin())
     if detectors.is_straight:
         reach = np.arange(3.0) if view is None else np.ptp(view.reshape(3, 2), axis=1)

@@ -1,7 +1,7 @@
 """A measurement as its file gives it, and once its geometry is settled."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,7 +13,7 @@ from opcorr.acoustics.geometry.grid import Grid, View
 from opcorr.acoustics.geometry.medium import Field, Medium
 from opcorr.acoustics.geometry.timing import Timing
 from opcorr.errors import InputError
-from opcorr.io.frames import AXES, Frames
+from opcorr.io.frames import NAMED_AXES, Frames
 from opcorr.io.labelled import Labelled
 
 GIVEN, STATED, ASSUMED, ESTIMATED = "given", "from the file", "assumed", "estimated"
@@ -24,10 +24,20 @@ Range = tuple[float, float]
 
 @dataclass(frozen=True)
 class Region:
-    """What is known of the field of view, in the coordinates of the detectors' plane, in m."""
+    """What is known of the field of view, in the detectors' coordinates, in m."""
 
     lateral: Range | None = None
     depth: Range | None = None
+    elevation: Range | None = None
+
+    @classmethod
+    def of(cls, edges: Sequence[float]) -> "Region":
+        """From the four or six edges of a view."""
+        lateral, *elevation, depth = zip(edges[::2], edges[1::2], strict=True)
+        return cls(lateral, depth, *elevation)
+
+    def ranges(self, rank: int) -> list[Range | None]:
+        return [self.lateral, *[self.elevation][: rank - 2], self.depth]
 
 
 @dataclass(frozen=True)
@@ -53,7 +63,7 @@ class Recording:
     store_image: Callable[[Frames, Labelled, Any], None] | None = None
 
     def describe(self) -> str:
-        entry, axes = self.frames.entry, [axis for axis in self.frames.axes if axis in AXES]
+        entry, axes = self.frames.entry, [axis for axis in self.frames.axes if axis in NAMED_AXES]
         if self.is_plain:
             return f"read {entry.name} as {entry.shape[0]} item(s)"
         assumed = " (assumed)" if self.axes_assumed else ""
@@ -91,10 +101,14 @@ class Scan:
         return self.frames.example()
 
     @property
+    def is_volume(self) -> bool:
+        return self.detectors.rank == 3
+
+    @property
     def direction(self) -> int:
         """Whether the depth coordinate rises or falls away from a line of detectors."""
-        level = self.detectors.positions[:, 1].mean()
-        behind = self.region.depth is not None and np.mean(self.region.depth) < level
+        depth = self.region.depth
+        behind = depth is not None and np.mean(depth) < self.detectors.level
         return -1 if behind and self.detectors.is_straight else 1
 
     @property
@@ -106,8 +120,8 @@ class Scan:
     def view(self) -> View:
         """The region, completed from the detectors where it is not known."""
         reach = self.timing.duration * self.medium.speed
-        usual = usual_view(self.detectors, reach)
-        return View(*(self.region.lateral or usual[:2]), *(self.region.depth or usual[2:]))
+        stated, usual = self.region.ranges(self.detectors.rank), usual_view(self.detectors, reach)
+        return View.of(known or other for known, other in zip(stated, usual.ranges, strict=True))
 
     def with_sensors(self, sensors: np.ndarray) -> "Scan":
         kept = replace(
@@ -122,7 +136,7 @@ class Scan:
         if np.ndim(sound_speed):
             sound_speed = np.asarray(sound_speed)[:: self.direction]
         medium = replace(self.medium, sound_speed=sound_speed)
-        moved = replace(self, medium=medium, region=Region(view[:2], view[2:]), mapped=None)
+        moved = replace(self, medium=medium, region=Region.of(view), mapped=None)
         vars(moved)["example"] = self.example
         return moved
 
@@ -141,14 +155,16 @@ def usual_view(detectors: Detectors, reach: float) -> View:
     """The middle of a curved array, or what lies before a straight one, as far as `reach`."""
     if detectors.circle:
         centre, radius = detectors.circle
-        return View(*np.add.outer(centre, [-radius / 2, radius / 2]).ravel())
+        return View.of(np.add.outer(centre, [-radius / 2, radius / 2]))
     low, high = detectors.positions.min(axis=0), detectors.positions.max(axis=0)
     if detectors.is_straight:
-        thin = int((high - low).argmin())
-        high[thin] += min(reach, 2 * (high - low).max())
-        low[1 - thin] -= detectors.pitch / 2
-        high[1 - thin] += detectors.pitch / 2
-    return View(low[0], high[0], low[1], high[1])
+        # Of equally thin axes, as a line has in a volume, the last is the depth.
+        is_thin = np.arange(detectors.rank)[::-1] == (high - low)[::-1].argmin()
+        half, deep = (detectors.plane_pitch or detectors.pitch) / 2, 2 * (high - low).max()
+        if detectors.rank == 3:  # the first voxels are centred on the plane
+            low, high = low - half * is_thin, high - half * is_thin
+        low, high = low - half * ~is_thin, high + np.where(is_thin, min(reach, deep), half)
+    return View.of(zip(low, high, strict=True))
 
 
 @dataclass(frozen=True)
@@ -181,7 +197,7 @@ class LineScan:
         if scan.medium.shape:
             return scan.medium.shape[0]
         if scan.region.depth:
-            offsets = np.array(scan.region.depth) - scan.detectors.positions[:, 1].mean()
+            offsets = np.array(scan.region.depth) - scan.detectors.level
             return math.floor((scan.direction * offsets).max() / self.dx + 1e-6) + 1
         return round(scan.timing.duration * scan.medium.speed / self.dx)
 
@@ -197,12 +213,16 @@ class LineScan:
 def image_view(scan: Scan, pixel: float | None = None) -> View:
     """The field of view. A medium's map fills it, so the map can settle what is not stated."""
     shape, region = scan.medium.shape, scan.region
-    if not shape or (region.lateral and region.depth):
+    if not shape or all(region.ranges(scan.detectors.rank)):
         return scan.view
+    if pitch := scan.detectors.plane_pitch:
+        pixel, centre = pixel or scan.pixel or pitch, scan.view.centre
+        centre[-1] = scan.detectors.level + scan.direction * pixel * (shape[0] - 1) / 2
+        return Grid.centred(shape, pixel, centre).view
     if scan.detectors.line_problem() is None:
         line = LineScan(scan)
         centre = np.array([values.mean() for values in line.coordinates(line.rows).values()])
         return Grid.centred((line.rows, line.sensors), line.dx, centre[::-1]).view
     if (pixel := pixel or scan.pixel) is None:
         raise InputError("give --view or --pixel, to say where the medium's map lies")
-    return Grid.centred((shape[0], shape[1]), pixel, scan.view.centre).view
+    return Grid.centred(shape, pixel, scan.view.centre).view

@@ -7,7 +7,7 @@ import numpy as np
 
 from opcorr.acoustics.files import vocabulary
 from opcorr.acoustics.files.mask_order import in_order
-from opcorr.acoustics.files.plane import in_plane
+from opcorr.acoustics.files.plane import placed, volume_axes
 from opcorr.acoustics.files.scan import Region
 from opcorr.acoustics.files.statements import (
     Statement,
@@ -17,6 +17,7 @@ from opcorr.acoustics.files.statements import (
 )
 from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import Grid
+from opcorr.config.fields import Shape
 from opcorr.errors import InputError
 from opcorr.io.frames import Frames
 
@@ -31,8 +32,12 @@ class Placement:
     dx: float | None = None
     detectors: Detectors | None = None
     region: Region = field(default_factory=Region)
-    window: tuple[slice, slice] | None = None
-    transposed: bool = False  # whether the maps' columns are the image's rows
+    window: tuple[slice, ...] = ()
+    axes: tuple[int, ...] = ()  # of the maps, in the order of the image's
+
+    @property
+    def rank(self) -> int:
+        return self.detectors.rank if self.detectors else 2
 
 
 def _spacing(statements: Statements, names: tuple[str, ...]) -> Statement | None:
@@ -66,60 +71,83 @@ def _grid_spacing(statements: Statements) -> Statement | None:
 
 
 def mask_points(statements: Statements) -> tuple[str, np.ndarray, tuple[int, ...]] | None:
-    """A k-Wave mask's source, its points [n, (x, y)] in the order of the data, and its shape."""
+    """A k-Wave mask's source, its points [n, (x, y, z)] in the order of the data, and its shape."""
     for entry, _ in statements.named(("sensormaskindex",), axes=(1,)):
         sizes = [next(statements.of((name,), "m"), None) for name in ("nx", "ny", "nz")]
         shape = tuple(int(size.value) for size in sizes if size and size.value > 1)
         index = entry.load().ravel().astype(np.int64) - 1
-        if len(shape) != 2 or index.min() < 0 or index.max() >= np.prod(shape, dtype=float):
-            raise InputError(f"{statements.path}: {entry.name} fits no 2D grid of Nx x Ny points")
-        return entry.name, np.column_stack([index % shape[0], index // shape[0]]), shape
-    for entry, _ in statements.named(vocabulary.MASK, axes=(2,)):
-        check_description(entry)
-        mask = np.squeeze(entry.load())
-        if min(mask.shape) > 3 and np.isin(mask, (0, 1)).all() and "sensor" in entry.name.lower():
-            return entry.name, np.argwhere(mask.T)[:, ::-1], mask.shape
+        if len(shape) < 2 or not 0 <= index.min() <= index.max() < np.prod(shape, dtype=float):
+            raise InputError(f"{statements.path}: {entry.name} fits no grid of Nx x Ny x Nz points")
+        return entry.name, np.column_stack(np.unravel_index(index, shape, order="F")), shape
+    for entry, _ in statements.named(vocabulary.MASK, axes=(2, 3)):
+        if "sensor" in entry.name.lower():
+            check_description(entry)
+            if min((mask := np.squeeze(entry.load())).shape) > 3 and np.isin(mask, (0, 1)).all():
+                return entry.name, np.argwhere(mask.T)[:, ::-1], mask.shape
     return None
 
 
-def _from_mask(
-    statements: Statements, source: str, points: np.ndarray, shape: tuple[int, ...]
-) -> Placement:
-    dx, dy = pixel_size(statements), _spacing(statements, ("dy",))
-    if not (first := dx or dy):
+def _in_volume(source: str, points: np.ndarray, shape: Shape, steps: np.ndarray) -> Placement:
+    """x is the depth, unless the points fill a plane. Then the volume lies on its roomier side."""
+    axes, window = [0, 1, 2], [slice(None)] * 3
+    corner, flat = -(np.array(shape) // 2), np.flatnonzero(~np.ptp(points, axis=0).astype(bool))
+    if len(flat):
+        axes.insert(0, axes.pop(depth := flat[0]))
+        level = points[0, depth]
+        window[0] = slice(level, None, 1 if 2 * level <= shape[depth] else -1)
+        corner[depth], points = 0, points - level * np.eye(3)[depth]
+    detectors = Detectors(((corner + points) * steps)[:, axes[::-1]])
+    sides = [len(range(shape[axis])[part]) for axis, part in zip(axes, window, strict=True)]
+    edges = (corner[axes, None] - 0.5 + np.outer(sides, [0, 1])) * steps[axes, None]
+    pixel = float(steps[0]) if np.ptp(steps) < 1e-3 * steps[0] else None
+    region = Region.of(edges[::-1].ravel().tolist())
+    return Placement(source, pixel, detectors, region, tuple(window), tuple(axes))
+
+
+def _from_mask(statements: Statements, source: str, points: np.ndarray, shape: Shape) -> Placement:
+    spacings = [pixel_size(statements), *(_spacing(statements, (name,)) for name in ("dy", "dz"))]
+    if not (first := spacings[0] or spacings[1]):
         raise InputError(f"{statements.path} has the mask {source}, but no dx; give --dx")
-    steps = np.array([first.value, (dy or first).value])
+    steps = np.array([(spacing or first).value for spacing in spacings[: len(shape)]])
     source = f"{source} and {first.source}"
+    if len(shape) == 3:
+        flat = np.flatnonzero(np.ptp(points, axis=0) == 0)
+        if not len(flat) or volume_axes(points * steps):
+            return _in_volume(source, points, shape, steps)
+        kept = np.delete(range(3), flat[-1])  # a line or a curve, which lies in an image's plane
+        points, steps, shape = points[:, kept], steps[kept], tuple(shape[n] for n in kept)
     for along in (1, 0):
         levels, gaps = points[:, 1 - along], np.unique(np.diff(points[:, along]))
         if not np.ptp(levels) and len(gaps) == 1 and gaps[0] > 0:
             level, (begin, end), gap = levels[0], points[[0, -1], along], int(gaps[0])
             # The image lies on the side with more room.
             rows = slice(level, None, gap if 2 * level <= shape[1 - along] else -gap)
-            window = (rows, slice(begin, end + 1, gap)) if np.ptp(steps) < 1e-3 * steps[0] else None
-            return Placement(source, float(gap * steps[along]), window=window, transposed=not along)
+            axes = (1 - along, along) if np.ptp(steps) < 1e-3 * steps[0] else ()
+            window = (rows, slice(begin, end + 1, gap))
+            return Placement(source, float(gap * steps[along]), window=window, axes=axes)
     corner = -(np.array(shape) // 2) * steps
     detectors = Detectors((corner + points * steps)[:, ::-1])
     if np.ptp(steps) > 1e-3 * steps[0]:
         return Placement(source, None, detectors)
-    view = Grid((shape[0], shape[1]), float(steps[0]), (corner[1], corner[0])).view
-    return Placement(source, float(steps[0]), detectors, Region(view[:2], view[2:]))
+    view = Grid(shape, float(steps[0]), tuple(corner[::-1])).view
+    return Placement(source, float(steps[0]), detectors, Region.of(view))
 
 
 def position_table(statements: Statements) -> Statement | None:
-    """Positions as [detector, 2 or 3]. A Cartesian k-Wave mask is [(x, y), n], with x the depth."""
+    """As [detector, 2 or 3]. A Cartesian k-Wave mask is [(x, y, z), n], with x the depth."""
     for entry, unit in statements.named((*vocabulary.POSITIONS, *vocabulary.MASK), axes=(2,)):
         if min(size for size in entry.shape if size > 1) in (2, 3):
             table = read_statement(entry, "m", unit)
             values = table.value if table.value.shape[1] <= 3 else table.value.T
-            cartesian = vocabulary.own_name(entry).lower().endswith("mask") and values.shape[1] == 2
+            is_mask = vocabulary.own_name(entry).lower().endswith("mask")
+            cartesian = is_mask and (values.shape[1] == 2 or volume_axes(values))
             return Statement(values[:, ::-1] if cartesian else values, table.source)
     return None
 
 
 def _positioned(statements: Statements, source: str, positions: np.ndarray) -> Placement:
     try:
-        detectors = in_plane(positions)[0]
+        detectors = placed(positions)[0]
     except InputError as error:
         raise InputError(
             f"{statements.path}: {source}: {error}; give --dx or --detectors"
@@ -128,7 +156,7 @@ def _positioned(statements: Statements, source: str, positions: np.ndarray) -> P
     return Placement(source, float(pixel.value) if pixel else None, detectors)
 
 
-def _doubt_grid_as_pitch(statements: Statements, sensors: int, spacing: Statement) -> None:
+def _doubt_grid_as_pitch(statements: Statements, frames: Frames, spacing: Statement) -> None:
     """k-Wave's binaries write the grid, but the mask only on request."""
     sizes = [next(statements.of((name,), "m"), None) for name in ("nx", "ny", "nz")]
     if statements.data.rpartition("/")[2] != "p" or not all(sizes):
@@ -140,7 +168,7 @@ def _doubt_grid_as_pitch(statements: Statements, sensors: int, spacing: Statemen
         for edges in (0, 2)
         if size
     }
-    if sensors in lines:
+    if set(frames.plane or [frames.size("sensor")]) <= lines:
         log.info("there is no mask, so the sensors are taken to fill a row of the grid (assumed)")
     else:
         log.warning(
@@ -152,10 +180,13 @@ def _doubt_grid_as_pitch(statements: Statements, sensors: int, spacing: Statemen
 
 
 def placement(
-    statements: Statements, frames: Frames, along: Statement | None, mask_order: str | None
+    statements: Statements,
+    frames: Frames,
+    coordinates: list[Statement | None],
+    mask_order: str | None,
 ) -> Placement | None:
-    """`along` is the coordinate of the data's sensor axis, if it has one."""
-    sensors = frames.size("sensor")
+    """`coordinates` are those of the data's sensor axis, and of a plane's elevation."""
+    sensors, along = frames.size("sensor"), None if frames.plane else coordinates[0]
     if table := position_table(statements):
         return _positioned(statements, table.source, table.value)
     if mask := mask_points(statements):
@@ -168,6 +199,9 @@ def placement(
         is_listed = "index" in source.lower()
         points = points if is_listed else in_order(points, frames, mask_order)
         return _from_mask(statements, source, points, shape)
+    if len(both := [each for each in coordinates if each and not each.counts]) == 2:
+        places = np.reshape(np.meshgrid(both[0].value, both[1].value, 0.0), (3, -1)).T
+        return _positioned(statements, f"{both[0].source} and {both[1].source}", places)
     pitch = _pitch(statements)
     if along and not along.counts:
         steps = np.diff(along.value)
@@ -190,7 +224,7 @@ def placement(
             same = stated and np.isclose(stated.value, step.value, rtol=1e-4, atol=0)
             pitch = stated if same else step
     if not pitch and (pitch := _grid_spacing(statements)):
-        _doubt_grid_as_pitch(statements, sensors, pitch)
+        _doubt_grid_as_pitch(statements, frames, pitch)
     if pitch:
         return Placement(pitch.source, float(pitch.value))
     for entry, _ in statements.named(vocabulary.POSITIONS, axes=(2,)):

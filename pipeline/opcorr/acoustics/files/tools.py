@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from opcorr.acoustics.files.plane import in_plane
+from opcorr.acoustics.files.plane import placed
 from opcorr.acoustics.files.scan import Region
 from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.config.options import RecordOptions
@@ -154,7 +154,7 @@ class _Verasonics:
         _say_flattened(len(rows), "acquisitions")
         stated: dict[str, tuple[Any, str]] = {}
         if wants_positions and (positions := self.positions()) is not None:
-            stated["detectors"] = in_plane(positions[elements])[0], "Trans.ElementPos"
+            stated["detectors"] = placed(positions[elements])[0], "Trans.ElementPos"
         if rate := self.shared("decimSampleRate"):
             stated["dt"] = (self.shared("quadDecim") or 1) / (1e6 * rate), "Receive.decimSampleRate"
         if (depth := self.shared("startDepth")) and self.frequency:

@@ -29,7 +29,10 @@ POSITIONS = _words(
     "detectors detectorpositions sensorpositions elementpositions detectorpos sensorpos "
     "positions geometry probegeometry elementpos"
 )
-LATERAL = _words("sensorx elementx xsensor lateral x sensor element detector")
+ALONG = {
+    "sensor": _words("sensorx elementx xsensor lateral x sensor element detector"),
+    "elevation": _words("sensory elementy ysensor elevation y"),
+}
 MASK = _words("sensormask mask")
 
 DATA = _words(

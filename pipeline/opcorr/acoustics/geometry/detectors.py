@@ -2,31 +2,49 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from opcorr.config.fields import MAX_DETECTORS
+from opcorr.config.fields import MAX_DETECTORS, MAX_VOLUME_DETECTORS, Shape, sides
 from opcorr.errors import InputError
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 TOLERANCE = 0.05  # of the pitch: how far a detector may lie from its place on an even line
 ROUND = 0.05  # of the radius: how far from a circle the detectors of a curved array may lie
 SURROUNDING = 200  # degrees
 MAX_SPAN = 1.0  # m
+SPARSEST = 1 / 64  # the least share of a plane's points that a partial scan visits
+
+
+def _tree(points: np.ndarray, leaf: int = 10) -> "KDTree":
+    from scipy.spatial import KDTree
+
+    return KDTree(points, leaf)
 
 
 @dataclass(frozen=True, eq=False)
 class Detectors:
-    """Points in the imaging plane: `positions` is [detector, (lateral, depth)], in m."""
+    """`positions` is [detector, (lateral, depth)] or [detector, (lateral, elevation, depth)], in m.
+
+    Around a volume, "straight" means in one plane, and the "circle" is a sphere.
+    """
 
     positions: np.ndarray
+    in_space: np.ndarray | None = None  # the 3D positions that these were flattened from
 
     def __post_init__(self) -> None:
         positions = np.array(self.positions, float)
         object.__setattr__(self, "positions", positions)
-        if positions.ndim != 2 or positions.shape[1] != 2 or not np.isfinite(positions).all():
-            raise InputError(f"detector positions must be finite [n, 2], not {positions.shape}")
-        if not 1 <= len(positions) <= MAX_DETECTORS:
-            raise InputError(f"{len(positions)} detectors; there must be 1 to {MAX_DETECTORS}")
+        if positions.ndim != 2 or self.rank not in (2, 3) or not np.isfinite(positions).all():
+            raise InputError(
+                f"detector positions must be finite [n, 2 or 3], not {positions.shape}"
+            )
+        limit = MAX_DETECTORS if self.rank == 2 else MAX_VOLUME_DETECTORS
+        if not 1 <= len(positions) <= limit:
+            raise InputError(f"{len(positions)} detectors; there must be 1 to {limit}")
         if (span := np.ptp(positions, axis=0).max()) > MAX_SPAN:
             raise InputError(f"the detectors span {span:g} m; it looks like mm or µm")
 
@@ -36,9 +54,28 @@ class Detectors:
     def __getitem__(self, chosen: np.ndarray | slice) -> "Detectors":
         return Detectors(self.positions[chosen])
 
+    @property
+    def rank(self) -> int:
+        """The axes of the image that they look at."""
+        return int(self.positions.shape[1])
+
+    @property
+    def level(self) -> float:
+        """Their mean depth."""
+        return float(self.positions[:, -1].mean())
+
+    def around_a_volume(self) -> "Detectors":
+        """With three coordinates each. The plane of an image lies at elevation 0."""
+        if self.rank == 3:
+            return self
+        known = self.in_space
+        return Detectors(np.insert(self.positions, 1, 0, axis=1) if known is None else known)
+
     @classmethod
-    def line(cls, count: int, pitch: float, first: float = 0.0, depth: float = 0.0) -> "Detectors":
-        return cls(np.stack([first + pitch * np.arange(count), np.full(count, depth)], axis=1))
+    def evenly(cls, counts: Shape, pitch: float, first: tuple[float, ...] = ()) -> "Detectors":
+        """A line of so many, or a plane of [elevation, lateral], row by row."""
+        steps = np.indices((1, *counts)).reshape(len(counts) + 1, -1).T[:, ::-1]
+        return cls(np.add(first or 0.0, pitch * steps))
 
     @classmethod
     def arc(cls, count: int, radius: float, first: float, last: float) -> "Detectors":
@@ -49,32 +86,55 @@ class Detectors:
         angles = np.radians(np.linspace(first, last, count, endpoint=abs(last - first) != 360))
         return cls(radius * np.stack([np.cos(angles), np.sin(angles)], axis=1))
 
-    @cached_property
-    def gaps(self) -> np.ndarray:
-        """The distance between each two detectors."""
-        return np.linalg.norm(self.positions[:, None] - self.positions, axis=2)
+    def nearest(self, points: np.ndarray, count: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """[point, count]: the distances to the nearest detectors, and their indices."""
+        gaps, indices = _tree(self.positions).query(points, range(1, min(count, len(self)) + 1))
+        return gaps, indices
 
     def neighbours(self, count: int) -> np.ndarray:
         """[detector, count]: the indices of each detector and of those nearest to it."""
-        return np.argsort(self.gaps, axis=1, kind="stable")[:, :count]
+        return self.nearest(self.positions, count)[1]
 
     @cached_property
     def pitch(self) -> float:
         """The usual distance from a detector to the next."""
-        return float(np.median(np.where(self.gaps > 0, self.gaps, np.inf).min(axis=1)))
+        distinct = np.unique(self.positions, axis=0)
+        return float(np.median(_tree(distinct).query(distinct, [2])[0]))
 
     @cached_property
     def _axes(self) -> np.ndarray:
-        """Unit vectors along and across the array."""
+        """Unit vectors along the array, and last across it."""
         centred = self.positions - self.positions.mean(axis=0)
         return np.linalg.eigh(centred.T @ centred).eigenvectors.T[::-1]
 
     @property
     def is_straight(self) -> bool:
-        return bool(np.ptp(self.positions @ self._axes[1]) <= 2 * TOLERANCE * self.pitch)
+        return bool(np.ptp(self.positions @ self._axes[-1]) <= 2 * TOLERANCE * self.pitch)
+
+    def steps(self, pitch: float) -> np.ndarray | None:
+        """Whole numbers of this pitch from the array's corner, if all lie so and at one depth."""
+        exact = (self.positions - self.positions.min(axis=0)) / pitch
+        misses = exact - (steps := exact.round())
+        fits = np.ptp(misses, axis=0).max() <= 2 * TOLERANCE and not steps[:, -1].any()
+        return steps.astype(int) if fits else None
+
+    @cached_property
+    def plane_pitch(self) -> float | None:
+        """Of the square pattern at one depth whose points they take: all, or only some."""
+        along = self.positions[:, :-1]
+        gaps = np.diff(np.sort(along, axis=0), axis=0)
+        if self.rank == 2 or not (gaps := gaps[gaps > 2 * TOLERANCE * self.pitch]).size:
+            return None
+        extent, usual = np.ptp(along, axis=0), np.median(gaps[gaps < 1.5 * gaps.min()])
+        pitch = float(extent.max() / round(extent.max() / usual))
+        is_dense = len(self) >= SPARSEST * np.prod(extent / pitch + 1)
+        return pitch if is_dense and self.steps(pitch) is not None else None
 
     def line_problem(self) -> str | None:
         """Why these are not evenly spaced at one depth, if they are not."""
+        if self.rank == 3:
+            problem = "the detectors do not lie on a square pattern at one depth"
+            return None if self.plane_pitch else problem
         lateral, depth = self.positions.T
         pitch = np.ptp(lateral) / max(1, len(self) - 1)
         if (off := np.abs(depth - depth.mean()).max()) > TOLERANCE * pitch:
@@ -87,19 +147,22 @@ class Detectors:
     @cached_property
     def circle(self) -> tuple[np.ndarray, float] | None:
         """The centre and radius of a curved array."""
-        if self.is_straight:
+        if self.rank == 2 and self.is_straight:
             return None
         mean = self.positions.mean(axis=0)
         points = self.positions - mean
         terms = np.column_stack([2 * points, np.ones(len(self))])
-        centre = np.linalg.lstsq(terms, (points**2).sum(axis=1))[0][:2]
-        radii = np.linalg.norm(points - centre, axis=1)
+        centre = np.linalg.lstsq(terms, (points**2).sum(axis=1), rcond=1e-9)[0][:-1]
+        radii, size = np.linalg.norm(points - centre, axis=1), np.linalg.norm(points, axis=1).max()
         # A line with errors in its positions lies on a circle too, but on a very large one.
-        curved = np.ptp(radii) <= 2 * ROUND * radii.mean() and radii.mean() < 3 * self.gaps.max()
+        curved = np.ptp(radii) <= 2 * ROUND * radii.mean() and radii.mean() < 6 * size
         return (mean + centre, float(radii.mean())) if curved else None
 
     def order(self) -> np.ndarray:
-        """The indices that put the detectors in sequence along a line or a circle."""
+        """The indices that put neighbours in sequence: along a line or a circle, or row by row."""
+        if self.rank == 3:
+            steps = self.steps(self.plane_pitch) if self.plane_pitch else None
+            return _tree(self.positions, 1).indices if steps is None else np.lexsort(steps.T)
         if self.is_straight:
             along = self._axes[0] * np.sign(self._axes[0][np.abs(self._axes[0]).argmax()])
             return np.argsort(self.positions @ along, kind="stable")
@@ -116,7 +179,7 @@ class Detectors:
             normals = self.circle[0] - self.positions
             normals /= np.linalg.norm(normals, axis=1, keepdims=True)
         else:
-            nearby = self.positions[self.neighbours(7)]
+            nearby = self.positions[self.neighbours(7 if self.rank == 2 else 21)]
             nearby = nearby - nearby.mean(axis=1, keepdims=True)
             normals = np.linalg.eigh(nearby.mT @ nearby).eigenvectors[:, :, 0]
         side = ((target - self.positions) * normals).sum(axis=1, keepdims=True)
@@ -124,12 +187,17 @@ class Detectors:
             side = side.max(keepdims=True)
         return np.asarray(np.where(side < 0, -normals, normals))
 
-    @property
+    @cached_property
     def span(self) -> float:
-        """The degrees of its circle that a curved array covers."""
+        """The degrees of its circle that a curved array covers; of a bowl, from rim to rim."""
         if not self.circle:
             return 0.0
-        angles = np.sort(np.degrees(np.arctan2(*(self.positions - self.circle[0]).T)))
+        rays = self.positions - self.circle[0]
+        if self.rank == 3:
+            rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+            pole = rays.mean(axis=0) / (np.linalg.norm(rays.mean(axis=0)) or 1.0)
+            return float(2 * np.degrees(np.arccos((rays @ pole).min().clip(-1, 1))))
+        angles = np.sort(np.degrees(np.arctan2(*rays.T)))
         return float(360 - np.diff(angles, append=angles[0] + 360).max())
 
     @property
@@ -139,7 +207,12 @@ class Detectors:
 
     def __str__(self) -> str:
         if self.circle:
+            shape = "circle" if self.rank == 2 or self.is_straight else "sphere"
             radius = f"{self.circle[1] * 1e3:.4g} mm"
-            return f"{len(self)} sensors on {self.span:.0f}° of a circle of radius {radius}"
-        shape = "" if self.is_straight else " on a curve"
-        return f"{len(self)} sensors{shape} at a pitch of {self.pitch * 1e3:.6g} mm"
+            return f"{len(self)} sensors on {self.span:.0f}° of a {shape} of radius {radius}"
+        shapes = (" on a curve", "") if self.rank == 2 else (" on a curved surface", " in a plane")
+        shape, pitch = shapes[self.is_straight], self.plane_pitch or self.pitch
+        if self.plane_pitch:
+            counts = (np.ptp(self.positions, axis=0)[1::-1] / pitch).round().astype(int) + 1
+            shape = f" on a plane of {sides(counts)} points"
+        return f"{len(self)} sensors{shape} at a pitch of {pitch * 1e3:.6g} mm"

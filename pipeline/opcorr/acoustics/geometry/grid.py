@@ -1,102 +1,123 @@
 """Where an image's pixels lie."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from opcorr.acoustics.geometry.medium import Medium
-from opcorr.config.fields import Shape
+from opcorr.config.fields import IMAGE_AXES, Shape
 from opcorr.errors import InputError
 
 PULSE_PIXELS = 4  # the length of one pixel's pulse
 
 
-class View(NamedTuple):
-    """A rectangle in the imaging plane, in m."""
+class View(tuple[float, ...]):
+    """The least and the most of lateral, of a volume's elevation, and of depth, in m."""
 
-    lateral_min: float
-    lateral_max: float
-    depth_min: float
-    depth_max: float
+    @classmethod
+    def of(cls, ranges: Iterable[Iterable[float]]) -> "View":
+        return cls(float(edge) for edges in ranges for edge in edges)
+
+    @property
+    def ranges(self) -> np.ndarray:
+        return np.reshape(self, (-1, 2))
 
     @property
     def centre(self) -> np.ndarray:
-        return np.reshape(self, (2, 2)).mean(axis=1)
+        return np.asarray(self.ranges.mean(axis=1))
 
     @property
     def size(self) -> np.ndarray:
-        return np.ptp(np.reshape(self, (2, 2)), axis=1)
+        return np.asarray(np.ptp(self.ranges, axis=1))
+
+    @property
+    def corners(self) -> np.ndarray:
+        return np.stack(np.meshgrid(*self.ranges), -1).reshape(-1, len(self.ranges))
 
     def widened(self, margin: float) -> "View":
-        return View(*np.add(self, [-margin, margin] * 2))
+        return View.of(np.add(self.ranges, [-margin, margin]))
 
     def joined(self, other: "View") -> "View":
-        return View(*np.where([True, False] * 2, np.minimum(self, other), np.maximum(self, other)))
+        both = np.hstack([self.ranges, other.ranges])
+        return View.of(zip(both.min(axis=1), both.max(axis=1), strict=True))
 
-    def centres(self, shape: tuple[int, ...]) -> list[np.ndarray]:
-        """The depths and lateral places of the cells of a map that fills it."""
-        sides = zip((self[2:], self[:2]), shape, strict=True)
-        return [np.linspace(*edges, 2 * count + 1)[1::2] for edges, count in sides]
+    def centres(self, shape: Shape) -> list[np.ndarray]:
+        """Of the cells of a map that fills it, along each of the map's axes."""
+        sides = zip(self.ranges[::-1], shape, strict=True)
+        return [np.linspace(low, high, 2 * count + 1)[1::2] for (low, high), count in sides]
 
     def __str__(self) -> str:
-        left, right, top, bottom = (round(1e3 * edge, 4) + 0.0 for edge in self)
-        return f"lateral {left:.4g} to {right:.4g} mm, depth {top:.4g} to {bottom:.4g} mm"
+        edges = (1e3 * self.ranges).round(4) + 0.0
+        named = zip(IMAGE_AXES[len(edges)][::-1], edges, strict=True)
+        return ", ".join(f"{name} {low:.4g} to {high:.4g} mm" for name, (low, high) in named)
 
 
 def interpolated(values: np.ndarray, view: View, *at: np.ndarray) -> np.ndarray:
-    """A map that fills the view, at some depths and lateral places. Its edges continue."""
+    """A map that fills the view, at some places along each of its axes. Its edges continue."""
     for axis, (wanted, own) in enumerate(zip(at, view.centres(values.shape), strict=True)):
-        values = np.apply_along_axis(partial(np.interp, wanted, own), axis, values)
+        places = np.interp(wanted, own, np.arange(len(own)))
+        before, after = (values.take(f(places).astype(int), axis) for f in (np.floor, np.ceil))
+        values = before + (after - before) * (places % 1).reshape(-1, *[1] * (len(at) - 1 - axis))
     return values
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Square pixels [depth, lateral]. `origin` is the first one's centre, as (lateral, depth)."""
+    """Square pixels [depth, lateral], or cubes [depth, elevation, lateral].
+
+    `origin` is the first one's centre. Like any position, it lists those axes in reverse.
+    """
 
     shape: Shape
     pixel: float
-    origin: tuple[float, float] = (0.0, 0.0)
+    origin: tuple[float, ...] = ()  # () is zero
 
     def __post_init__(self) -> None:
         if min(self.shape) < 1 or not 0 < self.pixel < math.inf:
             raise InputError(f"no grid has shape {self.shape} and pixels of {self.pixel:g} m")
+        origin = tuple(map(float, self.origin)) if any(self.origin) else (0.0,) * len(self.shape)
+        if len(origin) != len(self.shape):
+            raise InputError(f"a grid of shape {self.shape} has no origin at {origin}")
+        object.__setattr__(self, "origin", origin)
 
     @classmethod
     def centred(cls, shape: Shape, pixel: float, centre: np.ndarray) -> "Grid":
-        lateral, depth = centre - pixel * (np.array(shape[::-1]) - 1) / 2
-        return cls(shape, pixel, (float(lateral), float(depth)))
+        return cls(shape, pixel, tuple(centre - pixel * (np.array(shape[::-1]) - 1) / 2))
 
     @classmethod
     def covering(cls, view: View, pixel: float) -> "Grid":
         """As many pixels as fill the view, edge to edge."""
-        columns, rows = (max(1, round(side / pixel)) for side in view.size)
-        return cls.centred((rows, columns), pixel, view.centre)
+        shape = tuple(max(1, round(side / pixel)) for side in view.size[::-1])
+        return cls.centred(shape, pixel, view.centre)
+
+    @property
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """The pixels' centres along each axis."""
+        axes = zip(IMAGE_AXES[len(self.shape)], self.origin[::-1], self.shape, strict=True)
+        return {name: first + self.pixel * np.arange(size) for name, first, size in axes}
 
     @property
     def lateral(self) -> np.ndarray:
-        return self.origin[0] + self.pixel * np.arange(self.shape[1])
+        return self.coordinates["lateral"]
 
     @property
     def depth(self) -> np.ndarray:
-        return self.origin[1] + self.pixel * np.arange(self.shape[0])
+        return self.coordinates["depth"]
 
     @property
     def view(self) -> View:
         half = np.array([-self.pixel, self.pixel]) / 2
-        return View(*(self.lateral[[0, -1]] + half), *(self.depth[[0, -1]] + half))
+        return View.of(along[[0, -1]] + half for along in reversed(self.coordinates.values()))
 
-    def widened(self, rows: tuple[int, int], columns: tuple[int, int]) -> "Grid":
+    def widened(self, *margins: tuple[int, int]) -> "Grid":
         """With more pixels before and after, along each axis."""
-        shape = (self.shape[0] + sum(rows), self.shape[1] + sum(columns))
-        lateral, depth = self.origin - self.pixel * np.array([columns[0], rows[0]])
-        return Grid(shape, self.pixel, (float(lateral), float(depth)))
+        shape = tuple(size + sum(both) for size, both in zip(self.shape, margins, strict=True))
+        return Grid(shape, self.pixel, tuple(self.origin - self.pixel * np.array(margins)[::-1, 0]))
 
     def indices(self, positions: np.ndarray) -> np.ndarray:
-        """The fractional (row, column) of points given as (lateral, depth)."""
+        """Of points, along each of the grid's axes, with fractions."""
         return ((positions - self.origin) / self.pixel)[:, ::-1].copy()
 
     def resampled(self, values: np.ndarray, view: View) -> np.ndarray:
@@ -106,8 +127,8 @@ class Grid:
     def distances(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From each point to its nearest and to its farthest pixel, in pixels."""
         points, last = self.indices(positions), np.array(self.shape) - 1
-        nearest = points - points.clip(0, last)
-        return np.hypot(*nearest.T), np.hypot(*np.maximum(points, last - points).T)
+        nearest, farthest = points - points.clip(0, last), np.maximum(points, last - points)
+        return np.hypot.reduce(nearest, axis=1), np.hypot.reduce(farthest, axis=1)
 
     def last_arrival(self, positions: np.ndarray, medium: Medium) -> float:
         """The time, in s, by which sound from every pixel has passed every point."""

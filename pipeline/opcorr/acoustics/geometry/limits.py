@@ -2,9 +2,11 @@
 
 import math
 
-from opcorr.config.fields import Shape
+from opcorr.config.fields import MAX_VOXELS, Shape, sides
 
 MAX_BLOCK_ENTRIES = 2**28  # 1 GB of float32
+MAX_PLANE_ENTRIES = 2**29
+MAX_PAIRS = 2**35  # of voxel and detector: some ten seconds for each application
 MAX_COURANT = 8.0
 # Wide enough for any real set-up, narrow enough to catch mm, µs and g/cm³.
 PLAUSIBLE = {
@@ -36,15 +38,31 @@ def courant_problem(courant: float) -> str | None:
     )
 
 
+def volume_problem(shape: Shape, detectors: int = 0) -> str | None:
+    """Why a volume is too large, if it is: in itself, or to follow rays to so many detectors."""
+    voxels = math.prod(shape) if len(shape) == 3 else 0
+    if voxels > MAX_VOXELS:
+        return f"{sides(shape)} voxels are past the limit of {MAX_VOXELS:,}"
+    if voxels * detectors > MAX_PAIRS:
+        return (
+            f"{sides(shape)} voxels and {detectors} detectors make {voxels * detectors:.2g} pairs, "
+            f"past the limit of {MAX_PAIRS:.2g}"
+        )
+    return None
+
+
 def grid_problem(shape: Shape, samples: int, courant: float) -> str | None:
     """Why no block operator can be built for a grid, if none can."""
-    if problem := courant_problem(courant):
+    if problem := courant_problem(courant) or volume_problem(shape):
         return problem
-    depth, lateral = shape
-    entries = (lateral + samples * courant) / 2 * samples * depth
-    if entries > MAX_BLOCK_ENTRIES:
+    depth, *across = shape
+    counts = [(size + samples * courant) / 2 for size in across]
+    # Under a plane, a wavenumber and its mirror image in the diagonal may share a block.
+    blocks = min(math.prod(counts), max(counts) ** 2 / 2) if len(counts) == 2 else counts[0]
+    entries = blocks * samples * depth
+    if entries > (limit := MAX_BLOCK_ENTRIES if len(shape) == 2 else MAX_PLANE_ENTRIES):
         return (
-            f"{depth} x {lateral} pixels and {samples} samples need a {entries * 4e-9:.1f} GB "
-            f"operator, past the limit of {MAX_BLOCK_ENTRIES * 4e-9:.1f} GB"
+            f"{sides(shape)} pixels and {samples} samples need a {entries * 4e-9:.1f} GB "
+            f"operator, past the limit of {limit * 4e-9:.1f} GB"
         )
     return None

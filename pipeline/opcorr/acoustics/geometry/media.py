@@ -22,10 +22,15 @@ FAMILIAR_MARGIN, ROUNDING = 0.25, 0.01  # as shares of a trait's range, and of i
 
 def tissue_maps(shape: Shape, wavy: bool) -> dict[str, np.ndarray]:
     """Sound speed and density, with the skin ending at 16% of the depth and the fat at 45%."""
-    depth = np.arange(shape[0])[:, None]
-    across = 2 * np.pi * np.arange(shape[1]) / shape[1]
-    skin_floor = 0.16 + wavy * 0.04 * np.sin(2.3 * across + 0.7)
-    fat_floor = 0.45 + wavy * (0.08 * np.sin(1.2 * across + 2.1) + 0.03 * np.sin(3.1 * across))
+    depth, *others = np.indices(shape)
+    across = 2 * np.pi * others[-1] / shape[-1]
+    # In a volume, each wave runs in a direction of its own.
+    aside = 2 * np.pi * others[0] / shape[1] if len(shape) == 3 else 0.0
+    skin_floor = 0.16 + wavy * 0.04 * np.sin(2.3 * across + 1.1 * aside + 0.7)
+    fat_waves = 0.08 * np.sin(1.2 * across - 0.8 * aside + 2.1) + 0.03 * np.sin(
+        3.1 * across + aside
+    )
+    fat_floor = 0.45 + wavy * fat_waves
     below_skin, below_fat = (
         np.clip(depth - floor * shape[0] + 0.5, 0, 1) for floor in (skin_floor, fat_floor)
     )
@@ -68,7 +73,8 @@ def traits(medium: Medium) -> dict[str, tuple[float, float]]:
     speed, density = medium.maps(medium.shape or (2, 2))
     impedance = np.log(speed * density)
     # The share that each edge reflects, added up over a column's depth and a row's width.
-    echoes = sum(np.abs(np.diff(impedance, axis=axis)).sum(axis).mean() / 2 for axis in (0, 1))
+    edges = (np.abs(np.diff(impedance, axis=axis)).sum(axis) for axis in range(impedance.ndim))
+    echoes = sum(edge.mean() / 2 for edge in edges)
     return {
         "sound speed": (float(speed.min()), float(speed.max())),
         "density": (float(density.min()), float(density.max())),

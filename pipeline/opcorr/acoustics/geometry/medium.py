@@ -28,7 +28,7 @@ def check_quantity(quantity: str, value: Field, name: str) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Medium:
-    """Sound speed in m/s and density in kg/m³, each one value or a map [depth, lateral].
+    """Sound speed in m/s and density in kg/m³, each one value or a map of the image's shape.
 
     A map has one value a pixel. Beyond the image, the nearest pixel's value holds.
     """

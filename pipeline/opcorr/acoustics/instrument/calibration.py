@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, avg_pool3d
 
 from opcorr.acoustics.instrument.imaging import Imaging
 from opcorr.acoustics.instrument.phase_fit import LATENCY, LEAD, PHASE, Fitted, PhaseFit, low_cut
@@ -39,7 +39,7 @@ class Learned(NamedTuple):
 def _directivity(scanner: Scanner, y: Tensor) -> int:
     """The least that does about as well as any in predicting left-out detectors from the rest."""
     positions, view = scanner.detectors.positions, scanner.grid.view
-    rays = np.array([(x, z) for x in view[:2] for z in view[2:]])[:, None] - positions
+    rays = view.corners[:, None] - positions
     ahead = (rays * scanner.detectors.facing(view.centre)).sum(axis=2)
     if (ahead >= OBLIQUE * np.linalg.norm(rays, axis=2)).all():
         return 0
@@ -57,7 +57,8 @@ def _directivity(scanner: Scanner, y: Tensor) -> int:
 
 def _likeness(images: Tensor, one: int) -> np.ndarray:
     """Each image's correlation with one, blurred: a turn of phase also moves edges a little."""
-    blurred = avg_pool2d(avg_pool2d(images, BLUR, 1, BLUR // 2), BLUR, 1, BLUR // 2)
+    pool = avg_pool2d if images.ndim == 3 else avg_pool3d
+    blurred = pool(pool(images, BLUR, 1, BLUR // 2), BLUR, 1, BLUR // 2)
     return np.asarray(torch.corrcoef(blurred.flatten(1)).reshape(len(images), -1)[one].cpu())
 
 
@@ -142,17 +143,19 @@ class _Calibration:
         """A flat phase, if one does about as well as a free curve, and whether it is 2D's."""
         phase = self._phase_and_latency(terms)[0]
         in_2d = PHASE_2D + 180 * round((phase - (PHASE_2D + PHASE_3D) / 2) / 180)
-        may_be_2d = self.scanner.instrument.impulse_response is None
+        may_be_ideal = self.scanner.instrument.impulse_response is None
+        may_be_2d = may_be_ideal and len(self.scanner.grid.shape) == 2
         if self.given.phase is not None:
             return None, may_be_2d and abs(phase - in_2d) < (PHASE_3D - PHASE_2D) / 2
-        if not may_be_2d:
+        if not may_be_ideal:
             return None, False
-        latency = self.given.latency or 0.0
-        flat = torch.stack([self._flat(in_2d + turn, latency) for turn in (0, PHASE_3D - PHASE_2D)])
+        latency, in_3d = self.given.latency or 0.0, in_2d + PHASE_3D - PHASE_2D
+        phases = [in_2d, in_3d] if may_be_2d else [in_3d]
+        flat = torch.stack([self._flat(phase, latency) for phase in phases])
         scores = self.fit.solved(flat, self.free & False).scores
         if scores.min() > CLEARLY_WORSE * found.scores.min():
             return None, False
-        return flat[scores.argmin()], bool(scores.argmin() == 0)
+        return flat[scores.argmin()], may_be_2d and bool(scores.argmin() == 0)
 
     @cached_property
     def found(self) -> Fitted:

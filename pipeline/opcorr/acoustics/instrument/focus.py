@@ -1,6 +1,7 @@
 """Finding the sound speed that focuses the image."""
 
 import logging
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +21,8 @@ from opcorr.config.options import ReconstructOptions
 log = logging.getLogger(__name__)
 
 SPEEDS = np.arange(1350.0, 1701.0, 10.0)  # m/s: from fat to skin
-MAX_SIDE = 384  # pixels
+MAX_SIDES = {2: 384, 3: 64}  # pixels, by the number of axes
+MOST_DETECTORS = 1024
 UPSAMPLING = 4
 DISTINCT = 1.03  # the sharpness must fall by this factor on both sides of its peak
 
@@ -32,9 +34,10 @@ def _focused(scan: Scan, options: ReconstructOptions, device: torch.device) -> S
     vessels throw at a wrong speed.
     """
     cleaned, view = clean(scan, options), image_view(scan, options.pixel)
-    cleaned = cleaned.without(cleaned.dead)
+    rank, step = scan.detectors.rank, math.ceil(len(scan.detectors) / MOST_DETECTORS)
+    cleaned = cleaned.without(cleaned.dead | (np.arange(len(scan.detectors)) % step > 0))
     timing, detectors = scan.timing, cleaned.scan.detectors
-    pixel = max(scan.medium.speed / (2 * band_of(cleaned).high), view.size.max() / MAX_SIDE)
+    pixel = max(scan.medium.speed / (2 * band_of(cleaned).high), view.size.max() / MAX_SIDES[rank])
     high = scan.medium.speed / (2 * pixel)
     frame = cleaned.example
     # What all channels share would focus at a ring's centre, whatever the speed.
@@ -50,8 +53,7 @@ def _focused(scan: Scan, options: ReconstructOptions, device: torch.device) -> S
     def sharpness(speed: float) -> float:
         # A faster medium puts each source farther away. The pixels follow, so none leaves the view.
         stretch = speed / scan.medium.speed
-        lateral, depth = middle + stretch * (grid.origin - middle)
-        moved = Grid(grid.shape, stretch * pixel, (lateral, depth))
+        moved = Grid(grid.shape, stretch * pixel, tuple(middle + stretch * (grid.origin - middle)))
         delays = Delays(moved, detectors, Medium(), 3, options.directivity or 0).to(device)
         arrival = delays.times * moved.pixel / speed + (options.latency or 0.0) - timing.t0
         samples = torch.from_numpy(np.rint(arrival / timing.dt * UPSAMPLING)).long().to(device)

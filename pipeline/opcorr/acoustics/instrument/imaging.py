@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -37,6 +38,7 @@ class Penalty:
     prior: Prior
     level: float
     fineness: float  # how many pixels make one that just carries the band
+    axes: int = 2
 
     @property
     def weight(self) -> float:
@@ -44,7 +46,7 @@ class Penalty:
 
     @property
     def _huber(self) -> PseudoHuber:
-        return PseudoHuber(self.prior.corner * self.level / self.fineness)
+        return PseudoHuber(self.prior.corner * self.level / self.fineness, self.axes)
 
     @property
     def lipschitz(self) -> float:
@@ -66,8 +68,9 @@ class Penalty:
 
     def value(self, x: Tensor) -> Tensor:
         """Of both terms with their weights, at each pixel."""
-        down, across = (x.diff(dim=axis, append=x.narrow(axis, -1, 1)) for axis in (1, 2))
-        variation = (down**2 + across**2 + self._huber.delta**2).sqrt() - self._huber.delta
+        slopes = [x.diff(dim=axis, append=x.narrow(axis, -1, 1)) for axis in range(1, x.ndim)]
+        squares = reduce(torch.add, map(torch.square, slopes))
+        variation = (squares + self._huber.delta**2).sqrt() - self._huber.delta
         half = self.prior.fading * self.level
         sparsity = self.prior.sparsity * self.level * half * (x / half).atan()
         return self.weight * self.fineness * variation + sparsity
@@ -89,6 +92,9 @@ class Imaging:
         self.method = Linear(self.operator, 1.0)
         carrying = scanner.medium.speed / (2 * scanner.instrument.band.top)
         self.fineness = min(carrying / scanner.grid.pixel, MAX_FINENESS)
+
+    def penalty(self, prior: Prior, level: float) -> Penalty:
+        return Penalty(prior, level, self.fineness, len(self.operator.image_shape))
 
     def clutter(self, y: Tensor, without_outliers: bool = False) -> Tensor:
         """A back-projection of noise and streaks: odd and even detectors cancel the image."""

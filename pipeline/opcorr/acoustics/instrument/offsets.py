@@ -9,9 +9,10 @@ from torch import Tensor
 
 from opcorr.evaluation.fit import noise_sigma
 from opcorr.operators.base import Operator
-from opcorr.operators.measures import operator_norm
+from opcorr.operators.measures import solver_norm
 from opcorr.solvers.descent import Descent
 from opcorr.solvers.method import Linear
+from opcorr.solvers.regularisers import PseudoHuber
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +24,7 @@ class Prior(NamedTuple):
 
 # The closest fit tells whether there are offsets. One that prefers a dark background measures them.
 CLOSEST, DARKEST = Prior(1e-4, 0.0), Prior(3e-4, 3.0)
-STEPS = 120
+STEPS = {2: 120, 3: 40}  # by the image's axes
 CLEARLY_BETTER, SLIGHTLY_BETTER, NO_WORSE = 0.75, 0.94, 1.02  # against a fit without offsets
 AS_AT_THE_PULSE = 0.3  # how far an offset may be from the first samples, as a share of them
 WORTH_IT = 0.03  # of the data's norm: less than this is the solver's own error
@@ -80,16 +81,17 @@ class _OffsetFits:
         self.common = np.full_like(self.rough, np.median(self.rough[heard.any(axis=0)]))
         signal = (data - self.rough) * heard
         self.unit, self.signal_norm = np.abs(signal).max(), np.linalg.norm(signal)
-        self.norm = operator_norm(operator, 12) * 1.05
+        self.norm = solver_norm(operator, 12) * 1.05
 
     def _solved(
         self, guess: np.ndarray, axes: tuple[int, ...], prior: Prior, sign: int
     ) -> OffsetFit:
         levelling = _Levelling(self.used, axes)
         y = torch.from_numpy(sign * (self.data - guess) / self.unit)[None].to(self.used)
-        descent, weight = Descent(l1=prior.l1), prior.weight * self.norm
+        rank, method = len(self.operator.image_shape), Linear(levelling @ self.operator, self.norm)
+        descent, weight = Descent(PseudoHuber(axes=rank), l1=prior.l1), prior.weight * self.norm
         start = y.new_zeros(1, *self.operator.image_shape)
-        x = descent.solve(Linear(levelling @ self.operator, self.norm), y, start, weight, STEPS).x
+        x = descent.solve(method, y, start, weight, STEPS[rank]).x
         residual = y - self.operator.forward(x)
         offsets = guess + self.unit * levelling.level(residual).cpu().numpy().ravel()
         left = float(levelling.forward(residual).norm()) * self.unit / self.signal_norm

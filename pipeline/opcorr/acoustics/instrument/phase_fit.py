@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.acoustics.instrument.imaging import Imaging, Penalty, Prior
+from opcorr.acoustics.instrument.imaging import Imaging, Prior
+from opcorr.operators.spaces import peaks, per_item
 from opcorr.solvers.descent import Descent
 from opcorr.solvers.method import Masked, Method
 
@@ -103,7 +104,7 @@ class PhaseFit:
         y = torch.complex(
             *(scanner.data(part).float() for part in (frames, _in_quadrature(frames)))
         )
-        self.y = y / self.backprojection(y).abs().amax((1, 2), keepdim=True).clamp(min=1e-30)
+        self.y = y / per_item(peaks(self.backprojection(y)), y).clamp(min=1e-30)
         self.kept = (torch.arange(y.shape[2], device=y.device) % LEFT_OUT != LEFT_OUT // 2).float()
         self.power = self.y.abs().square().sum((0, 2)).cpu().numpy() + 1e-30  # at each frequency
         self.centre = float(np.average(scanner.frequencies, weights=self.power))
@@ -149,7 +150,7 @@ class PhaseFit:
         emphasis = self.curves[LATENCY].abs() if in_detail else self.curves[PHASE]
         y = self.y[: None if in_detail else 1]
         turning = _Turning(self, method or self.imaging.method, terms, free, emphasis)
-        penalty = Penalty(PRIOR, strength * LEVEL, self.imaging.fineness)
+        penalty = self.imaging.penalty(PRIOR, strength * LEVEL)
         start = y.real.new_zeros(len(terms) * len(y), *self.imaging.operator.image_shape)
         # Views from opposite sides fix the phase by themselves, and sooner.
         steps = steps or PRIOR.steps // (2 if self.imaging.scanner.detectors.surround else 1)

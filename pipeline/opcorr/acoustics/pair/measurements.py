@@ -62,12 +62,14 @@ def fit_to(grid: Acoustics, scan: Scan, device: torch.device) -> IdealDetectors:
         f"time for {samples} samples, not {grid.samples}": samples < grid.samples,
     }
     order = np.arange(sensors)
-    if grid.detectors is None:
+    if scan.detectors.rank != len(grid.shape):
+        differences[f"detectors for {scan.detectors.rank} dimensions, not {len(grid.shape)}"] = True
+    elif grid.detectors is None and not scan.is_volume:
         differences |= _line_differences(grid, scan)
     else:
-        gaps = np.linalg.norm(grid.array.positions[:, None] - scan.detectors.positions, axis=2)
-        order = gaps.argmin(axis=1)
-        differences["other detector positions"] = gaps.min(axis=1).max() > SAME_PLACE * grid.dx
+        corner = scan.detectors.positions.min(axis=0) if grid.detectors is None else 0.0
+        gaps, order = map(np.ravel, scan.detectors.nearest(grid.array.positions + corner))
+        differences["other detector positions"] = gaps.max() > SAME_PLACE * grid.dx
     if found := [text for text, differs in differences.items() if differs]:
         raise InputError(f"the data have {'; '.join(found)}")
     if samples > grid.samples + 1:

@@ -19,7 +19,9 @@ from opcorr.operators.base import Operator
 from opcorr.operators.pairs import Pair
 from opcorr.phantoms.media import MediaSource
 
-TISSUES = MediaSource(read_medium, layered_medium, ranges_of, IMAGE_AXES[2], has_quick_matrix=True)
+TISSUES = MediaSource(
+    read_medium, layered_medium, ranges_of, IMAGE_AXES.__getitem__, has_quick_matrix=True
+)
 
 
 def configured_acoustics(settings: PairSettings, maps: Mapping[str, np.ndarray]) -> Acoustics:
@@ -28,11 +30,13 @@ def configured_acoustics(settings: PairSettings, maps: Mapping[str, np.ndarray])
     if settings.medium != "given":
         assumed = float(settings.sound_speed)
         medium = dict(tissue_maps(settings.shape, wavy=settings.medium == "tissue"))
-    positions, origin = maps.get("detectors"), (0.0, 0.0)
+    positions, origin = maps.get("detectors"), Acoustics.origin
     if settings.arc:
-        positions = Detectors.arc(settings.sensors, *settings.arc).positions
+        arc = Detectors.arc(settings.sensors, *settings.arc)
+        positions = (arc.around_a_volume() if settings.elevation else arc).positions
     if positions is not None:
-        origin = Grid.centred(settings.shape, settings.dx, np.array(settings.centre)).origin
+        centre = np.array(settings.centre) if any(settings.centre) else np.zeros(1)
+        origin = Grid.centred(settings.shape, settings.dx, centre).origin
     grid = (settings.shape, settings.samples, settings.dx, settings.dt)
     return Acoustics(*grid, **medium, assumed_speed=assumed, detectors=positions, origin=origin)
 

@@ -16,9 +16,8 @@ LEEWAY = 0.14  # the share by which the slowness may differ from the medium's
 CELLS = 32  # along the longer side of a map
 
 
-def map_shape(view: View) -> tuple[int, int]:
-    columns, rows = (max(2, round(CELLS * side / view.size.max())) for side in view.size)
-    return rows, columns
+def map_shape(view: View) -> tuple[int, ...]:
+    return tuple(max(2, round(CELLS * side / view.size.max())) for side in view.size[::-1])
 
 
 def map_grid(view: View) -> Grid:
@@ -34,15 +33,15 @@ class AdjustableDelays(Delays):
     ) -> None:
         super().__init__(grid, detectors, medium, bins_a_pixel, power, leeway=LEEWAY)
         self.grid, self.detectors = grid, detectors
-        self._places, self._fans = self.places[:, :2].clone(), dict[Grid, Fans]()
+        self._places, self._fans = self.places[:, :3].clone(), dict[Grid, Fans]()
 
     def set_uniform(self, slowness: float) -> None:
         """The pixels move away from the array with the speed, so that no source leaves them."""
-        self.places[:, :2], self.stride = self._places.mean(0).lerp(self._places, slowness), 0
+        self.places[:, :3], self.stride = self._places.mean(0).lerp(self._places, slowness), 0
 
     def set_map(self, slowness: Tensor, cells: Grid) -> Tensor:
         """Returns the table of mean slowness, through which autograd reaches the map."""
-        self.places[:, :2] = self._places
+        self.places[:, :3] = self._places
         self.stride = max(2, round(cells.pixel / self.grid.pixel))
         if cells not in self._fans:
             corner = complex(*cells.indices(np.array([self.grid.origin]))[0])

@@ -3,6 +3,8 @@
 A few rows of pixels first get their slots and weights in a vectorised pass. A slot is a travel time
 rounded to 1/SPLIT of a bin, so the pass that follows needs one addition a pair. Slots are stored
 as [fraction, bin], which lets the linear weights between bins be vectorised too.
+
+A volume comes with its planes one below the other, and an image is a volume of one plane.
 """
 
 from typing import Any
@@ -18,7 +20,7 @@ SPLIT = 1 << SPLIT_BITS
 TOGETHER = 4  # detectors that share one pass over the pixels
 TILE = 4096  # pixels whose slots are filled at once
 
-Rays = tuple[Any, ...]  # places, table, stride, scale, offset, bins and directivity
+Rays = tuple[Any, ...]  # places, table, stride, scale, offset, bins, directivity, rows a plane
 
 
 # No fastmath: forward and adjoint must round each travel time to the same slot.
@@ -58,6 +60,72 @@ def _slowness(table: np.ndarray, top: int, stride: int, out: np.ndarray) -> None
 
 
 @_inner
+def _slowness_in_plane(
+    table: np.ndarray, plane: int, top: int, stride: int, out: np.ndarray
+) -> None:
+    nodes, share = table[plane // stride], float32(plane % stride / stride)
+    if share:
+        near, far = nodes.reshape(-1), table[plane // stride + 1].reshape(-1)
+        nodes = np.empty_like(nodes)
+        between = nodes.reshape(-1)
+        for node in range(len(between)):
+            between[node] = near[node] + share * (far[node] - near[node])
+    _slowness(nodes, top, stride, out)
+
+
+@inner(inline="always")
+def _slot(delay: float32, scale: float32, offset: float32, last: float32, width: int32) -> int32:
+    """Its bin, plus `width` times its fraction."""
+    slot = int32(min(max(delay * scale + offset, float32(0)), last))
+    return int32(int32(slot & (SPLIT - 1)) * width + int32(slot >> SPLIT_BITS))
+
+
+@inner(inline="always")
+def _directivity(ahead: float32, distance: float32, power: int) -> float32:
+    cosine = max(ahead, float32(0)) / (distance + float32(1e-6))
+    square = cosine * cosine
+    fourth = square * square
+    weight = cosine if power & 1 else float32(1)
+    weight *= square if power & 2 else float32(1)
+    weight *= fourth if power & 4 else float32(1)
+    return weight * (fourth * fourth if power & 8 else float32(1))
+
+
+@_inner
+def _fill_in_plane(
+    rays: Rays,
+    detector: int,
+    plane: int,
+    top: int,
+    slots: np.ndarray,
+    weights: np.ndarray,
+    spacing: int,
+) -> None:
+    places, table, stride, scale, offset, bins, power, _ = rays
+    place, is_volume = places[detector], table.shape[1] > 1
+    out, level, left, aside = float32(plane) - place[0], place[1], place[2], place[5]
+    last, width = float32((bins - 1) * SPLIT - 1), int32(spacing)
+    if stride:
+        _slowness_in_plane(table[detector], plane, top, stride, weights)
+    for row in range(len(slots)):
+        down = float32(top + row) - level
+        beside, ahead = down * down + out * out, down * place[4] + out * place[3]
+        for column in range(slots.shape[1]):
+            across = float32(int32(column)) - left
+            distance = np.sqrt(across * across + beside)
+            delay, weight = distance, float32(1)
+            if stride:
+                slowness = weights[row, column]
+                delay = distance * slowness
+                weight = slowness if is_volume else np.sqrt(slowness)
+            if power:
+                weight *= _directivity(ahead + across * aside, distance, power)
+            slots[row, column] = _slot(delay, scale, offset, last, width)
+            if stride or power:
+                weights[row, column] = weight
+
+
+@_inner
 def fill(
     rays: Rays, detector: int, top: int, slots: np.ndarray, weights: np.ndarray, spacing: int
 ) -> None:
@@ -65,32 +133,35 @@ def fill(
 
     A slot is its bin, plus `spacing` times its fraction.
     """
-    places, table, stride, scale, offset, bins, power = rays
-    level, left = places[detector, 0], places[detector, 1]
-    ahead, aside = places[detector, 2], places[detector, 3]
-    last, width = float32((bins - 1) * SPLIT - 1), int32(spacing)
-    if stride:
-        _slowness(table[detector], top, stride, weights)
-    for row in range(len(slots)):
-        down = float32(top + row) - level
-        for column in range(slots.shape[1]):
-            across = float32(int32(column)) - left
-            distance = np.sqrt(across * across + down * down)
-            delay, weight = distance, float32(1)
-            if stride:
-                delay, weight = distance * weights[row, column], np.sqrt(weights[row, column])
-            if power:
-                cosine = max(down * ahead + across * aside, float32(0)) / (distance + float32(1e-6))
-                square = cosine * cosine
-                fourth = square * square
-                weight *= cosine if power & 1 else float32(1)
-                weight *= square if power & 2 else float32(1)
-                weight *= fourth if power & 4 else float32(1)
-                weight *= fourth * fourth if power & 8 else float32(1)
-            slot = int32(min(max(delay * scale + offset, float32(0)), last))
-            slots[row, column] = int32(slot & (SPLIT - 1)) * width + int32(slot >> SPLIT_BITS)
-            if stride or power:
-                weights[row, column] = weight
+    done = 0
+    while done < len(slots):
+        plane, row = divmod(top + done, rays[7])
+        end = min(len(slots), done + rays[7] - row)
+        _fill_in_plane(rays, detector, plane, row, slots[done:end], weights[done:end], spacing)
+        done = end
+
+
+@_inner
+def _fill_points(
+    rays: Rays,
+    detector: int,
+    points: np.ndarray,
+    first: int,
+    slots: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """As `fill`, for some pixels [(plane, row, column), pixel] in a uniform medium."""
+    places, _, _, scale, offset, bins, power, _ = rays
+    front, level, left, outwards, downwards, aside = places[detector]
+    planes, rows, columns = points[0, first:], points[1, first:], points[2, first:]
+    last = float32((bins - 1) * SPLIT - 1)
+    for pixel in range(min(len(slots), len(planes))):
+        out, down, across = planes[pixel] - front, rows[pixel] - level, columns[pixel] - left
+        distance = np.sqrt(across * across + (down * down + out * out))
+        slots[pixel] = _slot(distance, scale, offset, last, int32(bins))
+        if power:
+            ahead = down * downwards + out * outwards + across * aside
+            weights[pixel] = _directivity(ahead, distance, power)
 
 
 @_inner
@@ -192,3 +263,26 @@ def sweep(images: np.ndarray, binned: np.ndarray, rays: Rays, parts: int, forwar
     for index in numba.prange(parts):
         part = np.int64(index)
         _sweep_part(images[0 if forward else part], binned, rays, part, parts, forward)
+
+
+@_inner
+def _spread_four(
+    values: np.ndarray, points: np.ndarray, binned: np.ndarray, rays: Rays, first: Any
+) -> None:
+    slots, weights = np.empty((TOGETHER, TILE), uint32), np.empty((TOGETHER, TILE), float32)
+    by_slot = np.zeros((TOGETHER, SPLIT * binned.shape[1]), float32)
+    lanes = min(TOGETHER, len(binned) - first)
+    for start in range(0, len(values), TILE):
+        for lane in range(TOGETHER):
+            detector = first + min(lane, lanes - 1)
+            _fill_points(rays, detector, points, start, slots[lane], weights[lane])
+        _add_to_slots(values[start : start + TILE], slots, weights, rays[6] > 0, by_slot)
+    for lane in range(lanes):
+        _slots_to_bins(by_slot[lane], binned[first + lane])
+
+
+@entry(parallel=True)
+def spread_points(values: np.ndarray, points: np.ndarray, binned: np.ndarray, rays: Rays) -> None:
+    """The forward `sweep` of only the pixels that are not zero, in a uniform medium."""
+    for group in numba.prange((len(binned) + TOGETHER - 1) // TOGETHER):
+        _spread_four(values, points, binned, rays, np.int64(group) * TOGETHER)

@@ -11,16 +11,19 @@ from torch.nn import functional as fn
 
 from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import Grid
+from opcorr.acoustics.geometry.limits import volume_problem
 from opcorr.acoustics.geometry.medium import Medium
 from opcorr.acoustics.waves import delay_kernels, stack_kernels
 from opcorr.acoustics.waves.compiling import thread_count
 from opcorr.acoustics.waves.delay_kernels import SPLIT
 from opcorr.acoustics.waves.rays import coarse_mean_slowness, mean_slowness
 from opcorr.acoustics.waves.stack_kernels import STACK
+from opcorr.errors import InputError
 from opcorr.operators.base import Operator, built_in
 
 TORCH_PAIRS = 2**24  # of pixel and detector, over the whole batch, that torch handles at once
 WORTH_STACKING = 3  # images; a stack takes as long however few it holds
+SPARSE = 0.5  # a volume that fills less than this share is spread voxel by voxel
 
 
 def _stacked(batch: Tensor) -> np.ndarray:
@@ -35,10 +38,11 @@ class Delays(Operator):
 
     The adjoint is delay-and-sum. Times are in pixels at the medium's mean speed, along straight
     rays. A pair is weighted by the cosine of its angle of incidence to the power `directivity`,
-    and in a varying medium by sqrt(mean slowness x density ratio) / speed^(3/2).
+    and in a varying medium by sqrt(mean slowness x density ratio) / speed^(3/2). In a volume, the
+    mean slowness comes without the root.
     """
 
-    places: Tensor
+    places: Tensor  # [detector, (plane, row, column, and the same of the way that it faces)]
     table: Tensor
     pixel_gain: Tensor
     detector_gain: Tensor
@@ -54,15 +58,18 @@ class Delays(Operator):
         coarse: bool = False,  # whether a map's finest detail may be smoothed away
         leeway: float = 0.0,  # the share by which the bins reach beyond the travel times
     ) -> None:
+        if problem := volume_problem(grid.shape, len(detectors)):
+            raise InputError(f"{problem}; use larger pixels or a smaller view")
         speed, density = medium.maps(grid.shape)
         indices = grid.indices(detectors.positions)
         facing = detectors.facing(grid.view.centre)[:, ::-1] if directivity else 0 * indices
-        places = torch.tensor(np.hstack([indices, facing]), dtype=torch.float32)
-        table, stride = torch.ones(1, 1, 1, dtype=torch.float32), 0
+        in_volume = np.pad([indices, facing], [(0, 0), (0, 0), (3 - len(grid.shape), 0)])
+        places = torch.tensor(np.hstack(list(in_volume)), dtype=torch.float32)
+        table, stride = torch.ones(1, *[1] * len(grid.shape), dtype=torch.float32), 0
         if np.ptp(speed):
             slowness = torch.tensor(medium.speed / speed, dtype=torch.float32)
             table, stride = (coarse_mean_slowness if coarse else mean_slowness)(
-                slowness, places[:, :2]
+                slowness, torch.from_numpy(indices).float()
             )
         nearest, farthest = grid.distances(detectors.positions)
         first = math.floor(nearest.min() * float(table.min()) * (1 - leeway) * bins_a_pixel)
@@ -72,10 +79,10 @@ class Delays(Operator):
         self.times = (first + np.arange(bins)) / bins_a_pixel
         self.stride, self.directivity = stride, directivity
         self.scale, self.offset = float(bins_a_pixel * SPLIT), 0.5 - first * SPLIT
-        row, column = indices.round().astype(int).clip(0, np.array(grid.shape) - 1).T
+        beneath = tuple(indices.round().astype(int).clip(0, np.array(grid.shape) - 1).T)
         gains = {
             "pixel_gain": (medium.speed / speed) ** 1.5 / np.sqrt(density / density.mean()),
-            "detector_gain": np.sqrt(density[row, column] / density.mean())[:, None],
+            "detector_gain": np.sqrt(density[beneath] / density.mean())[:, None],
         }
         for name, value in {"places": places, "table": table, **gains}.items():
             self.register_buffer(name, torch.as_tensor(value).float(), persistent=False)
@@ -91,29 +98,39 @@ class Delays(Operator):
         return (self.gather_numba(y) if y.is_cpu else self.gather_torch(y)) * self.pixel_gain
 
     def _rays(self) -> tuple[Any, ...]:
-        arrays = (self.places.numpy(), self.table.numpy())
-        scale, offset = np.float32(self.scale), np.float32(self.offset)
-        return (*arrays, self.stride, scale, offset, self.data_shape[1], self.directivity)
+        table = self.table.view(len(self.table), -1, *self.table.shape[-2:]).numpy()
+        slots = np.float32(self.scale), np.float32(self.offset), self.data_shape[1]
+        rows = self.image_shape[-2]
+        return (self.places.numpy(), table, self.stride, *slots, self.directivity, rows)
+
+    def _spread_one(self, x: Tensor, out: np.ndarray) -> None:
+        if x.ndim == 3 and not self.stride and x.count_nonzero() < SPARSE * x.numel():
+            points = x.nonzero().T
+            values, places = x[*points].numpy(), points.float().contiguous().numpy()
+            delay_kernels.spread_points(values, places, out, self._rays())
+        else:
+            rows = x.contiguous().view(1, -1, x.shape[-1]).numpy()
+            delay_kernels.sweep(rows, out, self._rays(), thread_count(), True)
 
     def _spread(self, x: Tensor) -> Tensor:
-        threads = thread_count()
         if len(x) < WORTH_STACKING:
             binned = x.new_zeros(len(x), *self.data_shape)
-            for image, out in zip(x.contiguous().numpy(), binned.numpy(), strict=True):
-                delay_kernels.sweep(image[None], out, self._rays(), threads, True)
+            for image, out in zip(x, binned.numpy(), strict=True):
+                self._spread_one(image, out)
             return binned
         binned = x.new_zeros(*self.data_shape, STACK)
-        stack_kernels.sweep(_stacked(x)[None], binned.numpy(), self._rays(), threads, True)
+        rows = _stacked(x.flatten(1, -2))[None]
+        stack_kernels.sweep(rows, binned.numpy(), self._rays(), thread_count(), True)
         return binned.movedim(-1, 0)[: len(x)]
 
     def _gather(self, y: Tensor) -> Tensor:
-        threads = thread_count()
+        threads, rows = thread_count(), (math.prod(self.image_shape[:-1]), self.image_shape[-1])
         if len(y) < WORTH_STACKING:
-            parts = y.new_zeros(len(y), threads, *self.image_shape)
+            parts = y.new_zeros(len(y), threads, *rows)
             for out, binned in zip(parts.numpy(), y.contiguous().numpy(), strict=True):
                 delay_kernels.sweep(out, binned, self._rays(), threads, False)
             return parts.sum(1)
-        parts = y.new_zeros(threads, *self.image_shape, STACK)
+        parts = y.new_zeros(threads, *rows, STACK)
         stack_kernels.sweep(parts.numpy(), _stacked(y), self._rays(), threads, False)
         return parts.sum(0).movedim(-1, 0)[: len(y)]
 
@@ -121,26 +138,31 @@ class Delays(Operator):
         return torch.cat(list(map(self._spread, x.split(STACK)))).contiguous()
 
     def gather_numba(self, y: Tensor) -> Tensor:
-        return torch.cat(list(map(self._gather, y.split(STACK)))).contiguous()
+        images = torch.cat(list(map(self._gather, y.split(STACK))))
+        return images.contiguous().view(-1, *self.image_shape)
 
     def _pairs(self, batch: int) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
         """For some detectors at a time: each pixel's bin, and its weights in that and the next."""
-        rows, columns = self.image_shape
-        together = max(1, TORCH_PAIRS // (batch * rows * columns))
+        shape, rank = self.image_shape, len(self.image_shape)
+        together = max(1, TORCH_PAIRS // (batch * math.prod(shape)))
+        planes, rows, columns = (torch.arange(n, device=self.device) for n in (1, *shape)[-3:])
         for first in range(0, len(self.places), together):
             group = slice(first, first + together)
-            row, column, ahead, aside = self.places[group].T[:, :, None, None]
-            down = torch.arange(rows, device=self.device)[:, None] - row
-            across = torch.arange(columns, device=self.device) - column
-            distance = (across * across + down * down).sqrt()
+            place = self.places[group].T[:, :, None, None, None]
+            out, down = planes[:, None, None] - place[0], rows[:, None] - place[1]
+            across = columns - place[2]
+            distance = (across * across + (down * down + out * out)).sqrt().flatten(1)
             slowness = self.table[group] if self.stride else self.table
             if self.stride > 1:
                 size = [(nodes - 1) * self.stride + 1 for nodes in slowness.shape[1:]]
-                slowness = fn.interpolate(slowness[None], size, mode="bilinear", align_corners=True)
-                slowness = slowness[0, :, :rows, :columns]
-            cosine = (down * ahead + across * aside).clamp(min=0) / (distance + 1e-6)
-            weight = (slowness.sqrt() * cosine**self.directivity).flatten(1)
-            slot = (distance * slowness * self.scale + self.offset).flatten(1).long()
+                mode = "bilinear" if rank == 2 else "trilinear"
+                slowness = fn.interpolate(slowness[None], size, mode=mode, align_corners=True)
+                slowness = slowness[0][(slice(None), *(slice(size) for size in shape))]
+            slowness = slowness.flatten(1)
+            ahead = (down * place[4] + out * place[3] + across * place[5]).flatten(1)
+            cosine = ahead.clamp(min=0) / (distance + 1e-6)
+            weight = slowness ** ((rank - 1) / 2) * cosine**self.directivity
+            slot = (distance * slowness * self.scale + self.offset).long()
             slot = slot.clamp(0, (self.data_shape[1] - 1) * SPLIT - 1)
             later = weight * (slot % SPLIT) / SPLIT
             yield group, (slot // SPLIT).expand(batch, -1, -1), weight - later, later

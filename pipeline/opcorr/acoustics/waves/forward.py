@@ -1,16 +1,18 @@
 """A photoacoustic forward problem, and the operators that model it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from opcorr.acoustics.geometry.detectors import Detectors
-from opcorr.acoustics.geometry.grid import Grid
-from opcorr.acoustics.geometry.limits import courant_problem, grid_problem
+from opcorr.acoustics.geometry.grid import Grid, View, interpolated
+from opcorr.acoustics.geometry.limits import courant_problem, grid_problem, volume_problem
 from opcorr.acoustics.geometry.medium import Field, Medium, check_quantity
 from opcorr.acoustics.waves.delays import Delays
+from opcorr.acoustics.waves.receivers import are_on_grid
 from opcorr.acoustics.waves.response import Band, Instrument, pulses
 from opcorr.acoustics.waves.stepper import TimeStepper
 from opcorr.acoustics.waves.travel_time import TravelTime, Waves
@@ -18,7 +20,7 @@ from opcorr.acoustics.waves.uniform import approximate_operator, exact_operator
 from opcorr.config.fields import Shape
 from opcorr.errors import InputError
 from opcorr.operators.base import Operator
-from opcorr.operators.matrix import AlongAxes
+from opcorr.operators.matrix import AlongAxes, Selection
 
 BINS_A_PIXEL = 6  # of travel time; a whole number keeps the grid's own period out of the data
 
@@ -31,8 +33,9 @@ def _tents(points: np.ndarray, size: int) -> np.ndarray:
 class Acoustics:
     """A grid, its medium and its detectors, in SI units. The defaults are the paper's.
 
-    `detectors` is [n, (lateral, depth)]; None puts one on each pixel of row 0. `origin` is the
-    first pixel's (lateral, depth).
+    `shape` is [depth, lateral] or [depth, elevation, lateral], and a position lists those axes in
+    reverse. `detectors` is [n, 2 or 3]; None puts one on each pixel at depth 0, row by row.
+    `origin` is the first pixel's position.
     """
 
     shape: Shape = (64, 64)
@@ -43,15 +46,19 @@ class Acoustics:
     density: Field = 1000.0
     assumed_speed: float | None = None  # by the approximation; None is the mean sound speed
     detectors: np.ndarray | None = None
-    origin: tuple[float, float] = (0.0, 0.0)
+    origin: tuple[float, ...] = (0.0, 0.0)
 
     def __post_init__(self) -> None:
         check_quantity("dx", self.dx, "dx")
+        if len(self.shape) not in (2, 3):
+            raise InputError(f"shape must have two axes or three, not {self.shape}")
         self.medium.maps(self.shape)
         check_quantity("dt", self.interval, "dt")
-        problem = courant_problem(self.courant)
+        problem = courant_problem(self.courant) or volume_problem(self.shape)
         if self.detectors is None:
             problem = grid_problem(self.shape, self.samples, self.courant)
+        elif self.array.rank != len(self.shape):
+            problem = f"shape has {len(self.shape)} axes, but the detectors {self.array.rank}"
         if problem:
             raise InputError(problem)
 
@@ -66,8 +73,30 @@ class Acoustics:
     @cached_property
     def array(self) -> Detectors:
         if self.detectors is None:
-            return Detectors.line(self.shape[1], self.dx, *self.origin)
+            return Detectors.evenly(self.shape[1:], self.dx, self.grid.origin)
         return Detectors(self.detectors)
+
+    @cached_property
+    def _scanned(self) -> np.ndarray | None:
+        """Which of the points at a volume's depth 0 the detectors are, if they all are such."""
+        places = self.grid.indices(self.array.positions)
+        is_inside = ((places > -0.5) & (places < np.array([1, *self.shape[1:]]) - 0.5)).all()
+        if len(self.shape) == 2 or not (is_inside and are_on_grid(places)):
+            return None
+        return np.asarray(np.ravel_multi_index(tuple(places.round().astype(int).T), self.shape))
+
+    @property
+    def _has_blocks(self) -> bool:
+        return self.detectors is None or self._scanned is not None
+
+    def _in_blocks(self, build: Callable[..., Operator], *values: float) -> Operator:
+        if problem := grid_problem(self.shape, self.samples, self.courant):
+            raise InputError(problem)
+        whole = build(self.shape, self.samples, *values)
+        if self.detectors is None or self._scanned is None:
+            return whole
+        is_all = np.array_equal(self._scanned, range(whole.data_shape[1]))
+        return whole if is_all else Selection(whole.data_shape, self._scanned) @ whole
 
     @property
     def speed(self) -> float:
@@ -92,7 +121,7 @@ class Acoustics:
         return 4 * self.courant
 
     def stepper(self) -> TimeStepper:
-        places = None if self.detectors is None else self.grid.indices(self.array.positions)
+        places = self.grid.indices(self.array.positions)
         speed, density = self.medium.maps(self.shape)
         return TimeStepper(speed, density, self.dx, self.interval, self.samples, places)
 
@@ -100,39 +129,38 @@ class Acoustics:
         """The time stepper on `factor` times the points along each axis, interpolated linearly."""
         fine = [np.arange(1 - factor, size * factor) / factor for size in self.shape]
         sides = list(zip(fine, self.shape, strict=True))
-        down, across = (_tents(points.clip(0, size - 1), size) for points, size in sides)
-        speed, density = (down @ values @ across.T for values in self.medium.maps(self.shape))
+        cells = View.of((-0.5, size - 0.5) for size in self.shape[::-1])
+        speed, density = (interpolated(v, cells, *fine) for v in self.medium.maps(self.shape))
         places = self.grid.indices(self.array.positions) * factor + factor - 1
         stepper = TimeStepper(speed, density, self.dx / factor, self.interval, self.samples, places)
         return stepper @ AlongAxes(self.shape, *(_tents(*side) for side in sides))
 
     def accurate(self) -> Operator:
-        """The exact block form for a uniform medium under row 0, else the time stepper."""
-        if not self.uniform or self.detectors is not None:
-            return self.stepper()
-        return self.without_stepping()
+        """The exact block form for a uniform medium under depth 0, else the time stepper."""
+        return self.without_stepping() if self.uniform and self._has_blocks else self.stepper()
 
     def without_stepping(self) -> Operator:
         """A quick stand-in for `accurate`, with nearly its norm in any soft tissue."""
-        if self.detectors is not None:
+        if not self._has_blocks:
             return self.travel_time()
-        return exact_operator(self.shape, self.samples, self.medium.speed * self.interval / self.dx)
+        return self._in_blocks(exact_operator, self.medium.speed * self.interval / self.dx)
 
     def approximate(self, max_angle: float = 60.0) -> Operator:
-        """The thresholded FFT model of a uniform medium under row 0, else `travel_time`."""
-        if self.detectors is not None:
+        """The thresholded FFT model of a uniform medium under depth 0, else `travel_time`."""
+        if not self._has_blocks:
             return self.travel_time()
-        return approximate_operator(self.shape, self.samples, self.courant, max_angle)
+        return self._in_blocks(approximate_operator, self.courant, max_angle)
 
     def travel_time(self, dimensions: int = 2) -> TravelTime:
-        """The wave equation along straight rays. In 3D the image is a sheet, one pixel thick."""
+        """The wave equation along straight rays. In 3D, a 2D image is a sheet one pixel thick."""
         if dimensions not in (2, 3):
             raise InputError(f"dimensions must be 2 or 3, not {dimensions!r}")
         delays = Delays(self.grid, self.array, self.medium, BINS_A_PIXEL)
         pixel_time = self.dx / self.medium.speed
         times = np.arange(self.samples) * self.interval / pixel_time
-        if dimensions == 2:
-            return Waves(delays, self.medium, times)
+        if dimensions == 2 or len(self.shape) == 3:
+            is_plane = len(self.shape) == 3 and self.detectors is None
+            return Waves(delays, self.medium, times, tuple(self.shape[1:]) if is_plane else ())
         sheet = Instrument(Band(0.0, 1 / (2 * math.sqrt(2) * pixel_time)), phase=90.0, slope=1.0)
         return TravelTime(delays, pulses(sheet, times, delays.times, pixel_time))
 

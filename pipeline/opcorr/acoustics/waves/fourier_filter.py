@@ -1,40 +1,55 @@
-"""The time stepper's derivatives: a multiplier in k-space for each of the two axes."""
+"""The time stepper's derivatives: a multiplier in k-space for each axis."""
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from opcorr.acoustics.waves import fourier_kernels
+from opcorr.config.fields import Shape
 
 
 class FourierFilter(nn.Module):
-    """`symbols` is [axis, row, column]. Both lengths are 8 or more, with no prime factor past 5.
+    """The derivatives at points that lie `shift` pixels on, corrected for the time step.
 
-    On a CPU it runs kernels of its own, which are quicker than torch's FFT or SciPy's.
+    Each side of the grid is 8 or more, with no prime factor past 5. For images on a CPU it runs
+    kernels of its own, which are quicker than torch's FFT or SciPy's.
     """
 
-    transposed: Tensor
+    symbols: Tensor  # [axis, *grid]; of images, with the grid transposed
 
-    def __init__(self, symbols: np.ndarray) -> None:
+    def __init__(self, grid: Shape, courant: float, shift: float) -> None:
         super().__init__()
+        self.grid, cycles = grid, [np.fft.fftfreq(size) for size in grid]
+        if len(grid) == 3:  # the fields are real
+            cycles[-1] = np.fft.rfftfreq(grid[-1])
+        k = np.meshgrid(*(2 * np.pi * along for along in cycles), indexing="ij", sparse=True)
         # The inverse FFT's 1/n is folded in here, which saves a pass over the field.
-        scaled = np.ascontiguousarray(symbols.mT / symbols[0].size, np.complex64)
-        self.register_buffer("transposed", torch.from_numpy(scaled), persistent=False)
-        turns = (np.arange(size) / size for size in symbols.shape[1:])
+        kappa = np.sinc(courant * np.sqrt(sum(n**2 for n in k)) / (2 * np.pi)) / np.prod(grid)
+        symbols = np.array([(1j * n * np.exp(1j * n * shift) * kappa).astype("c8") for n in k])
+        symbols = np.ascontiguousarray(symbols.mT) if len(grid) == 2 else symbols
+        self.register_buffer("symbols", torch.from_numpy(symbols), persistent=False)
+        turns = (np.arange(size) / size for size in grid)
         self.roots = tuple(np.exp(-2j * np.pi * share).astype(np.complex64) for share in turns)
+
+    def _filtered(self, fields: Tensor, summed: bool) -> Tensor:
+        if len(self.grid) == 2:
+            spectra = torch.fft.fft2(torch.view_as_complex(fields)) * self.symbols.mT[:, None]
+            spectra = spectra.sum(0) if summed else spectra
+            return torch.view_as_real(torch.fft.ifft2(spectra, norm="forward"))
+        spectra = torch.fft.rfftn(fields[..., 0], self.grid) * self.symbols[:, None]
+        spectra = spectra.sum(0) if summed else spectra
+        return torch.fft.irfftn(spectra, self.grid, norm="forward").unsqueeze(-1)
 
     def update(
         self, state: Tensor, keep: Tensor, gain: Tensor, fields: Tensor, summed: bool = False
     ) -> None:
         """state <- keep state + gain (the filtered fields, or their sum over the axes).
 
-        All are [axis, batch, row, column, real and imaginary]. One field may serve both axes.
+        All are [axis, batch, *grid, lane]. One field may serve all axes.
         """
         fields = fields.contiguous()  # the kernels index flatly
-        if state.is_cpu and state.dtype == torch.float32:
+        if len(self.grid) == 2 and state.is_cpu and state.dtype == torch.float32:
             arrays = (t.numpy().view(np.complex64)[..., 0] for t in (state, keep, gain, fields))
-            fourier_kernels.update(*arrays, self.transposed.numpy(), self.roots, summed)
-            return
-        spectra = torch.fft.fft2(torch.view_as_complex(fields)) * self.transposed.mT[:, None]
-        filtered = torch.fft.ifft2(spectra.sum(0) if summed else spectra, norm="forward")
-        state.mul_(keep).addcmul_(gain, torch.view_as_real(filtered))
+            fourier_kernels.update(*arrays, self.symbols.numpy(), self.roots, summed)
+        else:
+            state.mul_(keep).addcmul_(gain, self._filtered(fields, summed))

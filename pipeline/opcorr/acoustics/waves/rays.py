@@ -4,7 +4,9 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
+from torch.nn.functional import grid_sample, pad
+
+from opcorr.acoustics.waves.ray_kernels import mean_along_rays
 
 MAX_ENTRIES = 2**23  # 32 MB
 FAN_SAMPLES = 2**21  # taken at once
@@ -50,12 +52,13 @@ class Fans:
         return _sample(means, self.between)
 
 
+def _counts(shape: tuple[int, ...], stride: int) -> list[int]:
+    return [math.ceil(size / stride) + (stride > 1) for size in shape]
+
+
 def nodes(shape: tuple[int, ...], stride: int) -> Tensor:
     """Every `stride`-th pixel, as row + i column, and enough more to interpolate all pixels."""
-    rows, columns = (
-        stride * torch.arange(math.ceil(size / stride) + (stride > 1), dtype=torch.float32)
-        for size in shape
-    )
+    rows, columns = (stride * torch.arange(n, dtype=torch.float32) for n in _counts(shape, stride))
     return torch.complex(*torch.meshgrid(rows, columns, indexing="ij"))
 
 
@@ -63,7 +66,7 @@ def coarse_mean_slowness(slowness: Tensor, places: Tensor) -> tuple[Tensor, int]
     """Like `mean_slowness`, but far quicker, as the map too is taken at the table's nodes only."""
     from scipy.ndimage import gaussian_filter
 
-    if (stride := max(slowness.shape) // COARSE_NODES) < 2:
+    if slowness.ndim == 3 or (stride := max(slowness.shape) // COARSE_NODES) < 2:
         return mean_slowness(slowness, places)
     smooth = torch.from_numpy(gaussian_filter(slowness.numpy(), stride / 3, mode="nearest"))
     points = nodes(slowness.shape, stride)
@@ -73,12 +76,17 @@ def coarse_mean_slowness(slowness: Tensor, places: Tensor) -> tuple[Tensor, int]
 
 
 def mean_slowness(slowness: Tensor, places: Tensor) -> tuple[Tensor, int]:
-    """A table [detector, row, column] at every `stride`-th pixel, and that stride.
+    """A table [detector, *node] with a node at every `stride`-th pixel, and that stride.
 
-    `places` is [detector, (row, column)]. The mean varies far more slowly than the map, so a
-    large image needs it at a few pixels only.
+    `places` is [detector, index along each axis]. The mean varies far more slowly than the map, so
+    a large image needs it at a few pixels only.
     """
-    stride = math.ceil(math.sqrt(slowness.numel() * len(places) / MAX_ENTRIES))
+    stride = math.ceil((slowness.numel() * len(places) / MAX_ENTRIES) ** (1 / slowness.ndim))
+    if slowness.ndim == 3:
+        table = slowness.new_empty(len(places), *_counts(slowness.shape, stride))
+        field = pad(slowness[None], (0, 1) * 3, "replicate")[0]
+        mean_along_rays(field.numpy(), places.double().numpy(), stride, table.numpy())
+        return table, stride
     points, origins = nodes(slowness.shape, stride), torch.complex(places[:, 0], places[:, 1])
     reach = float((points.mean() - origins).abs().max()) + max(slowness.shape)
     parts = origins.split(max(1, int(FAN_SAMPLES * stride / reach**2)))

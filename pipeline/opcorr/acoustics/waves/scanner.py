@@ -66,6 +66,11 @@ class Scanner:
     def with_instrument(self, **changes: object) -> "Scanner":
         return replace(self, instrument=replace(self.instrument, **changes))  # type: ignore[arg-type]
 
+    @property
+    def ideal_slope(self) -> float:
+        """Of a wave in as many dimensions as the image has."""
+        return (len(self.grid.shape) - 1) / 2
+
     @cached_property
     def seen(self) -> slice:
         return arrivals(self.grid, self.detectors, self.medium, self.timing, self.mute)
@@ -79,7 +84,7 @@ class Scanner:
     @cached_property
     def _gain(self) -> np.ndarray:
         band, frequencies = self.instrument.band, self.frequencies
-        tilt = (0.5 - self.instrument.slope) * self.balanced
+        tilt = (self.ideal_slope - self.instrument.slope) * self.balanced
         balance = (np.maximum(frequencies, frequencies[1]) / band.high) ** tilt
         return np.asarray(band.gain(frequencies) * balance, np.float32)
 
@@ -124,7 +129,7 @@ class Scanner:
     @cached_property
     def operator(self) -> TravelTime:
         delays = self.delays(self.instrument.directivity)
-        thickness = (SLICE / self.grid.pixel) ** (2 * self.instrument.slope - 1)
+        thickness = (SLICE / self.grid.pixel) ** (2 * (self.instrument.slope - self.ideal_slope))
         return TravelTime(delays, thickness * self.response(self.instrument, delays))
 
     @property

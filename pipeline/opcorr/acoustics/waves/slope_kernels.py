@@ -14,7 +14,7 @@ def _one_detector(
 ) -> None:
     """Pixels are first added to whole lines of the table's rows, which is vectorised."""
     (rows, columns), stride = image.shape, rays[2]
-    level, left = rays[0][detector, 0], rays[0][detector, 1]
+    level, left = rays[0][detector, 1], rays[0][detector, 2]
     height = max(4, TILE // columns)
     bins, weights = np.empty((height, columns), uint32), np.empty((height, columns), float32)
     lines, looked_up = np.zeros((len(out), columns), float32), np.empty(columns, float32)

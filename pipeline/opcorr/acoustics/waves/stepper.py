@@ -3,64 +3,25 @@
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from opcorr.acoustics.waves.fourier_filter import FourierFilter
-from opcorr.config.fields import Shape
+from opcorr.acoustics.waves.receivers import REACH, Anywhere, GridPoints, are_on_grid
+from opcorr.config.fields import Shape, sides
 from opcorr.errors import InputError
 from opcorr.operators.base import Operator, built_in
+from opcorr.operators.spaces import peaks, per_item
 
-PML_WIDTH = 20
+PML_WIDTHS = {2: 20, 3: 11}  # by the number of axes
 PML_ALPHA = 2.0
 MAX_COURANT = 0.3
-MAX_GRID_SIDE = 4096
+MAX_GRID_POINTS = 4096**2
 CPU_CHUNK_PIXELS = 96_000  # images stepped together on a CPU, so that the fields stay in cache
 GPU_CHUNK_PIXELS = 2**23  # the same on a GPU, so that they take under 1 GB
-
-
-REACH = 8  # grid points on either side that a detector is interpolated from
-KAISER_BETA = 6.0
-
-
-class Row(nn.Module):
-    """One detector on each grid point of a row."""
-
-    def __init__(self, row: int, columns: slice) -> None:
-        super().__init__()
-        self.row, self.columns = row, columns
-
-    def read(self, field: Tensor) -> Tensor:
-        return field[:, self.row, self.columns]
-
-    def emit(self, values: Tensor, fields: Tensor) -> None:
-        fields[..., self.row, self.columns, :] += values
-
-
-class Points(nn.Module):
-    """Detectors anywhere, by windowed sinc interpolation, as the fields are band-limited."""
-
-    down: Tensor
-    across: Tensor
-
-    def __init__(self, places: np.ndarray, grid: list[int]) -> None:
-        super().__init__()
-        for name, place, size in zip(("down", "across"), places.T, grid, strict=True):
-            distance = np.arange(size) - place[:, None]
-            inside = np.clip(1 - (distance / REACH) ** 2, 0, None)
-            weights = np.sinc(distance) * np.i0(KAISER_BETA * np.sqrt(inside)) * (inside > 0)
-            weights /= weights.sum(axis=1, keepdims=True)
-            self.register_buffer(name, torch.from_numpy(weights).float(), persistent=False)
-
-    def read(self, field: Tensor) -> Tensor:
-        lines = (self.down @ field.flatten(2)).unflatten(2, (-1, 2))
-        return (lines * self.across[:, :, None]).sum(2)
-
-    def emit(self, values: Tensor, fields: Tensor) -> None:
-        lines = values[:, :, None] * self.across[:, :, None]
-        fields += (self.down.T @ lines.flatten(2)).unflatten(2, (-1, 2))
 
 
 def _quick_fft_size(size: int) -> int:
@@ -70,26 +31,24 @@ def _quick_fft_size(size: int) -> int:
     return int(next_fast_len(size, real=True))
 
 
-def _layout(shape: Shape, places: np.ndarray | None) -> tuple[list[int], list[int]]:
-    """The image's first row and column in a grid that holds the detectors too, and its size."""
-    low, high = np.zeros(2), np.array(shape) - 1.0
-    if places is not None:
-        low = np.minimum(low, np.floor(places.min(axis=0)) - REACH)
-        high = np.maximum(high, np.ceil(places.max(axis=0)) + REACH)
-    sizes = (high - low + 1 + 2 * PML_WIDTH).astype(int).tolist()
-    if max(sizes) > MAX_GRID_SIDE:
+def _layout(shape: Shape, places: np.ndarray, reach: int) -> tuple[list[int], Shape]:
+    """The image's first indices in a grid that holds the detectors too, and that grid's shape."""
+    low = np.minimum(0, np.floor(places.min(axis=0)) - reach) - PML_WIDTHS[len(shape)]
+    high = np.maximum(shape, np.ceil(places.max(axis=0)) + reach + 1) + PML_WIDTHS[len(shape)]
+    sizes = (high - low).astype(int).tolist()
+    if math.prod(sizes) > MAX_GRID_POINTS:
         raise InputError(
-            f"the image and the detectors span {sizes[0]} x {sizes[1]} pixels, past the time "
-            f"stepper's limit of {MAX_GRID_SIDE}; use larger pixels"
+            f"the image and the detectors span {sides(sizes)} pixels, past the time stepper's "
+            f"limit of {MAX_GRID_POINTS:,}; use larger pixels, or --operator travel_time"
         )
-    return (PML_WIDTH - low).astype(int).tolist(), list(map(_quick_fft_size, sizes))
+    return (-low).astype(int).tolist(), tuple(map(_quick_fft_size, sizes))
 
 
-def _pml_decay(size: int, offset: float, courant: float) -> np.ndarray:
+def _pml_decay(size: int, width: int, offset: float, courant: float) -> np.ndarray:
     """The attenuation of half a time step along one axis, at grid points shifted by `offset`."""
     position = np.arange(size) + offset
-    inside = np.maximum(PML_WIDTH - position, position - (size - 1 - PML_WIDTH)).clip(min=0)
-    return np.exp(-PML_ALPHA * courant * (inside / PML_WIDTH) ** 4 / 2)
+    inside = np.maximum(width - position, position - (size - 1 - width)).clip(min=0)
+    return np.exp(-PML_ALPHA * courant * (inside / width) ** 4 / 2)
 
 
 def _staggered(field: np.ndarray, axis: int) -> np.ndarray:
@@ -112,15 +71,16 @@ def _side_by_side(run: Callable[[Tensor], Tensor], parts: Sequence[Tensor]) -> l
 class TimeStepper(Operator):
     """Pressure over time, for maps of sound speed and density.
 
-    It records on row 0, or at `places` [detector, (row, column)], on or off the grid and the image.
+    It records at `places` [detector, index along each axis], on or off the grid and the image.
 
     One step, for each axis i, with p the sum of the split pressures p_i:
 
         u_i <- velocity_keep u_i + velocity_gain D+_i p
         p_i <- pressure_keep p_i + pressure_gain D-_i u_i
 
-    The adjoint runs the transposed steps backwards and stores no history. All coefficients are
-    real, so two images ride in one complex field, whose FFT is quicker than two real ones.
+    The adjoint runs the transposed steps backwards and stores no history. A field ends in an axis
+    of lanes, one an image. All coefficients are real, so two 2D images ride in one complex field,
+    whose FFT is quicker than two real ones.
     """
 
     velocity_keep: Tensor
@@ -136,86 +96,85 @@ class TimeStepper(Operator):
         dx: float,
         dt: float,
         samples: int,
-        places: np.ndarray | None = None,
+        places: np.ndarray,
     ) -> None:
-        depth, lateral = sound_speed.shape
-        super().__init__((depth, lateral), (samples, lateral if places is None else len(places)))
-        fastest = float(sound_speed.max())
+        super().__init__(sound_speed.shape, (samples, len(places)))
+        fastest, axes = float(sound_speed.max()), range(sound_speed.ndim)
+        self.lanes = 2 if len(axes) == 2 else 1
         self.substeps = math.ceil(fastest * dt / dx / MAX_COURANT - 1e-6)
         courant = fastest * dt / dx / self.substeps
-        corner, self.grid = _layout(self.image_shape, places)
+        on_grid = are_on_grid(places)
+        places = places.round() if on_grid else places
+        corner, self.grid = _layout(self.image_shape, places, 0 if on_grid else REACH)
         spans = list(zip(corner, self.image_shape, self.grid, strict=True))
-        self.rows, self.columns = (slice(first, first + size) for first, size, _ in spans)
-        self.receivers = (
-            Row(corner[0], self.columns) if places is None else Points(places + corner, self.grid)
-        )
+        self.inside = tuple(slice(first, first + size) for first, size, _ in spans)
+        self.receivers = (GridPoints if on_grid else Anywhere)(places + corner, self.grid)
         margins = [(first, padded - size - first) for first, size, padded in spans]
         # Units of the fastest speed and the mean density keep every field near 1 in float32.
         speed = np.pad(sound_speed.astype(float) / fastest, margins, mode="edge")
         mass = np.pad(density.astype(float) / density.mean(), margins, mode="edge")
 
-        def by_axis(profile: Callable[[int], np.ndarray]) -> np.ndarray:
-            return np.stack(np.meshgrid(profile(0), profile(1), indexing="ij"))
+        def decay(axis: int, offset: float) -> np.ndarray:
+            along = _pml_decay(self.grid[axis], PML_WIDTHS[len(axes)], offset, courant)
+            return along.reshape(-1, *[1] * (axes[-1] - axis))
 
-        on_grid = by_axis(lambda axis: _pml_decay(self.grid[axis], 0.0, courant))
-        between = by_axis(lambda axis: _pml_decay(self.grid[axis], 0.5, courant))
-        inertia = courant / np.stack([_staggered(mass, axis) for axis in (0, 1)])
-        coefficients = {
-            "velocity_keep": between**2,
-            "velocity_gain": -between * inertia,
-            "velocity_start": inertia / 2,  # u at -dt/2, so that u is zero at t = 0
-            "pressure_keep": on_grid**2,
-            "pressure_gain": -on_grid * courant * mass * speed**2,
+        coefficients: dict[str, Callable[[int], np.ndarray]] = {
+            "velocity_keep": lambda axis: decay(axis, 0.5) ** 2,
+            "velocity_gain": lambda axis: -decay(axis, 0.5) * (courant / _staggered(mass, axis)),
+            # u at -dt/2, so that u is zero at t = 0
+            "velocity_start": lambda axis: courant / _staggered(mass, axis) / 2,
+            "pressure_keep": lambda axis: decay(axis, 0.0) ** 2,
+            "pressure_gain": lambda axis: -decay(axis, 0.0) * courant * mass * speed**2,
         }
-        for name, value in coefficients.items():
-            paired = torch.tensor(np.stack([value, value], -1), dtype=torch.float32)
-            self.register_buffer(name, paired[:, None], persistent=False)
-
-        k = by_axis(lambda axis: 2 * np.pi * np.fft.fftfreq(self.grid[axis]))
-        kappa = np.sinc(courant * np.hypot(*k) / (2 * np.pi))
-        self.ahead, self.behind = (
-            FourierFilter(1j * k * np.exp(1j * k * shift) * kappa) for shift in (0.5, -0.5)
-        )
+        for name, along in coefficients.items():
+            values = torch.empty(len(axes), 1, *self.grid, self.lanes, dtype=torch.float32)
+            for axis in axes:
+                values[axis] = torch.from_numpy(along(axis))[..., None]
+            self.register_buffer(name, values, persistent=False)
+        self.ahead, self.behind = (FourierFilter(self.grid, courant, n) for n in (0.5, -0.5))
 
     @built_in
     def forward(self, x: Tensor) -> Tensor:
-        return self._in_pairs(self._propagate, x)
+        return self._in_lanes(self._propagate, x)
 
     @built_in
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._in_pairs(self._propagate_back, y)
+        return self._in_lanes(self._propagate_back, y)
 
-    def _in_pairs(self, run: Callable[[Tensor], Tensor], batch: Tensor) -> Tensor:
+    def _in_lanes(self, run: Callable[[Tensor], Tensor], batch: Tensor) -> Tensor:
         # Unit peaks stop a bright image's rounding errors from swamping its dim partner.
-        peak = batch.abs().amax((1, 2), keepdim=True)
+        peak = peaks(batch)
         unit = (batch / peak).nan_to_num(0.0, 0.0, 0.0)
-        if len(batch) % 2:
+        if len(batch) % self.lanes:
             unit = torch.cat([unit, torch.zeros_like(unit[:1])])
-        pairs = unit.unflatten(0, (-1, 2)).movedim(1, -1)
+        fields = unit.unflatten(0, (-1, self.lanes)).movedim(1, -1)
         pixels = CPU_CHUNK_PIXELS if batch.is_cpu else GPU_CHUNK_PIXELS
-        parts = pairs.split(max(1, pixels // (2 * math.prod(self.grid))))
+        parts = fields.split(max(1, pixels // (self.lanes * math.prod(self.grid))))
         result = torch.cat(_side_by_side(run, parts) if batch.is_cpu else list(map(run, parts)))
-        return result.movedim(-1, 1).flatten(0, 1)[: len(batch)] * peak
+        result = result.movedim(-1, 1).flatten(0, 1)[: len(batch)]
+        return result * per_item(peak, result)
+
+    def _at_rest(self, like: Tensor) -> Tensor:
+        """[axis, batch, *grid, lane]."""
+        return like.new_zeros(len(self.grid), len(like), *self.grid, self.lanes)
 
     def _propagate(self, x: Tensor) -> Tensor:
-        pressure = x.new_zeros(len(x), *self.grid, 2)
-        pressure[:, self.rows, self.columns] = x
-        split = torch.stack([pressure, pressure]) / 2
-        velocity = torch.zeros_like(split)
+        split, velocity = self._at_rest(x), self._at_rest(x)
+        split[:, :, *self.inside] = x / len(split)
+        pressure = reduce(torch.add, split)
         self.ahead.update(velocity, self.velocity_keep, self.velocity_start, pressure[None])
-        data = x.new_empty(len(x), *self.data_shape, 2)
+        data = x.new_empty(len(x), *self.data_shape, self.lanes)
         data[:, 0] = self.receivers.read(pressure)
         for sample in range(1, self.data_shape[0]):
             for _ in range(self.substeps):
                 self.ahead.update(velocity, self.velocity_keep, self.velocity_gain, pressure[None])
                 self.behind.update(split, self.pressure_keep, self.pressure_gain, velocity)
-                pressure = split[0] + split[1]
+                pressure = reduce(torch.add, split)
             data[:, sample] = self.receivers.read(pressure)
         return data
 
     def _propagate_back(self, y: Tensor) -> Tensor:
-        split = y.new_zeros(2, len(y), *self.grid, 2)
-        velocity = torch.zeros_like(split)
+        split, velocity = self._at_rest(y), self._at_rest(y)
         for sample in range(self.data_shape[0] - 1, 0, -1):
             self._emit(y[:, sample], split)
             self._retreat_one_sample(split, velocity)
@@ -223,7 +182,7 @@ class TimeStepper(Operator):
         return self._initial_pressure(split, velocity)
 
     def _emit(self, samples: Tensor, split: Tensor) -> None:
-        source = split.new_zeros(1, *split.shape[1:])
+        source = torch.zeros_like(split[0])
         self.receivers.emit(samples, source)
         split.addcmul_(self.pressure_gain, source)
 
@@ -241,25 +200,24 @@ class TimeStepper(Operator):
         field, ones = split / self.pressure_gain, torch.ones_like(self.pressure_gain)
         flux = velocity * (self.velocity_start * self.velocity_keep / self.velocity_gain)
         self.behind.update(field, ones, ones, flux, summed=True)
-        return field[:, :, self.rows, self.columns].mean(0)
+        return field[:, :, *self.inside].mean(0)
 
     def matrix(self) -> Tensor:
         """The dense matrix, by reciprocity: one adjoint run gives all of a sensor's rows."""
         samples, sensors = self.data_shape
 
         def rows_of(weights: Tensor) -> Tensor:
-            split = weights.new_zeros(2, len(weights), *self.grid, 2)
-            velocity = torch.zeros_like(split)
+            split, velocity = self._at_rest(weights), self._at_rest(weights)
             self._emit(weights[:, 0], split)
-            rows = weights.new_zeros(len(weights), samples, *self.image_shape, 2)
+            rows = weights.new_zeros(len(weights), samples, *self.image_shape, self.lanes)
             rows[:, 0] = self._initial_pressure(split, velocity)
             for sample in range(1, samples):
                 self._retreat_one_sample(split, velocity)
                 rows[:, sample] = self._initial_pressure(split, velocity)
-            return rows.flatten(2, 3)
+            return rows.flatten(2, -2)
 
         matrix = self.anchor.new_empty(samples, sensors, math.prod(self.image_shape))
         for group in torch.arange(sensors, device=self.device).split(8):
             weights = torch.eye(sensors).to(self.anchor)[group, None]
-            matrix[:, group] = self._in_pairs(rows_of, weights).transpose(0, 1)
+            matrix[:, group] = self._in_lanes(rows_of, weights).transpose(0, 1)
         return matrix.flatten(0, 1)
