@@ -23,6 +23,5 @@ training:
   accurate_trajectories: 48
   iterates: 8
   lambda_range: [2.0e-4, 2.0e-3]
-solver: {steps: 200}
 aem: {rank: 511}
 evaluation: {timed_images: 4, followed_images: 8, curve_points: 12}

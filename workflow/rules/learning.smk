@@ -101,7 +101,7 @@ rule calls:
         model=last_rounds_model,
         calls=branch(lambda w: w.round != "0", "<set>/calls/{family}/round-0.zarr"),
     output:
-        directory("<set>/calls/{family,surrogate}/round-{round}.zarr"),
+        directory("<set>/calls/{family,[a-z_]*surrogate}/round-{round}.zarr"),
     priority: 1
     threads: RUN.heavy_threads
     resources:
@@ -117,7 +117,7 @@ rule calls:
 
 use rule calls as calls_shard with:
     output:
-        temp(directory("<shard>/calls/{family,surrogate}/round-{round}.zarr")),
+        temp(directory("<shard>/calls/{family,[a-z_]*surrogate}/round-{round}.zarr")),
 
 
 rule surrogate:
@@ -129,7 +129,7 @@ rule surrogate:
         model=last_rounds_model,
         calls=lambda w: [f"<set>/calls/{w.family}/round-{n}.zarr" for n in range(int(w.round) + 1)],
     output:
-        "<set>/train/{family,surrogate}/round-{round}.safetensors",
+        "<set>/train/{family,[a-z_]*surrogate}/round-{round}.safetensors",
     priority: 1
     threads: RUN.heavy_threads
     resources:

@@ -92,6 +92,9 @@ FAMILIES = {
         "opcorr.acoustics.waves.medium_correction:MediumCorrection", "travel_time", (16,)
     ),
     "surrogate": Family("opcorr.corrections.surrogate:surrogate", from_calls=True),
+    "travel_time_surrogate": Family(
+        "opcorr.corrections.surrogate:surrogate", "travel_time", from_calls=True
+    ),
 }
 
 METHODS = {
@@ -117,6 +120,7 @@ METHODS = {
     "medium_recursive": Recipe("travel_time", family="medium", recursive=True),
     "surrogate": Recipe(family="surrogate", recursive=True),
     "surrogate_aem": Recipe(family="surrogate", recursive=True, aem=True),
+    "travel_time_surrogate": Recipe("travel_time", "travel_time_surrogate", recursive=True),
 }
 METHODS |= {
     f"{name}_plus_accurate": replace(recipe, refined=True)

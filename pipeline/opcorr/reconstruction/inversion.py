@@ -17,7 +17,8 @@ from opcorr.solvers.method import Linear
 # seen it only clears the background, as dimming tissue would bend the ratios between images.
 FROM_ONE_SIDE = Prior(variation=0.7, corner=4.0, sparsity=1.2, fading=15.0, steps=32)
 FROM_ALL_SIDES = Prior(variation=1.0, corner=3.0, sparsity=0.5, fading=1.5, steps=28)
-IN_A_VOLUME = Prior(variation=0.7, corner=4.0, sparsity=1.2, fading=15.0, steps=32)
+# A volume has far more voxels than data, so its clutter is mostly streaks, which solving removes.
+IN_A_VOLUME = Prior(variation=0.1, corner=3.0, sparsity=0.5, fading=30.0, steps=50)
 MIN_CLUTTER = 1e-3  # of the back-projection's peak
 COHERENT = 1.15  # the back-projection must stand this far out of its clutter
 # Echoes and sources beside the plane leave far more than the noise in a good measurement.

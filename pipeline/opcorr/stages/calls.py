@@ -3,7 +3,9 @@
 import math
 
 import torch
+from torch import Tensor
 
+from opcorr.config.registry import FAMILIES
 from opcorr.io.schemas import Behaviour
 from opcorr.io.stores import Arrays, Store
 from opcorr.io.tensor_files import under
@@ -30,30 +32,30 @@ def _share(task: Task) -> int:
     return round_share(left, task.wildcards.round, task.spec.later_rounds)
 
 
+def _inputs(task: Task, problem: Problem, count: int) -> tuple[Tensor, Tensor]:
+    """The images to call A on, and which of them are probes."""
+    job = task.wildcards
+    constraint, rng = CONSTRAINTS[task.config.solver.constraint], task.rng("calls", job.round)
+    if not job.round:
+        images = task.store("images").read("image", 0, count)
+        x = problem.within(problem.approximate.image_space, images)
+        is_linear = bool(task.found("linearity", Behaviour).is_linear)
+        return first_inputs(x, count, is_linear, constraint, rng)
+    first, horizon = read_calls(problem, task.store("calls")), task.config.training.horizons[-1]
+    cheap = problem.cheap(FAMILIES[job.family].base)
+    tensors, x = under("surrogate", problem.parts.tensors), first.images[:0]
+    if count:
+        x = later_inputs(cheap, tensors, first, constraint, count, horizon, rng)
+    return x, torch.zeros(len(x), dtype=torch.bool)
+
+
 def run(task: Task) -> None:
-    problem, job, count = Problem(task), task.wildcards, _share(task)
+    problem, count = Problem(task), _share(task)
     axes = dimensions(problem.approximate) | {"is_probe": ("batch",)}
     if task.dataset.kind == "pairs":  # they were made beforehand
         x, given, is_probe = read_calls(problem, task.store("images"), count)
     else:
-        constraint, rng = CONSTRAINTS[task.config.solver.constraint], task.rng("calls", job.round)
-        if job.round:
-            first, horizon = (
-                read_calls(problem, task.store("calls")),
-                task.config.training.horizons[-1],
-            )
-            tensors = under("surrogate", problem.parts.tensors)
-            x = (
-                later_inputs(problem.approximate, tensors, first, constraint, count, horizon, rng)
-                if count
-                else first.images[:0]
-            )
-            is_probe = torch.zeros(len(x), dtype=torch.bool)
-        else:
-            images = task.store("images").read("image", 0, count)
-            x = problem.within(problem.approximate.image_space, images)
-            is_linear = bool(task.found("linearity", Behaviour).is_linear)
-            x, is_probe = first_inputs(x, count, is_linear, constraint, rng)
+        x, is_probe = _inputs(task, problem, count)
 
     def block(index: int) -> Arrays:
         items = slice(index * GROUP, (index + 1) * GROUP)

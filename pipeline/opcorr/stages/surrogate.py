@@ -5,6 +5,7 @@ import math
 
 import torch
 
+from opcorr.config.registry import FAMILIES
 from opcorr.io.schemas import Behaviour, NetworkSettings, SurrogateTraining
 from opcorr.io.tensor_files import load_tensors, nest, save_tensors, under
 from opcorr.stages.calls import read_calls
@@ -21,9 +22,8 @@ def run(task: Task) -> None:
     count = held_out_count(task.config.training.accurate_calls, len(validation))
     behaviour = task.found("linearity", Behaviour)
     rounds = (read_calls(problem, store) for store in task.stores("calls") if store.arrays)
-    fitting = Fitting(
-        problem.approximate, joined(rounds), read_calls(problem, validation, count), behaviour
-    )
+    cheap = problem.cheap(FAMILIES[task.wildcards.family].base)
+    fitting = Fitting(cheap, joined(rounds), read_calls(problem, validation, count), behaviour)
     earlier = load_tensors(task.path("model"))[0] if "model" in task.inputs else {}
     seed = int(task.rng("surrogate", task.wildcards.round).integers(2**32))
     tensors, errors = fit_surrogate(fitting, under("surrogate", earlier), seed)

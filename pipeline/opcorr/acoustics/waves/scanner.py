@@ -66,11 +66,6 @@ class Scanner:
     def with_instrument(self, **changes: object) -> "Scanner":
         return replace(self, instrument=replace(self.instrument, **changes))  # type: ignore[arg-type]
 
-    @property
-    def ideal_slope(self) -> float:
-        """Of a wave in as many dimensions as the image has."""
-        return (len(self.grid.shape) - 1) / 2
-
     @cached_property
     def seen(self) -> slice:
         return arrivals(self.grid, self.detectors, self.medium, self.timing, self.mute)
@@ -84,7 +79,7 @@ class Scanner:
     @cached_property
     def _gain(self) -> np.ndarray:
         band, frequencies = self.instrument.band, self.frequencies
-        tilt = (self.ideal_slope - self.instrument.slope) * self.balanced
+        tilt = (0.5 - self.instrument.slope) * self.balanced
         balance = (np.maximum(frequencies, frequencies[1]) / band.high) ** tilt
         return np.asarray(band.gain(frequencies) * balance, np.float32)
 
@@ -129,7 +124,8 @@ class Scanner:
     @cached_property
     def operator(self) -> TravelTime:
         delays = self.delays(self.instrument.directivity)
-        thickness = (SLICE / self.grid.pixel) ** (2 * (self.instrument.slope - self.ideal_slope))
+        missing_axes = 2 * self.instrument.slope + 1 - len(self.grid.shape)
+        thickness = (SLICE / self.grid.pixel) ** missing_axes
         return TravelTime(delays, thickness * self.response(self.instrument, delays))
 
     @property
