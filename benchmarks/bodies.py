@@ -26,6 +26,7 @@ def _arc(span: float, radius: float) -> np.ndarray:
 
 ARRAYS = {
     "ring": _arc(360, 7e-3),
+    "270° arc": _arc(270, 7e-3),
     "120° arc": _arc(120, 7.5e-3),
     "line": np.column_stack([1.1 * AXIS, np.full(SIDE, AXIS[0])]),
 }
@@ -35,7 +36,9 @@ def _ellipse(centre: np.ndarray, radii: np.ndarray) -> np.ndarray:
     return np.hypot((AXIS[:, None] - centre[0]) / radii[0], (AXIS - centre[1]) / radii[1]) < 1
 
 
-def _case(array: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _case(
+    array: str, seed: int, is_uniform: bool = False
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Data, image and speeds: organs within a ring, and else one layer under a bent skin."""
     rng = np.random.default_rng(seed)
     inside = AXIS[:, None] > rng.uniform(-4.5e-3, -3e-3) + rng.uniform(0, 30) * AXIS**2
@@ -48,9 +51,15 @@ def _case(array: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     vessels = gaussian_filter(vessel_image((SIDE, SIDE), rng), 0.8) * inside
     image = (vessels + 1.5 * soft * (1 - soft)) * _ellipse(np.zeros(2), np.full(2, 6e-3))
     place = {"detectors": ARRAYS[array], "origin": (AXIS[0], AXIS[0])}
-    grid = opcorr.Acoustics((SIDE, SIDE), SAMPLES, PIXEL, DT, speeds, 1000 + 50 * soft, **place)
+    medium = (WATER, 1000.0) if is_uniform else (speeds, 1000 + 50 * soft)
+    grid = opcorr.Acoustics((SIDE, SIDE), SAMPLES, PIXEL, DT, *medium, **place)
     data = (grid.stepper().as_scipy() @ image.ravel()).reshape(SAMPLES, -1)
     return data + 0.01 * data.max() * rng.normal(size=data.shape), image, speeds
+
+
+def _error(image: np.ndarray, truth: np.ndarray) -> float:
+    cosine = np.vdot(image, truth) / np.linalg.norm(image) / np.linalg.norm(truth)
+    return float(np.sqrt(1 - cosine**2))
 
 
 def _three_ways(
@@ -61,10 +70,18 @@ def _three_ways(
     learned = {"sound_speed": "map" if array == "ring" else "body", "water_speed": WATER}
     media = ({"sound_speed": WATER}, learned, {"sound_speed": speeds})
     results = [opcorr.reconstruct(data, detectors=ARRAYS[array], **FLAGS, **m) for m in media]
-    cosines = [
-        np.vdot(r.image, truth) / np.linalg.norm(r.image) / np.linalg.norm(truth) for r in results
-    ]
-    return results, np.sqrt(1 - np.square(cosines)).tolist(), speeds
+    return results, [_error(result.image, truth) for result in results], speeds
+
+
+def _harm(array: str, seed: int) -> float:
+    """By how much `body` or `map` raises the error, where all is water."""
+    data, truth, _ = _case(array, seed, is_uniform=True)
+    media = [{"sound_speed": how, "water_speed": WATER} for how in ("body", "map")]
+    plain, *learned = (
+        _error(opcorr.reconstruct(data, detectors=ARRAYS[array], **FLAGS, **medium).image, truth)
+        for medium in ({"sound_speed": WATER}, *media)
+    )
+    return max(learned) / plain - 1
 
 
 def _draw(name: str, images: dict[str, np.ndarray], maps: dict[str, np.ndarray]) -> None:
@@ -100,7 +117,7 @@ def _mouse(draws: bool) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=4, help="for the line and the 120° arc")
+    parser.add_argument("--seeds", type=int, default=4, help="bodies for each array")
     parser.add_argument("--pictures", action="store_true", help="replace those in docs/images")
     arguments = parser.parse_args()
     logging.disable()
@@ -119,6 +136,9 @@ def main() -> None:
         print(
             f"{array}: water {water:.2f}, body {learned:.2f}, true {true:.2f}; {closed:.0%} closed"
         )
+    for array in ARRAYS if arguments.seeds else ():
+        harm = max(_harm(array, 3000 + seed) for seed in range(arguments.seeds))
+        print(f"{array}, uniform: body and map raise the error by {harm:.1%} at most")
     if SCANS.exists():
         _mouse(arguments.pictures)
 

@@ -77,6 +77,13 @@ def test_the_readme_needs_no_file_of_yours(opcorr, tmp_path):
     assert shows_absorbers(tmp_path / "image.png")
 
 
+def test_the_volumes_page_needs_no_file_of_yours(opcorr, monkeypatch, tmp_path):
+    monkeypatch.setattr("opcorr.api.simulation.PHANTOM_SIDE", 24)
+    lines = "".join(blocks(REPOSITORY / "docs/volumes.md", "sh")).splitlines()
+    assert "warning" not in "".join(opcorr(*shlex.split(line)[1:]) for line in lines)
+    assert shows_absorbers(tmp_path / "volume.png")
+
+
 def test_the_python_examples(tmp_path, monkeypatch):
     monkeypatch.setattr("opcorr.training.fitting.STEPS", 120)
     monkeypatch.setattr("opcorr.training.fitting.LATER_STEPS", 30)

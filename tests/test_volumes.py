@@ -147,6 +147,14 @@ def test_a_bowls_polarity_is_learned_and_beats_delay_and_sum(in_bowl, sign, tmp_
     assert result.image.max() == pytest.approx(1, rel=0.3)
 
 
+def test_a_wrong_speed_in_a_bowl_is_named_and_auto_finds_the_right_one(in_bowl, caplog):
+    flags = {"detectors": bowl(64, 6e-3), "dt": 1 / RATE, "view": EDGES, "pixel": DX}
+    opcorr.reconstruct(in_bowl, sound_speed=1640, **flags)
+    assert "speed" in " ".join(warnings_in(caplog))
+    found = opcorr.reconstruct(in_bowl, sound_speed="auto", backproject=True, **flags)
+    assert found.settings["sound_speed"] == pytest.approx(SPEED, abs=10)
+
+
 def test_a_simulated_volume_goes_back_without_flags(tmp_path):
     np.save(tmp_path / "volume.npy", TRUTH)
     data = opcorr.simulate(tmp_path / "volume.npy", tmp_path / "y.npz", dimensions=3, samples=22)
@@ -242,4 +250,4 @@ def test_tiffs_name_their_axes_and_their_scale(name, stack, tmp_path):
 def test_a_picture_has_three_projections_in_a_row(tmp_path):
     written(tmp_path / "x.png", {})
     width, height = Image.open(tmp_path / "x.png").size
-    assert width > 3 * height
+    assert width > 2.5 * height

@@ -27,7 +27,6 @@ from opcorr.io.labelled import Labelled
 from opcorr.io.outputs import check_format, check_output, write_output
 from opcorr.reconstruction.choice import choose_setup, open_recording
 from opcorr.reconstruction.diagnosis import Diagnosis, flaw_of_record
-from opcorr.reconstruction.forecast import forecast
 from opcorr.reconstruction.setup import Setup
 from opcorr.reconstruction.solving import Solved, left_out_errors, report_check, solve
 from opcorr.runtime import Progress, choose_device, describe_device, own_numerics
@@ -70,8 +69,6 @@ def _images(setup: Setup, dtype: str, solved: list[Solved]) -> Iterator[np.ndarr
     """Each frame's image in turn. What else was found of it is added to `solved`."""
     steps = setup.steps + calls_used(setup.options.accurate_calls or 0) // 2 + 1
     total = steps * math.ceil(len(setup.frames) / setup.batch)
-    if setup.scan and setup.scan.is_volume:
-        log.info("%s", forecast(setup, total))
     progress = Progress(total, "reconstructing", PROGRESS_SECONDS)
     shots, frames = iter(setup.frames.shots), iter(setup.frames)
     while batch := list(islice(shots, setup.batch)):

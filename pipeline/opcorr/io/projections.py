@@ -24,7 +24,7 @@ def draw_volumes(
     flat, gain = display.shown(volumes.reshape(*volumes.shape[:2], -1), coordinates["depth"])
     peak, is_signed = float(np.abs(flat).max()) or 1.0, bool(flat.min() < 0)
     style = {"cmap": "RdBu_r" if is_signed else "magma", "vmin": -peak * is_signed, "vmax": peak}
-    figure = Figure(figsize=(13, 4 * len(volumes)), layout="constrained")
+    figure = Figure(figsize=(13, 4.6 * len(volumes)), layout="constrained")
     for index, volume in enumerate(flat.reshape(volumes.shape)):
         for axis, along in enumerate(coordinates):
             down, across = (name for name in coordinates if name != along)

@@ -1,15 +1,19 @@
-"""How long solving for a volume will take, and in how much memory."""
+"""Saying beforehand how long solving for a volume will take, and in how much memory."""
 
+import logging
 import math
 import time
 
 import psutil
 import torch
 
-from opcorr.operators.spaces import probe
-from opcorr.reconstruction.setup import Setup
+from opcorr.operators.base import Operator
+from opcorr.solvers.descent import Descent
+from opcorr.solvers.method import Linear
 
-COPIES = 14  # of an image or its data, that a step of the solver holds at once
+log = logging.getLogger(__name__)
+
+COPIES = 14  # of a volume or its data, that a step of the solver holds at once
 
 
 def _duration(seconds: float) -> str:
@@ -19,16 +23,13 @@ def _duration(seconds: float) -> str:
 
 
 @torch.no_grad()
-def forecast(setup: Setup, steps: int) -> str:
-    """From one timed step, for so many steps in all."""
-    model, operator = setup.solver, setup.solver.approximate
-    x, y = (probe(space, operator.device) for space in (operator.image_space, operator.data_space))
+def forecast(operator: Operator, steps: int) -> None:
+    """From one timed step of the solver, for so many in all. An image needs none."""
+    if len(operator.image_shape) < 3 or not log.isEnabledFor(logging.INFO):
+        return
+    x, y = (operator.anchor.new_ones(1, *s) for s in (operator.image_shape, operator.data_shape))
     began = time.perf_counter()
-    if setup.steps:
-        model.descent.solve(model.method, y, x, model.weight, 1).x.cpu()
-    else:
-        model.start(y).cpu()
-    seconds = (time.perf_counter() - began) * steps * min(setup.batch, len(setup.frames))
-    held = COPIES * max(x.nbytes, y.nbytes) * min(setup.batch, len(setup.frames))
-    gigabytes = (psutil.Process().memory_info().rss + held) / 1e9
-    return f"solving will take about {_duration(seconds)}, and {gigabytes:.1f} GB of memory"
+    Descent().solve(Linear(operator, 1.0), y, x, 1.0, 1).x.cpu()
+    seconds = (time.perf_counter() - began) * steps
+    used = psutil.Process().memory_info().rss + COPIES * max(x.nbytes, y.nbytes)
+    log.info("solving will take about %s, and %.1f GB of memory", _duration(seconds), used / 1e9)

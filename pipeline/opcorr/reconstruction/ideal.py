@@ -16,8 +16,9 @@ from opcorr.corrections.model import Model
 from opcorr.errors import InputError
 from opcorr.operators.base import Operator
 from opcorr.operators.matrix import AlongAxes, as_matrix, matrix_megabytes
-from opcorr.operators.measures import solver_norm
+from opcorr.operators.measures import ROUGH_STEPS, solver_norm
 from opcorr.operators.pairs import Pair
+from opcorr.reconstruction.forecast import forecast
 from opcorr.reconstruction.layout import (
     Layout,
     around_view,
@@ -28,7 +29,7 @@ from opcorr.reconstruction.layout import (
     under_plane,
 )
 from opcorr.reconstruction.setup import Setup, masked_setup
-from opcorr.solvers.descent import Descent
+from opcorr.solvers.descent import PROBE_STEPS, Descent
 from opcorr.solvers.method import Linear
 from opcorr.solvers.regularisers import PseudoHuber
 
@@ -78,7 +79,11 @@ def _plain_setup(
     name: str, scan: Scan, options: ReconstructOptions, grid: Acoustics, pair: Pair, layout: Layout
 ) -> Setup:
     operator = pair.accurate if name == "accurate" else pair.approximate
-    norm, (weight, steps, tolerated) = solver_norm(operator), DEFAULTS[name]
+    weight, steps, tolerated = DEFAULTS[name]
+    steps = min(steps, VOLUME_STEPS) if scan.is_volume else steps
+    taken = options.steps or steps
+    forecast(operator, ROUGH_STEPS + len(scan.frames) * (taken + min(steps, PROBE_STEPS)))
+    norm = solver_norm(operator)
     # The data term grows with the sampling rate and the detectors, and lambda has to keep up.
     growth = norm**2 / 4 if name == "travel_time" else 1 / grid.courant
     model = Model(
@@ -87,7 +92,7 @@ def _plain_setup(
         pair.accurate,
         Descent(PseudoHuber(axes=len(grid.shape))),
         weight=growth * weight,
-        steps=min(steps, VOLUME_STEPS) if scan.is_volume else steps,
+        steps=steps,
         start_scale=None if name == "travel_time" or scan.is_volume else grid.start_scale,
         refining_weight=growth * ACCURATE_WEIGHT,
         tolerated=tolerated,

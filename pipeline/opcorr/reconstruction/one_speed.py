@@ -54,12 +54,15 @@ def better_speed(scan: Scan, options: ReconstructOptions, device: torch.device) 
     return _better_from_one_side(Pilot.of(cleaned.without(cleaned.dead), device))
 
 
-def wrong_speed(better: float, stated: float) -> str:
+def wrong_speed(better: float, scan: Scan) -> str:
+    stated = scan.medium.speed
+    body = (
+        f"; or --sound-speed body, if {stated:g} m/s is right for the water or gel outside the body"
+    )
     return (
         f"a sound speed of about {better:.0f} m/s explains the data clearly better than "
-        f"{stated:g} m/s. Give --sound-speed {better:.0f} or auto; or --sound-speed body, if "
-        f"{stated:g} m/s is right for the water or gel outside the body. A wrong --t0 can look "
-        "the same."
+        f"{stated:g} m/s. Give --sound-speed {better:.0f} or auto"
+        f"{'' if scan.is_volume else body}. A wrong --t0 can look the same."
     )
 
 
@@ -82,20 +85,24 @@ def _latency_or_speed(pilot: Pilot, search: Search, plain: Outcome) -> str | Non
 def speed_doubt(pilot: Pilot, is_stated: bool) -> str | None:
     """A speed that is not stated was estimated, and so can only fail to be enough."""
     speed = pilot.cleaned.scan.medium.speed
-    if pilot.cleaned.scan.is_volume or not pilot.cleaned.scan.detectors.surround:
+    if not pilot.cleaned.scan.detectors.surround:
         better = _better_from_one_side(pilot) if is_stated else None
-        return wrong_speed(better, speed) if better else None
+        return wrong_speed(better, pilot.cleaned.scan) if better else None
     search = Search(pilot, pilot, QUICK)
     plain = search.fit.tried(1.0, search.as_learned)
     excess, other = search.best(uniform) if is_stated else (0.0, plain)
     if plain.left_out > UNFOCUSED:
         late = search.fit.tried(1.0, search.fit.best_delay(LATEST))
-        if late.left_out < min(FROM_ALL_SIDES * plain.left_out, other.left_out):
+        # In a bowl the two look much alike, and the advice on the speed names both.
+        rival = other.left_out * (FROM_ONE_SIDE if pilot.cleaned.scan.is_volume else 1)
+        if late.left_out < min(FROM_ALL_SIDES * plain.left_out, rival):
             start = pilot.cleaned.scan.timing.t0 - late.turn.latency
             return f"another start explains the data clearly better: give --t0 {start:.3g}."
     if excess and other.left_out < FROM_ALL_SIDES * plain.left_out:
-        return wrong_speed(speed / uniform(excess), speed)
+        return wrong_speed(speed / uniform(excess), pilot.cleaned.scan)
     undecided = _latency_or_speed(pilot, search, plain)
+    if pilot.cleaned.scan.is_volume:  # no map is learned there
+        return undecided
     search = Search(pilot, pilot, QUICK, MAP_SHARE)
     plain = search.fit.tried(1.0, search.as_learned, CAREFUL_STEPS)
     body = search.outlines(plain.image)[0].with_detail()

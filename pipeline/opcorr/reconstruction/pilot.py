@@ -24,7 +24,7 @@ PARAMETERS = ("phase", "slope", "latency", "directivity")
 PAIRS = 2e6  # of pixel and detector, unless the pixels would then be too large
 PIXELS_A_WAVE = 1.4  # the least, for the band's shortest wave
 MAX_SIDE, FRAMES, DETECTORS = 512, 3, 80
-VOLUME_PAIRS, VOLUME_DETECTORS = 3e7, 128  # the most, and about how many
+VOLUME_PAIRS, VOLUME_DETECTORS = (2e8, 3e7), 128  # the pairs at most, and as a rule
 MOSTLY_INSIDE, FIRST_SIGNAL = 0.7, 0.03  # of the signal's energy
 ROOM = 1.3  # times the distance of the farthest source from a ring's centre
 
@@ -143,8 +143,10 @@ class Pilot:
     def scanner(self, instrument: Instrument, pixel: float) -> Scanner:
         size = self.sources.size
         pixel = max(min(pixel, size.min() / 16), size.max() / MAX_SIDE)
-        if self.cleaned.scan.is_volume:
-            pixel = min(max(pixel, self.affordable_pixel(VOLUME_PAIRS)), self.view.size.min() / 5)
+        if self.cleaned.scan.is_volume:  # coarser, but so that the band's lower half is carried
+            finest, usual = map(self.affordable_pixel, VOLUME_PAIRS)
+            carrying = self.cleaned.scan.medium.speed / sum(self.band)
+            pixel = min(max(pixel, finest, min(usual, carrying)), self.view.size.min() / 5)
         layout = around_view(self.cleaned.scan, self.view, pixel, self.sources)
         return scanner_on(self.cleaned, layout, instrument, self.device)
 

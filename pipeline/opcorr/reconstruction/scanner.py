@@ -19,7 +19,8 @@ from opcorr.config.fields import sides
 from opcorr.config.options import ReconstructOptions
 from opcorr.errors import InputError
 from opcorr.io.drawing import Display
-from opcorr.reconstruction.inversion import delay_and_sum, inversion
+from opcorr.reconstruction.forecast import forecast
+from opcorr.reconstruction.inversion import IN_A_VOLUME, delay_and_sum, inversion
 from opcorr.reconstruction.layout import Layout, around_view, choose_pixel
 from opcorr.reconstruction.one_speed import speed_doubt
 from opcorr.reconstruction.pilot import Pilot, scanner_on, with_sources_in_view
@@ -28,6 +29,7 @@ from opcorr.reconstruction.speed_map import LearnedSpeed, learn_speed
 
 SAVED = "from the saved instrument"
 DECIBELS = 30.0
+SET_UP_STEPS = 6  # the norm, the sensitivity and the clutter cost as much as these
 MARGIN_WAVES = 3  # sources outside the view pile up along its edge, in a rim about this wide
 
 
@@ -124,6 +126,9 @@ def scanner_route(scan: Scan, options: ReconstructOptions, device: torch.device)
     scanner, layout, notes = _calibrated(pilot)
     notes += learned.notes if learned else []
     saved = pilot.instrument
+    if scan.is_volume:
+        steps = SET_UP_STEPS + len(scan.frames) * (options.steps or IN_A_VOLUME.steps)
+        forecast(scanner.operator, len(scan.frames) if options.backproject else steps)
     if options.backproject:
         model, weights = delay_and_sum(scanner, options.envelope), torch.ones(())
     else:

@@ -16,6 +16,7 @@ from opcorr.evaluation.trust import Check
 from opcorr.io.frames import Shot
 from opcorr.operators.spaces import in_double
 from opcorr.reconstruction.setup import Setup
+from opcorr.runtime import Progress
 
 log = logging.getLogger(__name__)
 
@@ -100,7 +101,8 @@ def solve(
 
 
 def first_solved(setup: Setup) -> Solved:
-    return solve(setup, setup.frames.with_signal[:1], setup.frames.example()[None])[0]
+    shots, progress = setup.frames.with_signal[:1], Progress(setup.steps, "a short trial:")
+    return solve(setup, shots, setup.frames.example()[None], progress.advance)[0]
 
 
 def first_fit(setup: Setup) -> Fit | None:

@@ -18,6 +18,7 @@ from opcorr.acoustics.waves.response import Band
 from opcorr.reconstruction.pilot import Pilot
 
 QUICK, CAREFUL, FINE = 2e6, 5e6, 1.2e7  # pairs of pixel and detector
+FEW_DETECTORS, DETECTORS = 80, 250  # that a quick search needs, and any other on the whole band
 FEWEST_PIXELS = 32  # along the longer side
 STRONG_BAND = 0.7  # of a scan's band: little signal lies above
 LOWEST = 0.1  # of the highest frequency. From all sides, lower ones fit at any speed
@@ -59,7 +60,7 @@ class Search:
     ) -> None:
         options, instrument = pilot.cleaned.options, learned.instrument.instrument
         self.surround = pilot.cleaned.scan.detectors.surround
-        pilot = pilot.thinned(80 if pairs == QUICK else round(250 * share))
+        pilot = pilot.thinned(FEW_DETECTORS if pairs <= QUICK else round(DETECTORS * share))
         speed, band = pilot.cleaned.scan.medium.speed, instrument.band
         pixel = max(pilot.affordable_pixel(pairs), speed / (2 * STRONG_BAND * band.high)) / share
         pixel = min(pixel, speed / (4 * band.low or 1), pilot.sources.size.max() / FEWEST_PIXELS)

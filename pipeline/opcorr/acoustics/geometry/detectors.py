@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 TOLERANCE = 0.05  # of the pitch: how far a detector may lie from its place on an even line
 ROUND = 0.05  # of the radius: how far from a circle the detectors of a curved array may lie
-SURROUNDING = 200  # degrees
+SURROUNDING = {2: 200, 3: 160}  # degrees, by the number of axes
 MAX_SPAN = 1.0  # m
 SPARSEST = 1 / 64  # the least share of a plane's points that a partial scan visits
 
@@ -202,8 +202,8 @@ class Detectors:
 
     @property
     def surround(self) -> bool:
-        """Whether a source among them is seen from opposite sides."""
-        return self.span > SURROUNDING
+        """Whether a source among them is seen from opposite sides, as even a bowl's rim does."""
+        return self.span > SURROUNDING[self.rank]
 
     def __str__(self) -> str:
         if self.circle:

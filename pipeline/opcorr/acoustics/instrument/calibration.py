@@ -20,7 +20,8 @@ from opcorr.config.options import MAX_LATENCY, InstrumentOptions
 DIRECTIVITIES = (0, 2, 4, 8)
 CLEARLY_BETTER = 0.05  # in the cosine between predicted and left-out data
 OBLIQUE = math.cos(math.radians(30))  # at smaller angles of incidence, directivity does not show
-LATENCIES = np.arange(-2, 2.1, 0.5)  # in periods of the band's upper edge
+# In periods of the band's upper edge, by the image's axes. A bowl is large against its view.
+LATENCIES = {2: np.arange(-2, 2.1, 0.5), 3: np.arange(-4, 4.1, 0.5)}
 MOST_SAMPLES = 32  # by which electronics may be found to delay a pulse
 SHARPER = 1.1  # the factor by which a latency must explain more than none does
 TABLE = 24  # frequencies at which the phase is kept
@@ -87,13 +88,14 @@ class _Calibration:
         """The one with which a first step explains the most."""
         if not self.simple[LATENCY]:
             return self.given.latency or 0.0
-        period = min(1 / self.scanner.instrument.band.high, self.longest / LATENCIES.max())
+        tried = LATENCIES[self.scanner.detectors.rank]
+        period = min(1 / self.scanner.instrument.band.high, self.longest / tried.max())
         phases = range(0, 360, 15) if self.given.phase is None else [self.given.phase]
         angles = torch.tensor(phases).to(self.fit.curves).deg2rad()
-        delayed = torch.stack([self._flat(0, period * n) for n in LATENCIES])
+        delayed = torch.stack([self._flat(0, period * n) for n in tried])
         gains = self.fit.first_steps(delayed, angles).amax(1)
         gains[len(gains) // 2] *= SHARPER
-        return float(period * LATENCIES[int(gains.argmax())])
+        return float(period * tried[int(gains.argmax())])
 
     def _phase_and_latency(self, terms: Tensor) -> tuple[float, float]:
         """The straight line that comes closest to a phase curve, where edges are heard."""
