@@ -18,7 +18,7 @@ from opcorr.acoustics.files.plane import placed
 from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.io.labelled import Labelled
 from opcorr.io.outputs import write_output
-from scanners import bowl
+from scanners import VIEW, arc, bowl, record, write_patato
 
 SHAPE, SAMPLES, DX, SPEED = (10, 14, 16), 22, 1e-4, 1500.0
 PLANE = {"axes": "time,elevation,lateral", "dx": DX, "dt": DX / SPEED, "sound_speed": SPEED}
@@ -68,7 +68,7 @@ def test_a_bare_array_gives_a_volume_and_says_its_cost_first(data, caplog):
 
 def test_a_planes_axes_may_come_in_any_order_with_frames(data):
     series = np.stack([data, 2 * data]).reshape(2, SAMPLES, *SHAPE[1:]).transpose(3, 0, 2, 1)
-    flags = PLANE | QUICK | {"axes": "lateral,frame,elevation,time", "depth": 9e-4}
+    flags = PLANE | QUICK | {"axes": "x,frame,y,time", "depth": 9e-4}
     first, second = opcorr.reconstruct(series, **flags).image
     assert relative(first, TRUTH) < 0.3
     assert relative(second, 2 * first) < 1e-3
@@ -170,6 +170,22 @@ def test_a_view_of_six_values_asks_a_line_for_a_volume():
     assert opcorr.reconstruct(data, view=view, **flags).image.shape == (9, 6, 15)
 
 
+def test_a_stored_view_of_six_values_leaves_a_line_its_image(tmp_path):
+    line, view = Acoustics((10, 16), SAMPLES), [0, 15e-4, -1e-4, 1e-4, 0, 1e-3]
+    data = heard(line.accurate(), TRUTH[:, 4])
+    stored = {"detectors": POINTS[:16], "view": view, "dt": DX / SPEED, "sound_speed": SPEED}
+    np.savez(tmp_path / "line.npz", data=data, **stored)
+    assert opcorr.reconstruct(tmp_path / "line.npz", **QUICK).image.ndim == 2
+
+
+def test_a_volume_around_a_patato_ring_is_stored_where_patato_looks(tmp_path):
+    write_patato(tmp_path / "ring.hdf5", record(at := arc(32, 0, 360))[None, None], at)
+    flags = {"view": [*VIEW, -6e-4, 6e-4], "pixel": 4e-4, "backproject": True, "phase": 90}
+    result = opcorr.reconstruct(tmp_path / "ring.hdf5", tmp_path / "out.h5", **flags)
+    with h5py.File(tmp_path / "out.h5") as file:
+        np.testing.assert_array_equal(file["recons/opcorr/0"][0, 0], result.image)
+
+
 def ring(count, radius):
     return np.insert(Detectors.arc(count, radius, 0, 360).positions, 2, 0, axis=1)
 
@@ -178,6 +194,10 @@ def ring(count, radius):
     ("positions", "view", "rank"),
     [
         (ring(12, 0.01), None, 2),
+        (np.insert(Detectors.arc(10, 0.01, 0, 180).positions, 2, 0, axis=1), None, 2),
+        (POINTS[:, [0, 0, 2]] + np.outer(np.sin(8e3 * POINTS[:, 0]), [0, 3e-4, 0]), None, 2),
+        (np.vstack([POINTS[:16], POINTS[-16:]]), None, 2),
+        (POINTS * [1, 8, 1], None, 3),
         (ring(256, 0.04), [-0.01, 0.01] * 3, 2),
         (np.vstack([ring(64, 0.02), ring(64, 0.021)]), None, 2),
         (POINTS[:16], [-0.01, 0.01] * 3, 2),

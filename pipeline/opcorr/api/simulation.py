@@ -138,6 +138,8 @@ def _labelled(acoustics: Acoustics, frames: Iterator[np.ndarray], count: int | N
     extras = {"dx": acoustics.dx, "dt": acoustics.interval, **asdict(acoustics.medium)}
     if not on_line:
         extras |= {"detectors": acoustics.array.positions, "view": np.array(acoustics.grid.view)}
+    if len(acoustics.shape) == 3:
+        extras["dimensions"] = 3
     axes: dict[str, tuple[str, ...]] = dict.fromkeys(MEDIUM_KEYS, IMAGE_AXES[len(acoustics.shape)])
     axes |= {"detectors": ("detector", "axis"), "view": ("edge",)}
     stack = None if count is None else {"frame": np.arange(count)}

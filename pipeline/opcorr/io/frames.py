@@ -42,7 +42,9 @@ def axis_named(word: str) -> str | None:
 
 
 def given_axes(entry: Entry, axes: str) -> list[str]:
-    words = [word for word in re.split(r"[\s,×]+", axes) if word not in ("", "x")]
+    words = [word for word in re.split(r"[\s,×]+", axes) if word]
+    if any(axis_named(word) == "sensor" for word in words if word != "x"):  # then x means "by"
+        words = [word for word in words if word != "x"]
     if len(words) == 1 and set(words[0]) <= set("fwts"):
         words = list(words[0])
     order = [axis_named(w) or ("elevation" if w.lower() in ELEVATION_NAMES else "") for w in words]

@@ -127,10 +127,8 @@ def least_squares_kernel(images: Tensor, data: Tensor, steps: int, is_symmetric:
 
 def least_squares_plane_kernel(images: Tensor, data: Tensor, steps: int) -> Tensor:
     """The same from volumes to a whole plane, as the blocks of `unwrapped_modes`."""
-    modes, sizes = (
-        unwrapped_modes(images.shape[2:]).to(images.device),
-        norms(images).clamp(min=1e-30),
-    )
+    modes = unwrapped_modes(images.shape[2:]).to(images.device)
+    sizes = norms(images).clamp(min=1e-30)
     inputs = modes.analysed(images / per_item(sizes, images))
 
     def back(values: Tensor) -> Tensor:

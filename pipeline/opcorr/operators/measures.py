@@ -73,8 +73,11 @@ def rough_norm(operator: Operator, steps: int) -> float:
     """`operator_norm` of a real operator, by Lanczos's method, which takes half the steps."""
     x, basis, images = probe(operator.image_space, operator.device), list[Tensor](), []
     for _ in range(steps):
+        before = _length(x)
         for earlier in basis:
             x = x - (x * earlier).sum() * earlier
+        if basis and _length(x) < 1e-4 * before:  # only rounding errors are left
+            break
         basis.append(x / (_length(x) or 1.0))
         images.append(x := operator.adjoint(operator.forward(basis[-1])))
     products = torch.stack(
@@ -84,7 +87,7 @@ def rough_norm(operator: Operator, steps: int) -> float:
 
 
 def solver_norm(operator: Operator, steps: int = 24) -> float:
-    """For a step size. Of volumes, which are costly, a rougher estimate with a margin."""
+    """Of a real operator, for a step size. A volume is costly, and gets a rough one."""
     if len(operator.image_shape) < 3:
         return operator_norm(operator, steps)
     return ROUGH_MARGIN * rough_norm(operator, ROUGH_STEPS)

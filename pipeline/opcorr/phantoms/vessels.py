@@ -71,13 +71,15 @@ def vessel_image(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     """A crop of a few trees in [0, 1]: thick or thin, even or fading, whole or broken."""
     if len(shape) == 1:
         raise InputError("vessels need two or three axes; use balls, or arrays of your own")
-    least = MIN_COVERAGE[len(shape)] * min(1.0, 64 / max(shape)) ** (2 * (len(shape) == 3))
+    least, fewest = MIN_COVERAGE[len(shape)], 1
+    if len(shape) == 3:  # a tree fills far less of a volume than of its projection
+        least, fewest = least * min(1.0, 64 / max(shape)) ** 2, 3
     while True:
-        trees = rng.integers(1, 2 + round(3 * max(shape) / 64)) + 2 * (len(shape) == 3)
+        trees = rng.integers(fewest, fewest + 1 + round(3 * max(shape) / 64))
         spheres = np.concatenate([_tree(shape, rng) for _ in range(trees)])
         style = rng.uniform()
         if style < 0.25:  # an even brightness, as in a mask
-            spheres[:, 3] = 1
+            spheres[:, -1] = 1
         image = _drawn(spheres, shape, rounded=style > 0.5)
         if style > 0.6:  # gaps and speckle, as a threshold leaves in a noisy scan
             texture = gaussian_filter(rng.normal(size=shape), rng.uniform(0.7, 2.5))

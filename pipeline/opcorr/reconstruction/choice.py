@@ -63,13 +63,15 @@ def _ideal_operator(scan: Scan, options: ReconstructOptions) -> tuple[str, str |
         return "accurate", "the paper's geometry is assumed"
     if scan.is_volume and not voxel:
         return "scanner", "the detectors are not on an even plane"
-    if voxel and len(scan.detectors) * image_view(scan, voxel).size.prod() > USUAL_PAIRS * voxel**3:
-        name = "accurate" if scan.medium.uniform else "travel_time"
-        return name, "the plane has too many detectors to learn an instrument for all its voxels"
-    on_line = scan.detectors.line_problem() is None
-    name, pixel = ("accurate", scan.detectors.pitch) if on_line else ("travel_time", scan.pixel)
-    if voxel:  # in any other medium, the accurate operator takes time steps
+    pixel: float | None
+    if voxel:  # in a map of the medium, the accurate operator would take time steps
         name, pixel = "accurate" if scan.medium.uniform else "travel_time", voxel
+        if len(scan.detectors) * image_view(scan, voxel).size.prod() > USUAL_PAIRS * voxel**3:
+            return name, "the plane is too large to learn an instrument for"
+    elif scan.detectors.line_problem() is None:
+        name, pixel = "accurate", scan.detectors.pitch
+    else:
+        name, pixel = "travel_time", scan.pixel
     if pixel is None:
         return "scanner", "the detectors are not on an even line"
     # The shortest wave on a grid runs along its diagonal.

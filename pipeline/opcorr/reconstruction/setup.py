@@ -17,7 +17,7 @@ from opcorr.corrections.model import BATCH, Model
 from opcorr.io.drawing import Display
 from opcorr.io.frames import Frames
 from opcorr.operators.base import Diagonal
-from opcorr.operators.measures import solver_norm
+from opcorr.operators.measures import operator_norm, solver_norm
 from opcorr.operators.spaces import in_single, scales
 from opcorr.solvers.method import Linear, Masked
 from opcorr.solvers.refinement import calls_used
@@ -75,9 +75,8 @@ class Setup:
         method, mask = model.method, Diagonal(model.approximate.data_space, self.mask)
         mask.to(model.approximate.device)
         is_linear = isinstance(method, Linear)
-        lipschitz = (
-            solver_norm(mask @ method.linear.operator) ** 2 if is_linear else method.lipschitz
-        )
+        norm = solver_norm if self.scan else operator_norm
+        lipschitz = norm(mask @ method.linear.operator) ** 2 if is_linear else method.lipschitz
         masked = Masked(method, mask.weights, lipschitz)
         return replace(model, method=masked, accurate=model.accurate and mask @ model.accurate)
 

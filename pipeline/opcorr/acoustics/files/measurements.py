@@ -206,7 +206,10 @@ def _generic(
     recording = _with_statements(frames, statements, options)
     objects = tuple(other.name for other in entries.values() if other.opaque)
     region = _view(entries)
-    if region == Region() or (region.elevation and not (recording.detectors or frames.plane)):
+    # Beside a line or a ring, six edges mean a volume only if `simulate` has marked them so.
+    is_volume = frames.plane or (recording.detectors and recording.detectors.rank == 3)
+    is_marked = "dimensions" in entries and entries["dimensions"].shape in ((), (1,), (1, 1))
+    if region == Region() or (region.elevation and not (is_volume or is_marked)):
         region = recording.region
     return replace(recording, region=region, axes_assumed=assumed, unreadable=objects)
 

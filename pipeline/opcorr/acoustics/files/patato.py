@@ -81,6 +81,8 @@ def _store_image(axes: dict[int, float], frames: Frames, result: Labelled, file:
         scan = h5py.File(frames.entry.path, "r")
     with scan:
         _copy_scan(scan, file, frames)
+    if len(axes) < len(result.coordinates):  # --view has asked a ring for a volume
+        axes = dict.fromkeys((2, 1, 0), 0.0)
     counts, edges = np.ones(3, int), np.zeros((3, 2))
     for axis, centres in zip(axes, result.coordinates.values(), strict=True):
         half = abs(centres[1] - centres[0]) / 2

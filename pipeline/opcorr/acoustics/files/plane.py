@@ -37,11 +37,15 @@ def _fill_their_plane(points: np.ndarray) -> bool:
     if len(distinct := np.unique(points, axis=0)) < FEWEST_FOR_A_PLANE:
         return False
     spread = Detectors(np.insert(distinct, 2, 0, axis=1))
+    gaps = np.diff(np.sort(distinct, axis=0), axis=0)
+    rows = 1 + (gaps > 2 * TOLERANCE * spread.pitch).sum(axis=0)
+    if rows.min() > 2 and len(distinct) > 0.75 * rows.prod():  # in rows, however far apart
+        return True
     nearby = distinct[spread.neighbours(FEWEST_FOR_A_PLANE)]
     widths = np.linalg.svd(nearby - nearby.mean(axis=1, keepdims=True), compute_uv=False)
     to_middle = spread.nearest(spread.positions.mean(axis=0, keepdims=True))[0].item()
     is_covered = to_middle < 0.25 * np.ptp(distinct, axis=0).max()
-    return bool(is_covered and np.median(widths[:, 1] / widths[:, 0]) > 0.3)
+    return bool(is_covered and not spread.circle and np.median(widths[:, 1] / widths[:, 0]) > 0.3)
 
 
 def _principal_axes(positions: np.ndarray) -> list[np.ndarray]:
@@ -57,17 +61,15 @@ def volume_axes(positions: np.ndarray, bounds: np.ndarray | None = None) -> list
     if positions.shape[1] < 3:
         return None
     axes = _principal_axes(positions)
-    local, depth = (
-        (positions - positions.mean(axis=0)) @ np.transpose(axes),
-        np.abs(axes[2]).argmax(),
-    )
+    local = (positions - positions.mean(axis=0)) @ np.transpose(axes)
+    depth = np.abs(axes[2]).argmax()
     if np.abs(local[:, 2]).max() > FLAT * np.ptp(local[:, 0]):
         return [0, 1, 2]
     is_flat_view = bounds is not None and not np.ptp(bounds[depth])
     if is_flat_view or np.ptp(local[:, 1]) <= 2 * FLAT * np.ptp(local[:, 0]):
         return None
     others = [axis for axis in range(3) if axis != depth]
-    return [*others, int(depth)] if _fill_their_plane(local[:, :2]) else None
+    return [*others, int(depth)] if _fill_their_plane(positions[:, others]) else None
 
 
 def _bounds(view: np.ndarray | None) -> np.ndarray | None:
@@ -86,10 +88,8 @@ def placed(
     if order := volume_axes(positions, bounds := _bounds(view)):
         ranges = [_range(bounds, np.eye(3)[axis]) for axis in order]
         return Detectors(positions[:, order]), Region(ranges[0], ranges[2], elevation=ranges[1])
-    centred, (along, across, normal) = (
-        positions - positions.mean(axis=0),
-        _principal_axes(positions),
-    )
+    centred = positions - positions.mean(axis=0)
+    along, across, normal = _principal_axes(positions)
     length = np.ptp(centred @ along)
     off_line = np.linalg.norm(centred - np.outer(centred @ along, along), axis=1).max()
     if off_line <= TOLERANCE * length / max(1, len(positions) - 1):

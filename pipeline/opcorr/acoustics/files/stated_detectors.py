@@ -189,7 +189,16 @@ def placement(
     sensors, along = frames.size("sensor"), None if frames.plane else coordinates[0]
     if table := position_table(statements):
         return _positioned(statements, table.source, table.value)
-    if mask := mask_points(statements):
+    mask = mask_points(statements)
+    if mask and len(mask[2]) == 3 and len(mask[1]) != sensors:  # the data may be one row of it
+        log.warning(
+            "warning: %s marks %d sensors, but the data have %d, so it is not used. Check --axes "
+            "and --variable.",
+            mask[0],
+            len(mask[1]),
+            sensors,
+        )
+    elif mask:
         if len(mask[1]) != sensors:
             raise InputError(
                 f"{statements.path}: {mask[0]} marks {len(mask[1])} sensors, but the data have "
@@ -201,7 +210,7 @@ def placement(
         return _from_mask(statements, source, points, shape)
     if len(both := [each for each in coordinates if each and not each.counts]) == 2:
         places = np.reshape(np.meshgrid(both[0].value, both[1].value, 0.0), (3, -1)).T
-        return _positioned(statements, f"{both[0].source} and {both[1].source}", places)
+        return Placement(f"{both[0].source} and {both[1].source}", None, Detectors(places))
     pitch = _pitch(statements)
     if along and not along.counts:
         steps = np.diff(along.value)
