@@ -37,7 +37,9 @@ MAX_BRANCH_VALUES = 2**20  # over all branches of one image; it bounds the time 
 GOOD = (0.001, 0.005)  # an error is low enough between these, at 3% of the uncorrected one
 WORTH_IT = 0.85  # a further part has to leave less than this share of the error
 KERNEL_STEPS, MAX_KERNEL_VALUES = 150, 2**23
-PLANE_STEPS, MAX_PLANE_VALUES = 60, 2**26  # the latter over all calls
+# Steps, and the shares of their result to try. Unless A is shift-invariant, a close fit is noisy.
+PLANE_FITS = {2: (0.7, 0.85, 1.0), 60: (1.0,)}
+MAX_PLANE_VALUES = 2**26  # over all calls
 PIXELS_A_CALL = 16  # with more, the calls span too little of the images' space to remember
 
 
@@ -83,9 +85,10 @@ class Fitting:
         """Ã alone, with the sign and the size of A."""
         data = in_double(self.calls.data)
         cheap = data - self._missed(self.cheap.forward, self.calls)
-        return {
-            "gain": (data.norm() / cheap.norm()).copysign(inner(cheap, data).sum()).float().cpu()
-        }
+        gain = (data.norm() / cheap.norm()).copysign(overlap := inner(cheap, data).sum())
+        if self.cheap.data_space.plane:  # the waves that Ã lacks are left to the kernel
+            gain = overlap / cheap.norm() ** 2
+        return {"gain": gain.float().cpu()}
 
     @cached_property
     def good(self) -> float:
@@ -146,8 +149,9 @@ class Fitting:
         missed = self._missed(surrogate(self.cheap, tensors).predict, self.calls)
         if self.cheap.data_space.plane:
             if 4 * len(missed) > depth and len(missed) * self.size <= MAX_PLANE_VALUES:
-                blocks = least_squares_plane_kernel(self.calls.images, missed, PLANE_STEPS)
-                yield tensors | {"plane_kernel": blocks}
+                for steps, shares in PLANE_FITS.items():
+                    blocks = least_squares_plane_kernel(self.calls.images, missed, steps)
+                    yield from (tensors | {"plane_kernel": share * blocks} for share in shares)
             return
         for unknowns in (depth, 2 * depth) if 2 * depth * values <= MAX_KERNEL_VALUES else ():
             if len(missed) > unknowns:
@@ -188,10 +192,13 @@ class Fitting:
         # Where A is shift-invariant the kernel is exact, also for the waves that Ã lacks.
         terms = (self.with_kernel, self.with_memory)
         alone = self.plain if _branches(earlier) else self._improved(self.plain, *terms)
-        if self.error(alone) <= self.good:
+        # In a volume, branches are slow: they must gain clearly, and are tried only once.
+        is_volume = len(self.cheap.image_shape) == 3
+        if self.error(alone) <= self.good or (is_volume and earlier and not _branches(earlier)):
             return alone
-        branches = self.with_network(LinearForm, earlier)
-        return min(alone, self._improved(branches, *terms), key=self.error)
+        branches = self._improved(self.with_network(LinearForm, earlier), *terms)
+        needed = (WORTH_IT if is_volume else 1.0) * self.error(alone)
+        return branches if self.error(branches) < needed else alone
 
 
 def _branches(tensors: Tensors) -> int:
