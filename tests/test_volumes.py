@@ -1,6 +1,7 @@
 """From a file to a volume, and from that to the formats of viewers."""
 
 import logging
+import re
 
 import h5py
 import nibabel
@@ -82,11 +83,30 @@ def test_k_waves_layered_volume_is_reconstructed_in_its_medium(caplog):
     assert not warnings_in(caplog)
 
 
-def test_a_plane_of_which_some_points_were_scanned(data):
+@pytest.mark.parametrize(
+    ("order", "flags", "advice"),
+    [
+        ((0, 1, 2), {"sound_speed": 1650}, "--sound-speed 1[45]"),
+        ((1, 2, 0), {}, "--axes elevation,s"),
+    ],
+)
+def test_a_mistake_under_a_plane_is_named(data, order, flags, advice, caplog):
+    planes = data.reshape(SAMPLES, *SHAPE[1:]).transpose(order)
+    opcorr.reconstruct(planes, depth=9e-4, operator="accurate", **PLANE | flags)
+    assert re.search(advice, " ".join(warnings_in(caplog)))
+
+
+def test_a_map_has_to_fit_its_plane(data):
+    flags = PLANE | {"sound_speed": np.full((10, 16, 14), SPEED)}
+    with pytest.raises(InputError, match=r"not \[depth, 14, 16\]"):
+        opcorr.reconstruct(data.reshape(SAMPLES, *SHAPE[1:]), **flags)
+
+
+def test_a_plane_of_which_some_points_were_scanned(data, caplog):
     chosen = np.random.default_rng(0).permutation(len(POINTS))[:70]
     flags = {"detectors": POINTS[chosen], "dt": DX / SPEED, "sound_speed": SPEED, "depth": 9e-4}
     result = opcorr.reconstruct(data[:, chosen], **flags)
-    assert result.method == "accurate"
+    assert (result.method, warnings_in(caplog)) == ("accurate", [])
     assert relative(result.image, TRUTH) < 0.3
 
 

@@ -37,8 +37,8 @@ def _add_options(parser: argparse.ArgumentParser, model: type[Section]) -> None:
                 group.add_argument(flag, dest=name, metavar=field.title, help=field.description)
 
 
-def _add_output(parser: argparse.ArgumentParser) -> None:
-    formats = "npy, npz, mat, zarr, h5, tif, ome.tif, nii, nii.gz, csv or png"
+def _add_output(parser: argparse.ArgumentParser, more: str = "") -> None:
+    formats = f"npy, npz, mat, zarr, h5, tif, {more}csv or png"
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help=formats)
     parser.add_argument("--device", choices=("auto", "cpu", "cuda"), default="auto")
 
@@ -81,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
         "reconstruct", "Reconstruct an image or a stack from data.", "DATA -o OUT"
     )
     reconstruct.add_argument("data", type=Path, metavar="DATA")
-    _add_output(reconstruct)
+    _add_output(reconstruct, "ome.tif, nii, nii.gz, ")
     return parser
 
 

@@ -123,6 +123,8 @@ def _with_best_speed(
     recording: Recording, scan: Scan, options: ReconstructOptions, device: torch.device
 ) -> Scan:
     """From one side the sharpest speed can be a false one, so a clearly better fit replaces it."""
+    if scan.detectors.surround:
+        return scan
     name, reason = _ideal_operator(scan, options)
     stated = options.model_copy(update={"sound_speed": scan.medium.speed})
     tried = None if reason else _tried(name, recording, scan, stated, device)
@@ -160,9 +162,8 @@ def choose_setup(recording: Recording, options: ReconstructOptions, device: torc
 
         _refuse_misplaced("model", options)
         return trained_route(options.model, recording, options, device)
-    scan = focused_scan(recording, options, device)
-    if options.learned_speed == "auto" and not scan.detectors.surround:
-        scan = _with_best_speed(recording, scan, options, device)
+    improved = partial(_with_best_speed, recording, options=options, device=device)
+    scan = focused_scan(recording, options, device, improved)
     log.info("%s", scan.describe())
     name: str | None = "scanner" if options.backproject else options.operator
     if name is None and options.accurate_calls:

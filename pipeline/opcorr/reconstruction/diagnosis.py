@@ -15,7 +15,7 @@ from opcorr.acoustics.instrument import channels
 from opcorr.config.options import ReconstructOptions
 from opcorr.errors import InputError
 from opcorr.evaluation.fit import Fit
-from opcorr.io.frames import AXES, Shot
+from opcorr.io.frames import NAMED_AXES, Frames, Shot
 from opcorr.reconstruction.setup import Setup
 from opcorr.reconstruction.solving import Solved, first_fit, first_solved, is_disordered
 
@@ -25,7 +25,7 @@ Suspicion = tuple[str, Recording, dict[str, Any]]  # what to advise, and what to
 TRIAL_STEPS = 60
 MAX_TRIAL_VALUES = 2**20  # in a frame
 SETTLED = 0.6  # of what was unexplained: a trial that leaves less has found the cause
-MAX_SEARCHED_VALUES = 2**15  # in a frame; a search takes some twenty trials
+MAX_SEARCHED_VALUES = {2: 2**15, 3: 2**17}  # in a frame, by the image's axes; it takes 20 trials
 MORE_FREEDOM = 1.5  # times the pixels a sample, or the image's sum: such a trial fits anything
 SPEEDS = np.array([-0.14, -0.08, -0.03, 0, 0.03, 0.08, 0.14])  # logarithms of factors
 DELAYS = np.array([-8, -4, -2, -0.7, 0, 0.7, 2, 4, 8])  # in the time between detectors
@@ -44,21 +44,27 @@ def quietly() -> Iterator[None]:
         package.setLevel(level)
 
 
+def _other_orders(frames: Frames) -> Iterator[tuple[str, ...]]:
+    """No trial can tell a plane from its transpose, so its rows are tried before its columns."""
+    named = [axis for axis in frames.axes if axis in NAMED_AXES and axis != "wavelength"]
+    for order in list(permutations(named))[1:]:
+        if "elevation" not in order or order.index("elevation") < order.index("sensor"):
+            others = iter(order)
+            yield tuple(next(others) if axis in named else axis for axis in frames.axes)
+
+
 def _other_axes(recording: Recording, options: ReconstructOptions) -> Iterator[Suspicion]:
     frames = recording.frames
-    if (
-        recording.is_plain or frames.plane or not (recording.axes_assumed or options.axes)
-    ):  # or the file says
+    if recording.is_plain or not (recording.axes_assumed or options.axes):  # or the file says
         return
-    named = [axis for axis in frames.axes if axis in AXES and axis != "wavelength"]
-    for order in list(permutations(named))[1:]:
-        others = iter(order)
-        axes = tuple(next(others) if axis in named else axis for axis in frames.axes)
-        samples, sensors = (frames.entry.shape[axes.index(axis)] for axis in ("time", "sensor"))
+    for axes in _other_orders(frames):
+        sizes = dict(zip(axes, frames.entry.shape, strict=True))
+        samples, sensors = sizes["time"], sizes["sensor"]
         # Finely sampled times, taken for many sensors, are smooth enough to fit by chance.
-        if samples * sensors <= MAX_TRIAL_VALUES and samples >= min(sensors, frames.size("time")):
+        is_fair = samples >= min(sensors, frames.size("time"))
+        if is_fair and samples * sensors * sizes.get("elevation", 1) <= MAX_TRIAL_VALUES:
             turned = replace(frames, axes=axes, chosen=[0], gain=1.0, energies=None)
-            flag = ",".join(axis for axis in axes if axis in AXES)
+            flag = ",".join(axis for axis in axes if axis in NAMED_AXES)
             yield (
                 f"the axes are in another order: give --axes {flag}",
                 replace(recording, frames=turned),
@@ -176,7 +182,10 @@ class Diagnosis:
     def mistimings(self, shot: Shot, fit: Fit) -> list[Finding]:
         """Another start, or another speed. A scanner's route has trials of its own."""
         scan, recording, trials = self.setup.scan, self._of_shot(shot), list[Suspicion]()
-        if not scan or self.setup.fits_instrument or self.setup.mask.size > MAX_SEARCHED_VALUES:
+        if not scan or self.setup.fits_instrument:
+            return []
+        is_slow = scan.is_volume and not (scan.medium.uniform and scan.detectors.plane_pitch)
+        if is_slow or self.setup.mask.size > MAX_SEARCHED_VALUES[scan.detectors.rank]:
             return []
         timing, speed = scan.timing, scan.medium.speed
         starts = timing.t0 + DELAYS * min(scan.neighbour_lag, 3) * timing.dt

@@ -78,13 +78,13 @@ def _sampled(scan: Scan, view: View, *at: np.ndarray) -> Medium:
 
 def _check_size(shape: Shape, detectors: int = 0) -> None:
     problem = volume_problem(shape, detectors)
-    if min(shape) < 2 or max(shape) > MAX_SCAN_SIDE:
+    if not problem and (min(shape) < 2 or max(shape) > MAX_SCAN_SIDE):
         problem = (
             f"the image would have {sides(shape)} pixels; each side must be from 2 to "
             f"{MAX_SCAN_SIDE}"
         )
     if problem:
-        raise InputError(f"{problem}. Check --pixel and --view, which are in m")
+        raise InputError(f"{problem}. Check --pixel and --view, and any --margin, which are in m")
 
 
 def around_view(scan: Scan, view: View, pixel: float, solved: View | None = None) -> Layout:

@@ -28,6 +28,8 @@ MAP_SHARE, MAP_RATE = 0.6, 4e-3  # of the band; of slowness, a move
 
 def _better_from_one_side(pilot: Pilot) -> float | None:
     """Cheap trials come first, and most scans need no more."""
+    if pilot.cleaned.scan.is_volume:  # so many voxels predict detectors well at a wrong speed too
+        return None
     search, speed = Search(pilot, pilot, QUICK), pilot.cleaned.scan.medium.speed
     plain, *others = (search.fit.tried(uniform(n * NOTABLE), Turn()) for n in (0, -3, 3))
     if min(other.left_out for other in others) > plain.left_out / FROM_ONE_SIDE:

@@ -43,16 +43,20 @@ def _warn_of_other_readings(entry: Entry, sizes: dict[str, int], guessed: list[s
     elif {"time", "sensor"} <= set(guessed) and sensors > samples:
         log.warning(
             "warning: %s is read as %s. For sensor x time, as k-Wave gives, use "
-            "--axes sensor,time.",
+            "--axes sensor,time.%s",
             entry.path,
             reading,
+            " For a plane of detectors, name time, elevation and lateral." if frames > 1 else "",
         )
 
 
 def axis_order(
-    entry: Entry, axes: str | None, lengths: dict[str, int]
+    entry: Entry, axes: str | None, lengths: dict[str, int], is_counted: bool = False
 ) -> tuple[tuple[str, ...], bool]:
-    """The name of each axis, and whether the order is only assumed."""
+    """The name of each axis, and whether the order is only assumed.
+
+    With `is_counted`, a wrong number of sensors will be refused, and so needs no warning.
+    """
     if axes is not None:
         return tuple(given_axes(entry, axes)), False
     order = _known(entry, lengths)
@@ -69,6 +73,7 @@ def axis_order(
             f"{entry.path}: {entry.name} has shape {entry.shape}; name its axes with --axes, from "
             f"{', '.join(AXES)}"
         )
-    _warn_of_other_readings(entry, {axis: entry.shape[i] for i, axis in order.items()}, guessed)
+    sizes = {axis: entry.shape[index] for index, axis in order.items()}
+    _warn_of_other_readings(entry, sizes, [n for n in guessed if n != "sensor" or not is_counted])
     names = tuple(order.get(index, "single") for index in range(len(entry.shape)))
     return names, len(guessed) > 1

@@ -193,7 +193,8 @@ def _generic(
 ) -> Recording:
     entry = choose_array(path, entries, options.variable, vocabulary.data_rank)
     statements = Statements(path, entries.values() if geometry else (), entry.name)
-    axes, assumed = axis_order(entry, options.axes, _stated_lengths(statements))
+    is_counted = options.detectors is not None
+    axes, assumed = axis_order(entry, options.axes, _stated_lengths(statements), is_counted)
     listed = statements.named(("wavelengths", "wavelength"), axes=(1,))
     nanometres = listed[0][0].load().ravel().astype(float) if listed else None
     frames = Frames(entry, axes, may_lack_channels=geometry)

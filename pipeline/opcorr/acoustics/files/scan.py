@@ -217,6 +217,12 @@ def image_view(scan: Scan, pixel: float | None = None) -> View:
         return scan.view
     if pitch := scan.detectors.plane_pitch:
         pixel, centre = pixel or scan.pixel or pitch, scan.view.centre
+        points = (np.ptp(scan.detectors.positions, axis=0)[1::-1] / pixel).round().astype(int) + 1
+        if (np.abs(points - shape[1:]) > pitch / pixel - 0.5).any():
+            raise InputError(
+                f"the medium's map has shape {shape}, not [depth, {points[0]}, {points[1]}]; give "
+                "a fitting map, or the --view that it fills"
+            )
         centre[-1] = scan.detectors.level + scan.direction * pixel * (shape[0] - 1) / 2
         return Grid.centred(shape, pixel, centre).view
     if scan.detectors.line_problem() is None:

@@ -191,7 +191,9 @@ def learn(scanner: Scanner, frames: np.ndarray, given: InstrumentOptions) -> Lea
 
     # A first step prefers a directivity that damps clutter. Where there is little, solving decides.
     fit = fitted(power)
-    if power and given.directivity is None and fit.found.left_out.min() < LITTLE_CLUTTER:
+    # A volume's clutter is mostly streaks, which solving removes.
+    is_clear = scanner.detectors.rank == 3 or fit.found.left_out.min() < LITTLE_CLUTTER
+    if power and given.directivity is None and is_clear:
         simpler = fitted(0)
         fit = (
             fit if simpler.found.scores.min() > CLEARLY_WORSE * fit.found.scores.min() else simpler

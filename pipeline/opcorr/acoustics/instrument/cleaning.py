@@ -113,6 +113,16 @@ def _dead(scan: Scan, given: str | None, found: Callable[[], np.ndarray]) -> np.
     return np.isin(scan.frames.channels, named) | missing
 
 
+def _gaps(frame: np.ndarray, scan: Scan) -> np.ndarray:
+    """Around a volume the next channel may lie far away, so a gap's neighbours must agree."""
+    found = channels.gaps(frame)
+    return (
+        np.intersect1d(found, channels.dead_channels(frame, scan.detectors))
+        if scan.is_volume
+        else found
+    )
+
+
 def _offsets(cleaned: Cleaned, ideal: IdealDetectors) -> np.ndarray | float:
     used, example = cleaned.mask(ideal), ideal.data(cleaned.example[None])[0]
     rows = np.asarray(used.any(axis=1))
@@ -152,7 +162,7 @@ def clean(scan: Scan, options: ReconstructOptions, ideal: IdealDetectors | None 
     """
     frame, mute, seen = scan.example, options.mute or 0.0, slice(None)
     if ideal:
-        dead = _dead(scan, options.dead_channels, lambda: channels.gaps(frame))
+        dead = _dead(scan, options.dead_channels, partial(_gaps, frame, scan))
         # A clean flat top can lie at the limit too, but then no noise lies around it.
         clipped = channels.clipped_samples(frame).mean() if channels.has_noise(frame) else 0.0
     else:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -27,8 +28,8 @@ UPSAMPLING = 4
 DISTINCT = 1.03  # the sharpness must fall by this factor on both sides of its peak
 
 
-def _focused(scan: Scan, options: ReconstructOptions, device: torch.device) -> Scan:
-    """The scan with the speed that makes the envelope of delay-and-sum sparsest.
+def _focused(scan: Scan, options: ReconstructOptions, device: torch.device) -> tuple[float, bool]:
+    """The speed that makes the envelope of delay-and-sum sparsest, and whether clearly so.
 
     Sharpness is the L2 norm over the L1 norm. A higher moment would prefer the caustics that curved
     vessels throw at a wrong speed.
@@ -66,17 +67,29 @@ def _focused(scan: Scan, options: ReconstructOptions, device: torch.device) -> S
     scores = np.array([sharpness(speed) for speed in SPEEDS])
     peak = int(scores.argmax())
     best = float(max(SPEEDS[peak] + np.arange(-8, 9, 2), key=sharpness))
-    if scores[peak] <= DISTINCT * max(scores[: peak + 1].min(), scores[peak:].min()):
+    return best, scores[peak] > DISTINCT * max(scores[: peak + 1].min(), scores[peak:].min())
+
+
+def focused_scan(
+    recording: Recording,
+    options: ReconstructOptions,
+    device: torch.device,
+    improved: Callable[[Scan], Scan] = lambda scan: scan,
+) -> Scan:
+    """The recording's scan, with its sound speed found if the options ask for that.
+
+    `improved` may replace the sharpest speed with one that it has better evidence for.
+    """
+    scan = scan_from(recording, options, Acoustics())
+    if options.learned_speed != "auto":
+        return scan
+    best, is_distinct = _focused(scan, options, device)
+    scan = improved(replace(scan, medium=replace(scan.medium, sound_speed=best)))
+    if not is_distinct and scan.medium.speed == best:
         log.warning(
             "warning: no sound speed from %g to %g m/s gives a distinct focus, so %g m/s is a "
             "guess. Give the value with --sound-speed.",
             *SPEEDS[[0, -1]],
             best,
         )
-    return replace(scan, medium=replace(scan.medium, sound_speed=best))
-
-
-def focused_scan(recording: Recording, options: ReconstructOptions, device: torch.device) -> Scan:
-    """The recording's scan, with its sound speed found if the options ask for that."""
-    scan = scan_from(recording, options, Acoustics())
-    return _focused(scan, options, device) if options.learned_speed == "auto" else scan
+    return scan
