@@ -139,7 +139,12 @@ def test_training_from_complex_measurements(tmp_path):
         ((8, 8), False, {"methods": ["travel_time"]}, "which the custom pair lacks"),
         ((8, 8), True, {"solver": {"constraint": "nonnegative"}}, "complex values.*set it to none"),
         ((8, 8), False, {"operators": {"image_shape": [8, 9]}}, r"expected shape \(8, 9\)"),
-        ((8,), False, {"datasets": ["vessels"]}, "vessels need two or three axes"),
+        (
+            (8,),
+            False,
+            {"data": {"sets": {"mine": {"kind": "vessels", "path": None}}}},
+            "two or three",
+        ),
         ((8,), False, {"data": {"sets": {"mine": {"kind": "images"}}}}, "2D or 3D tiles"),
         ((6, 8), False, {"data": {"sets": {"mine": {"turn": True}}}}, "cannot be turned"),
     ],

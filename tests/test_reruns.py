@@ -46,7 +46,7 @@ EDITS = {
     ),
     "overrides": ([{"method": "uncorrected", "solver": {"steps": 3}}], SCORES | {"tune"}),
     "geometry.depth": (20, OPERATORS | IMAGES),
-    "geometry.elevation": (8, OPERATORS | IMAGES),
+    "geometry.elevation": (8, IMAGES | {"calibrate"}, {"methods": ["aem", "forward_recursive"]}),
     "geometry.lateral": (20, OPERATORS | IMAGES),
     "geometry.samples": (20, OPERATORS),
     "geometry.dx": (2e-4, OPERATORS),

@@ -82,7 +82,7 @@ def test_only_the_methods_that_say_so_call_the_accurate_operator(every_method):
 def test_each_row_says_what_aids_it(every_method):
     graph, root, table = every_method
     aided = {name for name in EVERY if METHODS[name].recursive and "unaided" not in name}
-    aided -= {"surrogate", "surrogate_aem"}
+    aided -= {name for name in EVERY if METHODS[name].from_calls}
     assert set(table["aids"].dropna().index) == aided
     assert table.loc["forward_recursive", "aids"] == "accurate iterates, a drift filter"
     own = Store(root / graph.iterates(0, "balls", "unaided", 1).output)

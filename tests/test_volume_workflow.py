@@ -81,7 +81,7 @@ def test_the_presets_plan_a_study_of_volumes(name):
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({"methods": ["medium_recursive"]}, "needs a 2D image"),
+        ({"methods": ["medium_recursive"]}, "of a 2D image"),
         ({"data": {"sets": {"balls": {"media": {}}}}}, "drawn in 2D only"),
         ({"geometry": {"arc": [0.01, 0, 360], "centre": [0, 1e-3]}}, "needs 3 values"),
         ({"geometry": dict.fromkeys(("depth", "elevation", "lateral"), 300)}, "past the limit"),

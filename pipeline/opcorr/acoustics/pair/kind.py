@@ -55,7 +55,7 @@ def _methods(config: Config) -> Iterator[str]:
     on_line = has_line(config.geometry) and not config.geometry.elevation
     for name in methods_used(config):
         if not on_line and (METHODS[name].family == "medium" or METHODS[name].base in FITTED):
-            yield f"methods: {name} needs a 2D image, and a line of detectors on row 0"
+            yield f"methods: {name} needs a line of detectors on row 0 of a 2D image"
     for dataset, name in itertools.product(config.datasets, config.methods):
         family = METHODS[name].family
         if (
