@@ -34,7 +34,7 @@ def test_it_beats_travel_times_with_no_accurate_call(opcorr, shape):
     assert (REPOSITORY / "pipeline/opcorr/models/tissue.safetensors").stat().st_size <= 3e6
     images, errors = scanned(shape)[1], []
     for how in (("--operator", "travel_time"), ("--model", "tissue")):
-        with patch.object(TimeStepper, "_in_pairs", side_effect=AssertionError):
+        with patch.object(TimeStepper, "_in_lanes", side_effect=AssertionError):
             printed = opcorr("reconstruct", "y.npy", "-o", "x.npy", *MAPS, *how)
         errors.append(relative(np.load("x.npy"), images))
     assert errors[1] < 0.95 * errors[0] and "warning" not in printed
@@ -58,8 +58,8 @@ def test_accurate_calls_are_as_stated_and_explain_the_data_better(opcorr, how):
         flags = (
             (*how, "--accurate-calls", calls) if calls > 1 else how or ("--operator", "travel_time")
         )
-        run = TimeStepper._in_pairs
-        with patch.object(TimeStepper, "_in_pairs", autospec=True, side_effect=run) as stepped:
+        run = TimeStepper._in_lanes
+        with patch.object(TimeStepper, "_in_lanes", autospec=True, side_effect=run) as stepped:
             opcorr("reconstruct", "y.npy", "-o", "x.npy", *MAPS, *flags)
         misses.append(relative(stepper(torch.from_numpy(np.load("x.npy"))), np.load("y.npy")))
     assert sum(len(call.args[2]) for call in stepped.call_args_list) == 2 * 7

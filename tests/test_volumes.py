@@ -86,7 +86,7 @@ def test_k_waves_layered_volume_is_reconstructed_in_its_medium(caplog):
 @pytest.mark.parametrize(
     ("order", "flags", "advice"),
     [
-        ((0, 1, 2), {"sound_speed": 1650}, "--sound-speed 1[45]"),
+        ((0, 1, 2), {"t0": 2e-7}, "give --t0"),
         ((1, 2, 0), {}, "--axes elevation,s"),
     ],
 )
@@ -200,7 +200,7 @@ def test_a_stored_view_of_six_values_leaves_a_line_its_image(tmp_path):
 
 def test_a_volume_around_a_patato_ring_is_stored_where_patato_looks(tmp_path):
     write_patato(tmp_path / "ring.hdf5", record(at := arc(32, 0, 360))[None, None], at)
-    flags = {"view": [*VIEW, -6e-4, 6e-4], "pixel": 4e-4, "backproject": True, "phase": 90}
+    flags = {"view": f"{VIEW},-6e-4,6e-4", "pixel": 4e-4, "backproject": True, "phase": 90}
     result = opcorr.reconstruct(tmp_path / "ring.hdf5", tmp_path / "out.h5", **flags)
     with h5py.File(tmp_path / "out.h5") as file:
         np.testing.assert_array_equal(file["recons/opcorr/0"][0, 0], result.image)

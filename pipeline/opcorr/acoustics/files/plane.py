@@ -8,7 +8,7 @@ from opcorr.errors import InputError
 
 FLAT = 0.005  # of the array's size: how far a detector may lie from its plane
 THICK = 0.2  # a view this thick, against its depth, is a volume
-FEWEST_FOR_A_PLANE = 9
+NEARBY, FEWEST_SCATTERED = 9, 32  # detectors; fewer could as well lie on a curve
 
 
 def _leading_positive(vector: np.ndarray) -> np.ndarray:
@@ -34,14 +34,15 @@ def _depth_axis(along: np.ndarray, bounds: np.ndarray, facing: np.ndarray | None
 
 def _fill_their_plane(points: np.ndarray) -> bool:
     """Whether detectors [n, 2] cover an area, and do not run along a curve or surround one."""
-    if len(distinct := np.unique(points, axis=0)) < FEWEST_FOR_A_PLANE:
-        return False
+    distinct = np.unique(points, axis=0)
     spread = Detectors(np.insert(distinct, 2, 0, axis=1))
     gaps = np.diff(np.sort(distinct, axis=0), axis=0)
     rows = 1 + (gaps > 2 * TOLERANCE * spread.pitch).sum(axis=0)
     if rows.min() > 2 and len(distinct) > 0.75 * rows.prod():  # in rows, however far apart
         return True
-    nearby = distinct[spread.neighbours(FEWEST_FOR_A_PLANE)]
+    if len(distinct) < FEWEST_SCATTERED:
+        return False
+    nearby = distinct[spread.neighbours(NEARBY)]
     widths = np.linalg.svd(nearby - nearby.mean(axis=1, keepdims=True), compute_uv=False)
     to_middle = spread.nearest(spread.positions.mean(axis=0, keepdims=True))[0].item()
     is_covered = to_middle < 0.25 * np.ptp(distinct, axis=0).max()
