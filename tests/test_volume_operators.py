@@ -17,6 +17,7 @@ from opcorr.operators.fitted import least_squares_plane_kernel
 from opcorr.operators.plane_blocks import PlaneBlocks, unwrapped_modes
 from opcorr.phantoms.tiles import cut_tiles
 from opcorr.phantoms.vessels import vessel_image
+from opcorr.training.shrinkage import denoised_plane_kernel
 from scanners import bowl
 
 DX, SPEED = 1e-4, 1500.0
@@ -146,6 +147,21 @@ def test_a_planes_kernel_is_recovered_from_a_few_calls():
     blocks = least_squares_plane_kernel(x := torch.stack(known), exact.forward(x), 60)
     fitted = PlaneBlocks(blocks, unwrapped_modes((6, 8)))
     assert relative(fitted.forward(unseen[None]), exact.forward(unseen[None])) < 1e-2
+
+
+def test_a_planes_kernel_from_noisy_calls_is_better_denoised():
+    exact, generator = Acoustics((5, 6, 8), 9).accurate(), torch.Generator().manual_seed(0)
+    known, unseen = torch.randn(28, 5, 6, 8, generator=generator).split(24)
+    data = exact.forward(known)
+    data += 0.5 * data.std() * torch.randn(data.shape, generator=generator)
+    plain, denoised = (
+        relative(
+            PlaneBlocks(fit(known, data, 6), unwrapped_modes((6, 8))).forward(unseen),
+            exact.forward(unseen),
+        )
+        for fit in (least_squares_plane_kernel, denoised_plane_kernel)
+    )
+    assert denoised < 0.8 * plain
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,7 @@ from opcorr.runtime import progress
 from opcorr.solvers.method import Linear
 from opcorr.training.calls import Calls
 from opcorr.training.optimisers import Adam
+from opcorr.training.shrinkage import denoised_plane_kernel
 from opcorr.training.trainer import Schedule
 
 log = logging.getLogger(__name__)
@@ -37,8 +38,8 @@ MAX_BRANCH_VALUES = 2**20  # over all branches of one image; it bounds the time 
 GOOD = (0.001, 0.005)  # an error is low enough between these, at 3% of the uncorrected one
 WORTH_IT = 0.85  # a further part has to leave less than this share of the error
 KERNEL_STEPS, MAX_KERNEL_VALUES = 150, 2**23
-# Steps, and the shares of their result to try. Unless A is shift-invariant, a close fit is noisy.
-PLANE_FITS = {2: (0.7, 0.85, 1.0), 60: (1.0,)}
+# Unless A is shift-invariant, a close fit is noisy.
+PLANE_FITS = {denoised_plane_kernel: 6, least_squares_plane_kernel: 60}  # with their steps
 MAX_PLANE_VALUES = 2**26  # over all calls
 PIXELS_A_CALL = 16  # with more, the calls span too little of the images' space to remember
 
@@ -149,9 +150,8 @@ class Fitting:
         missed = self._missed(surrogate(self.cheap, tensors).predict, self.calls)
         if self.cheap.data_space.plane:
             if 4 * len(missed) > depth and len(missed) * self.size <= MAX_PLANE_VALUES:
-                for steps, shares in PLANE_FITS.items():
-                    blocks = least_squares_plane_kernel(self.calls.images, missed, steps)
-                    yield from (tensors | {"plane_kernel": share * blocks} for share in shares)
+                for fit, steps in PLANE_FITS.items():
+                    yield tensors | {"plane_kernel": fit(self.calls.images, missed, steps)}
             return
         for unknowns in (depth, 2 * depth) if 2 * depth * values <= MAX_KERNEL_VALUES else ():
             if len(missed) > unknowns:
