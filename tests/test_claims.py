@@ -139,6 +139,7 @@ def test_a_note_names_the_data_set_where_it_does_not_hold_for_all():
     [
         (0.5, 0.7, "0.500: 75% of the way to the accurate operator's 0.400."),
         (0.5, np.nan, "0.500: 75% of the way to the accurate operator's 0.400."),
+        (0.3999, 0.7, "0.400: 100% of the way to the accurate operator's 0.400."),
         (0.3, 31.4, "below the accurate operator's 0.400. At equal error it is 31 times as fast."),
     ],
 )

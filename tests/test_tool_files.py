@@ -155,6 +155,7 @@ def test_an_ipasc_map_keeps_its_place_in_another_view(tmp_path):
     "text",
     [
         "id,x_mm,y_mm,notes\n10,1,2,left edge\n20,3,4,\n30,5,7,2\n",
+        "id,x,y,notes\n,mm,cm,\n10,1,0.2,left edge\n20,3,0.4,\n30,5,0.7,2\n",
         "name;z (mm);x (mm)\nch1;2;1\nch2;4;3\nch3;7;5\n",
         "1 0.001 0.002 a\n2 0.003 0.004 b\n3 0.005 0.007 c\n",
     ],
@@ -167,6 +168,12 @@ def test_positions_beside_other_columns(tmp_path, text):
     assert 1e3 * read_detectors(tmp_path / "p.csv").positions == pytest.approx(
         np.array([[1, 2], [3, 4], [5, 7]])
     )
+
+
+def test_a_bad_first_position_beside_a_note_is_no_heading(tmp_path):
+    (tmp_path / "p.csv").write_text("x_mm,y_mm,notes\nn/a,2,ok\n3,4,ok\n5,7,ok\n")
+    with pytest.raises(api.InputError, match="line 2, column 1: 'n/a' is not a number"):
+        read_detectors(tmp_path / "p.csv")
 
 
 @pytest.mark.parametrize("version", [2, 3])

@@ -36,7 +36,7 @@ def _sentence(dataset: str, rows: pd.DataFrame) -> str:
     gain = f"{best} lowers the error from {error['uncorrected']} to {error[best]}"
     if pd.isna(closed := scored.loc[best, "gap_closed"]):
         return f"On {dataset}, {gain}."
-    how_far = f"{closed:.0%} of the way to" if closed <= 1 else "below"
+    how_far = f"{closed:.0%} of the way to" if round(closed, 2) <= 1 else "below"
     found = f"On {dataset}, {gain}: {how_far} the accurate operator's {error['accurate']}."
     if (
         ratio := scored.loc[best].get("speed_up", 0)

@@ -73,9 +73,12 @@ def _rows(text: str) -> list[Row]:
     return rows
 
 
-def _is_heading(cells: list[str]) -> bool:
+def _is_heading(cells: list[str], last: list[str]) -> bool:
     """A row with a typing error among its numbers is no heading: it must fail, not vanish."""
     filled = [cell for cell in cells if cell]
+    if len(cells) == len(last):  # a column of notes has no say
+        pairs = zip(cells, last, strict=True)
+        filled = [cell for cell, below in pairs if cell and _NUMBER.fullmatch(below)] or filled
     return (
         sum(bool(_STARTS_AS_NUMBER.fullmatch(cell) or _NUMBER.fullmatch(cell)) for cell in filled)
         < len(filled) / 2
@@ -167,13 +170,16 @@ def _label(cells: list[str], width: int) -> str:
 def _joined(above: Row, row: Row) -> Row:
     """The heading so far: `row`, or, if that only gives units, the names above it with them."""
     names, units = above[1], row[1]
-    if len(names) != len(units) or plain(units[0]) not in _UNITS:
+    if len(names) < len(units) or plain(units[0]) not in _UNITS:
         return row
-    if len(units) > 3 and len(set(units[1:])) > 1:
+    if len({unit for unit in units[1:] if plain(unit) not in _UNITS}) > 1 and len(units) > 3:
         return row
-    unit = "" if plain(names[0]).endswith(plain(units[0])) else f" {units[0]}"
-    shared = unit if plain(units[0]) in FACTORS["m"] else ""
-    return above[0], [names[0] + unit, *(name + shared for name in names[1:])]
+    joined = list(names)
+    for column, unit in enumerate(units):
+        is_read = column == 0 or plain(unit) in FACTORS["m"]
+        if is_read and not plain(names[column]).endswith(plain(unit)):
+            joined[column] += f" {unit}"
+    return above[0], joined
 
 
 def _only_wanted(
@@ -211,7 +217,7 @@ def text_entries(
     _refuse_binary(path, text)
     rows = _rows(text)
     heading: Row = (0, [])
-    while rows and (_is_heading(rows[0][1]) or _is_statement(rows)):
+    while rows and (_is_heading(rows[0][1], rows[-1][1]) or _is_statement(rows)):
         heading = _joined(heading, rows.pop(0))
     if not rows:
         raise InputError(f"{path}: the file holds no numbers")
