@@ -133,6 +133,15 @@ def test_the_kernels_match_torch(entries, filled, batch, monkeypatch):
     assert relative(delays.gather_numba(y), delays.gather_torch(y)) < 5e-3
 
 
+def test_volumes_step_alike_alone_and_in_a_batch():
+    rng = np.random.default_rng(0)
+    stepper = Acoustics((4, 5, 6), 4, sound_speed=rng.uniform(1450, 1650, (4, 5, 6))).stepper()
+    sides = {stepper.forward: stepper.image_shape, stepper.adjoint: stepper.data_shape}
+    for apply, shape in sides.items():
+        batch = torch.from_numpy(rng.normal(size=(3, *shape))).float()
+        assert relative(apply(batch), torch.cat([apply(item[None]) for item in batch])) < 1e-5
+
+
 def test_the_mean_slowness_of_a_linear_map_is_that_at_the_midpoint():
     places, slopes = torch.tensor([[0.5, 2.0, 6.0]]), torch.tensor([0.01, -0.02, 0.005])
     voxels = torch.from_numpy(np.indices((6, 7, 8))).movedim(0, -1).float()

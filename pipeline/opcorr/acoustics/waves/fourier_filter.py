@@ -20,8 +20,6 @@ class FourierFilter(nn.Module):
     def __init__(self, grid: Shape, courant: float, shift: float) -> None:
         super().__init__()
         self.grid, cycles = grid, [np.fft.fftfreq(size) for size in grid]
-        if len(grid) == 3:  # the fields are real
-            cycles[-1] = np.fft.rfftfreq(grid[-1])
         k = np.meshgrid(*(2 * np.pi * along for along in cycles), indexing="ij", sparse=True)
         # The inverse FFT's 1/n is folded in here, which saves a pass over the field.
         kappa = np.sinc(courant * np.sqrt(sum(n**2 for n in k)) / (2 * np.pi)) / np.prod(grid)
@@ -36,9 +34,17 @@ class FourierFilter(nn.Module):
             spectra = torch.fft.fft2(torch.view_as_complex(fields)) * self.symbols.mT[:, None]
             spectra = spectra.sum(0) if summed else spectra
             return torch.view_as_real(torch.fft.ifft2(spectra, norm="forward"))
-        spectra = torch.fft.rfftn(fields[..., 0], self.grid) * self.symbols[:, None]
+        spectra = torch.fft.rfftn(fields[..., 0], self.grid)
+        spectra = spectra * self.symbols[:, None, ..., : spectra.shape[-1]]
         spectra = spectra.sum(0) if summed else spectra
         return torch.fft.irfftn(spectra, self.grid, norm="forward").unsqueeze(-1)
+
+    def _filtered_pair(self, fields: Tensor, summed: bool) -> Tensor:
+        """Two volumes as one complex field, whose FFT takes little longer than a real one."""
+        spectra = torch.fft.fftn(torch.complex(*fields[..., 0].unbind(1)), self.grid) * self.symbols
+        spectra = spectra.sum(0, keepdim=True) if summed else spectra
+        both = torch.view_as_real(torch.fft.ifftn(spectra, self.grid, norm="forward"))
+        return both.movedim(-1, 1).unsqueeze(-1)
 
     def update(
         self, state: Tensor, keep: Tensor, gain: Tensor, fields: Tensor, summed: bool = False
@@ -51,5 +57,7 @@ class FourierFilter(nn.Module):
         if len(self.grid) == 2 and state.is_cpu and state.dtype == torch.float32:
             arrays = (t.numpy().view(np.complex64)[..., 0] for t in (state, keep, gain, fields))
             fourier_kernels.update(*arrays, self.symbols.numpy(), self.roots, summed)
+        elif len(self.grid) == 3 and fields.shape[1] == 2:
+            state.mul_(keep).addcmul_(gain, self._filtered_pair(fields, summed))
         else:
             state.mul_(keep).addcmul_(gain, self._filtered(fields, summed))

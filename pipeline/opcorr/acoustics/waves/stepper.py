@@ -149,7 +149,7 @@ class TimeStepper(Operator):
             unit = torch.cat([unit, torch.zeros_like(unit[:1])])
         fields = unit.unflatten(0, (-1, self.lanes)).movedim(1, -1)
         pixels = CPU_CHUNK_PIXELS if batch.is_cpu else GPU_CHUNK_PIXELS
-        parts = fields.split(max(1, pixels // (self.lanes * math.prod(self.grid))))
+        parts = fields.split(max(2 // self.lanes, pixels // (self.lanes * math.prod(self.grid))))
         result = torch.cat(_side_by_side(run, parts) if batch.is_cpu else list(map(run, parts)))
         result = result.movedim(-1, 1).flatten(0, 1)[: len(batch)]
         return result * per_item(peak, result)
