@@ -2,14 +2,26 @@
 
 import logging
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import opcorr as api
+from opcorr.runtime import Progress
 from scanners import RATE, SPEED, arc, record
 
 RING = arc(96, 0, 360)
+
+
+def test_the_time_left_is_not_judged_by_the_set_up(monkeypatch, caplog):
+    clock = iter([0, 100, 102])
+    monkeypatch.setattr("opcorr.runtime.time", SimpleNamespace(perf_counter=lambda: next(clock)))
+    progress = Progress(10, "solving", every_seconds=5)
+    with caplog.at_level(logging.INFO, "opcorr"):
+        progress.advance()
+        progress.advance()
+    assert caplog.messages == ["solving 20%, about 16 s left"]
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".npz", ".h5", ".tif", ".zarr"])

@@ -178,13 +178,15 @@ class Progress:
 
     def __init__(self, total: int, what: str, every_seconds: float = 15) -> None:
         self.total, self.what, self.every_seconds, self.done = total, what, every_seconds, 0
-        self.began = self.reported = time.perf_counter()
+        self.first_done = self.reported = time.perf_counter()
 
     def advance(self) -> None:
         self.done += 1
         now = time.perf_counter()
-        if now - self.reported >= self.every_seconds and self.done < self.total:
-            left = (now - self.began) / self.done * (self.total - self.done)
+        if self.done == 1:  # the first item often holds the set-up, so it says nothing of the pace
+            self.first_done = now
+        elif now - self.reported >= self.every_seconds and self.done < self.total:
+            left = (now - self.first_done) / (self.done - 1) * (self.total - self.done)
             progress_log.info(
                 "%s %d%%, about %.0f s left", self.what, 100 * self.done // self.total, left
             )
