@@ -11,6 +11,7 @@ from torch import Tensor
 
 from opcorr.evaluation.metrics import relative_error
 from opcorr.io.schemas import Chosen
+from opcorr.runtime import Progress
 from opcorr.solvers.descent import Descent
 from opcorr.solvers.method import Method
 
@@ -78,7 +79,9 @@ class Validation:
         ]
         errors: list[float] = []
         best_step, best_x, diverged = 0, self.start, False
+        progress = Progress(self.steps + 1, f"trying lambda {weight:g}:")
         for step, states in enumerate(zip(*runs, strict=True)):
+            progress.advance()
             if diverged := any(state.diverged.any() for state in states):
                 break
             x = torch.cat([state.x for state in states])

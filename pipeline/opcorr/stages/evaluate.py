@@ -15,6 +15,7 @@ from opcorr.io.stores import Arrays, Store
 from opcorr.operators.calling import has_adjoint
 from opcorr.operators.fitted import fitted_columns
 from opcorr.operators.matrix import matrix_megabytes
+from opcorr.runtime import Progress
 from opcorr.solvers.refinement import calls_used
 from opcorr.stages.problem import Problem, fit_settings
 from opcorr.stages.task import Lineage, Task
@@ -53,7 +54,10 @@ def _followed(
     start, accurate = here.start(y, descent), here.accurate_method
     curves: dict[str, list[Tensor]] = defaultdict(list)
     diverged_at = torch.full((len(y),), math.inf, device=y.device)
-    for state in descent.iterate(method, y, start, weight, max([tuned.chosen.steps, *steps])):
+    last = max([tuned.chosen.steps, *steps])
+    progress = Progress(last + 1, f"solving {len(y)} image(s):")
+    for state in descent.iterate(method, y, start, weight, last):
+        progress.advance()
         diverged_at[state.diverged & diverged_at.isinf()] = state.step
         if state.step <= tuned.chosen.steps:
             curves["error_by_step"].append(relative_error(state.x, truth))
