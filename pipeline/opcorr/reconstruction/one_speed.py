@@ -23,6 +23,8 @@ FROM_ONE_SIDE, FROM_ALL_SIDES = 0.88, 0.7
 OWN_ERROR = 0.006  # of the left-out energy: a smaller gain may only offset the operator's error
 RESIZED = 0.035  # the share by which an image's size may be off in silence
 UNFOCUSED, LATEST = 0.1, 2e-6  # of the left-out energy; s by which a start is then moved
+# Out of focus, the instrument was learned wrongly too, and holds a quick map back.
+OUT_OF_FOCUS = 0.85
 MAP_SHARE, MAP_RATE = 0.6, 4e-3  # of the band; of slowness, a move
 
 
@@ -109,7 +111,8 @@ def speed_doubt(pilot: Pilot, is_stated: bool) -> str | None:
     plain = search.fit.tried(1.0, search.as_learned, CAREFUL_STEPS)
     body = search.outlines(plain.image)[0].with_detail()
     mapped = search.fit.descended(body, search.as_learned, MAP_RATE, CAREFUL_STEPS)
-    if mapped.left_out < FROM_ALL_SIDES * plain.left_out:
+    enough = OUT_OF_FOCUS if plain.left_out > UNFOCUSED else FROM_ALL_SIDES
+    if mapped.left_out < enough * plain.left_out:
         return (
             "one sound speed will not do: a map explains the data clearly better. Give "
             "--sound-speed map."
