@@ -136,10 +136,9 @@ def test_a_late_start_in_a_ring_is_named(caplog):
     data, truth, _ = body(True, WATER)
     solved(data[20:], RING, WATER)
     start = float(re.search(r"give --t0 (\S+)\.$", caplog.text, re.M)[1])
+    assert start == pytest.approx(20 * DT, abs=DT)
     caplog.clear()
     followed = solved(data[20:], RING, WATER, t0=start)
-    # The trial trades a little of the start against phase. The learned latency takes that back.
-    assert start - followed.settings["instrument"]["latency"] == pytest.approx(20 * DT, abs=DT)
     assert error(followed, truth) < 1.1 * error(solved(data[20:], RING, WATER, t0=20 * DT), truth)
     assert "warning" not in caplog.text
 

@@ -1,5 +1,7 @@
 """Whether a scan's one sound speed is the right one, and whether one is enough."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -86,6 +88,13 @@ def _latency_or_speed(pilot: Pilot, search: Search, plain: Outcome) -> str | Non
     )
 
 
+def _refined_start(pilot: Pilot, start: float) -> float:
+    """An instrument that was learned at a wrong start biases the trial, so it is learned again."""
+    scan, options = pilot.cleaned.scan, pilot.cleaned.options
+    moved = clean(replace(scan, timing=replace(scan.timing, t0=start)), options)
+    return start - Pilot.of(moved.without(moved.dead), pilot.device).instrument.latency
+
+
 def speed_doubt(pilot: Pilot, is_stated: bool) -> str | None:
     """A speed that is not stated was estimated, and so can only fail to be enough."""
     speed = pilot.cleaned.scan.medium.speed
@@ -101,6 +110,7 @@ def speed_doubt(pilot: Pilot, is_stated: bool) -> str | None:
         rival = other.left_out * (FROM_ONE_SIDE if pilot.cleaned.scan.is_volume else 1)
         if late.left_out < min(FROM_ALL_SIDES * plain.left_out, rival):
             start = pilot.cleaned.scan.timing.t0 - late.turn.latency
+            start = _refined_start(pilot, start) if search.turns_latency else start
             return f"another start explains the data clearly better: give --t0 {start:.3g}."
     if excess and other.left_out < FROM_ALL_SIDES * plain.left_out:
         return wrong_speed(speed / uniform(excess), pilot.cleaned.scan)
