@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 SHIPPED := conditioned_recursive.safetensors
 
-.PHONY: all install lint pytest test test-fuzz test-slurm test-install test-deepinv bench tissue models pictures
+.PHONY: all install lint pytest test test-slow test-fuzz test-slurm test-install test-deepinv bench tissue models pictures
 
 all: $(INSTALLED)
 	@$(BIN)/opcorr run
@@ -33,6 +33,9 @@ test: $(INSTALLED)
 
 pytest: $(INSTALLED)
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup
+
+test-slow: $(INSTALLED)
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup -m slow
 
 test-fuzz: $(INSTALLED)
 	$(BIN)/pytest -m fuzz

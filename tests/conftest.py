@@ -1,8 +1,21 @@
+import gc
+import logging
 from unittest.mock import patch
 
 import pytest
 
 from opcorr.cli import main
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through torch, numba and Snakemake
+
+
+@pytest.fixture(autouse=True)
+def no_stale_handlers():
+    """The command line's handlers write to streams that end with its test."""
+    yield
+    logging.getLogger("opcorr").handlers.clear()
 
 
 @pytest.fixture(autouse=True, scope="session")

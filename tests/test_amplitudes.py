@@ -123,6 +123,7 @@ def test_energies_that_cannot_be_used(tmp_path, caplog, energies, divisors, warn
 
 
 @needs_shared("measured")
+@pytest.mark.slow
 def test_the_mouse_at_two_wavelengths():
     path = SHARED / "measured" / "mouse_arc.hdf5"
     with h5py.File(path) as file:

@@ -72,8 +72,8 @@ def settings_for(folder, shape, is_complex=False, spectral=False):
     [
         ((12, 10), False, False),
         ((12, 10), True, True),
-        ((4, 6, 8), False, False),
-        ((30,), False, True),
+        pytest.param((4, 6, 8), False, False, marks=pytest.mark.slow),
+        pytest.param((30,), False, True, marks=pytest.mark.slow),
     ],
 )
 def test_a_set_runs_to_a_report_and_its_model_to_an_image(tmp_path, shape, is_complex, spectral):

@@ -276,6 +276,7 @@ def test_init_never_overwrites_and_fits_a_file(opcorr):
 
 
 @needs_shared("ipasc")
+@pytest.mark.slow
 def test_simpa_shows_all_sixteen_absorbers(opcorr):
     opcorr("reconstruct", SIMPA, "--operator", "accurate", "--sound-speed", 1540, "-o", "out.npz")
     result = np.load("out.npz")

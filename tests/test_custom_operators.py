@@ -137,6 +137,7 @@ def default_dtype():
     torch.set_default_dtype(torch.float32)
 
 
+@pytest.mark.slow
 def test_autograd_adjoints_and_float64_give_the_plain_operators_results(tmp_path, default_dtype):
     methods = ["accurate", "aem", "forward", "conditioned_recursive", "fitted_linear"]
     small = {"methods": methods, "training": {"trajectories": 4, "batch_size": 4}}

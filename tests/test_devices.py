@@ -54,6 +54,7 @@ def test_a_family_of_media_runs_on_a_gpu(gpu, tmp_path):
     assert (table["status"] == "ok").all() and gpu.operations
 
 
+@pytest.mark.slow
 def test_every_stage_runs_on_a_gpu_and_records_it(gpu, tmp_path):
     methods = ["accurate", "aem", "forward_recursive", "forward_adjoint", "fitted_local"]
     graph = small_graph(

@@ -53,6 +53,7 @@ def test_a_picture_of_nothing_is_noticed(tmp_path, image):
     assert not shows_absorbers(tmp_path / "x.png")
 
 
+@pytest.mark.slow
 def test_the_walk_through(opcorr, tmp_path):
     data = np.load(DATA / "homogeneous.npz")["data"]
     write_ipasc("scan.hdf5", data.T[20:44, :120, None, None], rate=60e6, speed="None")

@@ -35,7 +35,7 @@ assert len(results) == 104 and max(abs(result - expected) for result in results)
 """
 
 
-@pytest.mark.parametrize("layer", ["default", "workqueue"])
+@pytest.mark.parametrize("layer", ["default", pytest.param("workqueue", marks=pytest.mark.slow)])
 def test_operators_work_in_forks_and_threads(layer):
     environment = os.environ | {"NUMBA_THREADING_LAYER": layer, "OMP_NUM_THREADS": "2"}
     subprocess.run([sys.executable, "-c", SHARED_USE], env=environment, check=True)

@@ -50,6 +50,7 @@ def patients(tmp_path_factory):
     return graph, root, summary_of(graph, root)
 
 
+@pytest.mark.slow
 def test_seeing_the_medium_helps_and_needs_no_accurate_call(patients):
     table = patients[2]
     error, calls = table["rel_l2"], table["accurate_calls_per_image"]
@@ -62,6 +63,7 @@ def test_seeing_the_medium_helps_and_needs_no_accurate_call(patients):
     assert table["setup_seconds"].min() > 0
 
 
+@pytest.mark.slow
 def test_speeds_are_compared_where_the_better_method_first_matches_the_other(patients):
     graph, root, table = patients
 
@@ -84,6 +86,7 @@ def test_speeds_are_compared_where_the_better_method_first_matches_the_other(pat
     assert refined["seconds_to_match"] == refined["seconds_per_image"]
 
 
+@pytest.mark.slow
 def test_no_curve_is_drawn_twice_and_each_time_line_ends_at_its_row(patients):
     graph, root, table = patients
     stages = (graph.evaluate, graph.timing)
@@ -101,12 +104,14 @@ def test_no_curve_is_drawn_twice_and_each_time_line_ends_at_its_row(patients):
         np.testing.assert_allclose(shown.get_xydata()[-1], row, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_splits_share_no_medium(patients):
     graph, root, _ = patients
     speeds = [Store(root / graph.media(0, "balls", s).output).read("sound_speed") for s in SPLITS]
     assert len(np.unique(np.concatenate(speeds), axis=0)) == 7
 
 
+@pytest.mark.slow
 def test_data_come_from_the_finer_grid_and_iterates_know_their_medium(patients):
     graph, root, _ = patients
     media = Store(root / graph.media(0, "balls", "train").output)
@@ -124,6 +129,7 @@ def test_data_come_from_the_finer_grid_and_iterates_know_their_medium(patients):
 
 
 @pytest.mark.parametrize("method", ["medium_recursive", "travel_time_aem", "forward_recursive"])
+@pytest.mark.slow
 def test_an_exported_model_works_in_the_medium_that_it_is_given(patients, method):
     graph, root, _ = patients
     grid = grid_of(Store(root / graph.media(0, "balls", "test").output), 1)
@@ -134,6 +140,7 @@ def test_an_exported_model_works_in_the_medium_that_it_is_given(patients, method
     assert relative(model.reconstruct(y, rescale=False), scored.read("reconstruction", 2)) < 0.02
 
 
+@pytest.mark.slow
 def test_only_the_medium_correction_moves_to_another_grid(patients):
     graph, root, _ = patients
     with pytest.raises(InputError, match="trained for another grid"):

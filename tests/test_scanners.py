@@ -272,6 +272,7 @@ def test_python_takes_values_where_the_command_takes_files(opcorr):
 
 
 @needs_shared("measured")
+@pytest.mark.slow
 def test_the_hairs(opcorr):
     printed = opcorr("reconstruct", HAIRS, "--frame", 0, "-o", "x.npz")
     result, score = np.load("x.npz"), runpy.run_path(SHARED.parent / "score_hairs.py")["score"]
@@ -290,6 +291,7 @@ def test_the_mouse(opcorr, flags, least):
 
 @needs_shared("measured")
 @pytest.mark.parametrize(("path", "speed"), [(HAIRS, 1480), (MOUSE, 1468)])
+@pytest.mark.slow
 def test_measured_files_focus_and_predict_left_out_detectors(opcorr, path, speed):
     flags = (path, "--frame", 0, "--wavelength", 0, "-o", "x.npy")
     printed = opcorr("reconstruct", *flags, "--sound-speed", "auto", "--backproject")

@@ -108,6 +108,7 @@ def test_a_bodys_speed_is_not_taken_for_latency():
     assert result.settings["instrument"]["latency"] == pytest.approx(3 * DT, abs=DT)
 
 
+@pytest.mark.slow
 def test_a_layer_under_a_line_in_the_workflow(tmp_path):
     data, truth, speeds = body(False)
     np.savez(path := tmp_path / "a.npz", data=data, detectors=PROBE, sound_speed=WATER)

@@ -270,6 +270,7 @@ def test_no_source_image_feeds_two_splits(tmp_path):
     assert sum(map(len, sources)) == len(set.union(*sources)) == 8
 
 
+@pytest.mark.slow
 def test_training_from_measurements_alone(tmp_path):
     simulated = Store(run_job(small_graph().simulate(0, "balls", "train"), tmp_path / "source"))
     np.save(tmp_path / "scans.npy", 1e4 * simulated.read("data").transpose(0, 2, 1))

@@ -139,6 +139,7 @@ def test_learn_keeps_its_budget_and_its_model_works_everywhere(tmp_path, caplog)
     assert "not the one that the model was trained on" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_nonlinear_model_is_not_rescaled(caplog):
     def saturating(x):
         return np.tanh(2 * blur(x))

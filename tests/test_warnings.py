@@ -29,7 +29,9 @@ def test_sound_scans_get_no_warning(tmp_path, seeds):
     assert len(warned) <= 0.02 * len(seeds)
 
 
-@pytest.mark.parametrize("seeds", [[14, 24, 34, 35, 2175], *FUZZ])
+@pytest.mark.parametrize(
+    "seeds", [[14, 24, 34], pytest.param([35, 2175], marks=pytest.mark.slow), *FUZZ]
+)
 def test_following_a_warning_does_no_harm(tmp_path, seeds):
     harmful, counts = {}, np.zeros(2, int)
     for case in (mistaken(sound(seed), seed) for seed in seeds):

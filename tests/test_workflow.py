@@ -78,7 +78,7 @@ def test_smoke_runs_every_rule_and_reports_every_method(smoke):
     assert {"train", "iterates", "tune", "reconstruct"} <= set(re.findall(r">(\w+)</text>", page))
 
 
-@pytest.mark.parametrize("keeps_records", [True, False])
+@pytest.mark.parametrize("keeps_records", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_snakemake_reruns_what_is_stale_and_nothing_else(copy, keeps_records):
     def planned(*config):
         if not keeps_records:
@@ -102,6 +102,7 @@ def test_a_failed_run_leaves_no_old_report_and_names_the_damaged_store(copy):
     assert (copy / RESULTS / "outdated-report.html").exists()
 
 
+@pytest.mark.slow
 def test_touch_keeps_the_results_and_accepts_the_edit(copy):
     summary, edit = (copy / RESULTS / "summary.csv").read_text(), ("--config", "data={noise: 0.02}")
     assert snakemake(copy, "--touch", *edit).returncode == 0
@@ -110,6 +111,7 @@ def test_touch_keeps_the_results_and_accepts_the_edit(copy):
     assert read_record(copy / RESULTS / "seed-0/balls/data/test.zarr")["settings"]["noise"] == 0.01
 
 
+@pytest.mark.slow
 def test_a_module_sets_a_stale_summary_aside(copy):
     settings = read_yaml(SMOKE) | {"solver": {"lambdas": [1e-4], "steps": 2}}
     (copy / "outer.smk").write_text(
@@ -123,6 +125,7 @@ def test_a_module_sets_a_stale_summary_aside(copy):
     assert (copy / RESULTS / "outdated-summary.csv").exists()
 
 
+@pytest.mark.slow
 def test_the_manual_adds_a_stage(copy):
     clone, page = copy / "clone", (REPOSITORY / "docs/development.md").read_text()
     for name in ("pipeline", "workflow"):
@@ -141,6 +144,7 @@ def test_the_manual_adds_a_stage(copy):
     assert float((copy / target).read_text()) == pytest.approx(noise.std(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_opcorr_run_ends_with_the_table_even_without_a_home(copy):
     (copy / RESULTS / "report.html").unlink()
     homeless = {k: v for k, v in os.environ.items() if not k.startswith(("XDG_", "MPL"))}
@@ -221,6 +225,7 @@ def test_jobs_claim_different_gpus(tmp_path):
     assert [claim_gpu("abc", tmp_path) for _ in range(3)] == [0, 1, 2]
 
 
+@pytest.mark.slow
 def test_lint_report_and_the_paper_dry_run(smoke, tmp_path):
     assert "Congratulations" in snakemake(tmp_path, "--lint").stderr
     assert snakemake(smoke[0], "--report", tmp_path / "report.html").returncode == 0
@@ -256,6 +261,7 @@ use rule * from opcorr as opcorr_*
     assert set(ran("--dry-run", "--config", "count=3")) == {"opcorr_phantoms", "opcorr_simulate"}
 
 
+@pytest.mark.slow
 def test_a_killed_workflow_finishes_with_the_same_numbers(smoke, tmp_path):
     options = ("--config", "methods=[forward_adjoint_recursive]", "compute={shards: 1}")
     model = tmp_path / RESULTS / "seed-0/balls/train/forward_adjoint/round-0.safetensors"
@@ -273,7 +279,7 @@ def test_a_killed_workflow_finishes_with_the_same_numbers(smoke, tmp_path):
     assert resumed.loc[scores].tolist() == undisturbed.loc[scores].tolist()
 
 
-@pytest.mark.parametrize("family", ["forward", "conditioned"])
+@pytest.mark.parametrize("family", ["forward", pytest.param("conditioned", marks=pytest.mark.slow)])
 def test_training_resumes_after_kill_9_with_the_same_numbers(tmp_path, caplog, family):
     job = small_graph(training={"steps": 170, "batch_size": 2}).train(0, "balls", family, 1)
     output = run_job(job, tmp_path)
