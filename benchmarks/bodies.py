@@ -137,7 +137,7 @@ def main() -> None:
             f"{array}: water {water:.2f}, body {learned:.2f}, true {true:.2f}; {closed:.0%} closed"
         )
     for array in ARRAYS if arguments.seeds else ():
-        harm = max(_harm(array, 3000 + seed) for seed in range(arguments.seeds))
+        harm = max(_harm(array, 4000 + seed) for seed in range(arguments.seeds))
         print(f"{array}, uniform: body and map raise the error by {harm:.1%} at most")
     if SCANS.exists():
         _mouse(arguments.pictures)

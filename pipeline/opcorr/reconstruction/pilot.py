@@ -167,3 +167,9 @@ class Pilot:
         known = Instrument(band, impulse_response=_given_response(options, scan.impulse_response))
         found = calibration.learn(few.scanner(known, pixel), few.cleaned.examples(FRAMES), options)
         return SavedInstrument.of(replace(found.instrument, band=band), scan, found.doubts)
+
+    @property
+    def has_ideal_instrument(self) -> bool:
+        """With no latency and no filter, which could stand in for a wrong speed."""
+        instrument = self.instrument.instrument
+        return instrument.filter is None and not instrument.latency

@@ -126,12 +126,15 @@ def _left_out(search: Search, medium: _Medium, host: Pilot) -> float:
 def _share_left(water: Pilot, richer: _Medium, simpler: _Medium) -> float:
     """Of the simpler medium's error on left-out detectors.
 
-    From one side, a wrong phase and a wrong speed can excuse each other. There, the richer medium
-    has to win with the other's instrument too, unless its own is a plain 2D wave.
+    A wrong instrument and a wrong speed can excuse each other. So unless its own instrument is a
+    plain 2D wave, the richer medium has to win with the other's too: always from one side, and
+    from all sides if the other's is ideal.
     """
-    hosts, shares = [richer.pilot, simpler.pilot], []
-    is_plain = _is_plain(richer.pilot)
-    for host in hosts[: 1 if water.cleaned.scan.detectors.surround or is_plain else 2]:
+    hosts, shares = [richer.pilot], []
+    is_one_sided = not water.cleaned.scan.detectors.surround
+    if not _is_plain(richer.pilot) and (is_one_sided or simpler.pilot.has_ideal_instrument):
+        hosts.append(simpler.pilot)
+    for host in hosts:
         search = Search(water, host, FINE)
         shares.append(_left_out(search, richer, host) / _left_out(search, simpler, host))
     return max(shares)

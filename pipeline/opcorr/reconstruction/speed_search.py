@@ -67,8 +67,7 @@ class Search:
         if self.surround:
             high = min(band.high, speed / (2 * pixel))
             instrument = replace(instrument, band=Band(max(band.low, LOWEST * high), band.high))
-        is_ideal = instrument.filter is None and not instrument.latency
-        is_known = (is_final and is_ideal) or pilot.loaded is not None
+        is_known = (is_final and learned.has_ideal_instrument) or pilot.loaded is not None
         self.turns_phase = not is_known and options.phase is None
         self.turns_latency = not is_known and options.latency is None and self.surround
         self.as_learned = Turn(0.0, instrument.latency * self.turns_latency)
