@@ -14,7 +14,9 @@ $(INSTALLED): requirements.txt pyproject.toml
 	@$(PYTHON) -c "import sys; sys.exit(None if (3, 11) <= sys.version_info[:2] <= (3, 13) else \
 	  'The pinned versions need Python 3.11 to 3.13; name one, as in: make PYTHON=python3.12')"
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --requirement requirements.txt
+	$(BIN)/pip install --quiet --no-compile --requirement requirements.txt
+	@# Quicker than pip's own pass: on all cores, and without the libraries' tests.
+	@$(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
 	@# Compile the kernels now, and not during the first reconstruction.
 	$(BIN)/python -c "import opcorr; grid = opcorr.Acoustics((4, 4), 4); \

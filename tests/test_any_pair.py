@@ -198,10 +198,10 @@ def test_the_screen_says_when_images_are_inverted_or_clipped(tmp_path, caplog, i
 
 def test_an_array_gives_the_image_of_its_file(tmp_path):
     data = opcorr.simulate("balls", tmp_path / "y.npy", noise=0.01)
-    expected = opcorr.reconstruct(tmp_path / "y.npy", model="balls", steps=9).image
+    expected = opcorr.reconstruct(tmp_path / "y.npy", model="balls", steps=30).image
     for array, flags in ((data, {}), (torch.from_numpy(data.T), {"axes": "sensor,time"})):
         assert (
-            relative(opcorr.reconstruct(array, model="balls", steps=9, **flags).image, expected)
+            relative(opcorr.reconstruct(array, model="balls", steps=30, **flags).image, expected)
             < 1e-5
         )
     for bad, message in ((data * np.nan, "NaN"), (None, "array of numbers"), (data[0], "axes")):

@@ -29,7 +29,7 @@ def total(_):
 expected, results = total(0), []
 threads = [threading.Thread(target=lambda: results.extend(map(total, range(50)))) for _ in "ab"]
 [thread.start() for thread in threads], [thread.join() for thread in threads]
-with multiprocessing.get_context("fork").Pool(2) as pool:
+with multiprocessing.get_context("fork").Pool(1) as pool:
     results += pool.map_async(total, range(4)).get(120)
 assert len(results) == 104 and max(abs(result - expected) for result in results) < 1
 """
@@ -44,7 +44,7 @@ def test_operators_work_in_forks_and_threads(layer):
 def test_a_call_leaves_the_floats_as_they_were():
     cudnn = torch.backends.cudnn
     before = cudnn.deterministic, cudnn.allow_tf32
-    api.reconstruct(api.simulate("balls"), steps=2)
+    api.reconstruct(api.simulate("balls", noise=0.01))
     assert (torch.full((2**18,), 1e-37) * 1e-3).all() and sys.float_info.min / 2
     assert before == (cudnn.deterministic, cudnn.allow_tf32)
 

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter, gaussian_filter1d
 from scipy.signal import butter, lfilter
 
 import opcorr as api
-from helpers import relative
+from helpers import REPOSITORY, relative
 from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import Grid
 from opcorr.acoustics.geometry.medium import Medium
@@ -21,11 +21,12 @@ from scanners import arc, discs_on, line
 SIDE, PIXEL, DT, WATER, TISSUE = 64, 1.25e-4, 4e-8, 1500.0, 1620.0
 AXIS = PIXEL * (np.arange(SIDE) - (SIDE - 1) / 2)
 RING, PROBE = arc(64, 0, 360, 4.3e-3), line(64, 1.6e-4, -4e-3)
+WIDE_RING = arc(96, 0, 360, 8e-3)
 FLAGS = {"dt": DT, "view": (-4e-3, 4e-3) * 2, "pixel": PIXEL}
 
 
 @cache
-def body(surrounded, tissue=TISSUE, organ=None):
+def body(surrounded, tissue=TISSUE, organ=None, is_wide=False):
     """The data, the image and the speeds. From one side, the body is all below a skin."""
     rng = np.random.default_rng(1)
     inside = (
@@ -41,9 +42,10 @@ def body(surrounded, tissue=TISSUE, organ=None):
         abs(AXIS) < 3.5e-3
     )
     speeds, density = gaussian_filter(speeds, 0.7), 1000 + 60 * soft * (tissue != WATER)
-    place = {"detectors": RING if surrounded else PROBE, "origin": (AXIS[0],) * 2}
-    grid = api.Acoustics((SIDE, SIDE), 170, PIXEL, DT, speeds, density, **place)
-    data = (grid.stepper().as_scipy() @ image.ravel()).reshape(170, -1)
+    positions, samples = (WIDE_RING, 250) if is_wide else (RING if surrounded else PROBE, 170)
+    place = {"detectors": positions, "origin": (AXIS[0],) * 2}
+    grid = api.Acoustics((SIDE, SIDE), samples, PIXEL, DT, speeds, density, **place)
+    data = (grid.stepper().as_scipy() @ image.ravel()).reshape(samples, -1)
     return data + 0.005 * data.max() * rng.normal(size=data.shape), image, speeds
 
 
@@ -96,6 +98,25 @@ def test_a_map_sharpens_a_ring_and_can_be_given_back(tmp_path, caplog):
     assert relative(again.image, result.image) < 0.05 and "warning" not in caplog.text
     part = solved(data, RING, tmp_path / "x.h5", view=(-2e-3, 2e-3) * 2)
     assert relative(part.image, result.image[16:48, 16:48]) < 0.15
+
+
+@pytest.mark.slow
+def test_a_zoomed_view_learns_the_map_of_the_whole_body(caplog):
+    data, truth, _ = body(True, organ=1440.0, is_wide=True)
+    in_water, mapped = (
+        error(solved(data, WIDE_RING, c, view=(0, 1.5e-3) * 2), truth[32:44, 32:44])
+        for c in (WATER, "map")
+    )
+    assert "Give --sound-speed map" in caplog.text and mapped < 0.7 * in_water
+
+
+@pytest.mark.slow
+def test_a_map_that_only_offsets_a_latency_is_dropped(monkeypatch):
+    monkeypatch.syspath_prepend(REPOSITORY / "benchmarks")
+    import bodies
+
+    data = bodies._case("ring", 3002, is_uniform=True)[0]
+    assert np.ptp(solved(data, bodies.ARRAYS["ring"], "map", **bodies.FLAGS).sound_speed) == 0
 
 
 def test_a_bodys_speed_is_not_taken_for_latency():

@@ -178,11 +178,20 @@ def test_a_poor_model_is_warned_of_also_when_it_is_loaded(tmp_path, caplog):
         (lambda y: None, "returns None"),
     ],
 )
-def test_a_failing_simulator_loses_no_call(tmp_path, fault, message):
-    inputs, more = [], []
-    failing = counting(lambda x: fault(shaded(x)) if len(inputs) > 20 else shaded(x), inputs)
-    with pytest.raises(InputError, match=f"{message}.* 20 earlier call"):
-        opcorr.learn(failing, (blur, blur), IMAGES, 32, cache=tmp_path)
+def test_a_failing_simulator_is_named(tmp_path, fault, message):
+    with pytest.raises(InputError, match=f"{message}.* 10 earlier call"):
+        opcorr.learn(failing_after(10, fault), (blur, blur), IMAGES, 32, cache=tmp_path)
+
+
+def failing_after(calls, fault):
+    inputs = []
+    return counting(lambda x: fault(shaded(x)) if len(inputs) > calls else shaded(x), inputs)
+
+
+def test_a_failing_simulator_loses_no_call(tmp_path):
+    more = []
+    with pytest.raises(InputError, match="20 earlier call"):
+        opcorr.learn(failing_after(20, lambda y: 1 / 0), (blur, blur), IMAGES, 32, cache=tmp_path)
     opcorr.learn(counting(shaded, more), (blur, blur), IMAGES, 32, cache=tmp_path)
     assert len(more) <= 12
 

@@ -54,10 +54,14 @@ def _better_from_one_side(pilot: Pilot) -> float | None:
     return float(round(speed / uniform(excess))) if is_better else None
 
 
+def _live_pilot(scan: Scan, options: ReconstructOptions, device: torch.device) -> Pilot:
+    cleaned = clean(scan, options)
+    return Pilot.of(cleaned.without(cleaned.dead), device)
+
+
 def better_speed(scan: Scan, options: ReconstructOptions, device: torch.device) -> float | None:
     """For detectors on one side."""
-    cleaned = clean(scan, options)
-    return _better_from_one_side(Pilot.of(cleaned.without(cleaned.dead), device))
+    return _better_from_one_side(_live_pilot(scan, options, device))
 
 
 def wrong_speed(better: float, scan: Scan) -> str:
@@ -91,8 +95,8 @@ def _latency_or_speed(pilot: Pilot, search: Search, plain: Outcome) -> str | Non
 def _refined_start(pilot: Pilot, start: float) -> float:
     """An instrument that was learned at a wrong start biases the trial, so it is learned again."""
     scan, options = pilot.cleaned.scan, pilot.cleaned.options
-    moved = clean(replace(scan, timing=replace(scan.timing, t0=start)), options)
-    return start - Pilot.of(moved.without(moved.dead), pilot.device).instrument.latency
+    moved = replace(scan, timing=replace(scan.timing, t0=start))
+    return start - _live_pilot(moved, options, pilot.device).instrument.latency
 
 
 def speed_doubt(pilot: Pilot, is_stated: bool) -> str | None:

@@ -127,7 +127,9 @@ class Pilot:
         return cls(cleaned, device, view, sources, band, loaded)
 
     def in_medium(self, sound_speed: Field) -> "Pilot":
-        scan = self.cleaned.scan.in_medium(sound_speed)
+        """A map fills the sources' region, as a view may show only a part of the body."""
+        is_wider = np.ndim(sound_speed) and self.sources != self.view
+        scan = self.cleaned.scan.in_medium(sound_speed, self.sources if is_wider else None)
         return replace(self, cleaned=replace(self.cleaned, scan=scan))
 
     def thinned(self, wanted: int) -> "Pilot":

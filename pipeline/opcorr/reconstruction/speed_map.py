@@ -41,7 +41,7 @@ class LearnedSpeed:
 
 def _in_body(water: Pilot, body: Body) -> Pilot:
     speeds = water.cleaned.scan.medium.speed / body.slowness().detach().double().numpy()
-    return water.in_medium(body.cells.resampled(speeds, water.view))
+    return water.in_medium(body.cells.resampled(speeds, water.sources))
 
 
 def _is_plain(pilot: Pilot) -> bool:

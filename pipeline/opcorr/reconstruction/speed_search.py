@@ -72,7 +72,7 @@ class Search:
         self.turns_latency = not is_known and options.latency is None and self.surround
         self.as_learned = Turn(0.0, instrument.latency * self.turns_latency)
         instrument = replace(instrument, latency=instrument.latency - self.as_learned.latency)
-        scanner, self.cells = pilot.scanner(instrument, pixel), map_grid(pilot.view)
+        scanner, self.cells = pilot.scanner(instrument, pixel), map_grid(pilot.sources)
         self.fit = SpeedFit(scanner, pilot.cleaned.example, (self.turns_phase, self.turns_latency))
 
     def outlines(self, image: np.ndarray) -> list[Body]:

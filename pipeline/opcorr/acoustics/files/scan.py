@@ -130,13 +130,13 @@ class Scan:
         vars(kept)["example"] = self.example[:, sensors]
         return kept
 
-    def in_medium(self, sound_speed: Field) -> "Scan":
-        """With the view as it is now. A map fills that, with the depth rising."""
+    def in_medium(self, sound_speed: Field, mapped: View | None = None) -> "Scan":
+        """With the view as it is now. A map fills `mapped` or else that, with the depth rising."""
         view = image_view(self)
         if np.ndim(sound_speed):
             sound_speed = np.asarray(sound_speed)[:: self.direction]
         medium = replace(self.medium, sound_speed=sound_speed)
-        moved = replace(self, medium=medium, region=Region.of(view), mapped=None)
+        moved = replace(self, medium=medium, region=Region.of(view), mapped=mapped)
         vars(moved)["example"] = self.example
         return moved
 
