@@ -70,7 +70,7 @@ def settings_for(folder, shape, is_complex=False, spectral=False):
 @pytest.mark.parametrize(
     ("shape", "is_complex", "spectral"),
     [
-        ((12, 10), False, False),
+        pytest.param((12, 10), False, False, marks=pytest.mark.slow),
         ((12, 10), True, True),
         pytest.param((4, 6, 8), False, False, marks=pytest.mark.slow),
         pytest.param((30,), False, True, marks=pytest.mark.slow),

@@ -37,7 +37,8 @@ def every_method(tmp_path_factory):
         geometry={"depth": 20, "lateral": 18, "samples": 22, "medium": "tissue"},
         transfer=[{"trained_on": "vessels", "dataset": "balls", "method": "aem"}],
     )
-    with patch.multiple("opcorr.training.fitting", STEPS=20, LATER_STEPS=5, MAX_BRANCHES=4):
+    briefly = {"STEPS": 20, "LATER_STEPS": 5, "KERNEL_STEPS": 20, "MAX_BRANCHES": 4}
+    with patch.multiple("opcorr.training.fitting", **briefly):
         return graph, root, summary_of(graph, root)
 
 
