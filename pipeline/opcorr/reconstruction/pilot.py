@@ -170,6 +170,16 @@ class Pilot:
         found = calibration.learn(few.scanner(known, pixel), few.cleaned.examples(FRAMES), options)
         return SavedInstrument.of(replace(found.instrument, band=band), scan, found.doubts)
 
+    def as_2d_wave(self) -> "Pilot | None":
+        """With that for its instrument, unless it has it, or the user or the file rules it out."""
+        options, instrument = self.cleaned.options, self.instrument.instrument
+        stated = (options.phase, options.slope, options.latency, instrument.impulse_response)
+        is_stated = self.loaded or any(value is not None for value in stated)
+        if is_stated or (self.has_ideal_instrument and instrument.slope == calibration.SLOPE_2D):
+            return None
+        wave = SavedInstrument.of(calibration.as_2d_wave(instrument), self.cleaned.scan, [])
+        return replace(self, loaded=wave)
+
     @property
     def has_ideal_instrument(self) -> bool:
         """With no latency and no filter, which could stand in for a wrong speed."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from opcorr.acoustics.instrument.body import Body, centres
 from opcorr.acoustics.instrument.calibration import SLOPE_2D
-from opcorr.acoustics.instrument.speed_fit import CAREFUL_STEPS, Turn
+from opcorr.acoustics.instrument.speed_fit import CAREFUL_STEPS, Outcome, Turn
 from opcorr.reconstruction.pilot import Pilot
 from opcorr.reconstruction.speed_search import (
     A_LITTLE_BETTER,
@@ -80,18 +80,32 @@ def _within_outline(water: Pilot) -> Body:
     return body.within(middle.outlines(outcome.image)[0])
 
 
-def _descended(water: Pilot, learned: Pilot, body: Body) -> tuple[Body, Search, np.ndarray]:
-    """Before the last stage the instrument is learned again, as it has stood in for the medium."""
-    turn = None
-    for share, steps, rate in STAGES:
-        if share == 1:
-            learned, turn = _in_body(water, body), None
-        search = Search(water, learned, FINE, share, is_final=share == 1)
-        outcome = search.fit.descended(body, turn or search.as_learned, rate, steps)
-        turn = outcome.turn
-        if search.surround and share < 1:
-            body = body.within(search.outlines(outcome.image)[0])
-    return body, search, outcome.image
+class _Stage(NamedTuple):
+    learned: Pilot  # whose instrument it had
+    body: Body
+    search: Search
+    outcome: Outcome
+
+
+def _stage(water: Pilot, learned: Pilot, body: Body, number: int, turn: Turn | None) -> _Stage:
+    share, steps, rate = STAGES[number]
+    search, body = Search(water, learned, FINE, share, is_final=share == 1), body.copy()
+    outcome = search.fit.descended(body, turn or search.as_learned, rate, steps)
+    if search.surround and share < 1:
+        body = body.within(search.outlines(outcome.image)[0])
+    return _Stage(learned, body, search, outcome)
+
+
+def _descended(water: Pilot, learned: Pilot, body: Body) -> _Stage:
+    """The instrument has stood in for the medium so far, and can hold it in a false minimum.
+
+    So a plain wave competes with it in the first stage, and it is learned again before the last.
+    """
+    rivals = filter(None, [learned, learned.as_2d_wave()])
+    starts = (_stage(water, rival, body, 0, None) for rival in rivals)
+    first = min(starts, key=lambda stage: stage.outcome.left_out)
+    body = _stage(water, first.learned, first.body, 1, first.outcome.turn).body
+    return _stage(water, _in_body(water, body), body, 2, None)
 
 
 def _warp_and_blur(directions: np.ndarray, paths: np.ndarray, shares: np.ndarray) -> list[float]:
@@ -145,7 +159,7 @@ def learn_speed(water: Pilot, wants_map: bool) -> LearnedSpeed:
     speed, surround = water.cleaned.scan.medium.speed, water.cleaned.scan.detectors.surround
     body = _within_outline(water) if surround else _under_skin(water)
     if surround and not wants_map:  # a map needs only the rough start
-        body = _descended(water, _in_body(water, body), body)[0]
+        body = _descended(water, _in_body(water, body), body).body
     best = _Medium("the water's speed", body.with_excess(0.0), water)
     two_speeds = _Medium(
         "one speed in the body", body, _in_body(water, body) if body.excess else water
@@ -158,10 +172,10 @@ def learn_speed(water: Pilot, wants_map: bool) -> LearnedSpeed:
     if share < CLEARLY_BETTER:
         best = two_speeds
     if wants_map:
-        body, search, image = _descended(water, two_speeds.pilot, body.with_detail())
+        _, body, search, outcome = _descended(water, two_speeds.pilot, body.with_detail())
         mapped = _Medium("the map", body, _in_body(water, body))
         share = _share_left(water, mapped, best)
-        warp, blur = _warp_and_blur(*search.fit.added_paths(body, best.body, image))
+        warp, blur = _warp_and_blur(*search.fit.added_paths(body, best.body, outcome.image))
         notes.append(
             f"a map leaves {share:.0%} of the error of {best.name}; it takes away a blur of "
             f"{blur * 1e3:.2g} mm, and moves sources by {warp * 1e3:.2g} mm"

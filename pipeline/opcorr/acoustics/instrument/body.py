@@ -60,6 +60,9 @@ class Body:
     def with_excess(self, excess: float) -> "Body":
         return replace(self, levels=[torch.tensor(float(excess), requires_grad=True)])
 
+    def copy(self) -> "Body":
+        return replace(self, levels=[n.detach().clone().requires_grad_() for n in self.levels])
+
     def within(self, other: "Body") -> "Body":
         return replace(self, distance=other.distance)
 

@@ -67,6 +67,16 @@ def _wrapped(degrees: float) -> float:
     return float((round(degrees) + 179) % 360 - 179)
 
 
+def _nearest_2d_phase(degrees: float) -> float:
+    return PHASE_2D + 180 * round((degrees - (PHASE_2D + PHASE_3D) / 2) / 180)
+
+
+def as_2d_wave(instrument: Instrument) -> Instrument:
+    """With the same band, polarity and directivity."""
+    phase = _nearest_2d_phase(instrument.phase)
+    return replace(instrument, phase=phase, slope=SLOPE_2D, latency=0.0, filter=None)
+
+
 class _Calibration:
     def __init__(self, scanner: Scanner, frames: np.ndarray, given: InstrumentOptions) -> None:
         self.scanner, self.given = scanner, given
@@ -144,7 +154,7 @@ class _Calibration:
     def _ideal_wave(self, terms: Tensor, found: Fitted) -> tuple[Tensor | None, bool]:
         """A flat phase, if one does about as well as a free curve, and whether it is 2D's."""
         phase = self._phase_and_latency(terms)[0]
-        in_2d = PHASE_2D + 180 * round((phase - (PHASE_2D + PHASE_3D) / 2) / 180)
+        in_2d = _nearest_2d_phase(phase)
         may_be_ideal = self.scanner.instrument.impulse_response is None
         may_be_2d = may_be_ideal and len(self.scanner.grid.shape) == 2
         if self.given.phase is not None:
