@@ -15,6 +15,7 @@ from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import Grid
 from opcorr.acoustics.geometry.medium import Medium
 from opcorr.acoustics.waves.adjustable import AdjustableDelays, map_grid
+from opcorr.reconstruction import speed_map
 from plans import run_job, small_graph
 from scanners import arc, discs_on, line
 
@@ -101,6 +102,15 @@ def test_a_map_sharpens_a_ring_and_can_be_given_back(tmp_path, caplog):
 
 
 @pytest.mark.slow
+def test_a_map_recovers_from_an_instrument_of_a_wrong_medium(monkeypatch):
+    data, truth, speeds = body(True, organ=1440.0)
+    start = speed_map._within_outline
+    monkeypatch.setattr(speed_map, "_within_outline", lambda water: start(water).with_excess(-0.01))
+    mapped, known = (error(solved(data, RING, c), truth) for c in ("map", speeds))
+    assert mapped < 1.1 * known
+
+
+@pytest.mark.slow
 def test_a_zoomed_view_learns_the_map_of_the_whole_body(caplog):
     data, truth, _ = body(True, organ=1440.0, is_wide=True)
     in_water, mapped = (
@@ -119,7 +129,8 @@ def test_a_map_that_only_offsets_a_latency_is_dropped(monkeypatch):
     assert np.ptp(solved(data, bodies.ARRAYS["ring"], "map", **bodies.FLAGS).sound_speed) == 0
 
 
-def test_a_bodys_speed_is_not_taken_for_latency():
+def test_a_bodys_speed_is_not_taken_for_latency(caplog):
+    caplog.set_level("INFO", "opcorr")
     data = np.roll(lfilter(*butter(1, 3e5, "high", fs=1 / DT), -body(True)[0], axis=0), 3, 0)
     result = solved(data, RING, "body")
     assert (
@@ -127,6 +138,7 @@ def test_a_bodys_speed_is_not_taken_for_latency():
         and result.sound_speed[0, 0] == WATER
     )
     assert result.settings["instrument"]["latency"] == pytest.approx(3 * DT, abs=DT)
+    assert "latency can stand in for some of the body's speed" in caplog.text
 
 
 @pytest.mark.slow

@@ -191,6 +191,12 @@ def learn_speed(water: Pilot, wants_map: bool) -> LearnedSpeed:
             f"{determined.sum() / float(kept.inside.sum()):.0%} of the body. It serves to sharpen "
             "the image, and is no measurement of tissue"
         )
+    is_known = water.loaded or water.cleaned.options.latency is not None
+    if pilot is not water and pilot.instrument.latency and not is_known:
+        notes.append(
+            "the estimated latency can stand in for some of the body's speed, which would change "
+            "the image's size. --instrument or --latency rules that out"
+        )
     doubts = []
     if pilot is not water and abs(kept.excess) >= EXCESSES.max():
         doubts.append(
