@@ -111,6 +111,12 @@ def test_a_map_recovers_from_an_instrument_of_a_wrong_medium(monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_body_of_one_speed_gets_no_detail():
+    speeds = solved(body(True)[0], RING, "map").sound_speed[20:44, 20:44]
+    assert np.ptp(speeds) < 0.01 and speeds.mean() == pytest.approx(TISSUE, abs=15)
+
+
+@pytest.mark.slow
 def test_a_zoomed_view_learns_the_map_of_the_whole_body(caplog):
     data, truth, _ = body(True, organ=1440.0, is_wide=True)
     in_water, mapped = (

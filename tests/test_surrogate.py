@@ -188,11 +188,12 @@ def failing_after(calls, fault):
     return counting(lambda x: fault(shaded(x)) if len(inputs) > calls else shaded(x), inputs)
 
 
-def test_a_failing_simulator_loses_no_call(tmp_path):
+def test_a_failing_simulator_loses_no_call(tmp_path, caplog):
     more = []
     with pytest.raises(InputError, match="20 earlier call"):
         opcorr.learn(failing_after(20, lambda y: 1 / 0), (blur, blur), IMAGES, 32, cache=tmp_path)
     opcorr.learn(counting(shaded, more), (blur, blur), IMAGES, 32, cache=tmp_path)
+    assert "holds 20 answers; delete them if `accurate` has changed" in caplog.text
     assert len(more) <= 12
 
 

@@ -87,13 +87,21 @@ def test_k_waves_layered_volume_is_reconstructed_in_its_medium(caplog):
     ("order", "flags", "advice"),
     [
         ((0, 1, 2), {"t0": 2e-7}, "give --t0"),
-        ((1, 2, 0), {}, "--axes elevation,s"),
+        ((1, 2, 0), {}, "--axes elevation,lateral,time"),
     ],
 )
 def test_a_mistake_under_a_plane_is_named(data, order, flags, advice, caplog):
     planes = data.reshape(SAMPLES, *SHAPE[1:]).transpose(order)
     opcorr.reconstruct(planes, depth=9e-4, operator="accurate", **PLANE | flags)
     assert re.search(advice, " ".join(warnings_in(caplog)))
+
+
+def test_an_assumed_sampling_rate_gets_a_warning(data, caplog):
+    planes = data.reshape(SAMPLES, *SHAPE[1:])
+    opcorr.reconstruct(planes, depth=9e-4, operator="accurate", **PLANE | {"dt": None})
+    assert warnings_in(caplog) == [
+        f"warning: no sampling rate is stated, so {SPEED / DX / 1e6:g} MHz is assumed. Give --dt."
+    ]
 
 
 def test_a_map_has_to_fit_its_plane(data):

@@ -157,6 +157,10 @@ def learn(
 
     rng = np.random.default_rng(seed)
     folder = Path(cache or tempfile.mkdtemp(prefix="opcorr-calls-"))
+    if kept := len(list(folder.glob("*.npz"))):
+        log.warning(
+            "%s holds %d answers; delete them if `accurate` has changed since", folder, kept
+        )
     try:
         shuffled = stack[torch.from_numpy(rng.permutation(len(stack)))]
         tensors, errors, held_out = _fitted(

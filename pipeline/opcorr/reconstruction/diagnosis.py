@@ -65,6 +65,7 @@ def _other_axes(recording: Recording, options: ReconstructOptions) -> Iterator[S
         if is_fair and samples * sensors * sizes.get("elevation", 1) <= MAX_TRIAL_VALUES:
             turned = replace(frames, axes=axes, chosen=[0], gain=1.0, energies=None)
             flag = ",".join(axis for axis in axes if axis in NAMED_AXES)
+            flag = flag.replace("sensor", "lateral") if "elevation" in axes else flag
             yield (
                 f"the axes are in another order: give --axes {flag}",
                 replace(recording, frames=turned),

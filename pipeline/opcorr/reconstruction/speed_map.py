@@ -154,6 +154,19 @@ def _share_left(water: Pilot, richer: _Medium, simpler: _Medium) -> float:
     return max(shares)
 
 
+def _map_or_its_mean(water: Pilot, mapped: _Medium, last: _Stage) -> tuple[_Medium, str]:
+    """The map's fit also improves the outline and the instrument, which may be all of its gain."""
+    body = mapped.body.averaged()
+    last.search.fit.descended(body, last.outcome.turn, STAGES[-1][2], BODY_STEPS)
+    name = f"{water.cleaned.scan.medium.speed / (1 + body.excess):.0f} m/s within the map's outline"
+    flat = _Medium(name, body, mapped.pilot)
+    detailed, plain = (_left_out(last.search, medium, last.learned) for medium in (mapped, flat))
+    note = f"the map leaves {detailed / plain:.0%} of the error of {name}"
+    if detailed < CLEARLY_BETTER * plain:
+        return mapped, note
+    return flat._replace(pilot=_in_body(water, body)), note
+
+
 def learn_speed(water: Pilot, wants_map: bool) -> LearnedSpeed:
     """The simplest of water, a body with one speed, and a map, that no richer one clearly beats."""
     speed, surround = water.cleaned.scan.medium.speed, water.cleaned.scan.detectors.surround
@@ -172,16 +185,18 @@ def learn_speed(water: Pilot, wants_map: bool) -> LearnedSpeed:
     if share < CLEARLY_BETTER:
         best = two_speeds
     if wants_map:
-        _, body, search, outcome = _descended(water, two_speeds.pilot, body.with_detail())
-        mapped = _Medium("the map", body, _in_body(water, body))
+        last = _descended(water, two_speeds.pilot, body.with_detail())
+        mapped = _Medium("the map", last.body, _in_body(water, last.body))
         share = _share_left(water, mapped, best)
-        warp, blur = _warp_and_blur(*search.fit.added_paths(body, best.body, outcome.image))
+        paths = last.search.fit.added_paths(last.body, best.body, last.outcome.image)
+        warp, blur = _warp_and_blur(*paths)
         notes.append(
             f"a map leaves {share:.0%} of the error of {best.name}; it takes away a blur of "
             f"{blur * 1e3:.2g} mm, and moves sources by {warp * 1e3:.2g} mm"
         )
         if share < CLEARLY_BETTER and warp <= MOST_WARP * blur:
-            best = mapped
+            best, note = _map_or_its_mean(water, mapped, last)
+            notes.append(note)
     simpler, kept, pilot = best
     determined = _determined(kept, water) * (pilot is not water)
     notes.append(f"{simpler} is kept")

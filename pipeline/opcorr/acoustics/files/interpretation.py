@@ -213,6 +213,10 @@ def scan_from(
             "assumed. Give --dx, --arc or --detectors.",
             1e3 * detectors.pitch,
         )
+    if detectors.rank == 3 and origins["dt"] == ASSUMED != origins["detectors"] and not defaults.dt:
+        log.warning(
+            "warning: no sampling rate is stated, so %g MHz is assumed. Give --dt.", 1e-6 / dt
+        )
     t0, origins["t0"] = _first(options.t0, recording.t0, 0.0)
     if not -frames.size("time") * dt < t0 < 1e-3:
         raise InputError(f"--t0 {t0:g} lies outside the record; it is in s, not µs")

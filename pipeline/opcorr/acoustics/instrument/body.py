@@ -60,6 +60,10 @@ class Body:
     def with_excess(self, excess: float) -> "Body":
         return replace(self, levels=[torch.tensor(float(excess), requires_grad=True)])
 
+    def averaged(self) -> "Body":
+        """With its mean slowness everywhere inside."""
+        return self.with_excess(float((self.slowness().detach() - 1).sum() / self.inside.sum()))
+
     def copy(self) -> "Body":
         return replace(self, levels=[n.detach().clone().requires_grad_() for n in self.levels])
 
