@@ -27,7 +27,7 @@ from opcorr.operators.calling import as_tensor, has_adjoint
 from opcorr.operators.external import as_operator, data_unit, in_unit
 from opcorr.operators.measures import check_adjoint, signature
 from opcorr.operators.pairs import Pair
-from opcorr.operators.remembered import Remembered
+from opcorr.operators.remembered import Remembered, answers_in
 from opcorr.operators.spaces import Space, peaks, with_noise
 from opcorr.reconstruction.models import model_from
 from opcorr.solvers.descent import Descent, start_image
@@ -157,7 +157,7 @@ def learn(
 
     rng = np.random.default_rng(seed)
     folder = Path(cache or tempfile.mkdtemp(prefix="opcorr-calls-"))
-    if kept := len(list(folder.glob("*.npz"))):
+    if kept := answers_in(folder):
         log.warning(
             "%s holds %d answers; delete them if `accurate` has changed since", folder, kept
         )
@@ -167,7 +167,7 @@ def learn(
             pair, Remembered(pair.accurate, folder), shuffled, config, rng
         )
     except (InputError, KeyboardInterrupt):
-        if any(folder.glob("*.npz")):
+        if answers_in(folder):
             log.warning("warning: to go on from the calls so far, pass cache=%r", str(folder))
         elif cache is None:
             shutil.rmtree(folder)

@@ -19,6 +19,10 @@ from opcorr.operators.calling import UserOperator
 GROUP = 8  # images that go to an operator of batches at once
 
 
+def answers_in(folder: Path) -> int:
+    return len(list(folder.glob("*.npz")))
+
+
 class Remembered:
     """`forward`, with each answer checked and saved as soon as it is there."""
 
@@ -63,7 +67,7 @@ class Remembered:
             except Unavailable:
                 raise
             except InputError as error:
-                kept = len(list(self.folder.glob("*.npz")))
+                kept = answers_in(self.folder)
                 raise InputError(
                     f"{error}. {kept} earlier call(s) are kept in {self.folder}"
                 ) from error

@@ -175,10 +175,15 @@ class Pilot:
         options, instrument = self.cleaned.options, self.instrument.instrument
         stated = (options.phase, options.slope, options.latency, instrument.impulse_response)
         is_stated = self.loaded or any(value is not None for value in stated)
-        if is_stated or (self.has_ideal_instrument and instrument.slope == calibration.SLOPE_2D):
+        if is_stated or (self.has_ideal_instrument and self.has_2d_pulse):
             return None
         wave = SavedInstrument.of(calibration.as_2d_wave(instrument), self.cleaned.scan, [])
         return replace(self, loaded=wave)
+
+    @property
+    def has_2d_pulse(self) -> bool:
+        """That of a 2D wave, with no curve of phase that could excuse a speed."""
+        return not self.instrument.filter and self.instrument.slope == calibration.SLOPE_2D
 
     @property
     def has_ideal_instrument(self) -> bool:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from opcorr.acoustics.instrument.body import Body, centres
-from opcorr.acoustics.instrument.calibration import SLOPE_2D
 from opcorr.acoustics.instrument.speed_fit import CAREFUL_STEPS, Outcome, Turn
 from opcorr.reconstruction.pilot import Pilot
 from opcorr.reconstruction.speed_search import (
@@ -44,11 +43,6 @@ def _in_body(water: Pilot, body: Body) -> Pilot:
     return water.in_medium(body.cells.resampled(speeds, water.sources))
 
 
-def _is_plain(pilot: Pilot) -> bool:
-    """Whether its instrument is a 2D wave, with no curve of phase that could excuse a speed."""
-    return not pilot.instrument.filter and pilot.instrument.slope == SLOPE_2D
-
-
 def _under_skin(water: Pilot) -> Body:
     """From one side, speed trades against depth. Descent would crawl, so each speed is tried."""
     search = Search(water, water, CAREFUL)
@@ -58,7 +52,7 @@ def _under_skin(water: Pilot) -> Body:
         return bodies[1]
     search = Search(water, learned := _in_body(water, bodies[1].with_excess(rough)), CAREFUL)
     # A true body also moves the best speed for everything. A lens that mends a phase does not.
-    if not _is_plain(learned):
+    if not learned.has_2d_pulse:
         plain, *moved = (search.fit.tried(uniform(n * rough), Turn()) for n in (0, 0.3, 0.6))
         if min(outcome.left_out for outcome in moved) > A_LITTLE_BETTER * plain.left_out:
             return bodies[1]
@@ -146,7 +140,7 @@ def _share_left(water: Pilot, richer: _Medium, simpler: _Medium) -> float:
     """
     hosts, shares = [richer.pilot], []
     is_one_sided = not water.cleaned.scan.detectors.surround
-    if not _is_plain(richer.pilot) and (is_one_sided or simpler.pilot.has_ideal_instrument):
+    if not richer.pilot.has_2d_pulse and (is_one_sided or simpler.pilot.has_ideal_instrument):
         hosts.append(simpler.pilot)
     for host in hosts:
         search = Search(water, host, FINE)
