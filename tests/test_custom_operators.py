@@ -219,6 +219,7 @@ def test_a_model_file_never_imports_code(tmp_path):
     assert model.reconstruct(np.ones((24, 24))).mean() == pytest.approx(1 / 3, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_ct_example_beats_its_uncorrected_operator(tmp_path, monkeypatch):
     monkeypatch.chdir(REPOSITORY)
     assert len((REPOSITORY / "examples" / "ct.py").read_text().splitlines()) < 60

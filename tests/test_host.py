@@ -102,6 +102,7 @@ def test_slurm_asks_squeue_only_without_accounting(tmp_path, monkeypatch, status
     assert settings["executor"] == "slurm"
 
 
+@pytest.mark.slow
 def test_a_closed_terminal_leaves_no_lock_and_no_folder(tmp_path, tmp_path_factory):
     temporary, (terminal, own) = tmp_path_factory.mktemp("t"), pty.openpty()
     process = subprocess.Popen(

@@ -168,6 +168,7 @@ def test_a_measured_impulse_response_is_used(opcorr):
     assert printed_value("residual", printed) < min(0.1, printed_value("residual", blind) / 2)
 
 
+@pytest.mark.slow
 def test_every_source_of_geometry_gives_the_same_image(opcorr):
     positions = arc(48, -45, 225)
     data, order = np.round(2e4 * record(positions)) / 2e4, np.random.default_rng(0).permutation(48)

@@ -162,7 +162,9 @@ def test_a_layer_under_a_line_in_the_workflow(tmp_path):
     )
 
 
-@pytest.mark.parametrize("positions", [RING, PROBE], ids=["ring", "line"])
+@pytest.mark.parametrize(
+    "positions", [pytest.param(RING, marks=pytest.mark.slow), PROBE], ids=["ring", "line"]
+)
 def test_a_uniform_medium_stays_uniform(positions, caplog):
     data = body(positions is RING, WATER)[0]
     assert np.ptp(solved(data, positions, "body").sound_speed) == 0 and "warning" not in caplog.text

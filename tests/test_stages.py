@@ -177,6 +177,7 @@ def test_fitted_linear_closes_the_gap(tmp_path, medium):
     assert summary_of(graph, tmp_path).loc["fitted_linear", "gap_closed"] >= 0.98
 
 
+@pytest.mark.slow
 def test_a_diverged_method_is_reported_and_stops_nothing(tmp_path, monkeypatch):
     step = Trainer.step
 

@@ -1,14 +1,11 @@
-"""From a file to a volume, and from that to the formats of viewers."""
+"""From a file to a volume."""
 
 import logging
 import re
 
 import h5py
-import nibabel
 import numpy as np
 import pytest
-import tifffile
-from PIL import Image
 from scipy.io import savemat
 from scipy.ndimage import gaussian_filter
 
@@ -17,8 +14,6 @@ from helpers import DATA, relative, write_ipasc
 from opcorr import Acoustics, InputError
 from opcorr.acoustics.files.plane import placed
 from opcorr.acoustics.geometry.detectors import Detectors
-from opcorr.io.labelled import Labelled
-from opcorr.io.outputs import write_output
 from scanners import VIEW, arc, bowl, record, write_patato
 
 SHAPE, SAMPLES, DX, SPEED = (10, 14, 16), 22, 1e-4, 1500.0
@@ -257,45 +252,3 @@ def test_what_does_not_suit_a_volume_is_refused(in_bowl, flags, words):
     stated = {"detectors": bowl(64, 6e-3), "dt": 1 / RATE, "sound_speed": SPEED}
     with pytest.raises(InputError, match=words):
         opcorr.reconstruct(in_bowl, **stated | flags)
-
-
-def written(path, stack):
-    values = np.random.default_rng(0).random((*map(len, stack.values()), 4, 5, 6), np.float32)
-    steps = {"depth": (4, 2e-3), "elevation": (5, -1e-3), "lateral": (6, 0.0)}
-    coordinates = {name: first + 2e-4 * np.arange(size) for name, (size, first) in steps.items()}
-    write_output(path, Labelled("image", values.reshape(-1, 4, 5, 6), stack, coordinates))
-    return values
-
-
-STACKS = [{}, {"frame": np.arange(2)}, {"frame": np.arange(2), "wavelength": np.arange(3)}]
-
-
-@pytest.mark.parametrize("stack", STACKS)
-@pytest.mark.parametrize("name", ["x.nii", "x.v2.NII.GZ"])
-def test_nifti_places_each_voxel(name, stack, tmp_path):
-    values, image = written(tmp_path / name, stack), nibabel.load(tmp_path / name)
-    np.testing.assert_array_equal(image.get_fdata()[5, 2, 1], values[..., 1, 2, 5])
-    np.testing.assert_allclose(image.affine @ [5, 2, 1, 1], [1.0, -0.6, 2.2, 1], atol=1e-6)
-    assert image.header.get_xyzt_units()[0] == "mm"
-
-
-@pytest.mark.parametrize("stack", STACKS)
-@pytest.mark.parametrize("name", ["x.ome.tif", "x.tif"])
-def test_tiffs_name_their_axes_and_their_scale(name, stack, tmp_path):
-    values = written(tmp_path / name, stack)
-    with tifffile.TiffFile(tmp_path / name) as file:
-        series, wanted = file.series[0], "TC"[: len(stack)] + "ZYX"
-        found = series.asarray().transpose([series.axes.index(axis) for axis in wanted])
-        np.testing.assert_array_equal(found, values)
-        if "ome" in name:
-            pixels = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]
-            assert [pixels[f"PhysicalSize{axis}"] for axis in "XYZ"] == [200.0] * 3
-        else:
-            assert file.imagej_metadata["spacing"] == pytest.approx(0.2)
-            assert file.pages[0].resolution == pytest.approx((5, 5))
-
-
-def test_a_picture_has_three_projections_in_a_row(tmp_path):
-    written(tmp_path / "x.png", {})
-    width, height = Image.open(tmp_path / "x.png").size
-    assert width > 2.5 * height

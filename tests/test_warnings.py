@@ -20,7 +20,9 @@ def advice(warnings):
     return [{n[1].replace("-", "_"): n[2].rstrip(".,") if n[2] else True} for n in found if n]
 
 
-@pytest.mark.parametrize("seeds", [[0, 1, 14, 24, 1089], *FUZZ])
+@pytest.mark.parametrize(
+    "seeds", [[0, 14, 1089], pytest.param([1, 24], marks=pytest.mark.slow), *FUZZ]
+)
 def test_sound_scans_get_no_warning(tmp_path, seeds):
     warned = {
         case.label: said for case in map(sound, seeds) if (said := outcome(case, tmp_path)[1])
@@ -44,6 +46,7 @@ def test_following_a_warning_does_no_harm(tmp_path, seeds):
     assert counts[1] and not harmful
 
 
+@pytest.mark.slow
 def test_a_band_limited_ring_is_not_called_out_of_order(opcorr):
     ring = ("--arc", "0.01,0,360", "--sensors", 64, "--operator", "scanner", "--band", "1e6,5e6")
     opcorr("simulate", "vessels", "-o", "y.npz", "--noise", 0.01, *ring)

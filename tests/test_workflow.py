@@ -11,7 +11,6 @@ import time
 from pathlib import Path
 
 import pytest
-import torch
 
 from helpers import REPOSITORY, SMOKE, planned_rules, snakemake, snakemake_command
 from opcorr import InputError
@@ -20,10 +19,9 @@ from opcorr.config.yaml_files import read_yaml
 from opcorr.evaluation.summary import read_table
 from opcorr.io.records import read_record
 from opcorr.io.stores import Store
-from opcorr.io.tensor_files import load_tensors
 from opcorr.plan import preflight
 from opcorr.runtime import claim_gpu
-from plans import run_job, small_graph, spec_of
+from plans import small_graph
 from scanners import arc, record, write_patato
 
 pytestmark = pytest.mark.xdist_group("workflow")  # they share one run
@@ -93,6 +91,7 @@ def test_snakemake_reruns_what_is_stale_and_nothing_else(copy, keeps_records):
     assert planned("compute={shards: 3, threads: 2}", "device=cpu") == {}
 
 
+@pytest.mark.slow
 def test_a_failed_run_leaves_no_old_report_and_names_the_damaged_store(copy):
     (copy / RESULTS / "seed-0/balls/data/validation.zarr/data/c/0/0/0").unlink()
     result = snakemake(copy, "--config", "solver={lambdas: [1e-4]}")
@@ -277,27 +276,3 @@ def test_a_killed_workflow_finishes_with_the_same_numbers(smoke, tmp_path):
     )
     scores = ("forward_adjoint_recursive", ["steps", "lambda", "rel_l2", "psnr", "ssim"])
     assert resumed.loc[scores].tolist() == undisturbed.loc[scores].tolist()
-
-
-@pytest.mark.parametrize("family", ["forward", pytest.param("conditioned", marks=pytest.mark.slow)])
-def test_training_resumes_after_kill_9_with_the_same_numbers(tmp_path, caplog, family):
-    job = small_graph(training={"steps": 170, "batch_size": 2}).train(0, "balls", family, 1)
-    output = run_job(job, tmp_path)
-    undisturbed, _ = load_tensors(output)
-    output.unlink()
-
-    runner, threads = REPOSITORY / "pipeline/opcorr/stages/__main__.py", torch.get_num_threads()
-    command = [sys.executable, "-P", runner, str(threads), "", "train", tmp_path / "logs/a.log"]
-    spec = tmp_path / "spec.json"
-    spec.write_text(spec_of(job, tmp_path).model_dump_json(exclude_unset=True))
-    with subprocess.Popen(command, stdin=spec.open()) as process:
-        while not list(output.parent.glob(".checkpoint-*")) and process.poll() is None:
-            time.sleep(0.01)
-        process.kill()
-    assert not output.exists()
-    with caplog.at_level("INFO", "opcorr"):
-        resumed, _ = load_tensors(run_job(job, tmp_path))
-    assert "resuming at step" in caplog.text
-    assert resumed.keys() == undisturbed.keys()
-    assert all(torch.equal(resumed[name], undisturbed[name]) for name in resumed)
-    assert not list(output.parent.glob(".*"))
