@@ -3,16 +3,12 @@
 import numpy as np
 
 from opcorr.acoustics.files.scan import Range, Region
-from opcorr.acoustics.geometry.detectors import TOLERANCE, Detectors
+from opcorr.acoustics.geometry.detectors import TOLERANCE, Detectors, leading_positive
 from opcorr.errors import InputError
 
 FLAT = 0.005  # of the array's size: how far a detector may lie from its plane
 THICK = 0.2  # a view this thick, against its depth, is a volume
 NEARBY, FEWEST_SCATTERED = 9, 32  # detectors; fewer could as well lie on a curve
-
-
-def _leading_positive(vector: np.ndarray) -> np.ndarray:
-    return np.asarray(vector * np.sign(vector[np.abs(vector).argmax()]))
 
 
 def _range(bounds: np.ndarray | None, axis: np.ndarray) -> Range | None:
@@ -51,7 +47,7 @@ def _fill_their_plane(points: np.ndarray) -> bool:
 
 def _principal_axes(positions: np.ndarray) -> list[np.ndarray]:
     centred = positions - positions.mean(axis=0)
-    return list(map(_leading_positive, np.linalg.eigh(centred.T @ centred)[1].T[::-1]))
+    return list(map(leading_positive, np.linalg.eigh(centred.T @ centred)[1].T[::-1]))
 
 
 def volume_axes(positions: np.ndarray, bounds: np.ndarray | None = None) -> list[int] | None:

@@ -16,6 +16,7 @@ TOLERANCE = 0.05  # of the pitch: how far a detector may lie from its place on a
 ROUND = 0.05  # of the radius: how far from a circle the detectors of a curved array may lie
 SURROUNDING = {2: 200, 3: 160}  # degrees, by the number of axes
 MAX_SPAN = 1.0  # m
+SEAM = -1e-4  # radians from +lateral at which a ring starts, so that a detector at 0 comes first
 SPARSEST = 1 / 64  # the least share of a plane's points that a partial scan visits
 
 
@@ -23,6 +24,11 @@ def _tree(points: np.ndarray, leaf: int = 10) -> "KDTree":
     from scipy.spatial import KDTree
 
     return KDTree(points, leaf)
+
+
+def leading_positive(vector: np.ndarray) -> np.ndarray:
+    """A unit vector or its opposite. Of components that are equally large, the first leads."""
+    return np.asarray(vector * np.sign(vector[np.abs(vector).round(4).argmax()]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,14 +170,14 @@ class Detectors:
             steps = self.steps(self.plane_pitch) if self.plane_pitch else None
             return _tree(self.positions, 1).indices if steps is None else np.lexsort(steps.T)
         if self.is_straight:
-            along = self._axes[0] * np.sign(self._axes[0][np.abs(self._axes[0]).argmax()])
-            return np.argsort(self.positions @ along, kind="stable")
+            return np.argsort(self.positions @ leading_positive(self._axes[0]), kind="stable")
         if not self.circle:
             return np.arange(len(self))
-        angles = np.arctan2(*(self.positions - self.circle[0]).T[::-1])
+        angles = (np.arctan2(*(self.positions - self.circle[0]).T[::-1]) - SEAM) % (2 * np.pi)
         rising = np.argsort(angles, kind="stable")
-        steps = np.diff(angles[rising], append=angles[rising[0]] + 2 * np.pi)
-        return np.roll(rising, -1 - int(steps.argmax()))
+        gaps = np.diff(angles[rising], prepend=angles.max() - 2 * np.pi)
+        # The first of the widest gaps: in a full ring, rounding errors must not pick one.
+        return np.roll(rising, -int(np.argmax(gaps >= (1 - TOLERANCE) * gaps.max())))
 
     def facing(self, target: np.ndarray) -> np.ndarray:
         """Unit normals of the array, on the side of `target`."""
