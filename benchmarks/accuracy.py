@@ -9,8 +9,8 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 import opcorr
-from hairs import score
 from opcorr.phantoms.vessels import vessel_image
+from score_hairs import score
 
 SCANS = Path(__file__).parents[2] / "shared" / "data" / "measured"
 IMAGES = 16
@@ -38,7 +38,7 @@ def _hairs(folder: Path) -> None:
     scan = folder / "hairs_linear.hdf5"
     for flags in ({}, {"backproject": True, "envelope": True}):
         result = opcorr.reconstruct(scan, frame=0, **flags)
-        found, energy, width = score(result.image, result.depth, result.lateral)
+        found, energy, width = score(result.image, 1e3 * result.depth, 1e3 * result.lateral)
         print(f"hairs, {result.method}: {found} found, {energy:.1%} of the energy, {width:.2f} mm")
     _left_out(scan, frame=0)
 
@@ -66,9 +66,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     names = "hairs_linear.hdf5 and mouse_arc.hdf5"
     parser.add_argument("--scans", type=Path, default=SCANS, help=f"the folder with {names}")
-    parser.add_argument("--shared", type=Path, help="a folder that has them in data/measured")
     arguments = parser.parse_args()
-    folder = arguments.shared / "data/measured" if arguments.shared else arguments.scans
+    folder = arguments.scans
     _operators()
     if not folder.exists():
         raise SystemExit(f"{folder} is absent; docs/development.md says where to get {names}")

@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 
 import opcorr as api
-from helpers import SHARED, needs_shared, relative, write_ipasc
+from helpers import REPOSITORY, SHARED, needs_shared, relative, write_ipasc
 from opcorr.acoustics.geometry.media import tissue_maps
 from opcorr.acoustics.instrument.channels import declipped
 from opcorr.phantoms.vessels import vessel_image
@@ -276,7 +276,8 @@ def test_python_takes_values_where_the_command_takes_files(opcorr):
 @pytest.mark.slow
 def test_the_hairs(opcorr):
     printed = opcorr("reconstruct", HAIRS, "--frame", 0, "-o", "x.npz")
-    result, score = np.load("x.npz"), runpy.run_path(SHARED.parent / "score_hairs.py")["score"]
+    result = np.load("x.npz")
+    score = runpy.run_path(REPOSITORY / "benchmarks" / "score_hairs.py")["score"]
     hairs, energy, width = score(result["image"], 1e3 * result["depth"], 1e3 * result["lateral"])
     assert hairs == 40 and energy >= 0.92 and width <= 0.7 and "warning" not in printed
 
