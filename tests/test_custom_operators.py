@@ -99,7 +99,7 @@ def test_matrix_files(tmp_path, suffix):
         operators={"pair": "custom", "accurate": str(path), "approximate": str(path)},
     )
     data = Store(run_job(graph.simulate(0, "balls", "test"), tmp_path))
-    assert relative(data.read("clean")[:, 0], data.read("image").reshape(4, -1) @ MATRIX.T) < 1e-5
+    assert relative(data.read("clean"), data.read("image").reshape(4, -1) @ MATRIX.T) < 1e-5
 
 
 @pytest.mark.parametrize(

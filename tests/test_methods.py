@@ -78,7 +78,7 @@ def test_adjoint_penalty_reaches_the_weights():
     method = disturbed(Forward).double()
     x, y = probe(GRID.shape, CPU).double(), probe((12, 9), CPU, seed=1).double()
     weight = method.on_data.exit.weight
-    method.pull_back(x, y).norm().backward()
+    method.estimates(x, method.predict(x).detach() - y)[1].norm().backward()
     direction, original = torch.randn_like(weight), weight.detach().clone()
 
     def penalty(value):

@@ -98,23 +98,6 @@ def test_operators_compose_as_their_matrices_do():
             mistake()
 
 
-@pytest.mark.parametrize("keep", ["attribute", "buffer", "parameter"])
-def test_a_subclass_may_call_its_own_matrix_h(keep):
-    class Mine(Operator):
-        def forward(self, x):
-            return x @ self.H.T
-
-        def adjoint(self, y):
-            return y @ self.H
-
-    operator, matrix = Mine((3,), (2,)), probe((2, 3), CPU)[0]
-    if keep == "buffer":
-        operator.register_buffer("H", matrix)
-    else:
-        operator.H = torch.nn.Parameter(matrix, False) if keep == "parameter" else matrix
-    assert relative(operator.matrix(), matrix) < 1e-6
-
-
 def test_autograd_goes_through_the_adjoint():
     in_numpy = as_operator((np.fft.fft2, lambda y: np.fft.ifft2(y) * y.size), (6, 6))
     for operator in (in_numpy, Acoustics((6, 6), 5).stepper(), in_numpy.H):

@@ -81,11 +81,6 @@ def number_if_numeric(value: Any) -> float | str:
         return str(value)
 
 
-def without_round_zero(horizons: Any) -> Any:
-    """Round 0 always runs, so a leading horizon of 0 that stands for it adds nothing."""
-    return horizons[1:] if isinstance(horizons, list) and horizons[:1] in ([0], ["0"]) else horizons
-
-
 def typed_leaves(value: Any) -> Any:
     """Numbers and booleans for text that spells them, where no declared type can decide."""
     if isinstance(value, dict):

@@ -31,7 +31,6 @@ from opcorr.config.fields import (
     setting,
     text_if_number,
     typed_leaves,
-    without_round_zero,
 )
 from opcorr.config.options import ReconstructOptions
 from opcorr.config.registry import FILE_KINDS, GENERATORS, METHODS, PAIRS
@@ -184,7 +183,7 @@ class Network(Section):
 
 
 class Training(Section):
-    horizons: Annotated[list[Count], BeforeValidator(without_round_zero)] = setting(
+    horizons: list[Count] = setting(
         [60, 200],
         "Solver steps that each recursive round looks ahead; one entry a round.",
         max_length=200,

@@ -1,7 +1,5 @@
 """The paper's forward-only correction."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -9,6 +7,7 @@ from opcorr.config.settings import Network
 from opcorr.corrections.learned import Learned
 from opcorr.corrections.networks import unet
 from opcorr.operators.base import Operator
+from opcorr.solvers.method import pulled_back
 
 
 class Forward(Learned):
@@ -21,23 +20,14 @@ class Forward(Learned):
     def predict(self, x: Tensor) -> Tensor:
         return self.on_data.forward(self.base.forward(x))
 
-    def _linearised(
-        self, x: Tensor, residual_of: Callable[[Tensor], Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        """F(Ãx) and the pulled-back residual, from one pass through the network."""
-        training = torch.is_grad_enabled() and next(self.parameters()).requires_grad
-        cheap = self.base.forward(x).detach().requires_grad_()
-        with torch.enable_grad():
-            predicted = self.on_data.forward(cheap)
-            residual = residual_of(predicted.detach())
-            (slope,) = torch.autograd.grad(predicted, cheap, residual, create_graph=training)
-        return predicted, self.base.adjoint(slope)
-
     def pull_back(self, x: Tensor, residual: Tensor) -> Tensor:
-        return self._linearised(x, lambda _: residual)[1]
-
-    def estimates(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        return self._linearised(x, lambda predicted: predicted - y)
+        return self.base.adjoint(pulled_back(self.on_data, self.base.forward(x), residual))
 
     def gradient(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.estimates(x, y)[1]
+        return self.base.adjoint(pulled_back(self.on_data, self.base.forward(x), y, is_target=True))
+
+    def estimates(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        cheap = self.base.forward(x).requires_grad_()
+        predicted = self.on_data.forward(cheap)
+        (slope,) = torch.autograd.grad(predicted, cheap, predicted.detach() - y, create_graph=True)
+        return predicted, self.base.adjoint(slope)

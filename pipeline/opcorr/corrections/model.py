@@ -100,7 +100,7 @@ class Model:
             )
         if not values.isfinite().all():
             raise InputError("the input holds NaN or infinite values")
-        batch = space.nearest(in_double(values.detach())).to(self.approximate.device)
+        batch = space.nearest(in_double(values)).to(self.approximate.device)
         return batch.reshape(-1, *space.shape)
 
     def _images(self, values: np.ndarray | Tensor) -> Tensor:
@@ -112,16 +112,14 @@ class Model:
             raise InputError(f"there are {count} image(s), but data of {len(data)}")
         return data / self.data_unit
 
-    @torch.no_grad()
     def predict(self, x: Array) -> Array:
-        """The stand-in for A x."""
+        """The stand-in for A x. Like the next two, it carries a torch input's gradient."""
         data = in_double(self.method.predict(in_single(self._images(x)))) * self.data_unit
         return _like(x, data, len(self.approximate.image_shape))
 
     def _at(self, x: Array, data: Array, function: Callable[[Tensor, Tensor], Tensor]) -> Array:
         images = in_single(self._images(x))
-        with torch.no_grad():
-            result = function(images, in_single(self._data(data, len(images))))
+        result = function(images, in_single(self._data(data, len(images))))
         return _like(x, in_double(result) * self.data_unit**2, images.ndim - 1)
 
     def pull_back(self, x: Array, r: Array) -> Array:

@@ -72,23 +72,10 @@ class Operator(nn.Module, ABC):
     def __sub__(self, other: "Operator") -> "Operator":
         return self + -other
 
-    if TYPE_CHECKING:
-        H: "Operator"
-    else:
-        # Users' subclasses call their own matrices H too, and torch refuses a name that is taken.
-
-        def __getattr__(self, name: str) -> Any:
-            if name == "H" and not any(name in vars(self).get(kind, ()) for kind in _TORCH_HOMES):
-                return Adjoint(self)
-            return super().__getattr__(name)
-
-        def register_buffer(self, name: str, *arguments: Any, **options: Any) -> None:
-            self._buffers.setdefault(name, None)
-            super().register_buffer(name, *arguments, **options)
-
-        def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
-            self._parameters.setdefault(name, None)
-            super().register_parameter(name, param)
+    @property
+    def H(self) -> "Operator":
+        """The adjoint, as an operator."""
+        return Adjoint(self)
 
     def matrix(self) -> Tensor:
         """The dense matrix [data, pixel], from one impulse a pixel."""
@@ -118,7 +105,6 @@ class Operator(nn.Module, ABC):
         )
 
 
-_TORCH_HOMES = ("_buffers", "_parameters", "_modules")
 Built = TypeVar("Built", bound=Operator)
 
 

@@ -50,9 +50,7 @@ def _matrix_entries(matrix: Any) -> Tensor:
         return torch.sparse_csr_tensor(starts, columns, as_tensor(rows.data), rows.shape)
 
 
-def _data_shape(natural: Shape, wanted: Shape | None, as_rows: bool) -> Shape:
-    if as_rows:
-        natural = (math.prod(natural[:-1]), natural[-1])
+def _data_shape(natural: Shape, wanted: Shape | None) -> Shape:
     if wanted and math.prod(wanted) != math.prod(natural):
         raise InputError(
             f"it gives {math.prod(natural)} values, but operators.data_shape is {list(wanted)}"
@@ -129,16 +127,14 @@ def as_operator(
     images: Space | Shape,
     data_shape: Shape | None = None,
     *,
-    as_rows: bool = False,
     name: str = "the operator",
     like: Operator | None = None,
 ) -> Operator:
     """An Operator from anything that a factory may return.
 
-    With `as_rows`, data of no given shape are laid out as rows of their last axis. The accurate
-    operator is `like` the cheap one, and is not called here.
+    The accurate operator is `like` the cheap one, and is not called here.
     """
-    layout = partial(_data_shape, wanted=data_shape, as_rows=as_rows)
+    layout = partial(_data_shape, wanted=data_shape)
     with blaming(name):
         operator = _as_expected(
             source, Expected(name, as_space(images), layout, like.data_space if like else None)
@@ -215,8 +211,8 @@ def _operator(
         else:
             path = Path(reference).expanduser()
             source = _matrix_file(path, path.stat().st_mtime_ns)
-    images, as_rows = Space(settings.shape, settings.complex_images), not settings.image_shape
-    return as_operator(source, images, settings.data_shape, as_rows=as_rows, name=name, like=like)
+    images = Space(settings.shape, settings.complex_images)
+    return as_operator(source, images, settings.data_shape, name=name, like=like)
 
 
 def custom_pair(

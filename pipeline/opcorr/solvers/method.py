@@ -1,7 +1,9 @@
 """What a method is: a map that stands in for A, with its vector-Jacobian product."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from opcorr.operators.base import Operator
@@ -65,3 +67,15 @@ class Masked(Method):
 
     def pull_back(self, x: Tensor, residual: Tensor) -> Tensor:
         return self.inner.pull_back(x, self.used * residual)
+
+
+def pulled_back(
+    function: Callable[[Tensor], Tensor], x: Tensor, values: Tensor, is_target: bool = False
+) -> Tensor:
+    """The adjoint of a derivative at x, applied to `values` or to the residual from them."""
+    is_traced = torch.is_grad_enabled() and (x.requires_grad or values.requires_grad)
+    with torch.enable_grad():
+        x = x if x.requires_grad else x.detach().requires_grad_()
+        data = function(x)
+        residual = data - values if is_target else values
+        return torch.autograd.grad(data, x, residual, create_graph=is_traced)[0]
