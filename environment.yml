@@ -6,6 +6,7 @@ channels:
   - nodefaults
 dependencies:
   - python>=3.11
+  - filelock>=3.16
   - h5py>=3.11,<4
   - imagecodecs>=2024.9
   - jinja2>=3.1,<4
@@ -24,6 +25,7 @@ dependencies:
   - scikit-image>=0.24,<1
   - scipy>=1.14,<2
   - snakemake>=9.27,<10
+  - threadpoolctl>=3.5,<4
   - tifffile>=2024.8
   - pytorch>=2.13,<3
   - typing-extensions>=4.12,<5

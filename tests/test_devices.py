@@ -1,12 +1,12 @@
 """What opcorr does with a GPU, against a stand-in. No real one has been tried."""
 
-import fcntl
-import os
+import socket
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from filelock import FileLock
 
 from gpu_stand_in import CUDA, StandInGpu
 from helpers import relative
@@ -129,12 +129,11 @@ def test_the_environment_variable_is_checked(gpu, monkeypatch):
 def test_a_single_gpu_is_locked_and_the_wait_is_not_counted(gpu, tmp_path, monkeypatch):
     folder, clock = tmp_path / ".snakemake" / "opcorr", [0.0]
     folder.mkdir(parents=True)
-    other_job = (folder / f"{os.uname().nodename}-GPU-1234.lock").open("w")
-    fcntl.flock(other_job, fcntl.LOCK_EX)
+    (other_job := FileLock(folder / f"{socket.gethostname()}-GPU-1234.lock")).acquire()
 
     def wait(seconds):
         clock[0] += 1000
-        other_job.close()
+        other_job.release()
 
     monkeypatch.setattr(runtime, "time", SimpleNamespace(sleep=wait))
     monkeypatch.setattr(task, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
@@ -150,17 +149,16 @@ def test_the_stepper_takes_a_large_batch_in_chunks(gpu, monkeypatch):
     assert gpu.largest <= 2 * stepper.GPU_CHUNK_PIXELS
 
 
-def test_the_dot_test_and_the_jobs_run_without_tf32(gpu):
-    allowed = []
+def test_the_dot_test_and_the_jobs_run_without_tf32(gpu, tmp_path, monkeypatch):
+    seen, convolutions = [], torch.backends.cudnn.conv
 
     def noting(x):
-        allowed.append(torch.backends.cudnn.allow_tf32)
+        seen.append(convolutions.fp32_precision)
         return x
 
     operator = as_operator((noting, noting), (2, 2))
-    torch.backends.cudnn.allow_tf32 = True
-    allowed.clear()
+    seen.clear()
     dot_test(operator)
-    assert allowed and not any(allowed) and torch.backends.cudnn.allow_tf32
-    with runtime.own_numerics():
-        assert not torch.backends.cudnn.allow_tf32
+    monkeypatch.setattr("opcorr.stages.calibrate.run", noting)
+    run_job(small_graph().calibrate(), tmp_path)
+    assert seen == ["ieee"] * 3 and convolutions.fp32_precision == "tf32"

@@ -7,17 +7,22 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 import zarr
 from snakemake.profiles import ProfileConfigFileParser
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import opcorr as api
-from helpers import REPOSITORY, TROUBLES
+from helpers import REPOSITORY, TROUBLES, relative
+from opcorr import numerics
 from opcorr.io.atomic import replacing
+from opcorr.operators.external import as_operator
 from plans import small_graph
 
 SHARED_USE = """
@@ -34,6 +39,62 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 assert len(results) == 104 and max(abs(result - expected) for result in results) < 1
 """
 
+# In a process of its own, as torch's first settings cannot be set again.
+PRECISIONS = """
+import numpy as np, torch, opcorr
+from unittest.mock import patch
+from opcorr.numerics import own_numerics
+b = torch.backends
+used = [b.mkldnn.conv, b.mkldnn.matmul, b.cudnn.conv, b.cuda.matmul]
+def shown():
+    return [level.fp32_precision for level in (b, b.cudnn, b.cudnn.rnn, *used)]
+def state():
+    "With what each level shows under another parent, which tells whether it is unset."
+    own, b.fp32_precision = (shown(), b.fp32_precision), "ieee"
+    other, b.fp32_precision = shown(), own[1]
+    return own, other
+expected = opcorr.simulate("balls")
+for level, value in [
+    (b, "none"), (b, "tf32"), (b, "bf16"), (b, "ieee"), (b, "none"), (b.cudnn, "ieee"),
+    (b.cudnn, "tf32"), (b.mkldnn, "bf16"), (b.cudnn.conv, "ieee"), (b.cuda.matmul, "tf32"),
+    (b.mkldnn.conv, "bf16"), (None, "medium"),
+]:
+    setattr(level, "fp32_precision", value) if level else torch.set_float32_matmul_precision(value)
+    before = state()
+    assert np.array_equal(opcorr.simulate("balls"), expected)
+    assert opcorr.dot_test(opcorr.Acoustics((32, 32)).accurate()) < 1e-5
+    with patch("torch.cuda.is_available", lambda: True), own_numerics():
+        assert {level.fp32_precision for level in used} <= {"ieee", "none"}
+    assert state() == before, (before, state())
+assert torch.get_float32_matmul_precision() == "medium"
+"""
+# Other libraries tell Windows by its name, so they are loaded while they still find their Unix.
+WITHOUT_UNIX = """
+import importlib, os, pkgutil, signal, socket, sys
+import filelock, h5py, numba, numpy, psutil, scipy.signal, snakemake.api, torch, zarr
+import concurrent.futures.thread
+for name in "fcntl resource pwd grp termios pty".split():
+    sys.modules[name] = None
+for module, names in {
+    os: "register_at_fork uname fork getuid getpgid killpg setsid sched_getaffinity getloadavg",
+    signal: "SIGHUP SIGCHLD SIGKILL SIGPIPE SIGQUIT SIGALRM SIGUSR1",
+    socket: "AF_UNIX send_fds recv_fds",
+}.items():
+    for name in names.split():
+        delattr(module, name)
+import opcorr, opcorr.cli
+for found in pkgutil.walk_packages(opcorr.__path__, "opcorr."):
+    if found.name not in ("opcorr.__main__", "opcorr.corrections.deepinv_adapter"):
+        importlib.import_module(found.name)
+for command in ("init", "simulate balls -o y.npz", "reconstruct y.npz --steps 3 -o command.npy"):
+    sys.argv[1:] = command.split()
+    try:
+        opcorr.cli.program()
+    except SystemExit as end:
+        assert end.code == 0
+opcorr.reconstruct("y.npz", "call.npy", steps=3)
+"""
+
 
 @pytest.mark.parametrize("layer", ["default", pytest.param("workqueue", marks=pytest.mark.slow)])
 def test_operators_work_in_forks_and_threads(layer):
@@ -42,11 +103,84 @@ def test_operators_work_in_forks_and_threads(layer):
 
 
 def test_a_call_leaves_the_floats_as_they_were():
-    cudnn = torch.backends.cudnn
-    before = cudnn.deterministic, cudnn.allow_tf32
-    api.reconstruct(api.simulate("balls", noise=0.01))
-    assert (torch.full((2**18,), 1e-37) * 1e-3).all() and sys.float_info.min / 2
-    assert before == (cudnn.deterministic, cudnn.allow_tf32)
+    seen = []
+
+    def noting(x):
+        seen.append(sys.float_info.min / 2)
+        return x
+
+    api.dot_test(as_operator((noting, noting), (2, 2)))
+    assert seen and all(seen) and not torch.backends.cudnn.deterministic
+
+
+def test_repeated_positions_reach_scipy_with_their_denormals(tmp_path):
+    """Its KDTree crashes on them if denormals are flushed."""
+    scan = REPOSITORY / "tests/data/turned_line.npz"
+    flags = ["--backproject", "--pixel", "4e-4", "-o", tmp_path / "x.npz"]
+    subprocess.run([sys.executable, "-m", "opcorr", "reconstruct", scan, *flags], check=True)
+
+
+def test_a_hosts_precision_is_set_aside_and_given_back():
+    subprocess.run([sys.executable, "-c", PRECISIONS], check=True)
+
+
+def test_nothing_that_windows_lacks_is_needed(tmp_path):
+    subprocess.run([sys.executable, "-c", WITHOUT_UNIX], cwd=tmp_path, check=True)
+    assert relative(np.load(tmp_path / "command.npy"), np.load(tmp_path / "call.npy")) < 1e-6
+
+
+@pytest.fixture
+def machine(monkeypatch):
+    """Eight cores. Calling it lets a second pass, in which others keep some of them busy."""
+    now = SimpleNamespace(time=0.0, load=0.0)
+    monkeypatch.setattr(numerics, "time", SimpleNamespace(monotonic=lambda: now.time))
+    monkeypatch.setattr(numerics, "_cores_and_load", lambda: (8, now.load))
+    for name, value in {"looked": 0.0, "load": 0.0, "free_cores": 8}.items():
+        monkeypatch.setattr(numerics._Host, name, value)
+
+    def a_second_passes(busy):
+        now.time, now.load = now.time + 1, now.load + busy
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(4)
+    with threadpool_limits(2, "blas"):
+        yield a_second_passes
+    torch.set_num_threads(before)
+
+
+def threads():
+    blas = {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+    return torch.get_num_threads(), *blas
+
+
+def test_threads_follow_the_free_cores_and_return_afterwards(machine):
+    operator, seen = as_operator((np.copy, np.copy), (2, 2)), []
+    with pytest.raises(KeyboardInterrupt), numerics.own_numerics():
+        for busy in (0, 4.2, 4.5, 7.1, 8, 1, 8):
+            machine(busy)
+            operator.forward(torch.ones(1, 2, 2))
+            seen.append(threads())
+        raise KeyboardInterrupt
+    assert seen == [(4, 2), (4, 2), (3, 2), (1, 1), (1, 1), (4, 2), (1, 1)]
+    operator.forward(torch.ones(1, 2, 2))
+    assert threads() == (4, 2)
+
+
+def test_calls_that_overlap_give_the_threads_back(machine):
+    machine(8)
+    with ThreadPoolExecutor(1) as other:
+        with numerics.own_numerics():
+            other.submit((later := numerics.own_numerics()).__enter__).result()
+        other.submit(later.__exit__, None, None, None).result()
+        assert other.submit(threads).result() == threads() == (4, 2)
+
+
+def test_the_load_is_of_others_on_our_cores(monkeypatch):
+    cores = [SimpleNamespace(user=10.0**index, system=1, idle=1e6) for index in range(4)]
+    monkeypatch.setattr(numerics.psutil, "cpu_times", lambda percpu: cores)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {1, 2}, raising=False)
+    monkeypatch.setattr(numerics, "time", SimpleNamespace(process_time=lambda: 30))
+    assert numerics._cores_and_load() == (2, 82)
 
 
 def test_an_edit_to_any_kernel_file_renames_the_cached_kernels(tmp_path):

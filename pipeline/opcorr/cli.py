@@ -14,7 +14,7 @@ import opcorr
 from opcorr.config import options
 from opcorr.config.fields import Section
 from opcorr.errors import InputError
-from opcorr.runtime import exit_with, interrupt, keep_freed_memory, on_hang_up, own_numerics
+from opcorr.runtime import exit_with, interrupt, keep_freed_memory, on_hang_up
 from opcorr.version import __version__
 
 OPTIONS: dict[str, type[Section]] = {
@@ -114,13 +114,12 @@ def _run(arguments: argparse.Namespace) -> None:
             model = f"results/{config.name}/models/{config.datasets[0]}/{config.methods[-1]}"
             print(f"then use: --model {model}.safetensors")
         return
-    with own_numerics(for_good=True):
-        if arguments.command == "simulate":
-            opcorr.simulate(arguments.image, output, device=arguments.device, **flags)
-        else:
-            opcorr.reconstruct(
-                arguments.data, output, device=arguments.device, keep_image=False, **flags
-            )
+    if arguments.command == "simulate":
+        opcorr.simulate(arguments.image, output, device=arguments.device, **flags)
+    else:
+        opcorr.reconstruct(
+            arguments.data, output, device=arguments.device, keep_image=False, **flags
+        )
     print(f"wrote {output}")
 
 

@@ -1,21 +1,21 @@
-"""Process-wide matters: allocator, floats, forks, signals, device and progress."""
+"""Process-wide matters: allocator, signals, device and progress."""
 
 import ctypes
-import fcntl
 import gc
 import logging
 import os
 import re
 import signal
+import socket
 import stat
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, NoReturn, TypeVar
+from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 from opcorr.errors import InputError
 
@@ -27,7 +27,7 @@ progress_log = logging.getLogger("opcorr.progress")
 
 STATE = Path(".snakemake", "opcorr")  # logs, locks and caches that are safe to delete
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_held_locks: list[IO[str]] = []
+_held_locks: list[object] = []
 
 
 def keep_freed_memory() -> None:
@@ -47,17 +47,14 @@ def exit_with(main: Callable[[], int]) -> NoReturn:
 
 def claim_gpu(names: Sequence[str], folder: Path) -> int:
     """The index of a GPU that no other job holds. The kernel frees it when this process ends."""
-    folder.mkdir(parents=True, exist_ok=True)
+    from filelock import FileLock, Timeout
+
+    locks = [FileLock(folder / f"{socket.gethostname()}-{name}.lock") for name in names]
     waited = False
     while True:
-        for index, name in enumerate(names):
-            lock = (folder / f"{os.uname().nodename}-{name}.lock").open("w")
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                lock.close()
-            else:
-                _held_locks.append(lock)
+        for index, lock in enumerate(locks):
+            with suppress(Timeout):
+                _held_locks.append(lock.acquire(blocking=False).lock)
                 return index
         if not waited:
             log.info("waiting for a GPU")
@@ -106,33 +103,6 @@ def _gpu_problem(device: "torch.device") -> str | None:
     return None
 
 
-@contextmanager
-def own_numerics(for_good: bool = False) -> Iterator[None]:
-    """opcorr's settings for floats. Unless the process is its own, the host's return afterwards."""
-    import torch
-
-    survive_forks()
-    cudnn = torch.backends.cudnn
-    flushed, before = not sys.float_info.min / 2, (cudnn.deterministic, cudnn.allow_tf32)
-    if not (for_good or flushed):
-        torch.zeros(2**17).add_(1)  # threads keep the mode that they start in, so they start now
-    torch.set_flush_denormal(True)  # decaying values would slow a CPU severalfold
-    cudnn.deterministic, cudnn.allow_tf32 = True, False  # or an adjoint is off by 1e-3
-    try:
-        yield
-    finally:
-        torch.set_flush_denormal(flushed)
-        cudnn.deterministic, cudnn.allow_tf32 = before
-
-
-@cache
-def survive_forks() -> None:
-    """torch's threads are gone in a forked child, which would wait for them for ever."""
-    import torch
-
-    os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
-
-
 def on_hang_up(act: Callable[[], object]) -> None:
     """When the terminal closes, act once. It can no longer be written to."""
 
@@ -143,7 +113,8 @@ def on_hang_up(act: Callable[[], object]) -> None:
                 os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
         act()
 
-    if signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:  # so not under nohup
+    # Windows has no such signal, and nohup has it ignored.
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
         with suppress(ValueError):  # only the main thread may
             signal.signal(signal.SIGHUP, hung_up)
 

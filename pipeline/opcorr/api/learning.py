@@ -23,6 +23,7 @@ from opcorr.evaluation.tuning import Search, Validation
 from opcorr.io.containers import as_source
 from opcorr.io.schemas import Behaviour, Export, ForwardErrors, MethodSettings, Tuning
 from opcorr.io.tensor_files import Tensors, nest
+from opcorr.numerics import own_numerics
 from opcorr.operators.calling import as_tensor, has_adjoint
 from opcorr.operators.external import as_operator, data_unit, in_unit
 from opcorr.operators.measures import check_adjoint, signature
@@ -112,6 +113,7 @@ def _tuned(
     )
 
 
+@own_numerics()
 def learn(
     accurate: Any,
     approximate: Any,

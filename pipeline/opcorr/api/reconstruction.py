@@ -25,11 +25,12 @@ from opcorr.io.drawing import Display
 from opcorr.io.entries import check_size
 from opcorr.io.labelled import Labelled
 from opcorr.io.outputs import check_format, check_output, write_output
+from opcorr.numerics import own_numerics
 from opcorr.reconstruction.choice import choose_setup, open_recording
 from opcorr.reconstruction.diagnosis import Diagnosis, flaw_of_record
 from opcorr.reconstruction.setup import Setup
 from opcorr.reconstruction.solving import Solved, left_out_errors, report_check, solve
-from opcorr.runtime import Progress, choose_device, describe_device, own_numerics
+from opcorr.runtime import Progress, choose_device, describe_device
 from opcorr.solvers.refinement import calls_used
 from opcorr.version import __version__
 

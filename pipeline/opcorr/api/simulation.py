@@ -33,9 +33,10 @@ from opcorr.io.entries import check_size
 from opcorr.io.labelled import Labelled
 from opcorr.io.outputs import check_output, write_output
 from opcorr.io.pictures import Invert, read_images
+from opcorr.numerics import own_numerics
 from opcorr.operators.base import Operator
 from opcorr.operators.spaces import with_noise
-from opcorr.runtime import choose_device, describe_device, own_numerics
+from opcorr.runtime import choose_device, describe_device
 
 log = logging.getLogger(__name__)
 

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from opcorr.config.fields import DATA_AXES, IMAGE_AXES, Shape
 from opcorr.errors import InputError
+from opcorr.numerics import share_cores
 from opcorr.operators.spaces import Space, as_space, in_single, probe
-from opcorr.runtime import survive_forks
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -145,7 +145,7 @@ def built_in(apply: Callable[[Built, Tensor], Tensor]) -> Callable[[Built, Tenso
 
     @wraps(apply)
     def adapted(operator: Built, batch: Tensor) -> Tensor:
-        survive_forks()
+        share_cores()
         space = operator.image_space if is_forward else operator.data_space
         if not isinstance(batch, Tensor) or batch.shape[1:] != space.shape:
             raise InputError(

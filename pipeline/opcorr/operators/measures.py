@@ -2,15 +2,14 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from opcorr.errors import InputError
+from opcorr.numerics import own_numerics
 from opcorr.operators.base import Adjoint, Operator, spaces_in_use
 from opcorr.operators.spaces import Space, as_real, in_double, inner, norms, per_item, probe
 
@@ -21,25 +20,11 @@ SLOPE_STEPS, SLOPE_MARGIN = 8, 1.15
 ROUGH_STEPS, ROUGH_MARGIN = 6, 1.05
 
 
-@contextmanager
-def full_precision() -> Iterator[None]:
-    """On a GPU, convolutions round to TF32 by default, which is as coarse as the dot test."""
-    backends: tuple[Any, ...] = (torch.backends.cudnn, torch.backends.cuda.matmul)
-    before = [backend.allow_tf32 for backend in backends]
-    for backend in backends:
-        backend.allow_tf32 = False
-    try:
-        yield
-    finally:
-        for backend, allowed in zip(backends, before, strict=True):
-            backend.allow_tf32 = allowed
-
-
 def dot_test(operator: Operator, seed: int = 0) -> float:
     """The worst |<Ax, y> - <x, A*y>| over a few random pairs, relative to its typical size."""
     if not isinstance(operator, Operator):
         raise InputError("dot_test takes an opcorr.Operator; a run tests your other forms itself")
-    with full_precision():
+    with own_numerics():
         images, data = spaces_in_use(operator)
         x, y = probe(images, operator.device, 4, seed), probe(data, operator.device, 4, seed + 1)
         forward, back = in_double(operator.forward(x)), in_double(operator.adjoint(y))

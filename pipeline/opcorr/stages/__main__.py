@@ -2,15 +2,17 @@
 
 import logging
 import os
-import resource
 import sys
 import time
 from datetime import timedelta
+from importlib.util import find_spec
 from pathlib import Path
 
 
 def _write_benchmark(log: Path, seconds: float) -> None:
     """In the columns of Snakemake's benchmarks, which cannot see a forked job."""
+    import resource
+
     usage = resource.getrusage(resource.RUSAGE_SELF)
     row = {
         "s": f"{seconds:.2f}",
@@ -35,7 +37,8 @@ def _run(stage: str, log: str) -> int:
     logging.getLogger("opcorr").setLevel(logging.INFO)
     try:
         Task(stage, spec).run()
-        _write_benchmark(Path(log), time.perf_counter() - began)
+        if find_spec("resource"):  # Windows lacks it
+            _write_benchmark(Path(log), time.perf_counter() - began)
     except (InputError, OSError) as error:
         print(f"opcorr: {spec.name}: {error}", file=sys.stderr)
         return 1

@@ -21,7 +21,7 @@ from opcorr.io.atomic import remove, replacing
 from opcorr.io.records import Record
 from opcorr.io.schemas import Findings, LeftOut
 from opcorr.io.tensor_files import save_arrays
-from opcorr.runtime import STATE, choose_device, describe_device, own_gpu, own_numerics, progress
+from opcorr.runtime import STATE, choose_device, describe_device, own_gpu, progress
 from opcorr.stages.slices import Contents, Wildcards, by_last_name, partial_config
 
 if TYPE_CHECKING:
@@ -97,7 +97,8 @@ class Task:
             for record in self._records.values() if self.output.suffix in STORED else ():
                 if reason := record.get("left_out"):
                     raise Unavailable(reason)
-            with own_numerics(for_good=True) if "torch" in sys.modules else nullcontext():
+            numerics = sys.modules.get("opcorr.numerics")  # a job without operators needs no torch
+            with numerics.full_precision() if numerics else nullcontext():
                 module.run(self)
         except Unavailable as lack:
             self._leave_out(lack)

@@ -29,7 +29,7 @@ PRELOADED = (
     "scipy.ndimage",
     "torch.fx.experimental.symbolic_shapes",  # autograd imports it on first use
 )
-STREAMS, ENDINGS = (0, 1, 2), (signal.SIGHUP, signal.SIGTERM)
+STREAMS = (0, 1, 2)
 _servers: list[subprocess.Popen[bytes]] = []  # each lives until its standard input closes
 
 
@@ -106,7 +106,7 @@ def _work(client: socket.socket, main: Callable[..., int]) -> NoReturn:
 
 def serve(descriptor: int, main: Callable[..., int]) -> None:
     listener = socket.socket(fileno=descriptor)
-    for number in ENDINGS:  # it ends with its parent, and tidies up then
+    for number in (signal.SIGHUP, signal.SIGTERM):  # it ends with its parent, and tidies up then
         signal.signal(number, signal.SIG_IGN)
     try:
         for module in PRELOADED:

@@ -1,7 +1,6 @@
 """What the CPU kernels share: how they are compiled, and their threads."""
 
 import hashlib
-import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,6 +10,8 @@ from typing import Any
 
 import numba
 import torch
+
+from opcorr.numerics import after_fork
 
 Kernel = Callable[..., None]
 _HERE = Path(__file__).parent
@@ -31,7 +32,7 @@ class _Threads:
             cls.are_lost = bool(numba.threading_layer())
 
 
-os.register_at_fork(after_in_child=_Threads.after_fork)
+after_fork(_Threads.after_fork)
 
 
 def _compiled(function: Any, variant: str, **options: Any) -> Kernel:
