@@ -37,8 +37,6 @@ class StandInGpu(TorchFunctionMode):
         }
         for name, patch in patches.items():
             monkeypatch.setattr(torch.cuda, name, patch)
-        for name in ("deterministic", "allow_tf32"):  # so that they are restored
-            monkeypatch.setattr(torch.backends.cudnn, name, getattr(torch.backends.cudnn, name))
         return self
 
     def holds(self, tensor):

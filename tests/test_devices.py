@@ -161,4 +161,4 @@ def test_the_dot_test_and_the_jobs_run_without_tf32(gpu, tmp_path, monkeypatch):
     dot_test(operator)
     monkeypatch.setattr("opcorr.stages.calibrate.run", noting)
     run_job(small_graph().calibrate(), tmp_path)
-    assert seen == ["ieee"] * 3 and convolutions.fp32_precision == "tf32"
+    assert seen == ["ieee"] * 9 and convolutions.fp32_precision == "tf32"
