@@ -6,7 +6,7 @@ channels:
   - nodefaults
 dependencies:
   - python>=3.11
-  - filelock>=3.16
+  - filelock>=4.6,<5
   - h5py>=3.11,<4
   - imagecodecs>=2024.9
   - jinja2>=3.1,<4

@@ -11,13 +11,13 @@ import scipy.io
 import torch
 import xarray
 import yaml
+from opcorr.commands.watch import Watcher
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 import opcorr
 from helpers import relative
 from opcorr import InputError, load_model
-from opcorr.commands.watch import Watcher
 from opcorr.config.registry import GENERATORS, PAIRS, PairEntry
 from opcorr.io.stacks import read_stack
 from opcorr.io.stores import Store

@@ -1,5 +1,6 @@
 import re
 from pathlib import Path
+from unittest.mock import patch
 
 import h5py
 import numpy as np
@@ -9,6 +10,7 @@ import tifffile
 import torch
 import xarray
 import zarr
+from matplotlib.figure import Figure
 from PIL import Image
 
 from helpers import DATA, REPOSITORY, SHARED, needs_shared, relative, write_ipasc
@@ -77,8 +79,11 @@ def test_every_output_format_holds_the_same_image(opcorr):
         opcorr("reconstruct", "y.npy", "-o", name, *QUICK)
         np.testing.assert_array_equal(read(name), np.load("x.npy"))
     assert np.load("x.npz")["depth"] == pytest.approx(1e-4 * np.arange(20))
-    opcorr("reconstruct", "y.npy", "-o", "x.png", *QUICK)
-    assert Image.open("x.png").width > 800
+    with patch.object(Figure, "savefig", autospec=True, side_effect=Figure.savefig) as save:
+        opcorr("reconstruct", "y.npy", "-o", "x.png", *QUICK)
+    drawn = [panel.images[0].get_array() for panel in save.call_args.args[0].axes[:2]]
+    np.testing.assert_array_equal(drawn, np.load("x.npy"))
+    assert Image.open("x.png").format == "PNG"
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".zarr", ".h5"])
@@ -267,12 +272,11 @@ def test_a_model_refuses_another_geometry(opcorr, shape, flags):
     assert "opcorr init --like y.npy" in printed
 
 
-def test_init_never_overwrites_and_fits_a_file(opcorr):
+def test_init_fits_a_file(opcorr):
     write_ipasc("a.hdf5", np.repeat(Y.T, 4, axis=1)[:, :, None, None], rate=60e6)
     opcorr("init", "--like", "a.hdf5")
     geometry = load_config(read_yaml(Path("config.yaml"))).geometry
     assert (geometry.depth, geometry.lateral, geometry.samples, geometry.dx) == (20, 16, 20, 1e-4)
-    assert "config.yaml exists" in opcorr("init", status=1)
 
 
 @needs_shared("ipasc")

@@ -11,10 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 import torch
-import zarr
 from snakemake.profiles import ProfileConfigFileParser
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -198,21 +196,6 @@ def test_an_edit_to_any_kernel_file_renames_the_cached_kernels(tmp_path):
     assert cached_name() != before
 
 
-def test_only_our_own_store_is_overwritten(opcorr):
-    for _ in range(2):
-        opcorr("simulate", "balls", "-o", "ours.zarr")
-    for name in ("ours.zarr", "mine.zarr"):
-        zarr.open_group(name, mode="a").create_array("precious", data=np.ones(3))
-        assert "did not write" in opcorr("simulate", "balls", "-o", name, status=1)
-        assert zarr.open_array(f"{name}/precious")[:].sum() == 3
-
-
-def test_a_raw_scan_is_not_replaced_by_an_image(opcorr):
-    shutil.copy(TROUBLES / "ipasc_cubic_view.hdf5", "other.hdf5")
-    printed = opcorr("reconstruct", TROUBLES / "clean.npz", "-o", "other.hdf5", status=1)
-    assert "holds a scan's raw data" in printed
-
-
 def test_a_full_disk_names_the_file(tmp_path):
     with pytest.raises(OSError, match=r"No space.*image\.npy"), replacing(tmp_path / "image.npy"):
         Path("/dev/full").write_text("values")
@@ -247,7 +230,8 @@ def test_a_closed_terminal_leaves_no_lock_and_no_folder(tmp_path, tmp_path_facto
         preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),
         **dict.fromkeys(("stdin", "stdout", "stderr"), own),
     )
-    assert b"jobs" in os.read(terminal, 1000) and list(tmp_path.glob(".snakemake/locks/*"))
+    assert any(b"steps" in os.read(terminal, 1000) for _ in range(9))
+    assert list(tmp_path.glob(".snakemake/locks/*"))
     os.close(terminal)
     os.killpg(process.pid, signal.SIGHUP)
     process.wait(120)

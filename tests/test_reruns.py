@@ -1,5 +1,6 @@
 """Which jobs an edit makes stale, for every key. test_workflow.py checks that Snakemake agrees."""
 
+import hashlib
 from functools import cache
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 from opcorr.config.loading import all_keys
 from opcorr.config.settings import Config, DataSet
 from opcorr.plan import fingerprints
+from opcorr.plan.files import named_scans
 from opcorr.stages.task import Task
 from plans import small_graph, spec_of
 
@@ -272,6 +274,30 @@ def test_a_users_file_is_read_again_only_when_it_has_changed(monkeypatch):
     np.save("b.npy", np.eye(4))
     after = fingerprints.remembered_hashes(files)
     assert (after[0], after[1] != before[1], read[2:]) == (before[0], True, files[1:])
+
+
+def test_hashing_one_more_file_adds_one_line_and_a_later_run_reads_no_file(monkeypatch):
+    monkeypatch.setattr(fingerprints, "SETTLED_NS", -1e9)
+    fingerprints.KNOWN_HASHES.parent.mkdir(parents=True)
+    fingerprints.KNOWN_HASHES.write_text("cut short\n")
+    hashes = [fingerprints.remembered_hashes([Path(name)])[0] for name in ("a.npy", "b.npy")]
+    assert hashes == [hashlib.sha256(Path("a.npy").read_bytes()).hexdigest()[:20]] * 2
+    assert fingerprints.KNOWN_HASHES.read_text().count("\n") == 3
+    fingerprints._known_hashes.cache_clear()
+    monkeypatch.setattr(fingerprints, "content_hash", None)
+    assert fingerprints.remembered_hashes([Path("a.npy"), Path("b.npy")]) == hashes
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_each_scan_gets_the_first_free_name_in_any_case(seed):
+    stems = np.random.default_rng(seed).choice(["a", "A", "a-2", "A-3", "a-2-2", "b"], 30)
+    expected = []
+    for index, stem in enumerate(stems):
+        Path(f"{index:02}").mkdir()
+        Path(f"{index:02}/{stem}.npy").touch()
+        offers = [stem, *(f"{stem}-{number}" for number in range(2, 40))]
+        expected.append(next(n for n in offers if n.lower() not in map(str.lower, expected)))
+    assert list(named_scans(Config(scans=["*/*.npy"]))) == expected
 
 
 def test_a_stage_cannot_read_a_key_that_its_rule_does_not_name():

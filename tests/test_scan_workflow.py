@@ -1,16 +1,21 @@
 """Curved arrays and measured files in the workflow."""
 
 import json
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from helpers import relative
+from helpers import TROUBLES, relative
 from opcorr import InputError
+from opcorr.io.clearing import set_aside
 from opcorr.io.stores import Store
 from opcorr.plan import preflight
-from plans import Graph, run_job, small_graph, summary_of
+from opcorr.stages.task import Task
+from plans import Graph, run_job, small_graph, spec_of, summary_of
 from scanners import RATE, SPEED, VIEW, arc, on_spheres, record, write_patato
 
 
@@ -71,3 +76,51 @@ def test_init_like_describes_a_curved_array(opcorr, tmp_path, by_flags):
     geometry = graph.config.geometry
     assert geometry.depth * geometry.dx == pytest.approx(0.008, rel=0.02) and geometry.sensors == 48
     assert on_spheres(**np.load(run_job(graph.reconstruct("a"), tmp_path) / "image.npz"))[1] > 0.95
+
+
+def test_a_scan_in_its_own_results_folder_outlives_a_failed_job(tmp_path):
+    folder = tmp_path / "results/default/scans/a"
+    folder.mkdir(parents=True)
+    np.save(folder / "a.npy", scan := np.zeros((16, 16)))
+    (tmp_path / "config.yaml").write_text(f"datasets: []\nscans: [{folder}/a.npy]")
+    command = [sys.executable, "-m", "opcorr", "run", "--cores", "1", "results/default/scans/a"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert result.returncode == 1 and "Error in rule reconstruct" in result.stderr
+    assert "every value is zero" in result.stderr and "fingerprint" not in result.stderr
+    np.testing.assert_array_equal(np.load(folder / "a.npy"), scan)
+
+
+def test_a_job_writes_beside_a_users_files_and_keeps_those_in_its_way(tmp_path):
+    folder = tmp_path / "results/smoke/scans/clean"
+    folder.mkdir(parents=True)
+    scan = shutil.copy(TROUBLES / "clean.npz", folder)
+    job = small_graph(datasets=[], scans=[{"path": scan, "backproject": True}]).reconstruct("clean")
+    (folder / "findings.json").write_text("mine")
+    for _ in range(2):
+        Task(job.stage, spec_of(job, tmp_path)).run()
+    assert Path(scan).read_bytes() == (TROUBLES / "clean.npz").read_bytes()
+    assert json.loads((folder / "findings.json").read_text())["file"] == scan
+    kept = (tmp_path / "results/smoke/kept/scans/clean").iterdir()
+    assert [file.read_text() for file in kept] == ["mine"]
+
+
+def test_a_job_may_not_write_its_image_over_what_it_reads(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (folder := Path("results/smoke/scans/image")).mkdir(parents=True)
+    shutil.copy(TROUBLES / "clean.npz", folder / "image.npz")
+    config = small_graph(datasets=[], scans=[str(folder / "image.npz")]).config
+    with pytest.raises(InputError, match="would overwrite the input"):
+        preflight.check(config, Path("results/smoke"))
+
+
+@pytest.mark.parametrize("edit", ["", "my notes"])
+def test_an_outdated_page_is_deleted_only_if_nobody_edited_it(tmp_path, edit):
+    job, root = small_graph(datasets=[], scans=[str(TROUBLES / "clean.npz")]).settings(), tmp_path
+    page, spec = run_job(job, root), spec_of(job, root)
+    page.write_text(text := page.read_text() + edit)
+    set_aside({page: "newer"}, spec.root)
+    assert (spec.root / "outdated-settings.yaml").read_text() == text
+    spec.headlines = {page: job.fingerprint}
+    Task(job.stage, spec).run()
+    assert not (spec.root / "outdated-settings.yaml").exists()
+    assert [file.read_text() for file in spec.root.glob("kept/*")] == [text] * bool(edit)

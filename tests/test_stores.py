@@ -86,4 +86,5 @@ def test_a_failed_write_leaves_the_old_store_and_nothing_else(store):
 def test_all_zero_blocks_are_stored(tmp_path):
     with write_store(tmp_path / "a.zarr", {"image": ("batch", "depth", "lateral")}, {}) as writer:
         writer.extend({"image": np.zeros((count, 2, 2))} for count in (2, 1))
-    assert Store(tmp_path / "a.zarr").read("image").shape == (3, 2, 2)
+    assert Store(tmp_path / "a.zarr").read("image").tolist() == [[[0, 0], [0, 0]]] * 3
+    assert len(list(tmp_path.glob("a.zarr/image/c/*/0/0"))) == 2

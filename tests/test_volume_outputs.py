@@ -1,9 +1,12 @@
 """Volumes in the formats of viewers."""
 
+from unittest.mock import patch
+
 import nibabel
 import numpy as np
 import pytest
 import tifffile
+from matplotlib.figure import Figure
 from PIL import Image
 
 from opcorr.io.labelled import Labelled
@@ -46,7 +49,14 @@ def test_tiffs_name_their_axes_and_their_scale(name, stack, tmp_path):
             assert file.pages[0].resolution == pytest.approx((5, 5))
 
 
-def test_a_picture_has_three_projections_in_a_row(tmp_path):
-    written(tmp_path / "x.png", {})
-    width, height = Image.open(tmp_path / "x.png").size
-    assert width > 2.5 * height
+def test_a_picture_shows_the_maximum_along_each_axis(tmp_path):
+    with patch.object(Figure, "savefig", autospec=True, side_effect=Figure.savefig) as save:
+        values = written(tmp_path / "x.png", {})
+    panels = save.call_args.args[0].axes[:3]
+    for axis, (panel, along) in enumerate(
+        zip(panels, ("depth", "elevation", "lateral"), strict=True)
+    ):
+        np.testing.assert_array_equal(panel.collections[0].get_array(), values.max(axis))
+        assert panel.get_title() == f"along {along}"
+    assert panels[1].get_ylim() == pytest.approx((2.7, 1.9))  # in mm, with depth downwards
+    assert Image.open(tmp_path / "x.png").format == "PNG"

@@ -10,9 +10,11 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.stats
 
-from helpers import REPOSITORY, SMOKE, planned_rules, snakemake, snakemake_command
+from helpers import REPOSITORY, SMOKE, planned_rules, relative, snakemake, snakemake_command
 from opcorr import InputError
 from opcorr.config.loading import load_config
 from opcorr.config.yaml_files import read_yaml
@@ -57,11 +59,13 @@ def test_smoke_runs_every_rule_and_reports_every_method(smoke):
     assert set(ran) == set(re.findall(r"^(?:rule|use rule \w+ as) (\w+)", sources, re.MULTILINE))
     table = read_table(folder / RESULTS / "summary.csv")
     assert table["method"].tolist() == small_graph().config.methods
-    assert (
-        table[["steps", "lambda", "rel_l2", "rel_l2_sem", "psnr", "ssim", "seconds_per_image"]]
-        .gt(0)
-        .all(axis=None)
-    )
+    assert table[["steps", "lambda", "psnr", "ssim", "seconds_per_image"]].gt(0).all(axis=None)
+    truth = Store(folder / RESULTS / "seed-0/balls/data/test.zarr").read("image")
+    for row in table.itertuples():
+        scored = Store(folder / RESULTS / f"seed-0/balls/evaluate/{row.method}/balls/balls.zarr")
+        errors = list(map(relative, scored.read("reconstruction"), truth))
+        assert row.rel_l2 == pytest.approx(np.mean(errors), rel=1e-3)
+        assert row.rel_l2_sem == pytest.approx(scipy.stats.sem(errors), rel=1e-2)
     page = (folder / RESULTS / "report.html").read_text()
     assert page.count('src="data:image/png') == page.count("src=") == 10
     cheap = table[table["accurate_calls_per_image"] == 0]
@@ -73,7 +77,6 @@ def test_smoke_runs_every_rule_and_reports_every_method(smoke):
     assert page.count("<table>") == 1 and "<th>solver</th>" not in page
     assert "Aided by accurate iterates, a drift filter: forward_recursive" in page
     assert re.findall(r'colspan="3">(\d)\.', page) == list("123456")  # the others need vessels
-    assert {"train", "iterates", "tune", "reconstruct"} <= set(re.findall(r">(\w+)</text>", page))
 
 
 @pytest.mark.parametrize("keeps_records", [True, pytest.param(False, marks=pytest.mark.slow)])
@@ -155,11 +158,31 @@ def test_opcorr_run_ends_with_the_table_even_without_a_home(copy):
         text=True,
     )
     assert result.returncode == 0, result.stderr
-    assert "2 of 2 jobs" in result.stderr and result.stderr.count("\n") < 6
-    assert "rule report_page" in (copy / result.stderr.split()[-1]).read_text()
+    assert "2 of 2 steps" in result.stderr and result.stderr.count("\n") < 6
+    assert "rule report_page" in max(copy.glob(".snakemake/log/*")).read_text()
     error = read_table(copy / RESULTS / "summary.csv").set_index("method")["rel_l2"]
     assert re.search(rf"^uncorrected +{error['uncorrected']:.3f}$", result.stdout, re.M)
     assert result.stdout.endswith(f"The report is {RESULTS}/report.html\n")
+
+
+def test_snakemake_deletes_only_what_opcorr_wrote(copy):
+    """A rerun, a failure and --delete-all-output all delete through the same call."""
+    root = copy / RESULTS
+    beside = ["figures/balls/mine.png", "scans/my_scan_/old/image.npz", "models/balls/notes.txt"]
+    in_the_way = ["summary.csv", "instruments/ring.yaml", "seed-0/balls/data/test.zarr/notes.txt"]
+    for name in [*beside, *in_the_way, "scans/my_scan_/picture.png"]:
+        (root / name).parent.mkdir(exist_ok=True)
+        (root / name).write_text(f"my {name}")
+    assert snakemake(copy, "--delete-all-output").returncode == 0
+    records = {"logs", "benchmarks", "calls", "media"}
+    left = {
+        file.relative_to(root): file.read_bytes()
+        for file in root.rglob("[!.]*")
+        if file.is_file() and not records & set(file.relative_to(root).parts)
+    }
+    in_place = {str(name): text.decode() for name, text in left.items() if name.parts[0] != "kept"}
+    assert in_place == {name: f"my {name}" for name in [*beside, "scans/my_scan_/picture.png"]}
+    assert {f"my {name}".encode() for name in in_the_way} <= set(left.values())
 
 
 def test_a_store_from_a_newer_release_is_not_overwritten(copy):

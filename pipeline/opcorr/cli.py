@@ -55,6 +55,8 @@ def _parser() -> argparse.ArgumentParser:
         )
         sub._negative_number_matcher = re.compile(r"-\.?\d")  # or "-1e-6" is taken for a flag
         _add_options(sub, OPTIONS[name])
+        if name != "run":  # which passes it on to Snakemake
+            sub.add_argument("--force", action="store_true", help="replace any file but an input")
         return sub
 
     run = command(
@@ -105,7 +107,9 @@ def _run(arguments: argparse.Namespace) -> None:
 
         run(arguments)
         return
-    output, flags = str(arguments.output), arguments.options
+    _show_messages()
+    output, flags = str(arguments.output), {"force": arguments.force}
+    flags |= {name: getattr(arguments, name) for name in OPTIONS[arguments.command].model_fields}
     if arguments.command == "init":
         config = opcorr.init(output, arguments.like, **flags)
         elsewhere = "" if output == "config.yaml" else f" --configfile {shlex.quote(output)}"
@@ -129,10 +133,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     if arguments_for_snakemake and arguments.command != "run":
         parser.error(f"unrecognized arguments: {' '.join(arguments_for_snakemake)}")
     arguments.snakemake = arguments_for_snakemake
-    arguments.options = {
-        name: getattr(arguments, name) for name in OPTIONS[arguments.command].model_fields
-    }
-    _show_messages()
     keep_freed_memory()
     try:
         _run(arguments)
@@ -149,6 +149,5 @@ def program() -> None:
     for stream in (sys.stdout, sys.stderr):  # a file's name may be in any encoding
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    if sys.argv[1:2] != ["run"]:
-        on_hang_up(interrupt)
+    on_hang_up(interrupt)
     exit_with(main)

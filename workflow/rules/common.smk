@@ -121,7 +121,8 @@ def shared_instrument(w):
 
 
 def report_and_models(w):
-    logger.info(f"The report is results/{CONFIG.name}/report.html")
+    page = RUN.root / "report.html"
+    logger.info(f"The report is {page}", extra={"report": page.absolute()})
     models = [
         f"<run>/models/{name}/{m}.safetensors"
         for name in CONFIG.datasets

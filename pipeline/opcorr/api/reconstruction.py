@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from opcorr.acoustics.files.measurements import refuse_replacing_a_scan
 from opcorr.acoustics.files.scan import GIVEN
 from opcorr.acoustics.instrument.saved import check_destination
 from opcorr.config.loading import checked_options
@@ -25,6 +24,7 @@ from opcorr.io.drawing import Display
 from opcorr.io.entries import check_size
 from opcorr.io.labelled import Labelled
 from opcorr.io.outputs import check_format, check_output, write_output
+from opcorr.io.ownership import expanded
 from opcorr.numerics import own_numerics
 from opcorr.reconstruction.choice import choose_setup, open_recording
 from opcorr.reconstruction.diagnosis import Diagnosis, flaw_of_record
@@ -137,23 +137,24 @@ def reconstruct(
     *,
     device: str = "auto",
     keep_image: bool = True,
+    force: bool = False,
     **options: Any,
 ) -> Reconstruction:
     """What `opcorr reconstruct` does, for a file or an array. Each flag is a keyword.
 
     `weight` stands for --lambda. Without `keep_image`, frames go to `output` alone, and memory does
-    not grow with their number.
+    not grow with their number. `force` replaces an output that opcorr did not write.
     """
     source, chosen = as_source(data), checked_options(ReconstructOptions, options)
-    recording = open_recording(source, chosen)
+    recording = open_recording(expanded(source) if isinstance(source, Path) else source, chosen)
     log.info("%s", recording.describe())
     frames, path = recording.frames, recording.frames.entry.path
+    inputs = [*files_of_scan(path), *named_files(chosen)]
     if output is not None:
-        check_output(Path(output), [*files_of_scan(path), *named_files(chosen)], len(frames))
-        refuse_replacing_a_scan(Path(output))
-    saved = Path(chosen.save_instrument).expanduser() if chosen.save_instrument else None
+        check_output(output := expanded(output), inputs, len(frames), force)
+    saved = expanded(chosen.save_instrument) if chosen.save_instrument else None
     if saved:
-        check_destination(saved)
+        check_destination(saved, inputs, force)
     setup = choose_setup(recording, chosen, where := choose_device(device))
     log.info("%s\ncomputing on %s", setup.notes, describe_device(where))
 
@@ -161,7 +162,7 @@ def reconstruct(
     for doubt in [flaw] if flaw else setup.doubts():
         log.warning("warning: %s", doubt)
     if saved and setup.instrument:
-        setup.instrument.save(saved)
+        setup.instrument.save(saved, force)
         log.info("wrote %s", saved)
 
     solved, axes = list[Solved](), list(setup.coordinates.values())
@@ -182,14 +183,14 @@ def reconstruct(
         display=_display(setup),
     )
     if output is not None:
-        check_format(Path(output), images)
+        check_format(output, images)
     if keep_image or output is None:
         check_size(path, images.shape)
         result.image = images.collected()
         images = replace(images, frames=result.image.reshape(-1, *shape))
     if output is not None:
         store = recording.store_image if "depth" in setup.coordinates else None
-        write_output(Path(output), images, store and partial(store, frames, images))
+        write_output(output, images, store and partial(store, frames, images), force)
 
     numbered = list(zip(frames.shots, solved, strict=True))
     for fit, weight in ((frame.fit, frame.weight) for frame in solved if frame.fit):

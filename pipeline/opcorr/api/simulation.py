@@ -32,6 +32,7 @@ from opcorr.errors import InputError
 from opcorr.io.entries import check_size
 from opcorr.io.labelled import Labelled
 from opcorr.io.outputs import check_output, write_output
+from opcorr.io.ownership import expanded
 from opcorr.io.pictures import Invert, read_images
 from opcorr.numerics import own_numerics
 from opcorr.operators.base import Operator
@@ -149,14 +150,19 @@ def _labelled(acoustics: Acoustics, frames: Iterator[np.ndarray], count: int | N
 
 @own_numerics()
 def simulate(
-    image: str | Path, output: str | Path | None = None, *, device: str = "auto", **options: Any
+    image: str | Path,
+    output: str | Path | None = None,
+    *,
+    device: str = "auto",
+    force: bool = False,
+    **options: Any,
 ) -> np.ndarray:
     """What `opcorr simulate` does: data [time, sensor], or a stack. Each flag is a keyword."""
-    path, chosen = Path(image), checked_options(SimulateOptions, options)
+    path, chosen = expanded(image), checked_options(SimulateOptions, options)
     images = _images(path, chosen)
     stack = torch.from_numpy(images).reshape(-1, *images.shape[-chosen.dimensions :])
     if output is not None:
-        check_output(Path(output), [path, *named_files(chosen)], len(stack))
+        check_output(output := expanded(output), [path, *named_files(chosen)], len(stack), force)
     grid = _acoustics(path, tuple(stack.shape[1:]), chosen)
     check_size(path, (len(stack), grid.samples, len(grid.array)))
     log.info(
@@ -178,5 +184,5 @@ def simulate(
     data = torch.cat([with_noise(clean, chosen.noise, rng).cpu() for clean in batches]).numpy()
     if output is not None:
         count = len(data) if images.ndim > chosen.dimensions else None
-        write_output(Path(output), _labelled(grid, iter(data), count))
+        write_output(output, _labelled(grid, iter(data), count), force=force)
     return data.reshape(*images.shape[: -chosen.dimensions], *operator.data_shape)

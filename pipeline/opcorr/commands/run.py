@@ -2,14 +2,15 @@
 
 import hashlib
 import json
+import logging
 import os
 import sys
-import tempfile
-import time
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from opcorr.commands.watch import watched
+import snakemake.cli
+from snakemake.logging import logger
+
 from opcorr.config.fields import suggestion
 from opcorr.config.yaml_files import read_yaml
 from opcorr.errors import InputError
@@ -45,7 +46,7 @@ def command_line(preset: str | None, options: list[str]) -> list[str]:
     )
     parser.add_argument("--profile")
     ours, others = parser.parse_known_args(options)
-    command = [sys.executable, "-P", "-m", "snakemake", "--snakefile", str(HOME / "Snakefile")]
+    command = ["--snakefile", str(HOME / "Snakefile")]
     if files := [*([_preset(preset)] if preset else []), *map(_readable, ours.configfile)]:
         command += ["--configfile", *map(str, files)]
     if ours.profile:
@@ -58,16 +59,9 @@ def command_line(preset: str | None, options: list[str]) -> list[str]:
 
 def _ensure_a_cache() -> None:
     """Snakemake and Matplotlib write under the home folder, which may be read-only on a cluster."""
-    for variable, usual in (("XDG_CACHE_HOME", "~/.cache"), ("XDG_CONFIG_HOME", "~/.config")):
-        folder = Path(os.environ.get(variable) or usual).expanduser()
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            if variable == "XDG_CACHE_HOME":
-                os.environ[variable] = str(STATE.resolve() / "cache")
-            else:
-                os.environ.setdefault("MPLCONFIGDIR", str(STATE.resolve() / "matplotlib"))
+    if not (Path.home().is_dir() and os.access(Path.home(), os.W_OK)):
+        for variable in ("XDG_CACHE_HOME", "MPLCONFIGDIR"):
+            os.environ.setdefault(variable, str(STATE.resolve() / "cache"))
 
 
 def _conclude(report: Path) -> None:
@@ -81,18 +75,37 @@ def _conclude(report: Path) -> None:
     print(f"The report is {report}")
 
 
+class _BriefScreen:
+    """Lets the screen show a run's problems and progress. Snakemake's log still gets everything."""
+
+    report: Path | None = None  # if it is among the targets
+
+    def attach(self, record: logging.LogRecord) -> bool:
+        if getattr(record, "event", None) == "workflow_started":  # --list and the like never start
+            for handler in logger.handlers:
+                if getattr(handler, "stream", None) is sys.stderr:  # a dry run's is stdout
+                    handler.addFilter(self)
+        return True
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        fields = vars(record)
+        self.report = fields.get("report", self.report)
+        if fields.get("event") == "progress":  # each tenth of the jobs
+            return bool(10 * fields["done"] % fields["total"] < 10)
+        fields["shellcmd"] = None  # a failed command holds its whole spec, as does this exception
+        return record.levelno >= logging.WARNING and fields.get("exception") != "RuleException"
+
+
 def run(arguments: Namespace) -> None:
     _ensure_a_cache()
-    command = command_line(arguments.preset, arguments.snakemake)
-    if arguments.full_output or {"--verbose", "--debug"} & set(command):
-        os.execv(sys.executable, command)
-    parser = ArgumentParser(add_help=False, allow_abbrev=False)
-    parser.add_argument("-d", "--directory", type=Path, default=Path())
-    folder = parser.parse_known_args(arguments.snakemake)[0].directory
-    status, report = watched(
-        command, folder / STATE / time.strftime(f"%Y%m%d-%H%M%S-{os.getpid()}.log")
-    )
-    if status:
-        raise SystemExit(status if status > 0 else 128 - status)
-    if report:
-        _conclude(folder / report)
+    command, screen = command_line(arguments.preset, arguments.snakemake), _BriefScreen()
+    if not (arguments.full_output or {"--verbose", "--debug"} & set(command)):
+        os.environ["OPCORR_BRIEF"] = "1"
+        logger.addFilter(screen.attach)
+    try:
+        snakemake.cli.main(command)
+    except SystemExit as end:
+        if end.code:
+            raise
+    if screen.report:
+        _conclude(Path(os.path.relpath(screen.report)))

@@ -14,6 +14,7 @@ from opcorr.errors import InputError
 from opcorr.evaluation.fit import Fit, any_noise_sigma
 from opcorr.evaluation.trust import Check, check
 from opcorr.io.entries import complex_refusal
+from opcorr.io.ownership import writing
 from opcorr.io.schemas import Export, ValidationRanges
 from opcorr.io.tensor_files import Tensors, save_tensors
 from opcorr.operators.base import Operator
@@ -245,12 +246,13 @@ class Model:
             checks += check(self.method, self.accurate, *scaled, self.familiar)
         return [replace(c, unfamiliar=c.unfamiliar or self.is_out_of_range) for c in checks]
 
-    def save(self, path: str | Path) -> None:
+    def save(self, path: str | Path, force: bool = False) -> None:
         """Write a file for `load_model`. The operators are code, and are not in it."""
         if self.stored is None:
             raise InputError("only a model from load_model or learn can be saved")
         record = self.stored[0].model_dump(mode="json", by_alias=True)
-        save_tensors(Path(path), self.stored[1], record | {"kind": "export"})
+        with writing(path, force) as draft:
+            save_tensors(draft, self.stored[1], record | {"kind": "export"})
 
     def as_scipy(self) -> "LinearOperator":
         """A linear method's stand-in for A, on flattened NumPy vectors."""

@@ -10,8 +10,9 @@ from typing import Any
 import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
-from opcorr.evaluation import headline, rule_graph
+from opcorr.evaluation import headline
 from opcorr.evaluation.tables import table_of
+from opcorr.io.ownership import our_files
 
 TEMPLATE = Path(__file__).with_name("report.html.jinja")
 CAPTIONS = {
@@ -52,11 +53,13 @@ def _embedded(path: Path) -> str:
 
 def _data_set(study: Study, name: str) -> dict[str, Any]:
     rows, seeds = (table[table["dataset"] == name] for table in (study.summary, study.seeds))
+    folder = next((folder for folder in study.figure_folders if folder.name == name), None)
+    drawn = our_files(folder) if folder else set()  # a user's files may share the folder
     paths = {
-        caption.format(examples=study.examples): folder / f"{figure}.png"
-        for folder in study.figure_folders
+        caption.format(examples=study.examples): path
         for figure, caption in CAPTIONS.items()
-        if folder.name == name
+        for path in drawn
+        if path.stem == figure
     }
     return {
         "name": name,
@@ -65,7 +68,7 @@ def _data_set(study: Study, name: str) -> dict[str, Any]:
         "seeds": table_of(seeds) if rows["seed"].nunique() > 1 else None,
         "views": VIEWS if study.has_other_views else None,
         "unlabelled": (rows["truth"].dropna() != "phantom").any(),
-        "figures": [(caption, _embedded(path)) for caption, path in paths.items() if path.exists()],
+        "figures": [(caption, _embedded(path)) for caption, path in paths.items()],
     }
 
 
@@ -103,13 +106,7 @@ def _scan(folder: Path) -> dict[str, Any]:
     }
 
 
-def render(
-    name: str,
-    study: Study | None,
-    scan_folders: Iterable[Path],
-    links: Iterable[rule_graph.Link],
-    settings: str,
-) -> str:
+def render(name: str, study: Study | None, scan_folders: Iterable[Path], settings: str) -> str:
     parts = _study(study) if study else {"findings": [], "overviews": [], "sets": [], "claims": []}
     if scans := list(map(_scan, scan_folders)):
         doubted = sum(bool(scan["warnings"]) for scan in scans)
@@ -118,5 +115,4 @@ def render(
         )
     environment = Environment(autoescape=True, undefined=StrictUndefined)
     page = environment.from_string(TEMPLATE.read_text(encoding="utf-8"))
-    graph = rule_graph.svg(links)
-    return page.render(parts, name=name, scans=scans, rule_graph=graph, settings=settings).lstrip()
+    return page.render(parts, name=name, scans=scans, settings=settings).lstrip()

@@ -11,35 +11,15 @@ from typing import IO, Any
 import numpy as np
 
 from opcorr.errors import InputError
-from opcorr.io.atomic import replacing
 from opcorr.io.drawing import draw_stack
 from opcorr.io.entries import check_size
 from opcorr.io.image_files import write_nifti, write_ome_tiff, write_tiff, write_zipped_nifti
 from opcorr.io.labelled import Labelled
+from opcorr.io.ownership import check_replaceable, writing
 from opcorr.io.projections import draw_volumes
-from opcorr.io.records import read_record
 
 MAX_PANELS = 36
 Addition = Callable[[Any], None]  # writes more into an open HDF5 file
-
-
-def check_not_an_input(path: Path, inputs: Iterable[Path]) -> None:
-    target = path.resolve()
-    for source in (source.resolve() for source in inputs if source.exists()):
-        same = target.exists() and target.samefile(source)
-        if same or source in target.parents or target in source.parents:
-            raise InputError(f"{path} would overwrite the input {source}; choose another name")
-
-
-def _is_only_ours(store: Path) -> bool:
-    """xarray copies our record into stores of its own, and a user may have added to ours."""
-    try:
-        ours = {"zarr.json", *read_record(store)["arrays"]}
-        described = [(store / name / "zarr.json").read_text() for name in ours - {"zarr.json"}]
-    except (InputError, KeyError, TypeError, OSError):
-        return False
-    members = {member.name for member in store.glob("[!.]*")}
-    return members <= ours and not any("_FillValue" in text for text in described)
 
 
 def _format_of(path: Path) -> str:
@@ -47,19 +27,17 @@ def _format_of(path: Path) -> str:
     return both if both in SUFFIXES else path.suffix.lower()
 
 
-def check_output(path: Path, inputs: Iterable[Path], frames: int = 1) -> None:
+def check_output(path: Path, inputs: Iterable[Path], frames: int, force: bool) -> None:
     """Refuse, before any work, an output that cannot be written or would destroy something."""
     suffix = _format_of(path)
     if suffix not in SUFFIXES:
         raise InputError(
             f"{path}: unknown output format {suffix!r}; use one of {', '.join(SUFFIXES)}"
         )
-    check_not_an_input(path, inputs)
-    if path.is_dir() and not (suffix == ".zarr" and _is_only_ours(path)):
-        raise InputError(f"{path} is a folder with what opcorr did not write; choose another name")
     limit = {".png": MAX_PANELS, ".csv": 1}.get(suffix, frames)
     if frames > limit:
         raise InputError(f"{path}: {suffix} holds at most {limit} frame(s), not {frames}")
+    check_replaceable(path, inputs, force)
 
 
 def check_format(path: Path, result: Labelled) -> None:
@@ -72,6 +50,8 @@ def check_format(path: Path, result: Labelled) -> None:
             f"{path}: this format holds real arrays of {axes[0]} or {axes[1]} axes, but the "
             f"image is {np.dtype(result.dtype)} with {len(result.coordinates)}; use .npy"
         )
+    if _format_of(path) in (".mat", ".nii", ".nii.gz"):
+        check_size(path, result.shape)
 
 
 def _as_json(result: Labelled) -> str:
@@ -173,16 +153,16 @@ _WRITERS: dict[str, Callable[[IO[bytes], Labelled], None]] = {
 SUFFIXES = (*_WRITERS, ".zarr")
 
 
-def write_output(path: Path, result: Labelled, addition: Addition | None = None) -> None:
+def write_output(
+    path: Path, result: Labelled, addition: Addition | None = None, force: bool = False
+) -> None:
     """Frames go to the file as they come, but MAT, NIfTI, PNG and CSV need them all."""
-    if path.suffix.lower() == ".zarr":
-        _write_zarr(path, result)
-        return
     check_format(path, result)
-    if _format_of(path) in (".mat", ".nii", ".nii.gz"):
-        check_size(path, result.shape)
-    with replacing(path) as partial, partial.open("w+b") as file:
-        if (write := _WRITERS[_format_of(path)]) is _write_hdf5:
-            _write_hdf5(file, result, addition)
-        else:
-            write(file, result)
+    with writing(path, force) as draft:
+        if (suffix := _format_of(path)) == ".zarr":
+            return _write_zarr(draft, result)
+        with draft.open("w+b") as file:
+            if (write := _WRITERS[suffix]) is _write_hdf5:
+                _write_hdf5(file, result, addition)
+            else:
+                write(file, result)

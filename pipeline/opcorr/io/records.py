@@ -1,8 +1,6 @@
 """The record that every stored output carries, read without opening its arrays."""
 
 import json
-from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -57,12 +55,9 @@ class NewerFormatError(InputError):
     """Unlike a stale output, this one must not be overwritten by a rerun."""
 
 
-def _acceptance(path: Path) -> Path:
+def acceptance(path: Path) -> Path:
+    """Where `accept` leaves its fingerprint."""
     return path.with_name(f".{path.name}.touched")
-
-
-def _outdated(path: Path) -> Path:
-    return path.with_name(f"outdated-{path.name}")
 
 
 def made_with(path: Path) -> str | None:
@@ -73,25 +68,10 @@ def made_with(path: Path) -> str | None:
         raise
     except InputError:
         return None
-    return _acceptance(path).read_text() if _acceptance(path).exists() else recorded
+    return acceptance(path).read_text() if acceptance(path).exists() else recorded
 
 
 def accept(path: Path, fingerprint: str) -> None:
     """Let an output pass for current. Its record still tells how it was made."""
     if made_with(path):
-        _acceptance(path).write_text(fingerprint)
-
-
-def set_aside(fingerprints: Mapping[Path, str]) -> None:
-    """If a run stops early, the last one's results must not pass for its own."""
-    for path, fingerprint in fingerprints.items():
-        with suppress(FileNotFoundError):  # another job got there first
-            if path.exists() and made_with(path) != fingerprint:
-                path.replace(_outdated(path))
-
-
-def forget_predecessor(path: Path) -> None:
-    """Once an output has been made anew."""
-    _acceptance(path).unlink(missing_ok=True)
-    if path.is_file():
-        _outdated(path).unlink(missing_ok=True)
+        acceptance(path).write_text(fingerprint)

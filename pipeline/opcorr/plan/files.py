@@ -1,8 +1,8 @@
 """The files of users that jobs depend on, and hashes of their content."""
 
-import itertools
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -105,15 +105,17 @@ def instrument_hashes(config: Config, name: str) -> Contents:
 def named_scans(config: Config) -> dict[str, ScanFiles]:
     """Each file under `scans`, by a name made from its own. Later namesakes get a number."""
     scans: dict[str, ScanFiles] = {}
+    namesakes = Counter[str]()  # in lower case, as some file systems ignore case
     for index, entry in enumerate(config.scans):
         with at_key(f"scans.{index}"):
             for file in set_files(entry.path):
                 if (shown := os.fsencode(file).decode(errors="backslashreplace")) != str(file):
                     raise InputError(f"the name of {shown} is not UTF-8; rename it")
                 name = stem = re.sub(r"[^A-Za-z0-9_-]+", "_", file.stem).lstrip("-")[:56] or "scan"
-                copies = itertools.count(2)
-                while name.lower() in map(str.lower, scans):
-                    name = f"{stem}-{next(copies)}"
+                while namesakes[name.lower()]:
+                    namesakes[stem.lower()] += 1
+                    name = f"{stem}-{namesakes[stem.lower()]}"
+                namesakes[name.lower()] = 1
                 scans[name] = entry.model_copy(update={"path": str(file)})
     return scans
 

@@ -3,6 +3,7 @@
 import ast
 import hashlib
 import json
+import re
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -11,11 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from opcorr.config.references import module_source
-from opcorr.io.atomic import replacing
+from opcorr.io.ownership import content_hash
 from opcorr.runtime import STATE
 
 SOURCE_ROOT = Path(__file__).parents[2]
-KNOWN_HASHES = STATE / "hashes.json"
+KNOWN_HASHES = STATE / "hashes.txt"
 SETTLED_NS = 5e7  # a file written more recently could change again within its time stamp
 
 # What these hold reaches a job through its settings, so registering a method reruns nothing.
@@ -29,33 +30,32 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]
 
 
-def content_hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:20]
+@cache
+def _known_hashes(file: Path) -> dict[str, str]:
+    """By the digest of a name and its time stamps. A line that was cut short is left out."""
+    with suppress(OSError):
+        return dict(re.findall(r"^(\w{20}) (\w{20})$", file.read_text("latin-1"), re.MULTILINE))
+    return {}
+
+
+def _remembered_hash(path: Path) -> str:
+    if path.is_dir():
+        files = sorted(file for file in path.rglob("*") if file.is_file())
+        return digest([(str(file.relative_to(path)), _remembered_hash(file)) for file in files])
+    status, known = path.stat(), _known_hashes(KNOWN_HASHES.absolute())
+    key = digest([str(path.absolute()), status.st_size, status.st_mtime_ns, status.st_ctime_ns])
+    if time.time_ns() < status.st_ctime_ns + SETTLED_NS:
+        return content_hash(path)
+    if key not in known:
+        known[key] = content_hash(path)
+        with suppress(OSError), KNOWN_HASHES.open("a") as file:
+            print(key, known[key], file=file)
+    return known[key]
 
 
 def remembered_hashes(paths: Iterable[Path]) -> list[str]:
     """Of files or folders. A file is read again only if its size or time stamps have changed."""
-    known, fresh = {}, {}
-    with suppress(OSError, ValueError):
-        known = json.loads(KNOWN_HASHES.read_bytes())
-
-    def hash_of(path: Path) -> str:
-        if path.is_dir():
-            files = sorted(file for file in path.rglob("*") if file.is_file())
-            return digest([(str(file.relative_to(path)), hash_of(file)) for file in files])
-        status, name = path.stat(), str(path.absolute())
-        stamps = [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
-        if (entry := known.get(name, [None]))[0] != stamps:
-            settled, entry = time.time_ns() > stamps[2] + SETTLED_NS, [stamps, content_hash(path)]
-            fresh.update({name: entry} if settled else {})
-        return str(entry[1])
-
-    hashes = list(map(hash_of, paths))
-    if fresh:
-        with suppress(OSError), replacing(KNOWN_HASHES) as partial:
-            partial.write_text(json.dumps(known | fresh))
-    return hashes
+    return list(map(_remembered_hash, paths))
 
 
 def _imported_names(source: Path, root: Path) -> Iterator[list[str]]:

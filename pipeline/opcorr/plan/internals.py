@@ -6,11 +6,31 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from snakemake.io import local, unpack
+from snakemake.io import _IOFile, local, unpack
 from snakemake.iocontainers import Wildcards
 
-SHELL = "{params.job} %s {log:q} 2>&1 | tee {log:q} >&2"
+from opcorr.io.clearing import clear
+
+# A job's log gets all its messages. With OPCORR_BRIEF, the screen gets only those that need care.
+SHELL = (
+    "{params.job} %s {log:q} 2>&1 | tee {log:q} | "
+    '(grep --line-buffered -aE "${{OPCORR_BRIEF:+(warning|note|opcorr): }}" || true) >&2'
+)
+_STAGE = re.compile(re.escape(SHELL) % r"(\w+)")
 _DECLARED = "only_declared_inputs"  # a wildcard that no file has
+_remove = _IOFile.remove
+
+
+async def _remove_only_ours(file: Any, *arguments: Any, **keywords: Any) -> None:
+    """Snakemake deletes whole outputs before a job, after a failure and on request, all here."""
+    rule = file.rule
+    if rule and _STAGE.fullmatch(rule.shellcmd or "") and rule.output[0].match(file):
+        clear(Path(file), root=Path(rule.log[0]).parents[1])
+    else:
+        await _remove(file, *arguments, **keywords)
+
+
+_IOFile.remove = _remove_only_ours  # type: ignore[method-assign,assignment]
 
 
 @dataclass(frozen=True)
@@ -47,8 +67,7 @@ class Host:
             self.workflow.scheduler.job_rate_limiter = None
 
     def stage_rules(self) -> list["StageRule"]:
-        pattern = re.escape(SHELL) % r"(\w+)"
-        found = [(rule, re.fullmatch(pattern, rule.shellcmd or "")) for rule in self.workflow.rules]
+        found = [(rule, _STAGE.fullmatch(rule.shellcmd or "")) for rule in self.workflow.rules]
         return [StageRule(rule, match[1]) for rule, match in found if match]
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from opcorr.config.loading import section_for
+from opcorr.config.options import named_files
 from opcorr.config.pairs import (
     PairSettings,
     estimated_matrix_mb,
@@ -13,10 +14,11 @@ from opcorr.config.pairs import (
     methods_used,
     pair_kind,
 )
-from opcorr.config.references import set_files
+from opcorr.config.references import files_of_scan, set_files
 from opcorr.config.registry import FITTED, GENERATORS, METHODS, resolve
 from opcorr.config.settings import Config, ScanFiles
 from opcorr.errors import InputError
+from opcorr.io.ownership import check_not_an_input
 from opcorr.plan.files import (
     at_key,
     has_complex_images,
@@ -139,7 +141,10 @@ def _check_scan(key: str, scan: ScanFiles, instruments: Collection[str] = ()) ->
             scan_from(recording, scan, Acoustics())
 
 
-def check(config: Config, is_done: Callable[[str], bool] = lambda scan: False) -> None:
+def check(
+    config: Config, root: Path = Path(), is_done: Callable[[Path], bool] = lambda folder: False
+) -> None:
+    """`root` is the run's folder. A scan that `is_done` is not opened again."""
     device_setting(config.device)
     pair_hashes(config)
     for name in config.datasets:
@@ -150,7 +155,9 @@ def check(config: Config, is_done: Callable[[str], bool] = lambda scan: False) -
             model_hashes(config, {"dataset": name, "family": family})
     needed = set[str]()
     for name, scan in named_scans(config).items():
-        if not is_done(name):
+        folder, inputs = root / "scans" / name, files_of_scan(Path(scan.path)) + named_files(scan)
+        check_not_an_input(folder / "image.npz", inputs)
+        if not is_done(folder):
             _check_scan("scans", scan, config.instruments)
             if scan.instrument in config.instruments:
                 needed.add(scan.instrument)

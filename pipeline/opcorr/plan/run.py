@@ -19,7 +19,8 @@ from opcorr.config.registry import FAMILIES, FITTED, METHODS
 from opcorr.config.settings import Config
 from opcorr.config.yaml_files import read_yaml
 from opcorr.errors import InputError
-from opcorr.io.records import accept, read_record, set_aside
+from opcorr.io.clearing import set_aside
+from opcorr.io.records import accept, read_record
 from opcorr.plan import preflight, resources
 from opcorr.plan.files import has_complex_images, named_scans
 from opcorr.plan.fingerprints import SOURCE_ROOT
@@ -72,12 +73,13 @@ class Run:
                 self.clock.parent.mkdir(parents=True, exist_ok=True)
                 self.clock.write_text(str(time.time_ns()))
         names = {key: list(self.config.data.sets) for key in ("dataset", "trained_on", "tuned_on")}
-        names |= {"split": ["train", "validation", "test"], "scan": list(self.scans) or ["/"]}
+        names |= {"split": ["train", "validation", "test"]}
         names["instrument"] = list(self.config.instruments) or ["/"]
         names |= {"base": list(FITTED), "method": list(METHODS)}
         names["family"] = [name for name, family in FAMILIES.items() if not family.from_calls]
         self.constraints = {key: "|".join(map(re.escape, names[key])) for key in names}
         self.constraints |= dict.fromkeys(("seed", "round", "shard", "shards"), r"\d+")
+        self.constraints["scan"] = r"[\w-]+"  # a list of all names would be searched for each
 
     def _seen_by(self, wildcards: Mapping[str, Any]) -> tuple[Config, Wildcards]:
         where = Wildcards(**wildcards)
@@ -174,8 +176,8 @@ class Run:
             rule.complete(self.root, partial(self._command, rule), shared)
         if "main" in self.host.traits():
             on_hang_up(interrupt)  # or Snakemake dies at once, and leaves its lock
-            preflight.check(self.config, lambda n: self.job(self.root / "scans" / n).is_current)
+            preflight.check(self.config, self.root, lambda path: self.job(path).is_current)
 
     def start(self) -> None:
         self.host.stop_polling()
-        set_aside(self._headlines())
+        set_aside(self._headlines(), self.root)

@@ -23,6 +23,6 @@ def run(task: Task) -> None:
             summary, seeds, claims, task.inputs["figures"], toy, has_other_views, examples
         )
     scans, settings = task.inputs.get("scans", []), task.path("settings").read_text("utf-8")
-    page = render(task.config.name, study, scans, task.lineage().links, settings)
+    page = render(task.config.name, study, scans, settings)
     with task.writing_file() as path:
         path.write_text(page, encoding="utf-8")

@@ -17,7 +17,9 @@ from pydantic import BaseModel, Field
 from opcorr.config.settings import DataSet
 from opcorr.errors import InputError, Unavailable
 from opcorr.io import records
-from opcorr.io.atomic import remove, replacing
+from opcorr.io.atomic import drafting
+from opcorr.io.clearing import clear, keep, outdated, set_aside
+from opcorr.io.ownership import checksums, mark
 from opcorr.io.records import Record
 from opcorr.io.schemas import Findings, LeftOut
 from opcorr.io.tensor_files import save_arrays
@@ -63,9 +65,7 @@ class Cost(NamedTuple):
 class Lineage(Findings):
     """What a record tells of its job and of all jobs behind it."""
 
-    kind: str = ""
     costs: dict[str, Cost] = Field(default_factory=dict)  # by output
-    links: tuple[tuple[str, str], ...] = ()  # a stage, and one that read from it
 
 
 class Task:
@@ -82,7 +82,7 @@ class Task:
 
     def run(self) -> None:
         # Snakemake has no hook for the start of a workflow that is used as a module.
-        records.set_aside(self.spec.headlines)
+        set_aside(self.spec.headlines, self.spec.root)
         for path, fingerprint in (file for files in self.spec.inputs.values() for file in files):
             if fingerprint:
                 self._records[path] = records.read_record(path)
@@ -102,7 +102,10 @@ class Task:
                 module.run(self)
         except Unavailable as lack:
             self._leave_out(lack)
-        records.forget_predecessor(self.output)
+        if self.output.suffix in STORED:
+            mark(self.output, checksums(self.output))
+        if self.output in self.spec.headlines:
+            clear(outdated(self.output), self.spec.root)
 
     def _leave_out(self, lack: Unavailable) -> None:
         """Write only the reason. The jobs that follow pass it on, as far as the summary."""
@@ -157,20 +160,21 @@ class Task:
             [zlib.crc32(k.encode()) if isinstance(k, str) else k for k in keys]
         )
 
-    def lineage(self) -> Lineage:
-        behind = list(map(Lineage.model_validate, self._records.values()))
+    def costs(self) -> dict[str, Cost]:
+        """Of this job and of all jobs behind it."""
+        behind = map(Lineage.model_validate, self._records.values())
         costs = {name: cost for job in behind for name, cost in job.costs.items()}
         costs[self.spec.name] = Cost(
             round(time.perf_counter() - self.began, 3), self.accurate_calls()
         )
-        links = {link for job in behind for link in (*job.links, (job.kind, self.stage))}
-        return Lineage(kind=self.stage, costs=costs, links=tuple(sorted(links)))
+        return costs
 
     def record(self, findings: Findings | None = None) -> Record:
         found = findings.model_dump(mode="json", by_alias=True) if findings else {}
         settings = by_last_name(self.spec.settings, self.wildcards) | found.get("settings", {})
         return {
-            **self.lineage().model_dump(mode="json"),
+            "kind": self.stage,
+            "costs": self.costs(),
             "fingerprint": self.spec.fingerprint,
             "device": self.computed_on,
             "shards": len(self.inputs.get("parts", [self.output])),
@@ -188,6 +192,7 @@ class Task:
         with write_store(self.output, dimensions, record) as store:
             yield store
             record.update(self.record(findings))
+            clear(self.output, self.spec.root)
 
     def write_blocks(
         self,
@@ -204,11 +209,14 @@ class Task:
 
     @contextmanager
     def writing_file(self) -> Iterator[Path]:
-        """For an output that cannot hold its own record. It never exists without that record."""
-        with replacing(self.output) as partial:
-            yield partial
-            remove(self.output)
-            record = self.lineage().model_dump(mode="json", exclude={"costs"})
-            record["fingerprint"] = self.spec.fingerprint
-            with replacing(records.sidecar(self.output)) as sidecar:
-                sidecar.write_text(json.dumps(records.stamped(record)))
+        """For a file or a folder that cannot hold its own record. The record is there first."""
+        with drafting(self.output) as draft:
+            yield draft
+            clear(self.output, self.spec.root)
+            record = records.stamped({"kind": self.stage, "fingerprint": self.spec.fingerprint})
+            records.sidecar(self.output).write_text(json.dumps(record))
+            mark(self.output, written := checksums(draft))
+            for name in written:  # one by one, as a user's files may share the folder
+                keep(place := self.output / name, self.spec.root)
+                place.parent.mkdir(parents=True, exist_ok=True)
+                (draft / name).replace(place)

@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from opcorr.acoustics.files import (
@@ -49,15 +48,6 @@ def scanner_recording(entries: dict[str, Entry], variable: str | None = None) ->
     if holds(patato.DATA_KEY) and patato.POSITIONS_KEY in entries:
         return patato.read_patato(entries[patato.DATA_KEY], entries[patato.POSITIONS_KEY].load())
     return None
-
-
-def refuse_replacing_a_scan(output: Path) -> None:
-    """A scan and its image may have the same suffix, and the scan cannot be made again."""
-    if not (output.is_file() and h5py.is_hdf5(output)):
-        return
-    with suppress(OSError), h5py.File(output, "r") as file:
-        if (ipasc.DATA_KEY in file or patato.DATA_KEY in file) and "image" not in file:
-            raise InputError(f"{output} holds a scan's raw data; choose another name")
 
 
 def _medium(statements: Statements, options: GeometryOptions, *ranks: int) -> dict[str, Statement]:

@@ -3,7 +3,6 @@
 import json
 import logging
 import os
-import re
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from opcorr.config.loading import validated
 from opcorr.config.options import BandEdges, Directivity, Latency, Slope
 from opcorr.config.yaml_files import read_yaml
 from opcorr.errors import InputError
-from opcorr.io.atomic import replacing
+from opcorr.io.ownership import check_replaceable, writing
 from opcorr.version import __version__
 
 log = logging.getLogger(__name__)
@@ -100,7 +99,7 @@ class SavedInstrument(Section):
             np.array(self.impulse_response) if self.impulse_response else None,
         )
 
-    def save(self, path: Path) -> None:
+    def save(self, path: Path, force: bool = False) -> None:
         values = self.model_dump(mode="json")
         if self.impulse_response:
             values["impulse_response"] = _trimmed(np.array(self.impulse_response)).tolist()
@@ -110,17 +109,14 @@ class SavedInstrument(Section):
             text = HEADER + yaml.safe_dump(
                 values, sort_keys=False, default_flow_style=None, width=100, allow_unicode=True
             )
-        with replacing(path) as partial:
-            partial.write_text(text, encoding="utf-8")
+        with writing(path, force) as draft:
+            draft.write_text(text, encoding="utf-8")
 
 
-def check_destination(path: Path) -> None:
-    """Only an earlier instrument is overwritten: a config has the same suffix."""
-    if path.suffix.lower() not in SUFFIXES or path.is_dir():
+def check_destination(path: Path, inputs: list[Path], force: bool) -> None:
+    if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"--save-instrument {path}: name a file that ends in .yaml or .json")
-    key = rf'^[\s{{"]*{VERSION_KEY}"?:'.encode()
-    if path.exists() and path.stat().st_size and not re.search(key, path.read_bytes(), re.M):
-        raise InputError(f"{path} exists, and is not an instrument; choose another name")
+    check_replaceable(path, inputs, force)
 
 
 def read_instrument(path: Path) -> SavedInstrument:
