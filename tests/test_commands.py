@@ -94,7 +94,7 @@ def test_simulate_records_its_geometry_for_reconstruct(opcorr, suffix):
     )
     printed = opcorr("reconstruct", f"y{suffix}", "-o", "out.npy", "--operator", "accurate")
     assert "0.3 mm (from the file)" in printed
-    assert relative(np.load("out.npy"), IMAGE) < 0.2
+    assert relative(np.load("out.npy"), IMAGE) < 0.03
 
 
 def test_simulate_matches_kwave_and_adds_the_noise_asked_for(opcorr):
@@ -132,7 +132,7 @@ def test_a_delayed_record_gives_the_same_image(opcorr):
     late, muted = (
         relative(np.load(f"x_{name}.npy"), np.load("x_y.npy")) for name in ("late", "muted")
     )
-    assert late < 0.6 * muted  # unrecorded samples are left out, not taken for silence
+    assert late < 0.05 < muted  # unrecorded samples are left out, not taken for silence
 
 
 def test_ipasc_frames_wavelengths_and_coordinates(opcorr):

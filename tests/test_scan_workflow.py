@@ -28,13 +28,14 @@ def test_a_ring_trains_a_model_that_reconstructs_its_data(opcorr, tmp_path):
     )
     preflight.check(graph.config)
     table = summary_of(graph, tmp_path)
-    assert table.loc["accurate", "rel_l2"] < table.loc["uncorrected", "rel_l2"] < 0.3
+    assert table.loc["accurate", "rel_l2"] < table.loc["uncorrected", "rel_l2"]
     model = run_job(graph.export("balls", "forward_recursive"), tmp_path)
     Path("at.csv").unlink()  # the model holds its positions
     test = Store(tmp_path / graph.simulate(0, "balls", "test").output)
     np.savez("y.npz", p=test.read("data")[..., ::-1], detectors=positions[::-1], sound_speed=1500)
     opcorr("reconstruct", "y.npz", "--model", model, "-o", "x.npz")
-    assert relative(np.load("x.npz")["image"], test.read("image")) < 0.3
+    error = relative(np.load("x.npz")["image"], test.read("image"))
+    assert error < 0.1 and error == pytest.approx(table.loc["forward_recursive", "rel_l2"], rel=0.2)
     assert np.load("x.npz")["depth"] == pytest.approx(1e-4 * (np.arange(16) - 7.5))
     elsewhere = ("--arc", "0.0014,0,360")
     refusal = opcorr("reconstruct", "y.npz", "--model", model, "-o", "x.npz", *elsewhere, status=1)

@@ -30,7 +30,7 @@ async def _remove_only_ours(file: Any, *arguments: Any, **keywords: Any) -> None
         await _remove(file, *arguments, **keywords)
 
 
-_IOFile.remove = _remove_only_ours  # type: ignore[method-assign,assignment]
+_IOFile.remove = _remove_only_ours
 
 
 @dataclass(frozen=True)
