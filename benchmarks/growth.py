@@ -1,7 +1,7 @@
 """How the CPU time of planning grows with the number of scans: python benchmarks/growth.py [N].
 
-Each scan is a file `scan.npy` in a folder of its own. The whole plan is a dry run, less the time
-of a dry run with one scan.
+Each scan is a file `scan.npy` in a folder of its own. The whole plan is a dry run, with its
+start-up.
 """
 
 import resource
@@ -54,10 +54,8 @@ def measure(count):
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 200
-    one, few, many = map(measure, (1, count, 10 * count))
-    for times in (few, many):
-        times["the whole plan"] -= one["the whole plan"]
+    count = int(sys.argv[1]) if sys.argv[1:] else 1000
+    few, many = measure(count), measure(10 * count)
     for name in few:
         print(
             f"{name}: {few[name]:.3f} s for {count} scans, {many[name]:.3f} s for {10 * count}; "

@@ -81,7 +81,7 @@ def test_commands_give_the_cpus_image(gpu, opcorr, monkeypatch, method):
     flags += ["--backproject"] if method == "backproject" else ["--operator", method, "--steps", 5]
     if method == "model":
         np.save("x.npy", np.pad(np.ones((8, 8)), 28))
-        opcorr("simulate", "x.npy", "-o", "y.npy")
+        opcorr("simulate", "x.npy", "-o", "y.npy", "--force")
         np.save("y.npy", np.load("y.npy") + 0.5)
         flags = ["--model", "balls", "--steps", 5, "--check", "--dead-channels", 3]
     assert "computing on cuda (Stand-in)" in opcorr("reconstruct", "y.npy", "-o", "a.npy", *flags)
