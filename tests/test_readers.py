@@ -3,11 +3,13 @@ import pytest
 import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from PIL import Image
+from PIL import Image, ImageOps
 
 from helpers import relative
 from opcorr import InputError
+from opcorr.acoustics.files.measurements import read_recording
 from opcorr.acoustics.geometry.timing import resample
+from opcorr.config.options import RecordOptions
 from opcorr.io.containers import list_arrays
 from opcorr.io.pictures import read_images
 
@@ -33,6 +35,12 @@ def read_delimited(path):
         "Scan of 3 May\n\ns1,s2,s3\n0.5,-1.25,3e-5\n2,0,-4\n1.5,7,0.125\n",
         ",0,1,2\n0,0.5,-1.25,3e-5\n1,2,0,-4\n2,1.5,7,0.125\n",
         "time,a,b,c\n0,0.5,-1.25,3e-5\n1e-8,2,0,-4\n2e-8,1.5,7,0.125\n",
+        "s3,s2,s1,time\n3e-5,-1.25,0.5,0\n-4,0,2,1e-8\n0.125,7,1.5,2e-8\n",
+        's1,s2,s3,energy,note\n0.5,-1.25,3e-5,9,"a,\nb"\n2,0,-4,8,x; y\n1.5,7,0.125,9,\n',
+        "a,b,c,note\n0.5,-1.25,3e-5,ok\n2,0,-4,ok\n1.5,7,0.125,ok\n",
+        "A scan of the new phantom\n0.5 -1.25 3e-5\n2 0 -4\n1.5 7 0.125\n",
+        '"a","b","c"\n"1",0.5,-1.25,3e-5\n"2",2,0,-4\n"3",1.5,7,0.125\n',
+        "```csv\n0.5,-1.25,3e-5\r2,0,-4\r1.5,7,0.125\r```",
     ],
 )
 def test_text_as_people_save_it(tmp_path, text, encoding):
@@ -40,18 +48,32 @@ def test_text_as_people_save_it(tmp_path, text, encoding):
     assert read_delimited(tmp_path / "a.csv").tolist() == TABLE
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", " "])
+def test_a_heading_keeps_its_unit_in_any_encoding(tmp_path, delimiter, encoding):
+    rows = [["Time (µs)", "a", "b", "c"], *([0.04 * n, *row] for n, row in enumerate(TABLE))]
+    text = "\n".join(delimiter.join(map(str, row)) for row in rows)
+    (tmp_path / "a.csv").write_bytes(text.encode(encoding))
+    recording = read_recording(tmp_path / "a.csv", RecordOptions(axes="time,sensor"))
+    assert recording.dt == pytest.approx(4e-8) and recording.frames.example().tolist() == TABLE
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("1,5,3\n4,5,6\n7,8", "line 3: 2 values where other lines have 3"),
+        ("1,5,3\n4,5,6\n7,8", "line 3: 2 values where .*other lines have 3"),
         ("1,5,3\n4,,6\n7,8,9", "line 2, column 2: '' is not a number"),
         ("1,O,3\n4,5,6\n7,8,9", "line 1, column 2: 'O' is not a number"),
         ("1,234;5\n7;2,500\n", "decimals or thousands"),
         ("a,b\n", "no numbers"),
         ("1,5,3\n#N/A,5,6\n7,8,9", "line 2, column 1: '#N/A' is not a number"),
         ("#DIV/0!,5,3\n4,5,6\n7,8,9", "line 1, column 1"),
-        ("s3,s2,s1\n1,5,3\n4,5,6", "out of order"),
-        ("s1,s2,s3\n1,5,\n4,5,", "3 columns are named, 2 have values"),
+        ("s1,s2,s4\n1,5,3\n4,5,6", "gaps or repeats"),
+        ("s1,s2,s3\n1,5,\n4,5,", "line 2: 2 values where the heading"),
+        ("s1,s2,s3\n1,5,n/a\n4,5,n/a", "line 2, column 3: 'n/a' is not a number"),
+        ("1,5,n/a\n4,5,n/a", "line 1, column 3: 'n/a' is not a number"),
+        ("s1,s2,s3\n1,5,3\n4,1,234.5,6\n7,8,9", "line 2: 3 values where"),
+        ("a,b,c\n1,5,3\n4,5,6\nTotal,10,9", "line 4: remove this row of totals"),
     ],
 )
 def test_doubtful_text_is_refused_with_its_place(tmp_path, text, message):
@@ -157,3 +179,12 @@ def test_resampling_keeps_slow_waves_and_drops_fast_ones(ratio, t0):
     fast = np.cos(1.4 * np.pi * time / ratio) * (ratio > 1.4)
     result = resample((slow(time) + fast)[None, :, None], 1.0, t0, ratio, 100)[0, :, 0]
     assert relative(result[40:], slow(np.arange(40, 100) * ratio)) < 3e-3
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_tiff_is_turned_as_pillow_turns_it(tmp_path, orientation):
+    values = np.arange(12, dtype="u1").reshape(3, 4)
+    tifffile.imwrite(tmp_path / "a.tif", values, extratags=[(274, "H", 1, orientation)])
+    (picture := Image.fromarray(values)).getexif()[274] = orientation
+    expected = np.asarray(ImageOps.exif_transpose(picture)) / 255
+    np.testing.assert_allclose(read_images(tmp_path / "a.tif", invert=False), expected, atol=1e-6)

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 
 import opcorr
 import saved_scans
@@ -38,7 +39,12 @@ def test_every_way_of_saving_gives_the_same_image(tmp_path, expected, caplog, se
 
 @pytest.mark.parametrize(
     ("place", "value", "cause"),
-    [(176, 14, "number type 14"), (176, 200, "number type 200"), (145, 8, "match its flags")],
+    [
+        (176, 14, "number type 14"),
+        (176, 200, "number type 200"),
+        (145, 8, "match its flags"),
+        (156, 1, "ends early"),
+    ],
 )
 def test_a_wrong_tag_in_a_mat_file_is_named(tmp_path, place, value, cause):
     scipy.io.savemat(path := tmp_path / "a.mat", {"p": DATA, "dt": 1e-8})
@@ -56,3 +62,11 @@ def test_damaged_files_end_in_an_image_or_a_message(tmp_path, count):
     assert result.returncode == 0, result.stdout[-100:] + result.stderr[-3000:]
     assert not re.search("Traceback|Warning", result.stderr)
     assert len(re.findall(" (read|refused)$", result.stdout, re.M)) == count
+
+
+def test_a_sparse_matrix_with_wrong_columns_is_refused(tmp_path):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"p": scipy.sparse.eye(3, format="csc")})
+    starts = (np.array([0, 1, 2, last], "i4").tobytes() for last in (3, 0))
+    path.write_bytes(path.read_bytes().replace(*starts))
+    with pytest.raises(opcorr.InputError, match="damaged"):
+        opcorr.reconstruct(path)

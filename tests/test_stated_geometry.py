@@ -170,7 +170,10 @@ def with_gap(path):
             *text("time,a,b,c,d\n" + rows(lambda n: 0.04 * n)),
             "column 1/time gives dt.*looks like µs",
         ),
-        (*text("time_us,a,b,c,d,e\n" + rows(lambda n: 0.04 * n)), "6 columns are named, 5 have"),
+        (
+            *text("time_us,a,b,c,d,e\n" + rows(lambda n: 0.04 * n)),
+            "5 values where the heading .* 6",
+        ),
         (
             *text("ch1,ch2,ch3,ch4,ch5,ch6\n" + rows(lambda n: f",{n % 2}")),
             "column 1: '' is not a number",
@@ -194,7 +197,10 @@ def test_a_refusal_names_the_true_cause(opcorr, name, write, message):
 def test_a_flag_gets_past_an_unusable_value(opcorr):
     np.savez("a.npz", p=Y, fs=25.67, dx=0.2, c=1.54)
     opcorr("reconstruct", "a.npz", *QUICK, "--dt", DT, "--dx", DX, "--sound-speed", SPEED)
-    assert np.load("x.npy").shape == (32, 32)
+    found = np.load("x.npy")
+    np.savez("a.npz", p=Y, **STATED)
+    opcorr("reconstruct", "a.npz", *QUICK)
+    assert relative(found, np.load("x.npy")) < 1e-5
 
 
 def test_what_a_file_leaves_open_is_not_assumed_in_silence(opcorr):

@@ -232,6 +232,20 @@ def test_texts_and_strings_sink_no_mat_file(tmp_path, kind, encoding):
     assert {name: e.opaque for name, e in list_arrays(path).items()} == {"p": False, "kgrid": True}
 
 
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_large_mat_variable_is_read_only_if_it_is_wanted(tmp_path, monkeypatch, compressed):
+    monkeypatch.setattr("opcorr.io.formats.matlab.READ_AT_ONCE", 1000)
+    monkeypatch.setattr("opcorr.io.formats.matlab.MAX_BYTES", 2000)
+    scipy.io.savemat(path := tmp_path / "a.mat", {"p": DATA}, do_compression=compressed)
+    assert np.array_equal(list_arrays(path)["p"].load(), DATA)
+    path.write_bytes(path.read_bytes()[:-9])
+    with pytest.raises(api.InputError, match="ends early"):
+        list_arrays(path)
+    scipy.io.savemat(path, {"run": {"p": DATA}}, do_compression=compressed)
+    with pytest.raises(api.InputError, match=r"run unpacks to .* past the limit"):
+        list_arrays(path)
+
+
 def test_an_inverted_lookup_table_is_no_negative(tmp_path):
     image = np.eye(8, dtype="f4") * 3
     tifffile.imwrite(tmp_path / "a.tif", image, photometric="miniswhite")

@@ -1,39 +1,22 @@
 """Decoding users' text files."""
 
-import codecs
+import json
 from pathlib import Path
 
 from opcorr.errors import InputError
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
-
-def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return encoding
-    head = raw[:256]
-    if head.count(0) > len(head) / 3:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return "utf-8"
+# Excel and older editors on Windows write a µ or an é as one byte, which UTF-8 leaves escaped.
+# Libraries that guess the encoding can take sound UTF-8 for that code page, so none is used.
+_PLAIN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_PLAIN |= dict.fromkeys(b"\x1a\0", "") | {0xFEFF: "", 0x200B: "", 0xA0: " ", 0x202F: " "}
 
 
 def read_text(path: Path) -> str:
-    """A file's text with Unix line ends, from UTF-8, -16, -32 or, failing those, Windows-1252."""
+    """A file's text, without the no-break spaces and invisible marks that pasting brings."""
     try:
         raw = path.read_bytes()
+        return raw.decode(json.detect_encoding(raw), "surrogateescape").translate(_PLAIN)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
-    encoding = _encoding(raw)
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise InputError(f"{path}: truncated or damaged {encoding} text") from error
-        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+    except UnicodeError as error:
+        raise InputError(f"{path} holds damaged text, or binary data") from error

@@ -39,13 +39,10 @@ class _Loader(yaml.SafeLoader):
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         lines: dict[str, int] = {}
-        for key, _ in node.value:
-            line = key.start_mark.line + 1
-            if str(key.value) in lines:
-                raise InputError(
-                    f"duplicate key {key.value!r}, on lines {lines[str(key.value)]} and {line}"
-                )
-            lines[str(key.value)] = line
+        for name, line in ((str(key.value), key.start_mark.line + 1) for key, _ in node.value):
+            if name in lines:
+                raise InputError(f"duplicate key {name!r}, on lines {lines[name]} and {line}")
+            lines[name] = line
         return super().construct_mapping(node, deep)
 
 
@@ -57,10 +54,10 @@ _Loader.yaml_implicit_resolvers = {
 
 def read_yaml(path: Path) -> dict[str, Any]:
     """The mapping in a YAML or JSON file."""
-    # Word processors and web pages put no-break spaces into pasted settings.
-    text = re.sub("[\u00a0\u202f]", " ", read_text(path))
+    # PyYAML refuses a tab after a value, which YAML allows.
+    text = re.sub(r"(?<=\S)[ \t]+", lambda blanks: blanks[0].replace("\t", " "), read_text(path))
     try:
-        content = yaml.load(re.sub(r"(?<=\S)[ \t]+", _plain_space, text), _Loader)
+        content = yaml.load(text, _Loader)
     except (yaml.YAMLError, InputError, RecursionError) as error:
         cause = " ".join(str(error).replace('in "<unicode string>", ', "at ").split())
         hint = "; indent with spaces, not tabs" if "'\\t'" in cause else ""
@@ -68,8 +65,3 @@ def read_yaml(path: Path) -> dict[str, Any]:
     if content is not None and not isinstance(content, dict):
         raise InputError(f"{path}: expected lines of the form 'key: value'")
     return content or {}
-
-
-def _plain_space(blanks: re.Match[str]) -> str:
-    """PyYAML refuses a tab after a value, which YAML allows."""
-    return blanks[0].replace("\t", " ")

@@ -1,7 +1,8 @@
 """Listing the numbers in a file of any supported format, and choosing an array among them."""
 
 import os
-from collections.abc import Callable, Iterator
+import pkgutil
+from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,9 @@ PICTURES = {b"GIF87a": "GIF", b"GIF89a": "GIF", b"\x89PNG": "PNG", b"\xff\xd8\xf
 SUFFIXES = {".npy": "npy", ".npz": "npz", ".mat": "mat", ".tif": "tiff", ".tiff": "tiff"}
 SUFFIXES |= {".png": "PNG", ".gif": "GIF", ".bmp": "BMP", ".jpg": "JPEG", ".jpeg": "JPEG"}
 SUFFIXES |= dict.fromkeys((".h5", ".hdf5", ".hdf"), "hdf5") | dict.fromkeys(TEXT_SUFFIXES, "text")
+# Each format's library is slow to import, and most runs need one.
+READERS = {"npy": "npy", "npz": "npy", "mat": "matlab", "hdf5": "hdf5", "tiff": "tiff"}
+READERS["zarr"] = "zarr_stores"
 
 
 def file_format(path: Path) -> str:
@@ -59,29 +63,6 @@ def is_picture(format_name: str) -> bool:
     return format_name in (*PICTURES.values(), "BMP")
 
 
-def _reader(name: str) -> Callable[[Path], Iterator[Entry]]:
-    """Each format's library is slow to import, and most runs need one."""
-    if name in ("npy", "npz"):
-        from opcorr.io.formats import npy
-
-        return npy.npy_entries if name == "npy" else npy.npz_entries
-    if name == "mat":
-        from opcorr.io.formats.matlab import mat_entries
-
-        return mat_entries
-    if name == "hdf5":
-        from opcorr.io.formats.hdf5 import hdf5_entries
-
-        return hdf5_entries
-    if name == "zarr":
-        from opcorr.io.formats.zarr_stores import zarr_entries
-
-        return zarr_entries
-    from opcorr.io.formats.tiff import tiff_entries
-
-    return tiff_entries
-
-
 def as_source(given: Any) -> Path | np.ndarray:
     """A file's name as a path, or numbers in memory as an array."""
     if isinstance(given, str | os.PathLike):
@@ -112,7 +93,10 @@ def list_arrays(
     if is_picture(name):
         raise InputError(f"{path} is a {name} picture; save the numbers themselves, as in .npy")
     with reading(path):
-        found = text_entries(path, row_labels, columns) if name == "text" else _reader(name)(path)
+        if name == "text":
+            found = text_entries(path, row_labels, columns)
+        else:
+            found = pkgutil.resolve_name(f"opcorr.io.formats.{READERS[name]}:{name}_entries")(path)
         entries = {entry.name: entry for entry in islice(found, MAX_ENTRIES + 1)}
     if len(entries) > MAX_ENTRIES:
         raise InputError(f"{path} holds more than {MAX_ENTRIES:,} arrays and attributes")

@@ -49,10 +49,7 @@ def _decode(path: Path, check_sides: SideCheck) -> tuple[np.ndarray, np.ndarray]
             check_sides(picture.size[::-1])
             check_size(path, (getattr(picture, "n_frames", 1), *picture.size))
             pages = [_brightness(page) for page in ImageSequence.Iterator(picture)]
-    grey, opacity = (
-        np.squeeze(np.array(part), 0) if len(pages) == 1 else np.array(part)
-        for part in zip(*pages, strict=True)
-    )
+    grey, opacity = pages[0] if len(pages) == 1 else np.stack(pages, axis=1)
     return grey, opacity
 
 
@@ -72,10 +69,8 @@ def _read(
         entry = choose_array(path, list_arrays(path), variable, rank)
         check_sides(entry.shape[-axes:])
         return entry.load(), None
-    pixels = read_pixels(path, check_sides)
-    grey = pixels.colours @ LUMA if pixels.colours.shape[-1] == 3 else pixels.colours[..., 0]
-    opacity = np.ones_like(grey) if pixels.opacity is None else pixels.opacity
-    return (grey, opacity) if pixels.is_picture else (grey * opacity, None)
+    colours, opacity = read_pixels(path, check_sides)
+    return colours @ LUMA if colours.shape[-1] == 3 else colours[..., 0], opacity
 
 
 def _say_inverted(path: Path) -> None:

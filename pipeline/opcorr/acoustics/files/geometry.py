@@ -13,8 +13,8 @@ from opcorr.acoustics.geometry.grid import Grid, View
 from opcorr.acoustics.geometry.medium import Medium
 from opcorr.config.fields import IMAGE_AXES, Shape
 from opcorr.errors import InputError
-from opcorr.io.containers import choose_array, list_arrays
-from opcorr.io.entries import Entry, complex_refusal
+from opcorr.io.containers import as_source, choose_array, list_arrays
+from opcorr.io.entries import UNNAMED, Entry
 from opcorr.io.units import FACTORS, split_unit
 
 COORDINATES = ("x", "lateral", "y", "elevation", "z", "depth")
@@ -44,15 +44,8 @@ def placed_map(path: Path, shape: tuple[int, ...]) -> tuple[View, int] | None:
 
 
 def as_numbers(values: Any, label: str) -> np.ndarray:
-    if np.iscomplexobj(values):
-        raise complex_refusal(label)
-    try:
-        array = np.squeeze(np.asarray(values, float))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{label}: expected a file name or an array of numbers") from error
-    if not np.isfinite(array).all():
-        raise InputError(f"{label}: there are NaN or infinite values")
-    return array
+    array = np.asarray(as_source(values))
+    return np.squeeze(Entry.of(Path(label), UNNAMED[0], array).load()).astype(float)
 
 
 def as_detectors(values: Any, label: str) -> Detectors:

@@ -7,8 +7,10 @@ from typing import Any
 
 import h5py
 import numpy as np
+from scipy.sparse import csc_array
 
 from opcorr.io.entries import MAX_WORD, Entry, Index, as_text, attribute_entries, quantity_entries
+from opcorr.io.formats.matlab import element_name, opaque_entry, sparse_entry
 
 MAX_DEPTH = 32
 
@@ -39,10 +41,6 @@ def _dimensions(dataset: Any) -> tuple[str, ...] | None:
 
 
 def _sparse(path: Path, name: str, group: Any) -> Entry:
-    from scipy.sparse import csc_array
-
-    from opcorr.io.formats.matlab import sparse_entry
-
     starts = group["jc"][()].astype(np.int64)
     values: Any
     values, rows = (group[key][()] if key in group else np.zeros(0) for key in ("data", "ir"))
@@ -65,8 +63,6 @@ class _Walk:
         self.seen.add(item.id)
         attributes = _attributes(item)
         if "MATLAB_object_decode" in attributes:
-            from opcorr.io.formats.matlab import opaque_entry
-
             if as_text(attributes.get("MATLAB_class")) != "string":
                 yield opaque_entry(self.path, name)
         elif "MATLAB_sparse" in attributes:
@@ -90,8 +86,6 @@ class _Walk:
                 yield from quantity_entries(self.path, name, "".join(map(chr, item[()].flat)))
             return
         if h5py.check_ref_dtype(item.dtype) is h5py.Reference and self.from_matlab:
-            from opcorr.io.formats.matlab import element_name
-
             for index, link in enumerate(item[()].flat):
                 element = element_name(name, index, item.size, cell=True)
                 yield from self.entries(element, item.file[link])

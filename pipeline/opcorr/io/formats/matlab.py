@@ -1,6 +1,7 @@
 """MATLAB's MAT files up to version 7. Those of version 7.3 are HDF5."""
 
-import math
+import io
+import re
 import warnings
 from collections.abc import Iterator
 from functools import partial
@@ -9,16 +10,20 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.io.matlab import MatlabFunction, MatlabOpaque, loadmat
+from scipy.io import matlab
 
-from opcorr.io.entries import Entry, as_text, check_size, quantity_entries, whole
-from opcorr.io.formats.matlab_tags import Variable, variables
+from opcorr.errors import InputError
+from opcorr.io.entries import MAX_VALUES, Entry, as_text, quantity_entries, whole
+from opcorr.io.formats.matlab_tags import checked, unpacked_size
 
-READ_AT_ONCE = 2**20  # values; a larger array waits until it is wanted
+READ_AT_ONCE = 2**22  # bytes; a larger array waits until it is wanted
+MAX_BYTES = 8 * MAX_VALUES
 
 
 def sparse_entry(path: Path, name: str, matrix: Any) -> Entry:
     matrix.check_format(full_check=True)  # indices out of range would crash the process
+    if (np.diff(matrix.indptr) < 0).any():  # which SciPy overlooks if the last is 0
+        raise ValueError(f"the columns of {name} are out of order")
     return Entry(path, name, matrix.shape, whole(matrix.toarray), sparse=lambda: matrix)
 
 
@@ -36,11 +41,12 @@ def element_name(name: str, index: int, count: int, cell: bool) -> str:
 def _walk(path: Path, name: str, value: Any) -> Iterator[Entry]:
     if scipy.sparse.issparse(value):
         yield sparse_entry(path, name, value.tocsc())
-    elif isinstance(value, MatlabOpaque):
-        # Which of its fields names the class depends on SciPy's version.
+    elif isinstance(value, matlab.MatlabOpaque):
+        # Which of its fields hold its name and its class depends on SciPy's version.
+        name = as_text(value.flat[0][0]) or name if name == "None" else name
         if "string" not in map(as_text, value.flat[0]):
             yield opaque_entry(path, name)
-    elif not isinstance(value, np.ndarray) or isinstance(value, MatlabFunction):
+    elif not isinstance(value, np.ndarray) or isinstance(value, matlab.MatlabFunction):
         return
     elif value.dtype.kind in "biufc":
         yield Entry.of(path, name, value)
@@ -59,27 +65,29 @@ def _walk(path: Path, name: str, value: Any) -> Iterator[Entry]:
 
 def _loaded(file: Any) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore"):
-        loaded = loadmat(file, appendmat=False)
+        loaded = matlab.loadmat(file, appendmat=False)
     for name, value in loaded.items():
         if isinstance(value, str) and value.startswith("Read error"):
             raise ValueError(f"{name}: {value}")
     return {name: value for name, value in loaded.items() if not name.startswith("__")}
 
 
-def _value(variable: Variable) -> Any:
-    return next(iter(_loaded(variable.checked()).values()), None)
+def _value(stored: io.BytesIO) -> Any:
+    return next(iter(_loaded(checked(stored)).values()), None)
 
 
 def mat_entries(path: Path) -> Iterator[Entry]:
     with path.open("rb") as file:
-        is_version_4 = 0 in file.read(4)  # which has no tags
+        is_version_4 = matlab.matfile_version(file)[0] == 0  # which has no tags
+        variables = [] if is_version_4 else matlab.varmats_from_mat(file)
     for name, value in _loaded(path).items() if is_version_4 else ():
         yield from _walk(path, name, value)
-    for variable in () if is_version_4 else variables(path):
-        name, is_numeric, shapes = variable.peek()
-        if name and is_numeric and math.prod(shapes[0]) > READ_AT_ONCE:
-            yield Entry(path, name, shapes[0], whole(partial(_value, variable)))
+    for name, stored in variables:
+        size = unpacked_size(stored)
+        _, shape, kind = matlab.whosmat(stored)[0] if size > READ_AT_ONCE else (name, (), "")
+        if re.fullmatch(r"double|single|logical|u?int\d+", kind):
+            yield Entry(path, name, shape, whole(partial(_value, stored)))
+        elif size > MAX_BYTES:  # SciPy has no limit of its own
+            raise InputError(f"{path}: {name} unpacks to {size:,} bytes, which is past the limit")
         elif name:
-            for shape in shapes:  # a series of smaller frames may be past the limit
-                check_size(path, tuple(sorted(shape)[-2:]) if len(shape) > 2 else shape)
-            yield from _walk(path, name, _value(variable))
+            yield from _walk(path, name, _value(stored))

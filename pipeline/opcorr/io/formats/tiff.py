@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,34 +16,25 @@ from opcorr.errors import InputError
 from opcorr.io.entries import UNNAMED, Entry, Index, check_size, complex_refusal, reading, whole
 
 COLOURS = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.SEPARATED: 4}
-# What the orientation tag asks for: whether to transpose, and then the steps of rows and columns.
-TURNS = {
-    2: (0, 1, -1),
-    3: (0, -1, -1),
-    4: (0, -1, 1),
-    5: (1, 1, 1),
-    6: (1, 1, -1),
-    7: (1, -1, -1),
-    8: (1, -1, 1),
-}
+ONE_CHANNEL = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
 
 
-class _Complaints(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno >= logging.ERROR:
-            raise ValueError(record.getMessage())
+def _raise_errors(record: logging.LogRecord) -> bool:
+    if record.levelno >= logging.ERROR:
+        raise ValueError(record.getMessage())
+    return False
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
     """tifffile only logs a broken chain of pages, and would return a part of the stack."""
-    log, handler = logging.getLogger("tifffile"), _Complaints()
-    log.addHandler(handler)
+    log, refuse = logging.getLogger("tifffile"), partial(_raise_errors)  # one for each use
+    log.addFilter(refuse)
     try:
         with reading(path), tifffile.TiffFile(path) as file:
             yield file
     finally:
-        log.removeHandler(handler)
+        log.removeFilter(refuse)
 
 
 def _full_size(path: Path, file: tifffile.TiffFile) -> list[Any]:
@@ -64,16 +55,10 @@ def _stack_shape(series: list[Any]) -> tuple[int, ...]:
     return (len(series),) * (len(series) > 1) + tuple(series[0].shape)
 
 
-@dataclass(frozen=True)
-class Pixels:
-    """`colours` is [..., row, column, 1 or 3], with white the largest value."""
-
-    colours: np.ndarray
-    opacity: np.ndarray | None
-    is_picture: bool  # whether the values run from 0 to 1, or are plain numbers
-
-
-def read_pixels(path: Path, check_sides: Callable[[tuple[int, ...]], None]) -> Pixels:
+def read_pixels(
+    path: Path, check_sides: Callable[[tuple[int, ...]], None]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Colours [..., row, column, 1 or 3], and opacities if it is a picture, from 0 to 1."""
     with _opened(path) as file:
         series = _full_size(path, file)
         check_size(path, _stack_shape(series))
@@ -82,17 +67,12 @@ def read_pixels(path: Path, check_sides: Callable[[tuple[int, ...]], None]) -> P
         is_from_imagej = file.is_imagej
         values = np.array([part.asarray() for part in series]).reshape(_stack_shape(series))
         kind, palette, extras = page.photometric, page.colormap, page.extrasamples
-        turn = TURNS.get(int(page.tags.valueof("Orientation", 1)), (0, 1, 1))
+        turn = int(page.tags.valueof("Orientation", 1))
         white = 2 ** int(np.max(page.bitspersample)) - 1
         decoded = kind != PHOTOMETRIC.YCBCR or page.is_jfif or page.compression == 7
     if values.dtype.kind == "c":
         raise complex_refusal(str(path))
-    if not decoded or kind not in (
-        *COLOURS,
-        PHOTOMETRIC.MINISBLACK,
-        PHOTOMETRIC.MINISWHITE,
-        PHOTOMETRIC.PALETTE,
-    ):
+    if not decoded or kind not in (*COLOURS, *ONE_CHANNEL):
         raise InputError(
             f"{path} has the colour model {getattr(kind, 'name', kind)}; save it as grey or RGB"
         )
@@ -104,9 +84,10 @@ def read_pixels(path: Path, check_sides: Callable[[tuple[int, ...]], None]) -> P
         values = np.moveaxis(values, -3 if page.planarconfig == 2 else -1, -1)
     else:
         values = (np.moveaxis(values, -1, -3) if axes.endswith("S") else values)[..., None]
-    values = (values.swapaxes(-3, -2) if turn[0] else values)[..., :: turn[1], :: turn[2], :]
+    values = values.swapaxes(-3, -2) if turn in (5, 6, 7, 8) else values
+    values = np.flip(values, (-3,) * (turn in (3, 4, 7, 8)) + (-2,) * (turn in (2, 3, 6, 7)))
     if kind == PHOTOMETRIC.PALETTE and palette is not None:
-        return Pixels(palette.T[values[..., 0].astype(int)] / np.float32(65535), None, True)
+        return palette.T[values[..., 0].astype(int)] / np.float32(65535), np.ones(values.shape[:-1])
     is_picture = values.dtype.kind in "bu" and values.dtype.itemsize <= 2
     values = values.astype(np.float32) / np.float32(white if is_picture else 1)
     is_picture |= count > 1 and values.min() >= 0 and values.max() <= 1
@@ -116,7 +97,8 @@ def read_pixels(path: Path, check_sides: Callable[[tuple[int, ...]], None]) -> P
         colours = 1 - colours
     elif kind == PHOTOMETRIC.SEPARATED:
         colours = (1 - colours[..., :3]) * (1 - colours[..., 3:])
-    return Pixels(colours, values[..., count] if has_alpha else None, bool(is_picture))
+    opacity = values[..., count] if has_alpha else np.ones_like(values[..., 0])
+    return (colours, opacity) if is_picture else (colours * opacity[..., None], None)
 
 
 def tiff_entries(path: Path) -> Iterator[Entry]:
