@@ -10,33 +10,35 @@ import numpy as np
 
 from opcorr.acoustics.files.energies import are_stated
 from opcorr.acoustics.files.plane import image_axes, placed
-from opcorr.acoustics.files.scan import Recording
+from opcorr.acoustics.files.poses import probe_shift
+from opcorr.acoustics.files.scan import Recording, Region
 from opcorr.errors import InputError
 from opcorr.io.entries import Entry, check_size, reading
 from opcorr.io.frames import Frames
 
 DATA_KEY = "binary_time_series_data"
 AXES = ("sensor", "time", "wavelength", "frame")
+KEYS = ("sizes", "ad_sampling_rate", "acquisition_wavelengths", "acquisition_optical_wavelengths")
 FEWEST_ON_A_CURVE = 6
 GAINS = {"overall_gain": None, "time_gain_compensation": "time", "element_dependent_gain": "sensor"}
 ENERGY_KEYS = ("meta_data/pulse_energy", "meta_data/pulse_laser_energy")
 FAINTEST = 0.05  # an element with less of the largest gain is taken as switched off
 
 
-def numbers(file: Any, key: str) -> np.ndarray | None:
+def numbers(file: Any, key: str, shape: int | None = -1) -> np.ndarray | None:
     """A missing value is either absent or the text 'None'."""
     item = file.get(key)
     if not isinstance(item, h5py.Dataset) or item.dtype.kind not in "iuf" or not item.size:
         return None
     check_size(Path(item.file.filename), item.shape)
-    return np.asarray(item[()], dtype=float).ravel()
+    return np.asarray(item[()], dtype=float).reshape(shape or item.shape)
 
 
 def stated_energies(file: Any, keys: tuple[str, ...]) -> tuple[str, np.ndarray] | None:
     """The first key that holds any, and its values as they are stored."""
     for key in keys:
-        if (values := numbers(file, key)) is not None and are_stated(values):
-            return key.rpartition("/")[2], values.reshape(file[key].shape)
+        if (values := numbers(file, key, None)) is not None and are_stated(values):
+            return key.rpartition("/")[2], values
     return None
 
 
@@ -77,11 +79,11 @@ def _facing(file: Any) -> np.ndarray | None:
     return facing if facing is not None and facing.shape == (3,) else None
 
 
-def _without_gains(frames: Frames, gains: dict[str, np.ndarray]) -> Frames:
+def without_gains(frames: Frames, gains: dict[str, np.ndarray]) -> Frames:
     """The factors that a file lists have been applied to its data, so they are divided out."""
     total = np.ones((1, 1))
     for key, gain in gains.items():
-        axis = GAINS[key]
+        axis = GAINS.get(key, "time")
         wanted = frames.size(axis) if axis else 1
         if len(gain) not in (1, wanted) or not (np.isfinite(gain).all() and gain.min() >= 0):
             raise InputError(
@@ -108,21 +110,13 @@ def _speed_map(speeds: np.ndarray, positions: np.ndarray, view: np.ndarray) -> n
     return speeds.T if depth > lateral else speeds
 
 
-def read_ipasc(entry: Entry) -> Recording:
+def read_ipasc(entry: Entry, frame: str | None) -> Recording:
     path = entry.path
     with reading(path), h5py.File(path, "r") as file:
         positions, facing = _positions(path, file), _facing(file)
-        sizes, rate, speed, wavelengths, old_wavelengths = (
-            numbers(file, f"meta_data/{key}")
-            for key in (
-                "sizes",
-                "ad_sampling_rate",
-                "speed_of_sound",
-                "acquisition_wavelengths",
-                "acquisition_optical_wavelengths",
-            )
-        )
-        speed_shape = () if speed is None else file["meta_data/speed_of_sound"].shape
+        sizes, rate, wavelengths, old_wavelengths = (numbers(file, f"meta_data/{k}") for k in KEYS)
+        speed = numbers(file, "meta_data/speed_of_sound", None)
+        poses = numbers(file, "meta_data/measurement_spatial_poses", None)
         listed = {key: numbers(file, f"meta_data/{key}") for key in GAINS}
         view = numbers(file, "meta_data_device/general/field_of_view")
         energies = stated_energies(file, ENERGY_KEYS)
@@ -158,12 +152,17 @@ def read_ipasc(entry: Entry) -> Recording:
     if energies:
         sources["laser_energy"] = energies[0]
         frames = replace(frames, energies=_by_shot(energies[1], frames))
-    stated_speed: Any = None if speed is None else speed if np.ptp(speed) else float(speed[0])
-    is_placed = view is not None and region.lateral and region.depth and len(speed_shape) in (2, 3)
-    if np.ndim(stated_speed) and is_placed and view is not None:
-        stated_speed = _speed_map(stated_speed.reshape(speed_shape), positions, view)
+    stated_speed: Any = None if speed is None else speed if np.ptp(speed) else speed.flat[0].item()
+    if np.ndim(stated_speed) in (2, 3) and view is not None and region.lateral and region.depth:
+        stated_speed = _speed_map(stated_speed, positions, view)
+    if poses is not None:
+        view = None if region == Region() else view
+        shift = probe_shift(poses, frames, frame, list(image_axes(positions, view)))
+        moved = None if view is None else view + shift.repeat(2)
+        detectors, region = placed(positions + shift, moved, facing)
+        sources["shift of the probe"] = "measurement_spatial_poses" if shift.any() else ""
     return Recording(
-        _without_gains(frames, gains),
+        without_gains(frames, gains),
         dt=None if rate is None else 1 / float(rate[0]),
         sound_speed=stated_speed,  # a map with no view is left for the caller to refuse or replace
         detectors=detectors,

@@ -36,7 +36,9 @@ log = logging.getLogger(__name__)
 MEDIUM = {"sound_speed": (vocabulary.SOUND_SPEED, "m/s"), "density": (vocabulary.DENSITY, "kg/m³")}
 
 
-def scanner_recording(entries: dict[str, Entry], variable: str | None = None) -> Recording | None:
+def scanner_recording(
+    entries: dict[str, Entry], variable: str | None = None, frame: str | None = "0"
+) -> Recording | None:
     """The measurement in an IPASC or PATATO file; None for any other."""
 
     def holds(key: str) -> bool:
@@ -44,7 +46,7 @@ def scanner_recording(entries: dict[str, Entry], variable: str | None = None) ->
         return key in entries and wanted and file_format(entries[key].path) == "hdf5"
 
     if holds(ipasc.DATA_KEY):
-        return ipasc.read_ipasc(entries[ipasc.DATA_KEY])
+        return ipasc.read_ipasc(entries[ipasc.DATA_KEY], frame)
     if holds(patato.DATA_KEY) and patato.POSITIONS_KEY in entries:
         return patato.read_patato(entries[patato.DATA_KEY], entries[patato.POSITIONS_KEY].load())
     return None
@@ -168,6 +170,7 @@ def _with_statements(frames: Frames, statements: Statements, options: RecordOpti
 
 def _from_tool(found: ToolData, entries: dict[str, Entry], options: RecordOptions) -> Recording:
     frames = Frames(found.entry, AXES, found.wavelengths, series=False, may_lack_channels=True)
+    frames = ipasc.without_gains(frames, found.gains)
     values = {name: value for name, (value, _) in found.stated.items()}
     known = {name: value for name, value in values.items() if name != "region"}
     statements = Statements(found.entry.path, entries.values(), found.entry.name)
@@ -175,6 +178,7 @@ def _from_tool(found: ToolData, entries: dict[str, Entry], options: RecordOption
         known["density"] = Medium.density
     recording = _with_statements(frames, statements, options.model_copy(update=known))
     sources = {name.replace("region", "view"): key for name, (_, key) in found.stated.items()}
+    sources |= {"gains to undo": " and ".join(found.gains)} if found.gains else {}
     return replace(recording, sources=recording.sources | sources, **values)
 
 
@@ -213,7 +217,11 @@ def read_recording(
     parts = ithera_files(source) if isinstance(source, Path) else None
     everything = {} if parts else list_arrays(source, words=True)
     entries = {name: entry for name, entry in everything.items() if entry.text is None}
-    recording = ithera.read_ithera(parts) if parts else scanner_recording(entries, options.variable)
+    recording = (
+        ithera.read_ithera(parts)
+        if parts
+        else scanner_recording(entries, options.variable, options.frame)
+    )
     if recording:
         if options.axes is not None:
             raise InputError(f"{path} is in a format that fixes its axes; leave out --axes")

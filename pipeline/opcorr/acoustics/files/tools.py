@@ -20,6 +20,7 @@ from opcorr.io.frames import AXES
 log = logging.getLogger(__name__)
 
 Entries = dict[str, Entry]
+WIRING = ("HVMux/Aperture", "Connector", "ConnectorES")  # of a Verasonics probe, the best first
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class ToolData:
     entry: Entry
     stated: dict[str, tuple[Any, str]] = field(default_factory=dict)  # a Recording's, with sources
     wavelengths: tuple[float, ...] = ()
+    gains: dict[str, np.ndarray] = field(default_factory=dict)  # applied to each sample, by name
 
 
 def _records(like: Entry, shape: tuple[int, ...], read: Callable[[int, int], np.ndarray]) -> Entry:
@@ -107,16 +109,23 @@ class _Verasonics:
             )
         return rows
 
-    def channels(self) -> tuple[slice, np.ndarray]:
-        """The elements that listen, and the column of each."""
-        count = self.data.shape[1]
-        wiring = _matching(self.entries, "Trans/ConnectorES") or _matching(
-            self.entries, "Trans/Connector"
-        )
-        columns = wiring[0].load().ravel().astype(int) - 1 if wiring else np.arange(count)
-        first = int(self.shared("aperture") or 1) - 1
-        elements = slice(first, first + count) if len(columns) > count else slice(None)
-        columns = columns[elements]
+    def channels(self) -> tuple[np.ndarray, np.ndarray]:
+        """The elements that listen, and the column of each.
+
+        `ConnectorES` only leads to the probe's plug. `Connector` goes on through the adapter.
+        """
+        count, aperture = self.data.shape[1], int(self.shared("aperture") or 1) - 1
+        wiring = [e for key in WIRING for e in _matching(self.entries, f"Trans/{key}")][:1]
+        columns = wiring[0].load().astype(int) if wiring else np.arange(count) + 1
+        is_table = bool(wiring) and "HVMux" in wiring[0].name
+        columns = columns[:, aperture] if is_table else columns.ravel()
+        if wiring and wiring[0].name.endswith("ES"):
+            for adapter in _matching(self.entries, "UTA/TransConnector")[:1]:
+                columns = np.append(0, adapter.load()).astype(int)[columns]
+        elements = np.flatnonzero(columns)  # 0 marks one that is not connected
+        if len(elements) > count:
+            elements = elements[aperture : aperture + count]
+        columns = columns[elements] - 1
         if len(set(columns)) < len(columns) or not np.isin(columns, range(count)).all():
             raise InputError(f"{self.path}: Trans.Connector does not fit the {count} channels")
         if wiring:
@@ -182,12 +191,15 @@ def _zea(entries: Entries, data: Entry) -> ToolData:
         if np.ptp(times := starts.load()) > 0:
             raise InputError(f"{data.path}: the transmits differ in {starts.name}; save one kind")
         stated["t0"] = float(times.flat[0]), starts.name
+    curve = entries.get(data.name.replace("data/raw_data", "scan/tgc_gain_curve"))
+    gains = {curve.name: curve.load().ravel().astype(float)} if curve and curve.load().any() else {}
 
     def read(frame: int, _: int) -> np.ndarray:
         record = _raw(data, *divmod(frame, transmits), *[slice(None)] * 3)
         return record.reshape(samples, elements)
 
-    return ToolData(_records(data, (frames * transmits, 1, samples, elements), read), stated)
+    entry = _records(data, (frames * transmits, 1, samples, elements), read)
+    return ToolData(entry, stated, gains=gains)
 
 
 def _simpa_array(entries: Entries, count: int) -> dict[str, tuple[Any, str]]:
