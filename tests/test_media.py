@@ -235,8 +235,9 @@ def test_a_users_factory_gets_each_items_parameter(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("shape", [(), (1,), (1, 3), (2, 1, 3)])
 def test_a_parameter_keeps_its_files_shape(tmp_path, shape):
-    np.save(tmp_path / "a.npy", np.ones(shape))
-    assert read_parameter(tmp_path / "a.npy")["medium"].shape == shape
+    np.save(tmp_path / "a.npy", values := np.random.default_rng(0).random(shape))
+    read = read_parameter(tmp_path / "a.npy")["medium"]
+    assert read.shape == shape and read == pytest.approx(values)
 
 
 def test_a_parameter_is_read_past_a_tables_notes(tmp_path):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import label
 from scipy.special import erfc
 
 from helpers import DATA, relative
@@ -191,6 +192,8 @@ def test_impossible_volumes_are_refused(shape, detectors, words):
 def test_vessels_grow_in_volumes(shape):
     volume = vessel_image(shape, np.random.default_rng(0))
     assert (volume.shape, volume.min(), volume.max()) == (shape, 0, 1)
+    parts = np.bincount(label(volume > 0, np.ones((3, 3, 3)))[0].ravel())[1:]
+    assert 0.02 < parts.sum() / volume.size < 0.25 and parts.max() > 0.5 * parts.sum()
 
 
 def test_volumes_are_shrunk_by_averaging_and_cut_into_tiles():

@@ -1,13 +1,15 @@
 """Volumes in the workflow."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
-from PIL import Image
 
 from helpers import REPOSITORY, relative
 from opcorr import InputError, load_model
 from opcorr.config.loading import load_config, merge
 from opcorr.config.yaml_files import read_yaml
+from opcorr.evaluation import figures
 from opcorr.io.stores import Store
 from opcorr.phantoms.vessels import vessel_image
 from plans import Graph, run_job, small_graph, summary_of
@@ -56,7 +58,8 @@ def test_a_surrogate_on_travel_times_learns_from_a_users_volumes(tmp_path):
     model = load_model(run_job(graph.export("mine", "travel_time_surrogate"), tmp_path / "run"))
     volume = vessel_image((6, 7, 8), np.random.default_rng(9))
     truth = (model.accurate.as_scipy() @ volume.ravel()).reshape(3, -1)
-    assert relative(model.predict(volume), truth) < 0.5
+    cheap = (model.approximate.as_scipy() @ volume.ravel()).reshape(3, -1)
+    assert relative(model.predict(volume), truth) < 0.01 < 0.3 < relative(cheap, truth)
 
 
 def test_a_listed_bowl_gets_two_rows_of_projections(opcorr, tmp_path):
@@ -65,10 +68,14 @@ def test_a_listed_bowl_gets_two_rows_of_projections(opcorr, tmp_path):
     flags = ("--dimensions", 3, "--detectors", "at.npy", "--operator", "travel_time", "--dt", 25e-9)
     opcorr("simulate", "x.npy", "-o", "y.npz", "--noise", 0.01, *flags)
     graph = small_graph(datasets=[], scans=[str(tmp_path / "y.npz")])
-    folder = run_job(graph.report().inputs["scans"][0], tmp_path / "run")
-    assert relative(np.load(folder / "image.npz")["image"], np.load("x.npy")) < 0.7
-    width, height = Image.open(folder / "picture.png").size
-    assert 1.2 < width / height < 1.8
+    with patch.object(figures, "save", wraps=figures.save) as save:
+        folder = run_job(graph.report().inputs["scans"][0], tmp_path / "run")
+    truth = np.load("x.npy")
+    assert relative(np.load(folder / "image.npz")["image"], truth) < 0.2
+    drawn = [panel.collections[0].get_array() for panel in save.call_args.args[0].axes[:6]]
+    for axis, ours, plain in zip(range(3), drawn[:3], drawn[3:], strict=True):
+        assert relative(ours, truth.max(axis)) < 0.2
+        assert 0.8 < np.corrcoef(plain.ravel(), truth.max(axis).ravel())[0, 1] < 0.97
 
 
 @pytest.mark.parametrize("name", ["volume", "volume_tissue"])

@@ -14,7 +14,7 @@ from helpers import DATA, relative, write_ipasc
 from opcorr import Acoustics, InputError
 from opcorr.acoustics.files.plane import placed
 from opcorr.acoustics.geometry.detectors import Detectors
-from scanners import VIEW, arc, bowl, record, write_patato
+from scanners import VIEW, arc, bowl, on_spheres, record, write_patato
 
 SHAPE, SAMPLES, DX, SPEED = (10, 14, 16), 22, 1e-4, 1500.0
 PLANE = {"axes": "time,elevation,lateral", "dx": DX, "dt": DX / SPEED, "sound_speed": SPEED}
@@ -72,9 +72,9 @@ def test_a_planes_axes_may_come_in_any_order_with_frames(data):
 
 def test_k_waves_layered_volume_is_reconstructed_in_its_medium(caplog):
     path = DATA / "layered_3d.npz"
-    result = opcorr.reconstruct(path, axes=PLANE["axes"], operator="travel_time", steps=12)
-    assert result.image.shape == np.load(path)["p0"].shape
-    assert result.residuals[0] < 0.3
+    result = opcorr.reconstruct(path, axes=PLANE["axes"], operator="travel_time", steps=60)
+    assert relative(result.image, np.load(path)["p0"]) < 0.27  # in water it is 0.32
+    assert result.residuals[0] < 0.05
     assert not warnings_in(caplog)
 
 
@@ -181,16 +181,23 @@ def test_a_wrong_speed_in_a_bowl_is_named_and_auto_finds_the_right_one(in_bowl, 
 def test_a_simulated_volume_goes_back_without_flags(tmp_path):
     np.save(tmp_path / "volume.npy", TRUTH)
     data = opcorr.simulate(tmp_path / "volume.npy", tmp_path / "y.npz", dimensions=3, samples=22)
-    assert data.shape == (22, 14 * 16)
-    assert opcorr.simulate(tmp_path / "volume.npy").shape == (10, 14, 16)  # a stack of images
+    exact = Acoustics(SHAPE, 22).accurate().as_scipy() @ TRUTH.ravel()
+    assert relative(data, exact.reshape(22, -1)) < 1e-4
+    slices = Acoustics(SHAPE[1:], 14).accurate().as_scipy() @ TRUTH.reshape(10, -1).T
+    assert relative(opcorr.simulate(tmp_path / "volume.npy"), slices.T.reshape(SHAPE)) < 1e-4
     assert relative(opcorr.reconstruct(tmp_path / "y.npz").image, TRUTH) < 0.2
 
 
 def test_a_view_of_six_values_asks_a_line_for_a_volume():
-    line = Acoustics((10, 16), SAMPLES)
-    data, view = heard(line.travel_time(3), TRUTH[:, 4]), (0, 15e-4, -3e-4, 3e-4, 1e-4, 1e-3)
-    flags = {"dx": DX, "dt": DX / SPEED, "sound_speed": SPEED, "pixel": DX, "backproject": True}
-    assert opcorr.reconstruct(data, view=view, **flags).image.shape == (9, 6, 15)
+    view, at = (
+        (-4e-3, 4e-3, -3e-4, 3e-4, -4e-3, 4e-3),
+        1e-3 * np.c_[np.arange(-8, 8, 0.25), [-8] * 64],
+    )
+    flags = {"detectors": at, "dt": 5e-8, "sound_speed": SPEED, "pixel": DX, "backproject": True}
+    result = opcorr.reconstruct(record(at), view=view, phase=90, **flags)
+    assert result.elevation == pytest.approx(DX * (np.arange(6) - 2.5))
+    assert relative(result.image[:, ::-1], result.image) < 1e-3  # a line hears both sides alike
+    assert on_spheres(result.image[:, 3], result.depth, result.lateral)[0] < 1.5e-4
 
 
 def test_a_stored_view_of_six_values_leaves_a_line_its_image(tmp_path):
@@ -198,7 +205,8 @@ def test_a_stored_view_of_six_values_leaves_a_line_its_image(tmp_path):
     data = heard(line.accurate(), TRUTH[:, 4])
     stored = {"detectors": POINTS[:16], "view": view, "dt": DX / SPEED, "sound_speed": SPEED}
     np.savez(tmp_path / "line.npz", data=data, **stored)
-    assert opcorr.reconstruct(tmp_path / "line.npz", **QUICK).image.ndim == 2
+    image = opcorr.reconstruct(tmp_path / "line.npz", **QUICK).image
+    assert relative(image[:10], TRUTH[:, 4]) < 0.15
 
 
 def test_a_volume_around_a_patato_ring_is_stored_where_patato_looks(tmp_path):
