@@ -41,6 +41,8 @@ def _rows(text: str) -> tuple[Rows, str]:
     filled, sniffer = [line for line in lines if re.search(r"\d", line)] or ["0"], csv.Sniffer()
     sniffer.preferred = list(";|\t, ")
     sample = _WORDS.sub("0", filled[len(filled) // 2]).strip()
+    if " " in sample and all(re.fullmatch(r"[-+]?\d+(,\d[\deE+-]*)?", w) for w in sample.split()):
+        sample = sample.replace(",", ".")
     delimiter = sniffer.sniff(f"{sample} ", ";|\t, ").delimiter
     reader, rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), {}
     for row in reader:
@@ -54,7 +56,9 @@ def _is_heading(cells: list[str], last: list[str]) -> bool:
     """A row with a typing error among its numbers is no heading: it must fail, not vanish."""
     if len(cells) == 2 < len(last) and cells[0][:1].isalpha():  # such as `fs,40e6`
         return True
-    pairs = zip(cells, last, strict=False)  # a column of notes has no say
+    pairs = (
+        zip(cells, last, strict=False) if len(cells) <= len(last) else []
+    )  # a column of notes has no say
     judged = [cell for cell, below in pairs if cell and _NUMERIC.fullmatch(below)] or cells
     return sum(bool(_NUMERIC.fullmatch(cell)) for cell in judged) < len(judged) / 2
 
