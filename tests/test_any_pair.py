@@ -11,18 +11,18 @@ import scipy.io
 import torch
 import xarray
 import yaml
-from opcorr.commands.watch import Watcher
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 import opcorr
 from helpers import relative
 from opcorr import InputError, load_model
+from opcorr.config.pairs import PairSettings
 from opcorr.config.registry import GENERATORS, PAIRS, PairEntry
 from opcorr.io.stacks import read_stack
 from opcorr.io.stores import Store
 from opcorr.operators.base import Diagonal
-from opcorr.operators.pairs import Pair
+from opcorr.operators.pairs import Pair, build_pair
 from opcorr.operators.spaces import Space
 from opcorr.plan import preflight
 from plans import run_job, small_graph, summary_of
@@ -95,7 +95,11 @@ def test_a_set_runs_to_a_report_and_its_model_to_an_image(tmp_path, shape, is_co
     assert np.array_equal(np.load(tmp_path / "x.npz")["image"], result.image)
     assert relative(result.image, x) == pytest.approx(error["aem"], abs=0.05)
     one = opcorr.reconstruct(y[1], tmp_path / "x.png", model=path, config=config, leave_out=4)
-    assert one.image.shape == shape and one.left_out_error > 0
+    cheap = build_pair(PairSettings.of(graph.config, is_complex), {}).approximate
+    model = load_model(path, approximate=cheap)
+    held = np.s_[..., 2::4]
+    missed = relative(model.predict(one.image)[held], y[1][held])
+    assert one.left_out_error == pytest.approx(missed, 0.01)
 
 
 def test_a_model_is_its_method_in_the_users_unit(tmp_path):
@@ -121,8 +125,10 @@ def test_a_model_is_its_method_in_the_users_unit(tmp_path):
 def test_training_from_complex_measurements(tmp_path):
     settings = settings_for(tmp_path, (8, 8), True, True)
     mine = {"kind": "measurements", "reference_lambda": 1e-4}
+    settings["solver"]["steps"] = 300  # as for the reference images
     graph = small_graph(settings, methods=METHODS[:2], data={"sets": {"mine": mine}})
-    assert summary_of(graph, tmp_path)["rel_l2"].idxmin() == "accurate"
+    error = summary_of(graph, tmp_path)["rel_l2"]
+    assert error["accurate"] < 0.01 and error["uncorrected"] > 0.9
     assert Store(tmp_path / graph.simulate(0, "mine", "test").output).read("image").imag.any()
 
 
@@ -245,13 +251,11 @@ def test_a_new_pair_and_phantom_are_a_function_and_a_line_each(tmp_path, monkeyp
     error = summary_of(graph, tmp_path)["rel_l2"]
     assert error["accurate"] < 0.03 and error["uncorrected"] == pytest.approx(0.5, abs=0.02)
     assert "toy case" not in run_job(graph.report(), tmp_path).read_text()
-    model = load_model(run_job(graph.export("balls", "aem"), tmp_path))
-    assert (
-        opcorr.reconstruct(
-            np.ones((3, 4, 5)), model=tmp_path / graph.export("balls", "aem").output
-        ).image.shape
-        == model.approximate.image_shape
+    path, x = (
+        run_job(graph.export("balls", "uncorrected"), tmp_path),
+        stripes((3, 4, 5), np.random.default_rng(0)),
     )
+    assert relative(opcorr.reconstruct(0.5 * x, model=path).image, 0.5 * x) < 0.01
 
 
 def test_a_scan_is_stale_once_its_pairs_code_changes(tmp_path):

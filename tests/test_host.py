@@ -20,6 +20,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import opcorr as api
 from helpers import REPOSITORY, TROUBLES, relative
 from opcorr import numerics
+from opcorr.acoustics.geometry.media import tissue_maps
+from opcorr.acoustics.waves.lattice import Lattice
 from opcorr.io.atomic import replacing
 from opcorr.operators.external import as_operator
 from plans import small_graph
@@ -134,7 +136,13 @@ def machine(monkeypatch):
     now = SimpleNamespace(time=0.0, load=0.0)
     monkeypatch.setattr(numerics, "time", SimpleNamespace(monotonic=lambda: now.time))
     monkeypatch.setattr(numerics, "_cores_and_load", lambda: (8, now.load))
-    for name, value in {"looked": 0.0, "load": 0.0, "free_cores": 8}.items():
+    for name, value in {
+        "looked": 0,
+        "load": 0,
+        "cores": 8,
+        "free_cores": 8,
+        "blas_limit": 8,
+    }.items():
         monkeypatch.setattr(numerics._Host, name, value)
 
     def a_second_passes(busy):
@@ -241,3 +249,12 @@ def test_a_closed_terminal_leaves_no_lock_and_no_folder(tmp_path, tmp_path_facto
             break
         time.sleep(0.1)
     assert not left
+
+
+def test_the_lattice_keeps_clear_of_denormals():
+    medium = api.Acoustics((96, 16), 96, **tissue_maps((96, 16), True))
+    parts = api.load_model("tissue", acoustics=medium).method.linear.operator.modules()
+    lattice, x = next(part for part in parts if isinstance(part, Lattice)), torch.zeros(1, 96, 16)
+    x[0, 70, 8] = 1
+    fields = lattice.march(x, forward=True, remember=True)[1].abs()
+    assert 1e-35 < fields[fields > 0].min() < 1e-30

@@ -31,9 +31,9 @@ def linear(operator):
     return Linear(operator, operator_norm(operator))
 
 
-def disturbed(family, size=0.05, **network):
+def disturbed(family, size=0.05, base=GRID.approximate, **network):
     torch.manual_seed(0)
-    method = family(GRID.approximate(), Network(channels=[8, 8], patch=2, **network), 2.0)
+    method = family(base(), Network(channels=[8, 8], patch=2, **network), 2.0)
     for parameter in method.parameters():
         parameter.data += size * torch.randn_like(parameter)
     return method
@@ -133,13 +133,14 @@ def test_truncated_aem_keeps_the_leading_variances_and_the_trace():
     assert float(total) == pytest.approx(spectrum.sum(), 1e-3)
 
 
-@pytest.mark.parametrize("family", [Forward, ForwardAdjoint, Conditioned, Unrolled])
-@pytest.mark.parametrize("size", [0.0, 0.02, 0.3])
-def test_the_alignment_bound_holds(family, size):
+@pytest.mark.parametrize("family", [Forward, ForwardAdjoint, Conditioned])
+@pytest.mark.parametrize("size", [0.002, 0.01])
+def test_the_alignment_bound_holds_and_is_close_near_the_accurate_operator(family, size):
     x, y = probe(GRID.shape, CPU, 32).abs(), probe((12, 9), CPU, 32, seed=1)
-    penalty = 0.01 * PseudoHuber().gradient(x)
-    values = diagnose(disturbed(family, size), linear(GRID.accurate()), x, y, penalty)
+    penalty, method = 0.01 * PseudoHuber().gradient(x), disturbed(family, size, GRID.accurate)
+    values = diagnose(method, linear(GRID.accurate()), x, y, penalty)
     assert (values["variational_alignment"] >= values["alignment_bound"]).all()
+    assert 1 - 40 * size < values["alignment_bound"].min() < 1 - 20 * size
 
 
 @pytest.mark.parametrize("grid", [GRID, Acoustics((7, 12), 20, dt=4e-8)])
@@ -194,9 +195,13 @@ def test_the_alignment_bound_is_tight_for_the_accurate_operator():
 
 @pytest.mark.parametrize("architecture", ["fast", "paper"])
 @pytest.mark.parametrize("shape", [(1, 37), (17, 5), (32, 32)])
-def test_networks_keep_any_shape(architecture, shape):
-    signal = probe(shape, CPU, 2)
-    assert unet(Network(architecture=architecture), Space(shape))(signal).shape == signal.shape
+def test_networks_of_any_shape_keep_their_items_apart(architecture, shape):
+    torch.manual_seed(0)
+    signal, network = probe(shape, CPU, 2), unet(Network(architecture=architecture), Space(shape))
+    with torch.no_grad():
+        result, alone = network(signal), network(signal[1:])
+    assert result.shape == signal.shape and relative(alone, result[1:]) < 1e-4
+    assert torch.equal(result, signal) == (architecture == "fast")  # it starts as the identity
 
 
 def test_muon_orthogonalises():

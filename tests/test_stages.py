@@ -116,11 +116,15 @@ def test_a_value_at_the_limit_of_its_search_is_flagged(tmp_path, solver, flagged
 
 def test_the_bound_holds_along_every_trajectory(every_method):
     graph, root, _ = every_method
+    best = {}
     for job in graph.summary().inputs["results"]:
         result = Store(root / job.output)
-        assert not (
-            result.read("variational_alignment") < result.read("alignment_bound") - 1e-4
-        ).any()
+        alignment, bound = result.read("variational_alignment"), result.read("alignment_bound")
+        assert not (alignment < bound - 1e-4).any()
+        best[job.wildcards["method"]] = np.nanmax(bound)
+    # Below zero it says nothing, so some methods must come near enough to A for it to bite.
+    assert best["accurate"] == pytest.approx(1, abs=1e-3)
+    assert 0.4 < best["fitted_local"] < 1 and 0.3 < best["medium_recursive"] < 1
 
 
 def test_xarray_opens_the_stores(every_method):

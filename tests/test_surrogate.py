@@ -1,7 +1,6 @@
 """Learning an operator from forward calls, from Python and in the workflow."""
 
 import logging
-import shutil
 
 import numpy as np
 import pytest
@@ -193,8 +192,8 @@ def test_a_failing_simulator_loses_no_call(tmp_path, caplog):
     with pytest.raises(InputError, match="20 earlier call"):
         opcorr.learn(failing_after(20, lambda y: 1 / 0), (blur, blur), IMAGES, 32, cache=tmp_path)
     opcorr.learn(counting(shaded, more), (blur, blur), IMAGES, 32, cache=tmp_path)
-    assert "holds 20 answers; delete them if `accurate` has changed" in caplog.text
-    assert len(more) <= 12
+    assert f"pass cache={str(tmp_path)!r}" in caplog.text
+    assert len(more) <= 12 + 2  # two are repeated, as a check
 
 
 @pytest.mark.parametrize(
@@ -204,6 +203,7 @@ def test_a_failing_simulator_loses_no_call(tmp_path, caplog):
         ({"approximate": (shaded, shaded)}, "approximate fails the dot test"),
         ({"images": IMAGES[0, 0]}, "images must be"),
         ({"images": IMAGES * np.nan}, "finite"),
+        ({"images": np.broadcast_to(1.0, (99, 2**13, 2**12))}, "limit of 4,194,304"),
         ({"calls": 3}, "calls: .*16"),
     ],
 )
@@ -226,7 +226,8 @@ def test_a_forward_only_run_leaves_out_what_it_cannot_do(tmp_path, monkeypatch):
     monkeypatch.delenv("GIVE_UP_AT")
     run_job(job, tmp_path)
     calls = (tmp_path / "calls.txt").read_text().split()
-    assert 56 <= len(set(calls)) <= len(calls) - 2 <= 63  # one failed, and one measures the noise
+    # One failed, one measures the noise, and each of two batches is checked by one.
+    assert 56 <= len(set(calls)) <= len(calls) - 2 <= 64
     table = summary_of(graph, tmp_path)
     assert table["left_out"].dropna().to_dict() == {
         "accurate": "A has no gradient",
@@ -256,7 +257,8 @@ def test_a_nonlinear_operator_with_a_gradient_has_its_row(tmp_path, accurate, ca
     graph = graph_of(tmp_path, accurate, methods=["accurate", "uncorrected", "surrogate"])
     table = summary_of(graph, tmp_path)
     assert table.loc["accurate", "rel_l2"] < 0.04 and table.loc["surrogate", "gap_closed"] > 0.9
-    assert table.loc["surrogate", "break_even_images_by_calls"] >= 1
+    saved = table.loc["surrogate", "accurate_calls_to_match"]
+    assert table.loc["surrogate", "break_even_images_by_calls"] == np.ceil(64 / saved)
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 
 
@@ -275,7 +277,17 @@ def test_a_folder_of_pairs_needs_no_accurate_operator(tmp_path, simulate):
     graph = graph_of(tmp_path, None, data=pairs, methods=["accurate", "uncorrected", "surrogate"])
     table = summary_of(graph, tmp_path)
     assert table.loc["accurate", "left_out"] == "there is no accurate operator"
-    assert table.loc["surrogate", "rel_l2"] < 0.5 * table.loc["uncorrected", "rel_l2"]
+    assert table.loc["surrogate", "rel_l2"] < 0.09 < table.loc["uncorrected", "rel_l2"] / 3
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_pairs_get_the_noise_that_is_set(tmp_path, noise):
+    np.savez(path := tmp_path / "pairs.npz", image=IMAGES, data=GAIN * IMAGES)
+    pairs = {"noise": noise, "sets": {"balls": {"kind": "pairs", "path": str(path)}}}
+    job = graph_of(tmp_path, None, data=pairs).simulate(0, "balls", "test")
+    image, clean, data = map(Store(run_job(job, tmp_path)).read, ("image", "clean", "data"))
+    assert np.array_equal(clean, GAIN * image)
+    assert np.std((data - clean) / clean.max((1, 2), keepdims=True)) == pytest.approx(noise, 0.1)
 
 
 def test_a_method_that_diverges_after_its_stop_is_in_doubt():
@@ -284,15 +296,3 @@ def test_a_method_that_diverges_after_its_stop_is_in_doubt():
     for gain, is_doubted in ((1.0, False), (0.1, True)):
         method = Linear(gain * identity, 1.0)
         assert bool(Search(images, lambda _, m=method: [m]).chosen([0.0]).doubts) == is_doubted
-
-
-def test_a_forced_calibration_does_not_reuse_calls(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    graph, counts = graph_of(tmp_path, "forward_only"), []
-    jobs = [graph.simulate(0, "balls", "test"), graph.calibrate()]
-    for forced in range(3):
-        for job in jobs[:forced]:
-            shutil.rmtree(job.output)
-        run_job(jobs[0], tmp_path)
-        counts.append(len((tmp_path / "calls.txt").read_text().split()))
-    assert counts == [4, 4, 8]

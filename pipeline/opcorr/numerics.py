@@ -49,8 +49,8 @@ class _Host:
     lock, precision, blas = threading.Lock(), ExitStack(), ExitStack()
     callers: ClassVar[list[int]] = []  # the thread of each call that is under way
     threads = 1  # torch's, as the host has set them
-    looked, (free_cores, load) = time.monotonic(), _cores_and_load()
-    blas_limit: int | None = None
+    looked, (cores, load) = time.monotonic(), _cores_and_load()
+    free_cores = blas_limit = cores
 
 
 def share_cores() -> None:
@@ -69,10 +69,8 @@ def share_cores() -> None:
         # BLAS heeds only one thread at a time, so the earliest caller sets and lifts its limit.
         if _Host.blas_limit != _Host.free_cores and threading.get_ident() == _Host.callers[0]:
             _Host.blas.close()
-            blas, _Host.blas_limit = (
-                ThreadpoolController().select(user_api="blas"),
-                _Host.free_cores,
-            )
+            _Host.blas_limit = _Host.free_cores
+            blas = ThreadpoolController().select(user_api="blas")
             if any(pool["num_threads"] > _Host.blas_limit for pool in blas.info()):
                 _Host.blas.enter_context(blas.limit(limits=_Host.blas_limit))
         _set_threads(min(_Host.threads, _Host.free_cores))
@@ -98,7 +96,7 @@ def own_numerics() -> Iterator[None]:
         with _Host.lock:
             if threading.get_ident() == _Host.callers[0]:
                 _Host.blas.close()
-                _Host.blas_limit = None
+                _Host.blas_limit = _Host.cores
             _Host.callers.remove(threading.get_ident())
             _set_threads(_Host.threads)
             if not _Host.callers:

@@ -91,18 +91,6 @@ def device_setting(setting: str) -> str:
     return name.strip().lower()
 
 
-def _gpu_problem(device: "torch.device") -> str | None:
-    """A build of torch can see a GPU that it has no kernels for, so one is tried."""
-    import torch
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            (torch.ones(2, device=device) * 2).sum().item()
-    except RuntimeError as error:
-        return str(error).strip().partition("\n")[0]
-    return None
-
-
 def on_hang_up(act: Callable[[], object]) -> None:
     """When the terminal closes, act once. It can no longer be written to."""
 
@@ -132,10 +120,14 @@ def choose_device(setting: str) -> "torch.device":
     if not torch.cuda.is_available():
         raise InputError(f"device: {setting} is set, but torch finds no GPU here")
     device = torch.device("cuda" if setting == "auto" else setting)
-    if problem := _gpu_problem(device):
-        problem = f"this build of torch cannot compute on the GPU ({problem})"
+    try:  # a build of torch can see a GPU that it has no kernels for
+        with warnings.catch_warnings(action="ignore"):
+            (torch.ones(2, device=device) * 2).sum().item()
+    except RuntimeError as error:
+        cause = str(error).strip().partition("\n")[0]
+        problem = f"this build of torch cannot compute on the GPU ({cause})"
         if setting != "auto":
-            raise InputError(f"device: {setting} is set, but {problem}")
+            raise InputError(f"device: {setting} is set, but {problem}") from error
         log.warning("%s, so the CPU is used", problem)
         return torch.device("cpu")
     return device

@@ -72,8 +72,9 @@ rule simulate:
             branch(
                 has_data,
                 of_set("kind", "{split}", "path", "variable", "axes", "dt", "t0"),
-                otherwise=["data.noise", "data.finer"],
+                otherwise="data.finer",
             ),
+            branch(lambda w: kind(w) != "measurements", "data.noise"),
             branch(
                 lambda w: kind(w) == "measurements" and w.split != "train",
                 of_set("reference_lambda"),

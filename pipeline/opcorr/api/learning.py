@@ -28,7 +28,7 @@ from opcorr.operators.calling import as_tensor, has_adjoint
 from opcorr.operators.external import as_operator, data_unit, in_unit
 from opcorr.operators.measures import check_adjoint, signature
 from opcorr.operators.pairs import Pair
-from opcorr.operators.remembered import Remembered, answers_in
+from opcorr.operators.remembered import Remembered
 from opcorr.operators.spaces import Space, peaks, with_noise
 from opcorr.reconstruction.models import model_from
 from opcorr.solvers.descent import Descent, start_image
@@ -48,6 +48,7 @@ log = logging.getLogger(__name__)
 
 RELATIVE_LAMBDAS = np.logspace(-7, -1, 13)  # for an operator of norm 1, and images that peak at 1
 MAX_HELD_OUT = 16
+MAX_PIXELS = 2**22  # of an image; the inputs of 256 calls then take 4 GB
 
 
 def _images(images: Any) -> Tensor:
@@ -56,6 +57,8 @@ def _images(images: Any) -> Tensor:
         raise InputError(
             "images must be an array [count, *shape] of two or more, with 1 to 3 axes each"
         )
+    if (pixels := values[0].size) > MAX_PIXELS:
+        raise InputError(f"each image has {pixels:,} pixels, past learn's limit of {MAX_PIXELS:,}")
     if not (stack := as_tensor(values)).isfinite().all() or not peaks(stack).all():
         raise InputError(
             f"each image must be finite, and not all zero; these are {len(stack)} of "
@@ -74,17 +77,18 @@ def _fitted(
         Behaviour(is_linear=True) if has_adjoint(pair.accurate) else behaviour_of(call, images)
     )
     budget -= count + behaviour.calls
-    held_out, rounds = Calls.of(unseen, call(unseen)), list[Calls]()
     constraint, cheap = CONSTRAINTS[config.solver.constraint], pair.approximate
+    share, is_linear = round_share(budget, 0, len(horizons)), bool(behaviour.is_linear)
+    x, is_probe = first_inputs(images, share, is_linear, constraint, rng)
+    rounds = [Calls(x, call(x), is_probe)]  # first, as probes show best whether a cache is stale
+    held_out = Calls.of(unseen, call(unseen))
     tensors: Tensors = {}
     for number, horizon in enumerate([0, *horizons]):
-        share = round_share(budget, number, len(horizons))
         if number:
+            share = round_share(budget, number, len(horizons))
             x = later_inputs(cheap, tensors, rounds[0], constraint, share, horizon, rng)
+            x = call.as_before(x, rounds[-1].data)
             rounds.append(Calls.of(x, call(x)))
-        else:
-            x, is_probe = first_inputs(images, share, bool(behaviour.is_linear), constraint, rng)
-            rounds.append(Calls(x, call(x), is_probe))
         fitting = Fitting(cheap, joined(rounds), held_out, behaviour)
         tensors, errors = fit_surrogate(fitting, tensors, int(rng.integers(2**32)))
     return tensors, errors, held_out
@@ -130,7 +134,8 @@ def learn(
 
     Each operator is anything that a factory may return, and `accurate` may be a bare function of
     one image. Lambda is tuned for data with this `noise`, as a share of their peak. The answers
-    are kept in the folder `cache`, and not asked for again; give each operator its own.
+    are kept in the folder `cache`, and serve again if a few repeated calls show no change.
+    An image may have up to 2**22 pixels.
     """
     stack = _images(images).to(device)
     is_signed = stack.is_complex() or bool(stack.min() < 0)
@@ -158,23 +163,18 @@ def learn(
     check_adjoint("approximate", pair.approximate)
 
     rng = np.random.default_rng(seed)
-    folder = Path(cache or tempfile.mkdtemp(prefix="opcorr-calls-"))
-    if kept := answers_in(folder):
-        log.warning(
-            "%s holds %d answers; delete them if `accurate` has changed since", folder, kept
-        )
+    folder = Path(cache or tempfile.mkdtemp(prefix="opcorr-calls-")).expanduser()
+    call = Remembered(pair.accurate, folder)
     try:
         shuffled = stack[torch.from_numpy(rng.permutation(len(stack)))]
-        tensors, errors, held_out = _fitted(
-            pair, Remembered(pair.accurate, folder), shuffled, config, rng
-        )
+        tensors, errors, held_out = _fitted(pair, call, shuffled, config, rng)
     except (InputError, KeyboardInterrupt):
-        if answers_in(folder):
+        if len(call):
             log.warning("warning: to go on from the calls so far, pass cache=%r", str(folder))
-        elif cache is None:
+        elif not cache:
             shutil.rmtree(folder)
         raise
-    if cache is None:
+    if not cache:
         shutil.rmtree(folder)
     log.info(
         "forward error on held-out calls: %.4f, where Ã has %.4f",

@@ -1,9 +1,15 @@
-"""Keeping a slow operator's answers on disk, so that no call is lost or made twice."""
+"""Keeping a slow operator's answers on disk, so that none is lost and none is used when stale.
+
+Each run saves its answers in a batch, a folder of its own, and never changes another's. A batch
+serves once one of its calls has been made again with the same answer. That call is always one that
+is needed, so the check stays within a budget.
+"""
 
 import hashlib
+import logging
+import os
 import time
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +20,33 @@ from opcorr.errors import InputError, Unavailable
 from opcorr.io.atomic import replacing
 from opcorr.io.entries import reading
 from opcorr.operators.base import Operator
-from opcorr.operators.calling import UserOperator
+from opcorr.operators.calling import UserOperator, has_adjoint
+
+log = logging.getLogger(__name__)
 
 GROUP = 8  # images that go to an operator of batches at once
+ANSWERS = "[0-9a-f]" * 32 + "-[0-9]*.npz"  # the image's hash, and which call on that image it is
+ROUNDING = 1e-4  # of an answer's norm
+NOISE_MARGIN = 1.3  # times the distance between two answers for one image
 
 
-def answers_in(folder: Path) -> int:
-    return len(list(folder.glob("*.npz")))
+def _key(values: np.ndarray) -> str:
+    return hashlib.sha256(f"{values.shape}".encode() + values.tobytes()).hexdigest()[:32]
+
+
+def _names(images: Tensor) -> list[str]:
+    """An image that comes twice is asked twice: that is how noise is measured."""
+    seen, names = Counter[str](), []
+    for key in map(_key, images.numpy(force=True)):
+        seen[key] += 1
+        names.append(f"{key}-{seen[key]}.npz")
+    return names
+
+
+def _read(file: Path) -> tuple[np.ndarray, float]:
+    """An answer, and the seconds that it took."""
+    with reading(file), np.load(file) as stored:
+        return stored["data"], float(stored["seconds"])
 
 
 class Remembered:
@@ -28,47 +54,108 @@ class Remembered:
 
     def __init__(self, operator: Operator, folder: Path) -> None:
         self.operator, self.folder = operator, folder
+        self.own = folder / f"answers-{time.time_ns()}-{os.getpid()}"
+        self.batches = defaultdict[Path, set[str]](set)  # their files' names, the oldest first
+        for file in [*folder.glob(ANSWERS), *sorted(folder.glob(f"answers-*/{ANSWERS}"))]:
+            self.batches[file.parent].add(file.name)
+        self.checked: dict[Path, int] = {}  # with the nonzero pixels of the image that agreed
+        self.stale: set[Path] = set()
         self.saved_seconds = 0.0  # that the answers which were found had taken
         users = [part for part in operator.modules() if isinstance(part, UserOperator)]
         self.group = GROUP if all(part.subclass for part in users) else 1
 
-    def _files(self, images: Tensor) -> Iterator[Path]:
-        """An image that comes twice is asked twice: that is how noise is measured."""
-        seen = Counter[str]()
-        for image in images.numpy(force=True):
-            key = hashlib.sha256(f"{image.shape}".encode() + image.tobytes()).hexdigest()[:32]
-            seen[key] += 1
-            yield self.folder / f"{key}-{seen[key]}.npz"
+    def __len__(self) -> int:
+        return sum(map(len, self.batches.values()))
 
-    def _call(self, images: Tensor, files: list[Path]) -> None:
+    def _ask(self, images: Tensor, names: list[str]) -> None:
         began = time.perf_counter()
-        answers = self.operator.forward(images).numpy(force=True)
-        seconds = (time.perf_counter() - began) / len(files)
-        for file, data in zip(files, answers, strict=True):
-            if np.isfinite(data).all():
-                with replacing(file) as partial, partial.open("wb") as stream:
-                    np.savez(stream, data=data, seconds=seconds)
-                self.saved_seconds -= seconds
-        if not np.isfinite(answers).all():
-            raise InputError("the accurate operator returned NaN or infinite values")
+        try:
+            answers = self.operator.forward(images).numpy(force=True)
+            seconds = (time.perf_counter() - began) / len(names)
+            for name, data in zip(names, answers, strict=True):
+                if np.isfinite(data).all():
+                    with replacing(self.own / name) as partial, partial.open("wb") as stream:
+                        np.savez(stream, data=data, seconds=seconds)
+                    self.batches[self.own].add(name)
+                    self.saved_seconds -= seconds
+            if not np.isfinite(answers).all():
+                raise InputError("the accurate operator returned NaN or infinite values")
+        except Unavailable:
+            raise
+        except InputError as error:
+            kept = f"{len(self)} earlier call(s) are kept in {self.folder}"
+            raise InputError(f"{error}. {kept}") from error
 
-    def _read(self, file: Path) -> np.ndarray:
-        with reading(file), np.load(file) as stored:
-            self.saved_seconds += float(stored["seconds"])
-            return stored["data"]
+    def _fresh(self, image: Tensor, name: str) -> np.ndarray:
+        if name not in self.batches[self.own]:
+            self._ask(image[None], [name])
+        return _read(self.own / name)[0]
+
+    def _twins(self) -> list[np.ndarray]:
+        """The latest two answers for one image, if there are any."""
+        for batch, names in reversed(self.batches.items()):
+            for second in sorted(name for name in names if name.endswith("-2.npz")):
+                if (first := second.replace("-2.", "-1.")) in names:
+                    return [_read(batch / name)[0].astype(complex) for name in (first, second)]
+        return []
+
+    def _agrees(self, stored: np.ndarray, image: Tensor, name: str, is_asked_twice: bool) -> bool:
+        """Whether a new call gives this answer, but for rounding and the operator's own noise."""
+        norm, fresh = np.linalg.norm, self._fresh(image, name).astype(complex)
+        if stored.shape != fresh.shape:
+            return False
+        if (change := norm(fresh - stored)) <= ROUNDING * norm(fresh):
+            return True
+        if has_adjoint(self.operator):  # it has no noise
+            return False
+        for number in (1, 2) if is_asked_twice or not self._twins() else ():
+            self._fresh(image, f"{name.partition('-')[0]}-{number}.npz")
+        first, second = self._twins()
+        # Noise may be constant, or grow with the signal. Few values measure it only roughly.
+        growth = max(norm(fresh) / (norm(first) or 1), abs(fresh).max() / (abs(first).max() or 1))
+        margin = NOISE_MARGIN + 10 / fresh.size**0.5
+        return bool(change <= margin * max(1, growth) * norm(first - second))
+
+    def sources(self, images: Tensor) -> dict[str, Path]:
+        """The batch that serves each image's name, for those that have an answer already."""
+        names, found = _names(images), dict[str, Path]()
+        # An image with empty pixels would miss a change there, so the fullest is called again.
+        filled = images.flatten(1).count_nonzero(1).tolist()
+        repeated = {name.replace("-2.", "-1.") for name in names if name.endswith("-2.npz")}
+        for batch, held in list(self.batches.items()):
+            useful = [i for i, name in enumerate(names) if name in held and name not in found]
+            if useful and batch != self.own and batch not in self.stale:
+                at = max(useful, key=lambda index: (names[index] in repeated, filled[index]))
+                if filled[at] > self.checked.get(batch, -1):
+                    stored, name = _read(batch / names[at])[0], names[at]
+                    if not self._agrees(stored, images[at], name, name in repeated):
+                        log.info("note: A has changed since its answers in %s", batch)
+                        self.stale.add(batch)
+                    self.checked[batch] = filled[at]
+            if batch not in self.stale:
+                found |= {names[index]: batch for index in useful}
+        return dict.fromkeys(self.batches[self.own], self.own) | found
+
+    def as_before(self, images: Tensor, data: Tensor) -> Tensor:
+        """These images, or those that an earlier run chose from the same data.
+
+        Chosen again with other threads or on another machine, they would differ by rounding, and
+        none of their answers would be found.
+        """
+        file = self.folder / f"inputs-{_key(data.numpy(force=True))}-{len(images)}.npy"
+        if not file.exists():
+            with replacing(file) as partial:
+                np.save(partial, images.numpy(force=True))
+        with reading(file):
+            return torch.from_numpy(np.load(file)).to(images)
 
     def __call__(self, images: Tensor) -> Tensor:
-        files = list(self._files(images))
-        missing = [index for index, file in enumerate(files) if not file.exists()]
+        names, sources = _names(images), self.sources(images)
+        missing = [index for index, name in enumerate(names) if name not in sources]
         for first in range(0, len(missing), self.group):
             group = missing[first : first + self.group]
-            try:
-                self._call(images[group], [files[index] for index in group])
-            except Unavailable:
-                raise
-            except InputError as error:
-                kept = answers_in(self.folder)
-                raise InputError(
-                    f"{error}. {kept} earlier call(s) are kept in {self.folder}"
-                ) from error
-        return torch.from_numpy(np.array(list(map(self._read, files)))).to(images.device)
+            self._ask(images[group], [names[index] for index in group])
+        read = (_read(sources.get(name, self.own) / name) for name in names)
+        answers, seconds = zip(*read, strict=True)
+        self.saved_seconds += sum(seconds)
+        return torch.from_numpy(np.array(answers)).to(images.device)

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import time
 
 from opcorr.config.pairs import PairSettings, pair_kind
 from opcorr.errors import InputError
@@ -17,6 +16,7 @@ from opcorr.operators.measures import (
     signature,
 )
 from opcorr.operators.pairs import build_pair
+from opcorr.plan.fingerprints import digest
 from opcorr.stages.task import Task
 
 log = logging.getLogger(__name__)
@@ -24,23 +24,25 @@ log = logging.getLogger(__name__)
 MATRIX_ROWS = 256
 
 
-def _set_calls_aside(task: Task) -> None:
-    """Running twice in a row with one fingerprint is how users say that their operator changed."""
-    kept, last = (
-        task.spec.root / "calls" / task.spec.fingerprint,
-        task.spec.root / "calls" / "latest",
-    )
-    if kept.exists() and (not last.exists() or last.read_text() == kept.name):
-        kept.rename(kept.with_name(f"outdated-{time.time_ns()}"))
-    if last.parent.exists():
-        last.write_text(kept.name)
+class _Findings(Calibration):
+    calls: str  # the folder of the accurate operator's saved answers
+
+
+def _calls_folder(task: Task) -> str:
+    """Named after the pair's settings and files, and not opcorr's code, so it outlasts upgrades."""
+    calls = task.spec.root / "calls"
+    own = calls / f"pair-{digest([task.spec.settings, getattr(task.spec.files, 'hash', '')])}"
+    # Stored runs may have a folder for each fingerprint. If there are several, `latest` names one.
+    latest = (calls / "latest").read_text() if (calls / "latest").exists() else "[0-9a-f]" * 20
+    if not own.exists() and (folder := next(calls.glob(latest), None)):
+        folder.rename(own)
+    return own.name
 
 
 def run(task: Task) -> None:
     keys = vars(task.config.geometry) | vars(task.config.operators)
     settings = PairSettings(**keys, complex_images=task.spec.complex_images)
     kind = pair_kind(settings.pair)
-    _set_calls_aside(task)
     device, maps = task.open_device(), kind.read_maps(settings)
     pair = build_pair(settings, maps)
     accurate = pair.accurate.to(device)
@@ -57,7 +59,8 @@ def run(task: Task) -> None:
     task.accurate_calls = lambda: counted.calls + (accurate.data_shape[-1] if by_reciprocity else 0)
     if not 0 < (norm := operator_norm(counted if has_adjoint(accurate) else cheap)) < math.inf:
         raise InputError(f"operators.accurate has a norm of {norm:g}")
-    findings = Calibration(
+    findings = _Findings(
+        calls=_calls_folder(task),
         settings=settings,
         dot_test=mismatch,
         accurate_norm=norm,

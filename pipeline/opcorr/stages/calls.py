@@ -56,6 +56,10 @@ def run(task: Task) -> None:
         x, given, is_probe = read_calls(problem, task.store("images"), count)
     else:
         x, is_probe = _inputs(task, problem, count)
+        if problem.remembered is not None:  # probes show best whether saved answers are stale
+            groups, job = math.ceil(len(x) / GROUP), task.wildcards
+            first, last = (GROUP * (n * groups // job.shards) for n in (job.shard, job.shard + 1))
+            problem.remembered.sources(x[first:last])
 
     def block(index: int) -> Arrays:
         items = slice(index * GROUP, (index + 1) * GROUP)

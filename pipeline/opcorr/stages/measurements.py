@@ -13,7 +13,7 @@ from opcorr.config.registry import resolve
 from opcorr.errors import InputError
 from opcorr.io.schemas import Simulation
 from opcorr.io.stacks import read_stack
-from opcorr.operators.spaces import in_double, in_single, peaks, per_item, scales
+from opcorr.operators.spaces import in_double, in_single, peaks, per_item, scales, with_noise
 from opcorr.solvers.descent import Descent
 from opcorr.solvers.regularisers import CONSTRAINTS, PseudoHuber
 from opcorr.stages.problem import Problem
@@ -37,7 +37,7 @@ def _read(path: Path, problem: Problem) -> np.ndarray:
 
 
 def _pairs(task: Task) -> None:
-    problem = Problem(task)
+    problem, rng = Problem(task), task.rng(task.wildcards.split, "noise")
     spaces = {"image": problem.approximate.image_space, "data": problem.approximate.data_space}
 
     def read(path: Path) -> np.ndarray:
@@ -60,7 +60,8 @@ def _pairs(task: Task) -> None:
         while block := list(islice(items, BLOCK)):
             image, y = (problem.tensor(np.array([pair[name] for pair in block])) for name in spaces)
             y = y / problem.facts.data_unit
-            store.append(split_arrays(problem, image, y, y))
+            noisy = with_noise(y, task.config.data.noise, rng)
+            store.append(split_arrays(problem, image, y, noisy))
             problem.accurate.calls += len(block)  # somebody made them
 
 

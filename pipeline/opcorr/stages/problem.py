@@ -70,14 +70,22 @@ class Problem:
         if not has_adjoint(self.accurate):
             self.accurate.operator.adjoint(probe(self.approximate.data_space, self.device))
 
-    def call(self, images: Tensor) -> Tensor:
-        """A x. A user's function may be slow, so its answers outlast the job."""
+    @cached_property
+    def remembered(self) -> Remembered | None:
+        """A user's function may be slow, so its answers outlast the job."""
         if not any(isinstance(part, UserOperator) for part in self.accurate.modules()):
+            return None
+        folder = self.task.spec.root / "calls" / self.store.record.get("calls", "pair")
+        return Remembered(self.accurate.operator, folder)
+
+    def call(self, images: Tensor) -> Tensor:
+        """A x. The task is charged for saved answers too."""
+        if self.remembered is None:
             return self.accurate.forward(images)
-        folder = self.task.spec.root / "calls" / self.store.record["fingerprint"]
-        data = (remembered := Remembered(self.accurate.operator, folder))(images)
+        data = self.remembered(images)
         self.accurate.calls += len(images)
-        self.task.began -= remembered.saved_seconds
+        self.task.began -= self.remembered.saved_seconds
+        self.remembered.saved_seconds = 0.0
         return data
 
     @property

@@ -27,7 +27,7 @@ PRELOADED = (
     "opcorr.acoustics.pair.operators",
     "opcorr.stages.problem",
     "scipy.ndimage",
-    "torch.fx.experimental.symbolic_shapes",  # autograd imports it on first use
+    "torch._dynamo",  # torch's optimisers import it on first use
 )
 STREAMS = (0, 1, 2)
 _servers: list[subprocess.Popen[bytes]] = []  # each lives until its standard input closes

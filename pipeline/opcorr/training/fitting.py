@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim import Adam
 
 from opcorr.corrections.surrogate import LinearForm, NonlinearForm, surrogate
 from opcorr.io.schemas import Behaviour, ForwardErrors
@@ -21,7 +22,6 @@ from opcorr.operators.spaces import as_real, in_double, inner, norms, per_item
 from opcorr.runtime import progress
 from opcorr.solvers.method import Linear
 from opcorr.training.calls import Calls
-from opcorr.training.optimisers import Adam
 from opcorr.training.shrinkage import denoised_plane_kernel
 from opcorr.training.trainer import Schedule
 
@@ -107,19 +107,17 @@ class Fitting:
         steps, rate = (LATER_STEPS, RATE / 3) if _branches(earlier) == branches else (STEPS, RATE)
         schedule = Schedule(steps if kind is LinearForm else round(NONLINEAR_STEPS * steps), rate)
         sides = [*form.before.parameters(), *form.after.parameters()]
-        optimisers, sizes = (
-            [(Adam(sides, 0.99), 1.0 if kind is LinearForm else SIDES_PACE)],
-            _sizes(data),
-        )
-        if others := [weights for weights in form.parameters() if weights not in set(sides)]:
-            optimisers.append((Adam(others, 0.99), NETWORK_PACE))
+        others = [weights for weights in form.parameters() if weights not in set(sides)]
+        paces, sizes = (1.0 if kind is LinearForm else SIDES_PACE, NETWORK_PACE), _sizes(data)
+        adam = Adam([{"params": sides}, {"params": others}], betas=(0.9, 0.99), foreach=True)
         for step in progress(range(schedule.steps), f"fitting {branches} branches"):
             picks = torch.randperm(len(images))[: self.batch]
             form.zero_grad()
             loss = (norms(form.around(base)(images[picks]) - data[picks]) / sizes[picks]).mean()
             loss.backward()
-            for optimiser, share in optimisers:
-                optimiser.step(share * schedule.rate(step))
+            for group, pace in zip(adam.param_groups, paces, strict=True):
+                group["lr"] = pace * schedule.rate(step)
+            adam.step()
             self.history.append(float(loss.detach()))
         tensors = {"gain": gain} | nest("network", form.state_dict())
         log.info("%d branches: held-out error %.4f", branches, self.error(tensors))

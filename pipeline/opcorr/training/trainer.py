@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.optim import Adam, Optimizer
 
 from opcorr.corrections.learned import Learned
 from opcorr.io.tensor_files import Tensors, nest, under
 from opcorr.operators.base import Operator
 from opcorr.operators.pairs import Pair
 from opcorr.operators.spaces import norms
-from opcorr.training.optimisers import Adam, Muon, Optimiser
+from opcorr.training.optimisers import Muon
 
 WARM_UP_STEPS = 20
 COOL_DOWN = 0.7  # the share of a round over which the learning rate falls
@@ -66,7 +67,8 @@ class Trainer:
             wide = parameter in convolved and len(parameter) >= MUON_MIN_WIDTH
             (kernels if wide and schedule.optimiser == "muon" else others).append(parameter)
         second_decay = 0.99 if schedule.optimiser == "muon" else 0.999
-        self.optimisers: dict[str, Optimiser] = {"adam": Adam(others, second_decay)}
+        adam = Adam([{"params": others}], betas=(0.9, second_decay), foreach=True)
+        self.optimisers: dict[str, Optimizer] = {"adam": adam}
         if kernels:
             self.optimisers["muon"] = Muon(
                 kernels, torch.bfloat16 if method.in_bfloat16 else torch.float32
@@ -93,19 +95,21 @@ class Trainer:
         ]
         if torch.stack(sizes).isfinite().all():  # one overflow must not ruin the weights
             for optimiser in self.optimisers.values():
-                optimiser.step(self.schedule.rate(index))
+                optimiser.param_groups[0]["lr"] = self.schedule.rate(index)
+                optimiser.step()
         return torch.stack(shares).sum(0)
 
     def state(self) -> Tensors:
         tensors = nest("weights", self.method.state_dict())
         for name, optimiser in self.optimisers.items():
-            for index, values in enumerate(optimiser.state):
+            for index, values in optimiser.state_dict()["state"].items():
                 tensors |= nest(f"{name}/{index}", values)
         return tensors
 
     def restore(self, tensors: Tensors) -> None:
         self.method.load_state_dict(under("weights", tensors))
         for name, optimiser in self.optimisers.items():
-            for index, state in enumerate(optimiser.state):
-                for key, value in under(f"{name}/{index}", tensors).items():
-                    state[key].copy_(value)
+            indices = range(len(optimiser.param_groups[0]["params"]))
+            state = {index: under(f"{name}/{index}", tensors) for index in indices}
+            stepped = {index: values for index, values in state.items() if values}
+            optimiser.load_state_dict(optimiser.state_dict() | {"state": stepped})

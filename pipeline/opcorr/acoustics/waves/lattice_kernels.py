@@ -7,6 +7,8 @@ from numpy import float32, uint64
 from opcorr.acoustics.waves.compiling import entry, inner
 
 Stencil = tuple[float32, ...]  # a tuple's length is known when compiling, so its loop unrolls
+# Ahead of a wave the field decays into denormal numbers, which many processors are slow with.
+SILENT = float32(1e-32)
 
 
 @inner(fastmath=True)
@@ -28,7 +30,8 @@ def _step(
             below = aside * width
             pairs = (now[at - aside] + now[at + aside]) + (now[at - below] + now[at + below])
             around += stencil[index] * pairs
-        older[at] = keep[at] * now[at] + gain[at] * around - older[at]
+        value = keep[at] * now[at] + gain[at] * around - older[at]
+        older[at] = float32(0) if abs(value) < SILENT else value
 
 
 @inner()

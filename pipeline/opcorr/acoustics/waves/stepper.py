@@ -24,15 +24,10 @@ CPU_CHUNK_PIXELS = 96_000  # images stepped together on a CPU, so that the field
 GPU_CHUNK_PIXELS = 2**23  # the same on a GPU, so that they take under 1 GB
 
 
-def _quick_fft_size(size: int) -> int:
-    """The next size with no prime factor past 5: an FFT is much slower at 104 than at 108."""
-    from scipy.fft import next_fast_len
-
-    return int(next_fast_len(size, real=True))
-
-
 def _layout(shape: Shape, places: np.ndarray, reach: int) -> tuple[list[int], Shape]:
     """The image's first indices in a grid that holds the detectors too, and that grid's shape."""
+    from scipy.fft import next_fast_len
+
     low = np.minimum(0, np.floor(places.min(axis=0)) - reach) - PML_WIDTHS[len(shape)]
     high = np.maximum(shape, np.ceil(places.max(axis=0)) + reach + 1) + PML_WIDTHS[len(shape)]
     sizes = (high - low).astype(int).tolist()
@@ -41,7 +36,8 @@ def _layout(shape: Shape, places: np.ndarray, reach: int) -> tuple[list[int], Sh
             f"the image and the detectors span {sides(sizes)} pixels, past the time stepper's "
             f"limit of {MAX_GRID_POINTS:,}; use larger pixels, or --operator travel_time"
         )
-    return (-low).astype(int).tolist(), tuple(map(_quick_fft_size, sizes))
+    # With no prime factor past 5: an FFT is much slower at 104 than at 108.
+    return (-low).astype(int).tolist(), tuple(next_fast_len(size, real=True) for size in sizes)
 
 
 def _pml_decay(size: int, width: int, offset: float, courant: float) -> np.ndarray:
