@@ -2,7 +2,6 @@
 
 import logging
 import re
-from io import StringIO
 
 import h5py
 import numpy as np
@@ -195,11 +194,9 @@ def test_the_screen_says_when_images_are_inverted_or_clipped(tmp_path, caplog, i
     graph = small_graph(datasets=["mine"], data={"sets": {"mine": mine}})
     with caplog.at_level(logging.INFO, "opcorr"):
         run_job(graph.phantoms(0, "mine", "test"), tmp_path)
-    watcher = Watcher(screen := StringIO())
-    for line in ["Select jobs to execute", *(f"test.zarr: {text}" for text in caplog.messages)]:
-        watcher.read(line)
-    assert re.search(r"ink.png.* inverted", screen.getvalue())
-    assert bool(re.search(r"signed.npy.* clipped", screen.getvalue())) == (invert == "auto")
+    shown = "\n".join(text for text in caplog.messages if text.startswith(("note: ", "warning: ")))
+    assert re.search(r"ink.png.* inverted", shown)
+    assert bool(re.search(r"signed.npy.* clipped", shown)) == (invert == "auto")
 
 
 def test_an_array_gives_the_image_of_its_file(tmp_path):

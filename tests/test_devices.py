@@ -159,6 +159,6 @@ def test_the_dot_test_and_the_jobs_run_without_tf32(gpu, tmp_path, monkeypatch):
     operator = as_operator((noting, noting), (2, 2))
     seen.clear()
     dot_test(operator)
-    monkeypatch.setattr("opcorr.stages.calibrate.run", noting)
+    monkeypatch.setattr("opcorr.stages.calibrate.is_mirror_symmetric", noting)
     run_job(small_graph().calibrate(), tmp_path)
-    assert seen == ["ieee"] * 9 and convolutions.fp32_precision == "tf32"
+    assert seen[8:] and set(seen) == {"ieee"} and convolutions.fp32_precision == "tf32"

@@ -77,7 +77,7 @@ import concurrent.futures.thread
 for name in "fcntl resource pwd grp termios pty".split():
     sys.modules[name] = None
 for module, names in {
-    os: "register_at_fork uname fork getuid getpgid killpg setsid sched_getaffinity getloadavg",
+    os: "register_at_fork uname fork getuid chown killpg setsid sched_getaffinity getloadavg",
     signal: "SIGHUP SIGCHLD SIGKILL SIGPIPE SIGQUIT SIGALRM SIGUSR1",
     socket: "AF_UNIX send_fds recv_fds",
 }.items():
@@ -87,13 +87,15 @@ import opcorr, opcorr.cli
 for found in pkgutil.walk_packages(opcorr.__path__, "opcorr."):
     if found.name not in ("opcorr.__main__", "opcorr.corrections.deepinv_adapter"):
         importlib.import_module(found.name)
-for command in ("init", "simulate balls -o y.npz", "reconstruct y.npz --steps 3 -o command.npy"):
+steps = ["simulate balls --noise 0.01 -o y.npz", "reconstruct y.npz --model balls -o command.npy"]
+for command in ("init", *steps):
     sys.argv[1:] = command.split()
     try:
         opcorr.cli.program()
     except SystemExit as end:
         assert end.code == 0
-opcorr.reconstruct("y.npz", "call.npy", steps=3)
+for _ in ("written", "replaced"):
+    opcorr.reconstruct("y.npz", "call.npy", model="balls")
 """
 
 
