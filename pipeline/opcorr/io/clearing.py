@@ -21,7 +21,7 @@ def keep(path: Path, root: Path) -> None:
         place = place.with_name(f"{datetime.now():%Y%m%d-%H%M%S-%f}-{path.name}")
         place.parent.mkdir(parents=True, exist_ok=True)
         shutil.move(path, place)
-        log.warning("note: %s held what opcorr did not write there, and is now %s", path, place)
+        log.warning("note: %s may hold work of yours, so it was moved to %s", path, place)
 
 
 def clear(output: Path, root: Path) -> None:

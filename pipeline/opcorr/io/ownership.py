@@ -88,7 +88,7 @@ def _claimed(path: Path, force: bool) -> Iterator[Path]:
     with SoftFileLock(f"{mark_of(target)}-lock", timeout=LOCK_SECONDS):
         remedy = "choose another name, or replace it with --force (force=True in Python)"
         if not (force or is_ours(target)):
-            raise InputError(f"{path} holds what opcorr did not write there; {remedy}")
+            raise InputError(f"{path} may hold what opcorr did not write; {remedy}")
         if not force and target.exists() and not target.stat().st_mode & 0o222:
             raise InputError(f"{path} is read-only; {remedy}")
         yield target
