@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import resource
 import time
 from pathlib import Path
 
@@ -106,6 +107,8 @@ def _mouse(draws: bool) -> None:
             f"mouse at {wavelength} nm, {speed or 'as stated'}: {time.perf_counter() - began:.1f} s"
         )
     plain, first, second = results
+    print(f"peak memory so far: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
+    print(f"the speed in the middle: {first.sound_speed[166, 166]:.0f} m/s")
     differences = (first.sound_speed - second.sound_speed)[plain.image > np.median(plain.image)]
     print(f"the maps differ by {abs(differences).max():.0f} m/s at most")
     judged = opcorr.reconstruct(scan, wavelength=700, sound_speed="map", leave_out=4)
