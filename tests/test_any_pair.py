@@ -188,9 +188,10 @@ def test_complex_arrays_are_read_as_they_are(tmp_path, suffix, count):
 @pytest.mark.parametrize("invert", ["auto", True])
 def test_the_screen_says_when_images_are_inverted_or_clipped(tmp_path, caplog, invert):
     dark = np.pad(np.zeros((8, 8), np.uint8), 8, constant_values=255)
-    Image.fromarray(dark).save(tmp_path / "ink.png")
-    np.save(tmp_path / "signed.npy", arrays((24, 24), False, 6))
-    mine = {"path": str(tmp_path), "invert": invert}
+    (folder := tmp_path / "mine").mkdir()
+    Image.fromarray(dark).save(folder / "ink.png")
+    np.save(folder / "signed.npy", arrays((24, 24), False, 6))
+    mine = {"path": str(folder), "invert": invert}
     graph = small_graph(datasets=["mine"], data={"sets": {"mine": mine}})
     with caplog.at_level(logging.INFO, "opcorr"):
         run_job(graph.phantoms(0, "mine", "test"), tmp_path)
