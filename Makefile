@@ -95,8 +95,8 @@ pictures: all
 	for set in balls vessels; do cp results/default/figures/$$set/overview.png docs/images/$$set.png; done
 	$(BIN)/python benchmarks/readme_picture.py
 	$(BIN)/python benchmarks/bodies.py --pictures
-	$(BIN)/opcorr simulate vessels --dimensions 3 --noise 0.01 -o results/plane.npz
-	$(BIN)/opcorr reconstruct results/plane.npz -o docs/images/volume.png
+	$(BIN)/opcorr simulate vessels --dimensions 3 --noise 0.01 -o results/plane.npz --force
+	$(BIN)/opcorr reconstruct results/plane.npz -o docs/images/volume.png --force
 	$(BIN)/opcorr run --configfile examples/measured.yaml
 	cp results/measured/scans/hairs_linear*/picture.png docs/images/hairs.png
 	cp results/measured/scans/mouse_arc*/picture.png docs/images/mouse.png

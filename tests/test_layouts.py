@@ -37,6 +37,8 @@ def error(result):
     [
         ("verasonics_adapter.mat", {}),
         ("zea_gain.hdf5", {}),
+        ("ipasc_poses.hdf5", {}),
+        ("ipasc_poses.hdf5", {"frame": "1,0"}),
         ("ipasc_poses.hdf5", {"frame": "0"}),
         ("ipasc_poses.hdf5", {"frame": "1"}),
     ],
@@ -102,12 +104,24 @@ def test_a_frames_pose_moves_its_detectors_and_its_view(tmp_path, caplog, positi
     assert tuple(scan.view) == pytest.approx((2e-3, 5e-3, 6e-4, 3.6e-3))
 
 
+@pytest.mark.parametrize("positions", [LINE, np.insert(arc(16, 0, 360) / 10, 1, 0, 1)])
+def test_a_series_holds_each_frames_own_image_in_its_place(tmp_path, positions):
+    poses = np.outer([0, 1, -2], [6e-4, 5e-3, -2e-4, 0, 0, 0])
+    path, flags = moving(tmp_path / "a.h5", poses, positions), {"backproject": True, "pixel": 1e-4}
+    series = opcorr.reconstruct(path, **flags)
+    for frame, image in enumerate(series.image):
+        alone = opcorr.reconstruct(path, frame=frame, **flags)
+        rows = np.isin(series.depth.round(7), alone.depth.round(7))
+        columns = np.isin(series.lateral.round(7), alone.lateral.round(7))
+        assert relative(image[rows][:, columns], alone.image) < 1e-2
+        assert not image[~rows].any() and not image[:, ~columns].any()
+
+
 @pytest.mark.parametrize(
     ("step", "frame", "told"),
     [
         ([0, 0, 0, 0, 0, 0], None, None),
         ([0, 1e-3, 0, 0, 0, 0], None, None),  # from slice to slice
-        ([1e-3, 0, 0, 0, 0, 0], None, "--frame with one frame"),
         ([0, 0, 0, 0, 0.1, 0], "1", "with no turn"),
         ([0.8, 0, 0, 0, 0, 0], "1", "in m"),
         ([0, 1, 0, 0, 0], "1", "three lengths"),

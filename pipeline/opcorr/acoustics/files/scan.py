@@ -54,9 +54,8 @@ class Recording:
     region: Region = field(default_factory=Region)
     impulse_response: np.ndarray | None = None
     sources: dict[str, str] = field(default_factory=dict)  # the file's name for each value
-    is_plain: bool = (
-        False  # whether the frames are arrays of any meaning, as rows of their last axis
-    )
+    is_plain: bool = False  # whether the frames are arrays of any meaning, in rows
+    shifts: np.ndarray | None = None  # of a probe from `detectors`: [frame, wavelength, image axis]
     axes_assumed: bool = False
     unreadable: tuple[str, ...] = ()  # objects that may state more
     # Adds an image to an HDF5 output, in the place where the scan's own software looks for it.
