@@ -117,6 +117,12 @@ def test_a_series_holds_each_frames_own_image_in_its_place(tmp_path, positions):
         assert not image[~rows].any() and not image[:, ~columns].any()
 
 
+def test_a_moving_lines_volume_takes_one_frame(tmp_path):
+    path = moving(tmp_path / "a.h5", np.outer([0, 1, 2], [6e-4, 0, 0, 0, 0, 0]))
+    with pytest.raises(opcorr.InputError, match="give one --frame"):
+        opcorr.reconstruct(path, backproject=True, pixel=2e-4, view="0,2e-3,0,1e-3,1e-3,2e-3")
+
+
 @pytest.mark.parametrize(
     ("step", "frame", "told"),
     [

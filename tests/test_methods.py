@@ -21,7 +21,7 @@ from opcorr.phantoms.balls import ball
 from opcorr.solvers.descent import Descent, start_image
 from opcorr.solvers.method import Linear
 from opcorr.solvers.regularisers import PseudoHuber, Tikhonov
-from opcorr.training.optimisers import orthogonalised
+from opcorr.training.trainer import orthogonalised
 
 CPU = torch.device("cpu")
 GRID = Acoustics((10, 9), 12)

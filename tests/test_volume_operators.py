@@ -18,7 +18,7 @@ from opcorr.operators.fitted import least_squares_plane_kernel
 from opcorr.operators.plane_blocks import PlaneBlocks, unwrapped_modes
 from opcorr.phantoms.tiles import cut_tiles
 from opcorr.phantoms.vessels import vessel_image
-from opcorr.training.shrinkage import denoised_plane_kernel
+from opcorr.training.fitting import denoised_plane_kernel
 from scanners import bowl
 
 DX, SPEED = 1e-4, 1500.0

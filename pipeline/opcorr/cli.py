@@ -118,12 +118,11 @@ def _run(arguments: argparse.Namespace) -> None:
             model = f"results/{config.name}/models/{config.datasets[0]}/{config.methods[-1]}"
             print(f"then use: --model {model}.safetensors")
         return
+    flags["device"] = arguments.device
     if arguments.command == "simulate":
-        opcorr.simulate(arguments.image, output, device=arguments.device, **flags)
+        opcorr.simulate(arguments.image, output, **flags)
     else:
-        opcorr.reconstruct(
-            arguments.data, output, device=arguments.device, keep_image=False, **flags
-        )
+        opcorr.reconstruct(arguments.data, output, keep_image=False, **flags)
     print(f"wrote {output}")
 
 

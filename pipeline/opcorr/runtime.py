@@ -67,9 +67,8 @@ def own_gpu(folder: Path) -> "torch.device":
     """Locked by its UUID: under a scheduler, each job calls its own GPU number 0."""
     import torch
 
-    names = [
-        str(torch.cuda.get_device_properties(i).uuid) for i in range(torch.cuda.device_count())
-    ]
+    gpus = map(torch.cuda.get_device_properties, range(torch.cuda.device_count()))
+    names = [str(gpu.uuid) for gpu in gpus]
     index = claim_gpu(names, folder)
     torch.cuda.set_device(index)  # for users' operators that just say "cuda"
     return torch.device("cuda", index)

@@ -54,9 +54,8 @@ def settings_like(path: Path, options: ReconstructOptions) -> dict[str, Any]:
     recording, options = read_recording(path, options), with_absolute_files(options)
     several = recording.frames.size("wavelength") > 1 and options.wavelength is None
     if several:
-        options = options.model_copy(
-            update={"wavelength": (*recording.frames.wavelengths_nm, 0)[0]}
-        )
+        first = (*recording.frames.wavelengths_nm, 0)[0]
+        options = options.model_copy(update={"wavelength": first})
     frames = recording.frames.select(options.frame, options.wavelength)
     scan = focused_scan(replace(recording, frames=frames), options, torch.device("cpu"))
     log.info("%s\n%s", recording.describe(), scan.describe())
@@ -68,11 +67,8 @@ def settings_like(path: Path, options: ReconstructOptions) -> dict[str, Any]:
     if scan.is_volume:
         log.info("the config reconstructs this volume; to train in 3D, see the preset volume")
         return named | {"datasets": []}
-    on_line = (
-        scan.detectors.line_problem() is None
-        and len(scan.detectors) <= MAX_SIDE
-        and not options.pixel
-    )
+    is_small = len(scan.detectors) <= MAX_SIDE
+    on_line = scan.detectors.line_problem() is None and is_small and not options.pixel
     grid = ideal_problem(scan, None if on_line else _layout(scan, options), finest_courant=1.0)
     geometry: dict[str, Any] = dict(zip(("depth", "lateral"), grid.shape, strict=True))
     geometry |= {"samples": grid.samples, "dx": _rounded(grid.dx), "dt": _rounded(grid.interval)}
@@ -83,9 +79,7 @@ def settings_like(path: Path, options: ReconstructOptions) -> dict[str, Any]:
     if not on_line:
         geometry["centre"] = list(map(_rounded, grid.grid.view.centre))
         geometry["sensors"] = len(scan.detectors)
-        geometry |= (
-            {"arc": options.arc} if options.arc else {"detectors": options.detectors or here}
-        )
+        geometry["arc" if options.arc else "detectors"] = options.arc or options.detectors or here
         entries = math.prod(grid.shape) * grid.samples * len(scan.detectors)
         if entries * 4 / 2**20 > Operators().matrix_limit_mb:
             log.info(

@@ -16,7 +16,7 @@ from torch import Tensor
 from opcorr.acoustics.files.scan import GIVEN, Recording
 from opcorr.acoustics.instrument.saved import check_destination
 from opcorr.config.loading import checked_options
-from opcorr.config.options import PictureOptions, ReconstructOptions, flag, named_files
+from opcorr.config.options import PictureOptions, ReconstructOptions, flag, named_files, set_values
 from opcorr.config.references import files_of_scan
 from opcorr.errors import InputError
 from opcorr.io.containers import as_source
@@ -124,11 +124,7 @@ def _briefly(value: Any) -> Any:
 def _settings(setup: Setup) -> dict[str, Any]:
     """What an output records of how it was made."""
     options, frames = setup.options, setup.frames
-    flags = {
-        flag(name)[2:]: _briefly(value)
-        for name, value in options
-        if value is not None and value is not False
-    }
+    flags = {flag(name)[2:]: _briefly(value) for name, value in set_values(options).items()}
     values: dict[str, Any] = {"opcorr_version": __version__, "method": setup.name}
     values["file"] = frames.entry.path.name
     values |= {"divided_by_laser_energy": frames.energies is not None, "steps": setup.steps}

@@ -10,11 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from opcorr.acoustics.files.interpretation import (
-    check_spacings,
-    given_detectors,
-    given_medium,
-)
+from opcorr.acoustics.files.interpretation import check_spacings, given_detectors, given_medium
 from opcorr.acoustics.files.measurements import stated_grid
 from opcorr.acoustics.files.scan import usual_view
 from opcorr.acoustics.files.vocabulary import image_rank
@@ -104,11 +100,9 @@ def _acoustics(path: Path, shape: Shape, options: SimulateOptions) -> Acoustics:
         raise InputError(f"--sound-speed {how} needs data to learn from; give a value or a file")
     check_spacings(options)
     stated = stated_grid(path, options, len(shape)) if path.suffix.lower() in ARRAY_SUFFIXES else {}
-    flags = {"dx": _pixel(options, shape), "dt": options.dt, **given_medium(options)}
-    values: dict[str, Any] = {
-        name: v for source in (stated, flags) for name, v in source.items() if v is not None
-    }
-    acoustics = _placed(Acoustics(shape, samples=2, **values), options)
+    sizes = {"dx": _pixel(options, shape), "dt": options.dt}
+    flags: dict[str, Any] = {name: v for name, v in sizes.items() if v} | given_medium(options)
+    acoustics = _placed(Acoustics(shape, samples=2, **stated | flags), options)
     reach = float(shape[0])
     if acoustics.detectors is not None:
         reach = acoustics.grid.last_arrival(acoustics.detectors, acoustics.medium)
@@ -132,11 +126,9 @@ def _operator(acoustics: Acoustics, options: SimulateOptions) -> Operator:
 
 def _labelled(acoustics: Acoustics, frames: Iterator[np.ndarray], count: int | None) -> Labelled:
     on_line = acoustics.detectors is None and len(acoustics.shape) == 2
-    coordinates = {
-        "time": acoustics.interval * np.arange(acoustics.samples),
-        "sensor" if on_line else "detector": (acoustics.dx if on_line else 1.0)
-        * np.arange(len(acoustics.array)),
-    }
+    axis, step = ("sensor", acoustics.dx) if on_line else ("detector", 1.0)
+    times = acoustics.interval * np.arange(acoustics.samples)
+    coordinates = {"time": times, axis: step * np.arange(len(acoustics.array))}
     extras = {"dx": acoustics.dx, "dt": acoustics.interval, **asdict(acoustics.medium)}
     if not on_line:
         extras |= {"detectors": acoustics.array.positions, "view": np.array(acoustics.grid.view)}
@@ -166,22 +158,16 @@ def simulate(
     grid = _acoustics(path, tuple(stack.shape[1:]), chosen)
     check_size(path, (len(stack), grid.samples, len(grid.array)))
     log.info(
-        "%d image(s) of %s pixels of %g mm; %s; %d samples at %g MHz; sound speed %g m/s",
-        len(stack),
-        sides(grid.shape),
-        grid.dx * 1e3,
-        grid.array,
-        grid.samples,
-        1e-6 / grid.interval,
-        grid.speed,
+        f"{len(stack)} image(s) of {sides(grid.shape)} pixels of {grid.dx * 1e3:g} mm; "
+        f"{grid.array}; {grid.samples} samples at {1e-6 / grid.interval:g} MHz; sound speed "
+        f"{grid.speed:g} m/s"
     )
     where, rng = choose_device(device), np.random.default_rng(chosen.seed)
     log.info("computing on %s", describe_device(where))
     operator = _operator(grid, chosen).to(where)
-    batches = (
-        operator.forward(x.to(where)) for x in stack.split(BATCH if chosen.dimensions == 2 else 1)
-    )
-    data = torch.cat([with_noise(clean, chosen.noise, rng).cpu() for clean in batches]).numpy()
+    batches = stack.split(BATCH if chosen.dimensions == 2 else 1)
+    noisy = (with_noise(operator.forward(x.to(where)), chosen.noise, rng).cpu() for x in batches)
+    data = torch.cat(list(noisy)).numpy()
     if output is not None:
         count = len(data) if images.ndim > chosen.dimensions else None
         write_output(output, _labelled(grid, iter(data), count), force=force)

@@ -9,7 +9,7 @@ from opcorr.config.fields import suggestion
 from opcorr.config.options import GeometryOptions, flag
 from opcorr.config.pairs import image_shape, methods_used, pair_kind
 from opcorr.config.registry import FAMILIES, FITTED, GENERATORS, METHODS
-from opcorr.config.settings import Config, Network, Override, Solver, Training
+from opcorr.config.settings import Config, Network, Solver, Training
 from opcorr.errors import InputError
 
 SectionType = TypeVar("SectionType", bound=BaseModel)
@@ -171,21 +171,13 @@ def load_config(*layers: Mapping[str, Any]) -> Config:
     return config
 
 
-def _applies(override: Override, section: str, dataset: str, target: str) -> bool:
-    if override.dataset not in (None, dataset):
-        return False
-    if override.method is None:
-        return True
-    if section == "solver":
-        return override.method == target
-    return METHODS[override.method].family == target
-
-
 def section_for(config: Config, section: str, dataset: str, target: str) -> dict[str, Any]:
     """A section after its overrides. `target` is a method for `solver`, else a network family."""
     values = getattr(config, section).model_dump()
     for override in config.overrides:
-        if _applies(override, section, dataset, target):
+        named = override.method
+        aim = METHODS[named].family if named and section != "solver" else named
+        if override.dataset in (None, dataset) and (named is None or aim == target):
             values |= getattr(override, section)
     if section != "solver" and FAMILIES[target].unaided:
         values |= UNAIDED[section]

@@ -261,12 +261,14 @@ def flag(name: str) -> str:
     return "--lambda" if name == "weight" else "--" + name.replace("_", "-")
 
 
+def set_values(options: Section) -> dict[str, Any]:
+    """The options that are neither missing nor switched off."""
+    return {name: value for name, value in options if value is not None and value is not False}
+
+
 def given(options: Section, group: type[Section]) -> list[str]:
     """The flags of a group that are set."""
-    values = {name: getattr(options, name) for name in group.model_fields}
-    return [
-        flag(name) for name, value in values.items() if value is not None and value is not False
-    ]
+    return [flag(name) for name in group.model_fields if name in set_values(options)]
 
 
 def _files(options: GeometryOptions) -> dict[str, Path]:

@@ -87,20 +87,14 @@ def set_files(pattern: str, kind: str = "") -> list[Path]:
     suffixes = ARRAY_SUFFIXES + others.get(kind, (*TEXT_SUFFIXES, ".msot"))
     if path.is_file() or (path.is_dir() and path.suffix == ".zarr"):
         return [path]
-    found = (
-        path.rglob("*")
-        if path.is_dir()
-        else Path(path.anchor).glob(str(path.relative_to(path.anchor)))
-    )
+    within = Path(path.anchor)
+    found = path.rglob("*") if path.is_dir() else within.glob(str(path.relative_to(within)))
     visible = sorted(file for file in found if not file.name.startswith("."))
     files = [file for file in visible if file.suffix.lower() in suffixes]
-    if (
-        kind == "images" and not files
-    ):  # only then, or an animated preview would join a set of images
+    if kind == "images" and not files:  # only then, or an animated preview would join the set
         files = [file for file in visible if file.suffix.lower() == ".gif"]
+    if not files and path.is_dir():
+        raise InputError(f"no {', '.join(suffixes)} file in {pattern}")
     if not files:
-        cause = (
-            f"no {', '.join(suffixes)} file in" if path.is_dir() else "no file or folder matches"
-        )
-        raise InputError(f"{cause} {pattern}")
+        raise InputError(f"no file or folder matches {pattern}")
     return files

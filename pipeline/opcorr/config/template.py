@@ -32,17 +32,13 @@ def _lines(section: BaseModel, indent: str = "") -> Iterator[str]:
     plain = section.model_dump(mode="json")
     for name, field in type(section).model_fields.items():
         value = getattr(section, name)
+        comment, key = f"{indent}# {field.description}", f"{indent}{name}:"
         if isinstance(value, BaseModel):
-            yield ""
-        yield f"{indent}# {field.description}"
-        if isinstance(value, BaseModel):
-            yield f"{indent}{name}:"
-            yield from _lines(value, indent + "  ")
+            yield from ("", comment, key, *_lines(value, indent + "  "))
         elif name == "sets":
-            yield f"{indent}{name}:"
-            yield from _data_sets(value, indent + "  ")
+            yield from (comment, key, *_data_sets(value, indent + "  "))
         else:
-            yield f"{indent}{name}: {_inline(plain[name])}"
+            yield from (comment, f"{key} {_inline(plain[name])}")
 
 
 def commented_yaml(config: Config) -> str:

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.nn import functional as fn
 
 from opcorr.operators.base import Operator
+from opcorr.operators.matrix import along_axes
 from opcorr.operators.spaces import Space
 
 RADIUS = 4  # of a convolution's own taps
@@ -29,12 +30,6 @@ def _upsampling(nodes: int, size: int) -> Tensor:
     """[size, nodes], cubic."""
     eye = torch.eye(nodes, dtype=torch.float32)[None, :, None]
     return fn.interpolate(eye, (1, size), mode="bicubic", align_corners=True)[0, :, 0].T
-
-
-def along_axes(values: Tensor, matrices: list[Tensor]) -> Tensor:
-    for axis, matrix in enumerate(matrices, -len(matrices)):
-        values = (values.movedim(axis, -1) @ matrix.to(values).T).movedim(-1, axis)
-    return values
 
 
 class Filters(NamedTuple):
@@ -52,9 +47,8 @@ class Filters(NamedTuple):
         there, back = (torch.fft.fftn, torch.fft.ifftn)
         if not self.maps.is_complex():
             there, back = torch.fft.rfftn, torch.fft.irfftn
-        product = there(batch, self.padded, axes) * (
-            self.spectra.conj() if transposed else self.spectra
-        )
+        spectra = self.spectra.conj() if transposed else self.spectra
+        product = there(batch, self.padded, axes) * spectra
         return back(product, self.padded, axes)[:, :, *map(slice, batch.shape[2:])]
 
     def spread(self, batch: Tensor, transposed: bool = False) -> Tensor:
@@ -77,9 +71,8 @@ class Side(nn.Module):
         self.space, lead = space, (branches, 1 + space.is_complex)
         self.radii = [min(RADIUS, (size - 1) // 2) for size in space.unfolded]
         sides = zip(space.unfolded, self.radii, strict=True)
-        self.padded = (
-            space.unfolded if wraps else tuple(next_fast_len(n + r, True) for n, r in sides)
-        )
+        roomy = tuple(next_fast_len(size + radius, True) for size, radius in sides)
+        self.padded = space.unfolded if wraps else roomy
         grids = [[min(nodes, size) for size in space.unfolded] for nodes in LEVELS]
         self.levels = nn.ParameterList(torch.zeros(*lead, *grid) for grid in grids)
         self.taps = nn.Parameter(torch.zeros(*lead, *(2 * radius + 1 for radius in self.radii)))
@@ -92,9 +85,8 @@ class Side(nn.Module):
     def filters(self) -> Filters:
         shape, device = self.space.unfolded, self.taps.device
         *coarse, fine = (gain * v for gain, v in zip(LEVELS.values(), self.levels, strict=True))
-        maps = sum(
-            (along_axes(v, list(map(_upsampling, v.shape[2:], shape))) for v in coarse), fine
-        )
+        smooth = (along_axes(v, list(map(_upsampling, v.shape[2:], shape))) for v in coarse)
+        maps = sum(smooth, fine)
         cycles = [torch.fft.fftfreq(size).to(self.taps) for size in self.padded]
         if not self.space.is_complex:
             cycles[-1] = cycles[-1][: self.padded[-1] // 2 + 1]
@@ -104,9 +96,7 @@ class Side(nn.Module):
         ]
         taps = self._numbers(self.taps).to(torch.complex64) * KERNEL_GAIN
         squares = torch.stack(torch.meshgrid(*cycles, indexing="ij")).square().sum(0)
-        blurs = torch.stack(
-            [torch.exp(-2 * (math.pi * sigma) ** 2 * squares) for sigma in WIDE_BLURS]
-        )
+        blurs = torch.stack([torch.exp(-2 * (math.pi * s) ** 2 * squares) for s in WIDE_BLURS])
         wide = self._numbers(self.wide) * KERNEL_GAIN
         spectra = 1 + along_axes(taps, waves) + torch.tensordot(wide, blurs.to(wide), 1)
         return Filters(self._numbers(maps), spectra, self.padded)
@@ -122,9 +112,8 @@ class Branches(Operator):
         self.base, self.before, self.after = base, before, after
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.after.gathered(
-            each_branch(self.base.forward, self.before.spread(x[:, None]))
-        ).sum(1)
+        there = each_branch(self.base.forward, self.before.spread(x[:, None]))
+        return self.after.gathered(there).sum(1)
 
     def adjoint(self, y: Tensor) -> Tensor:
         back = each_branch(self.base.adjoint, self.after.spread(y[:, None], transposed=True))

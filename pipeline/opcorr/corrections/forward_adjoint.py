@@ -1,7 +1,7 @@
 """The paper's forward-adjoint correction."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from opcorr.config.settings import Network
 from opcorr.corrections.learned import Learned
@@ -37,15 +37,11 @@ class ForwardAdjoint(Learned):
     nothing would stop it from piling up over the iterations as stripes and chequers.
     """
 
-    band: Tensor | None
-
     def __init__(self, base: Operator, network: Network, accurate_norm: float) -> None:
         super().__init__(base, accurate_norm)
-        self.on_data, self.on_image = (
-            unet(network, base.data_space),
-            unet(network, base.image_space),
-        )
-        self.register_buffer("band", visible_band(base) if network.band_limit else None)
+        self.on_data = unet(network, base.data_space)
+        self.on_image = unet(network, base.image_space)
+        self.band = nn.Buffer(visible_band(base)) if network.band_limit else None
 
     @property
     def aids(self) -> tuple[str, ...]:

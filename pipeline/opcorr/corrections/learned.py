@@ -39,9 +39,8 @@ class Learned(Method, nn.Module):
         return Linear(self.base, self.lipschitz**0.5)
 
     def with_precision(self, precision: str) -> Self:
-        self.in_bfloat16 = precision == "bfloat16" or (
-            precision == "auto" and has_bfloat16(self.base.device)
-        )
+        is_quicker = precision == "auto" and has_bfloat16(self.base.device)
+        self.in_bfloat16 = precision == "bfloat16" or is_quicker
         for module in self.modules():
             if isinstance(module, UNet):
                 module.in_bfloat16 = self.in_bfloat16

@@ -107,11 +107,8 @@ class FastUNet(UNet):
         conv, residual = partial(_conv, axes), partial(_Residual, axes)
         if axes == 3:  # a cube of that side would hold more values than the network is wide
             patch = math.ceil(patch / 2)
-        self.patch, self.multiple, self.layout = (
-            patch,
-            patch * 2 ** (len(widths) - 1),
-            LAYOUTS[axes],
-        )
+        self.patch, self.layout = patch, LAYOUTS[axes]
+        self.multiple = patch * 2 ** (len(widths) - 1)
         self.entry = conv(inputs * patch**axes + axes, widths[0], 3)
         self.encoders = nn.ModuleList(map(residual, widths))
         self.decoders = nn.ModuleList(map(residual, widths[:-1]))
@@ -185,12 +182,10 @@ class FourierLayer(nn.Module):
     It reaches across the whole image, which convolutions do poorly, and has an exact transpose.
     """
 
-    basis: Tensor
-
     def __init__(self, image_shape: Shape, samples: int, gain: float) -> None:
         super().__init__()
         depth, lateral = image_shape
-        self.register_buffer("basis", lateral_basis(lateral, 2 * lateral), persistent=False)
+        self.basis = nn.Buffer(lateral_basis(lateral, 2 * lateral), persistent=False)
         self.blocks = nn.Parameter(torch.zeros(lateral + 1, samples, depth, dtype=torch.float32))
         self.gain = gain / lateral
 

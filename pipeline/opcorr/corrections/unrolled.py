@@ -31,11 +31,9 @@ class Unrolled(Learned):
         )
         # A larger G fits A* better, and so emits more than F can follow.
         narrow = [min(WIDTH, widths[0])]
-        self.on_residual = (
-            nn.Identity()
-            if network.linear_adjoint
-            else FastUNet(Channels(1), narrow, network.patch)
-        )
+        self.on_residual: nn.Module = nn.Identity()
+        if not network.linear_adjoint:
+            self.on_residual = FastUNet(Channels(1), narrow, network.patch)
         samples = base.data_shape[0]
         self.fourier = FourierLayer(base.image_shape, samples, FOURIER_GAIN * accurate_norm)
 

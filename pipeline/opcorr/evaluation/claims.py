@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from opcorr.evaluation.results import Result
 from opcorr.evaluation.summary import Estimate
 
+SIGNIFICANT = 2  # standard errors
 LEVEL = 0.1  # two methods are level within this share of the gap
 # The paper plots its operators' errors over 300 plain steps. Momentum gets that far in 50.
 EARLY_STEP = {"gradient_descent": 300, "accelerated": 50}
@@ -39,11 +41,8 @@ class Rows:
     """A run's results. A KeyError says that it lacks one."""
 
     def __init__(self, results: Iterable[Result]) -> None:
-        self.results = {
-            (row.method, row.dataset, row.trained_on, row.tuned_on): result
-            for result in results
-            for row in [result.found.settings]
-        }
+        identity = attrgetter("method", "dataset", "trained_on", "tuned_on")
+        self.results = {identity(result.found.settings): result for result in results}
 
     def of(self, method: str, dataset: str = "balls", *origin: str) -> Result:
         trained_on, tuned_on = origin or (dataset, dataset)
@@ -72,7 +71,8 @@ def _lower(
     name: str, measure: Measure, better: Result, worse: Result, paper: str = "above 0"
 ) -> Test:
     margin = Estimate.of(measure(worse) - measure(better))
-    return Test(f"{name}: {worse.label} − {better.label}", paper, margin, margin.is_positive)
+    holds = margin.value > SIGNIFICANT * margin.sem
+    return Test(f"{name}: {worse.label} − {better.label}", paper, margin, holds)
 
 
 def _narrowest(tests: Iterable[Test]) -> Test:

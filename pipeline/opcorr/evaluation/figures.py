@@ -94,14 +94,8 @@ def scan_images(
     for index, (title, (image, depth, lateral)) in enumerate(panels.items(), 1):
         panel = figure.add_subplot(1, count, index, xlabel="lateral (mm)", ylabel="depth (mm)")
         image, gain = display.shown(image.clip(min=0), depth)
-        top = (
-            float(np.percentile(image, 100 if display.decibels else 99.9))
-            or float(image.max())
-            or 1.0
-        )
-        panel.pcolormesh(
-            1e3 * lateral, 1e3 * depth, image, cmap="magma", vmin=min(0, top), vmax=top
-        )
+        top = float(np.percentile(image, 100 if display.decibels else 99.9) or image.max() or 1)
+        panel.pcolormesh(1e3 * lateral, 1e3 * depth, image, cmap="magma", vmin=0, vmax=top)
         panel.set(aspect="equal", ylim=panel.get_ylim()[:: -1 if depth[-1] > depth[0] else 1])
         scale = f", over {display.decibels:g} dB" if display.decibels else ""
         panel.set_title(f"{Path(title).stem}{scale}{gain}", parse_math=False)
@@ -144,32 +138,26 @@ def _phases(group: Mapping[str, np.ndarray]) -> Iterator[dict[str, np.ndarray]]:
 
 
 def reconstructions(data: Store, truth: str, results: Results, indices: Sequence[int]) -> Figure:
-    groups = [
-        {truth.replace(" ", "\n"): item(data, "image", index)}
-        | {
-            f"{_title(result)}\n{error_text(float(item(result.scores, 'rel_l2', index)))}": item(
-                result.scores, "reconstruction", index
-            )
-            for result in results.values()
-        }
-        for index in indices
-    ]
-    return gallery([shown for group in groups for shown in (group, *_phases(group))])
+    groups: list[dict[str, np.ndarray]] = []
+    for index in indices:
+        group = {truth.replace(" ", "\n"): item(data, "image", index)}
+        for result in results.values():
+            error = error_text(float(item(result.scores, "rel_l2", index)))
+            group[f"{_title(result)}\n{error}"] = item(result.scores, "reconstruction", index)
+        groups += [group, *_phases(group)]
+    return gallery(groups)
 
 
 def at_the_start(results: Results, index: int) -> Figure:
     groups = [
-        {
-            f"{_title(result)}\n{label}": item(result.scores, name, index)
-            for result in results.values()
-        }
+        {f"{_title(row)}\n{label}": item(row.scores, name, index) for row in results.values()}
         for name, label in (("start_prediction", "data"), ("start_gradient", "gradient"))
     ]
     return gallery(groups)
 
 
-def _panels(count: int, columns: int) -> tuple[Figure, list[Axes]]:
-    columns = min(columns, count)
+def _panels(count: int) -> tuple[Figure, list[Axes]]:
+    columns = min(3, count)
     rows = -(-count // columns)
     figure = Figure(figsize=(4 * columns, 3.1 * rows), layout="constrained")
     panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
@@ -191,7 +179,7 @@ def _suit_errors(panel: Axes, results: Results) -> None:
 def convergence(results: Results) -> Figure:
     is_bare = all(result.found.no_diagnostics for result in results.values())
     curves = list(CURVES.items())[: 1 if is_bare else None]
-    figure, panels = _panels(len(curves) + 1, 3)
+    figure, panels = _panels(len(curves) + 1)
     for panel, (name, (label, scale)) in zip(panels, curves, strict=False):
         for method, result in _with_own_steps(results).items():
             if method in EXACT and name.endswith("_error"):
@@ -208,16 +196,15 @@ def convergence(results: Results) -> Figure:
             panel.set_ylim(max(low, 1e-4 * (top := min(high, max(10, 100 * low)))), top)
     _suit_errors(panels[0], results)
     panels[-1].set_axis_off()
-    panels[-1].legend(
-        *panels[0].get_legend_handles_labels(), loc="center", frameon=False, fontsize=9
-    )
+    entries = panels[0].get_legend_handles_labels()
+    panels[-1].legend(*entries, loc="center", frameon=False, fontsize=9)
     return figure
 
 
 def alignment_bound(results: Results) -> Figure:
     distinct = _with_own_steps(results)
     shown = {method: row for method, row in distinct.items() if method not in EXACT} or distinct
-    figure, panels = _panels(len(shown), 3)
+    figure, panels = _panels(len(shown))
     for panel, (method, result) in zip(panels, shown.items(), strict=True):
         colour = _colour(method, results)
         panel.plot(*result.curve("variational_alignment"), color=colour, label="measured")
@@ -230,9 +217,8 @@ def alignment_bound(results: Results) -> Figure:
 
 def error_against_time(results: Results) -> Figure:
     figure = Figure(figsize=(9, 4.2), layout="constrained")
-    panel = figure.add_subplot(
-        xscale="log", xlabel="seconds an image", ylabel="reconstruction error"
-    )
+    panel = figure.add_subplot(xlabel="seconds an image", ylabel="reconstruction error")
+    panel.set_xscale("log")
     for method, result in results.items():
         seconds, colour = result.seconds, _colour(method, results)
         if not (METHODS[method].is_finished or result.diverged):
@@ -251,19 +237,15 @@ def error_against_time(results: Results) -> Figure:
 
 def training_curves(histories: Mapping[str, np.ndarray]) -> Figure:
     """Each history has rows of (round, forward loss, adjoint loss)."""
-    figure, panels = _panels(len(histories), 3)
+    figure, panels = _panels(len(histories))
     for panel, (family, history) in zip(panels, histories.items(), strict=True):
         for number in np.unique(history[:, 0]):
             steps = np.flatnonzero(history[:, 0] == number)
             bins = np.array_split(steps, min(len(steps), 20))
             for column, label in ((1, "forward loss"), (2, "adjoint loss")):
                 means = [history[part, column].mean() for part in bins]
-                panel.plot(
-                    [part.mean() for part in bins],
-                    means,
-                    f"C{column - 1}",
-                    label=None if number or np.isnan(means[0]) else label,
-                )
+                named = None if number or np.isnan(means[0]) else label
+                panel.plot([part.mean() for part in bins], means, f"C{column - 1}", label=named)
             panel.axvline(steps[0], color="grey", lw=0.5)
         panel.set(xlabel="optimiser step; a line starts each round", title=family, yscale="log")
     panels[0].legend(frameon=False)

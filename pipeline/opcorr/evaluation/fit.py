@@ -7,10 +7,8 @@ import numpy as np
 
 FAR_ABOVE = 1.25  # times the noise's share, which is itself an estimate
 JUST_ABOVE, WELL_ABOVE = 1.03, 2.5  # the same, for a residual within the tolerated one
-SUBTLE, RARE = (
-    0.075,
-    0.5,
-)  # of the tolerated error: what shows at all, and what few sound data leave
+SUBTLE = 0.075  # of the tolerated error: what shows at all
+RARE = 0.5  # of the same: what few sound data leave
 EXACT = 0.2  # the tolerated error of an operator that can show a subtle mistake
 QUIETEST_BIAS = 1.4  # the least of many noisy powers lies below their mean
 
@@ -23,9 +21,7 @@ class Fit:
     noise: float
     tolerated: float  # the error that the method's own model is known to have
     disordered: bool = False  # channels out of order pass for noise, so `noise` is then no excuse
-    is_strict: bool = (
-        False  # whether the model is close enough for sound data to stay well within that
-    )
+    is_strict: bool = False  # whether sound data stay well within the tolerated error
 
     @property
     def unexplained(self) -> float:
@@ -41,9 +37,8 @@ class Fit:
     def suspicious(self) -> bool:
         """Whether a cause is worth looking for."""
         is_above = self.residual > JUST_ABOVE * self.noise and self.is_strict
-        return self.poor or (
-            is_above and self.unexplained > SUBTLE * EXACT and self.tolerated <= EXACT
-        )
+        shows = self.unexplained > SUBTLE * EXACT and self.tolerated <= EXACT
+        return self.poor or (is_above and shows)
 
     @property
     def poor(self) -> bool:
@@ -67,11 +62,8 @@ def any_noise_sigma(data: np.ndarray) -> float:
     plain = np.abs(data / unit).reshape(-1, data.shape[-1]) ** 2
     measured = math.sqrt(np.count_nonzero(plain) / plain.size)
     spectrum = np.abs(np.fft.fft2(data.reshape(plain.shape) / unit, norm="ortho")) ** 2
-    sigmas = [
-        measured * math.sqrt(_quietest(plain, (6, 6))),
-        math.sqrt(_quietest(spectrum, (6, 6))),
-    ]
-    return min(unit * min(sigmas), noise_sigma(data.reshape(plain.shape)) or math.inf)
+    power = min(measured**2 * _quietest(plain, (6, 6)), _quietest(spectrum, (6, 6)))
+    return min(unit * math.sqrt(power), noise_sigma(data.reshape(plain.shape)) or math.inf)
 
 
 def noise_sigma(data: np.ndarray) -> float:

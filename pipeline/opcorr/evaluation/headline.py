@@ -38,9 +38,7 @@ def _sentence(dataset: str, rows: pd.DataFrame) -> str:
         return f"On {dataset}, {gain}."
     how_far = f"{closed:.0%} of the way to" if round(closed, 2) <= 1 else "below"
     found = f"On {dataset}, {gain}: {how_far} the accurate operator's {error['accurate']}."
-    if (
-        ratio := scored.loc[best].get("speed_up", 0)
-    ) >= CLEARLY_FASTER:  # an older summary has none
+    if (ratio := scored.loc[best, "speed_up"]) >= CLEARLY_FASTER:
         found += f" At equal error it is {ratio:.0f} times as fast."
     return found
 
@@ -69,16 +67,15 @@ def notes(rows: pd.DataFrame) -> list[str]:
     """Which rows are aided, at the edge of what was tuned, left out or in doubt."""
     return [
         f"{NOTES[column].format(value)}: {', '.join(_named(group, rows))}."
-        for column in rows.columns.intersection(list(NOTES))  # an older summary lacks some
+        for column in rows.columns.intersection(list(NOTES))
         for value, group in rows.groupby(column, sort=False)
     ]
 
 
 def main_table(summary: pd.DataFrame) -> str:
     rows = main_rows(summary)
-    table = rows.assign(cell=list(_cells(rows))).pivot_table(
-        "cell", "method", "dataset", aggfunc="first", sort=False
-    )
+    cells = rows.assign(cell=list(_cells(rows)))
+    table = cells.pivot_table("cell", "method", "dataset", aggfunc="first", sort=False)
     lines = [["error, gap closed", *table.columns], *table.reset_index().to_numpy().tolist()]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("   ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

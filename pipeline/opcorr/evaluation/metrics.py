@@ -23,9 +23,8 @@ def cosine(a: Tensor, b: Tensor) -> Tensor:
 
 def _range(truth: np.ndarray) -> float:
     """From zero, or from the least value if that is negative."""
-    return max(
-        float(np.ptp(np.append(np.abs(truth) if np.iscomplexobj(truth) else truth, 0))), TINY
-    )
+    values = np.abs(truth) if np.iscomplexobj(truth) else truth
+    return max(float(np.ptp(np.append(values, 0))), TINY)
 
 
 def psnr(estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:

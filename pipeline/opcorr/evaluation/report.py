@@ -2,16 +2,16 @@
 
 import base64
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
 from opcorr.evaluation import headline
-from opcorr.evaluation.tables import table_of
+from opcorr.evaluation.summary import error_text
 from opcorr.io.ownership import our_files
 
 TEMPLATE = Path(__file__).with_name("report.html.jinja")
@@ -32,6 +32,67 @@ VIEWS = (
     "Complex arrays are shown by their magnitude. An array with three axes is shown by its "
     "strongest values along the first axis, along the second below, and along the third beside it."
 )
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+class Column(NamedTuple):
+    heading: str
+    text: Callable[[Any], str] = _amount
+    needless: Any = None  # a value that goes without saying, where every row has it
+
+
+COLUMNS = {
+    "method": Column("method", str),
+    "trained_on": Column("trained on", str),
+    "tuned_on": Column("tuned on", str),
+    "seed": Column("seed", str),
+    "status": Column("status", str, "ok"),
+    "rel_l2": Column("error", error_text),
+    "rel_l2_sem": Column("± s.e.", error_text),
+    "rel_l2_mean": Column("mean error", error_text),
+    "rel_l2_std": Column("± s.d.", error_text),
+    "gap_closed": Column("gap closed", "{:.0%}".format),
+    "gap_closed_mean": Column("mean gap closed", "{:.0%}".format),
+    "forward_error": Column("forward error", error_text),
+    "psnr": Column("PSNR", "{:.1f}".format),
+    "ssim": Column("SSIM", "{:.2f}".format),
+    "min_alignment": Column("least alignment", "{:.2f}".format),
+    "solver": Column("solver", str),
+    "lambda": Column("λ"),
+    "steps": Column("steps"),
+    "seeds": Column("seeds"),
+    "diverged": Column("diverged", needless=0),
+    "diverged_at": Column("diverges at step"),
+    "seconds_per_image": Column("s an image"),
+    "setup_seconds": Column("of which set-up", needless=0),
+    "accurate_seconds_to_match": Column("accurate s at equal error"),
+    "speed_up": Column("times as fast at equal error"),
+    "accurate_calls_per_image": Column("accurate calls an image"),
+    "accurate_calls_training": Column("accurate calls in training"),
+    "training_seconds": Column("training s"),
+    "break_even_images": Column("pays after images, in seconds"),
+    "break_even_images_by_calls": Column("in accurate calls"),
+    "stored_mb": Column("stored MB"),
+}
+ALWAYS = ("method", "rel_l2", "rel_l2_mean")
+
+
+def table_of(rows: pd.DataFrame) -> dict[str, list[Any]]:
+    """Of one data set's rows in `summary.csv` or `seeds.csv`. What all share needs no column."""
+    cells, shared = {}, []
+    for name, column in COLUMNS.items():
+        if name not in rows:
+            continue
+        texts = ["–" if pd.isna(value) else column.text(value) for value in rows[name]]
+        first = rows[name].iloc[0]
+        if len(set(texts)) > 1 or name in ALWAYS:
+            cells[column.heading] = texts
+        elif not pd.isna(first) and first not in (column.needless, rows["dataset"].iloc[0]):
+            shared.append(f"{column.heading}: {texts[0]}")
+    return {"headings": [*cells], "rows": [*zip(*cells.values(), strict=True)], "shared": shared}
 
 
 @dataclass(frozen=True)
@@ -55,12 +116,8 @@ def _data_set(study: Study, name: str) -> dict[str, Any]:
     rows, seeds = (table[table["dataset"] == name] for table in (study.summary, study.seeds))
     folder = next((folder for folder in study.figure_folders if folder.name == name), None)
     drawn = our_files(folder) if folder else set()  # a user's files may share the folder
-    paths = {
-        caption.format(examples=study.examples): path
-        for figure, caption in CAPTIONS.items()
-        for path in drawn
-        if path.stem == figure
-    }
+    paths = {text: path for stem, text in CAPTIONS.items() for path in drawn if path.stem == stem}
+    captions = [text.format(examples=study.examples) for text in paths]
     return {
         "name": name,
         "table": table_of(rows),
@@ -68,18 +125,16 @@ def _data_set(study: Study, name: str) -> dict[str, Any]:
         "seeds": table_of(seeds) if rows["seed"].nunique() > 1 else None,
         "views": VIEWS if study.has_other_views else None,
         "unlabelled": (rows["truth"].dropna() != "phantom").any(),
-        "figures": [(caption, _embedded(path)) for caption, path in paths.items()],
+        "figures": zip(captions, map(_embedded, paths.values()), strict=True),
     }
 
 
 def _study(study: Study) -> dict[str, Any]:
-    overviews = [
-        (f"A test image of {folder.name}, with relative L2 errors.", folder / "overview.png")
-        for folder in study.figure_folders
-    ]
+    caption = "A test image of {}, with relative L2 errors.".format
+    overviews = [(caption(f.name), _embedded(f / "overview.png")) for f in study.figure_folders]
     return {
         "findings": headline.sentences(study.summary),
-        "overviews": [(caption, _embedded(path)) for caption, path in overviews],
+        "overviews": overviews,
         "sets": [_data_set(study, name) for name in study.summary["dataset"].unique()],
         "claims": [tests.to_dict("records") for _, tests in study.claims.groupby("claim")],
         "toy": study.toy and _embedded(study.toy),
@@ -96,14 +151,8 @@ def _scan(folder: Path) -> dict[str, Any]:
             f"{found['left_out_error']:.2f}; by a best-scaled back-projection, "
             f"{found['backprojection_error']:.2f}."
         )
-    picture = _embedded(folder / "picture.png")
-    return {
-        **found,
-        "name": folder.name,
-        "warnings": warnings,
-        "picture": picture,
-        "caption": caption,
-    }
+    shown = {"name": folder.name, "picture": _embedded(folder / "picture.png"), "caption": caption}
+    return found | shown | {"warnings": warnings}
 
 
 def render(name: str, study: Study | None, scan_folders: Iterable[Path], settings: str) -> str:

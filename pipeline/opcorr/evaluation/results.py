@@ -27,23 +27,17 @@ class Result:
 
     def timed(self, name: str) -> float:
         """The `seconds` of an image, or of its `setup`, or of one `step`."""
-        is_known = self.timing is not None and name in self.timing
-        return (
-            float(self.timing.read(name)[0]) if self.timing is not None and is_known else math.nan
-        )
+        return math.nan if self.timing is None else float(self.timing.read(name)[0])
 
     @cached_property
     def error_by_step(self) -> np.ndarray:
-        """The mean over all images, from the start to the stop. An older store has none."""
-        if "error_by_step" not in self.scores:
-            return np.empty(0)
+        """The mean over all images, from the start to the stop."""
         return np.asarray(self.scores.read("error_by_step").mean(axis=0))
 
     def steps_to_reach(self, error: float) -> float:
         """If it stops as soon as the mean error is that low."""
-        if not len(errors := self.error_by_step) or math.isnan(error):
-            return math.nan
-        return float(next(iter(np.flatnonzero(errors <= error)), len(errors) - 1))
+        reached = np.append(self.error_by_step[:-1] <= error, True)
+        return math.nan if math.isnan(error) else float(reached.argmax())
 
     def seconds_to_reach(self, error: float) -> float:
         """Closing accurate calls all count."""

@@ -15,9 +15,6 @@ SCORES = ("rel_l2", "psnr", "ssim")
 COSTS = ("accurate_calls_per_image", "accurate_calls_training", "training_seconds", "stored_mb")
 
 
-SIGNIFICANT = 2  # standard errors
-
-
 class Estimate(NamedTuple):
     value: float
     sem: float
@@ -28,34 +25,21 @@ class Estimate(NamedTuple):
         spread = values.std(ddof=1) / math.sqrt(len(values)) if len(values) > 1 else math.nan
         return cls(float(values.mean()), float(spread))
 
-    @property
-    def is_positive(self) -> bool:
-        return self.value > SIGNIFICANT * self.sem
-
 
 def error_text(error: float) -> str:
     """Three decimals, or two digits of an error too small for those."""
     return f"{error:#.2g}" if 0 < error < 0.01 else f"{error:.3f}"
 
 
-def _at_equal_error(result: "Result", accurate: "Result | None") -> dict[str, float]:
-    """The better of the two stops as soon as it matches the other."""
-    own = theirs = calls = math.nan
-    if accurate is not None and accurate is not result:
-        error = float(np.max([result.mean("rel_l2"), accurate.mean("rel_l2")]))
-        own, theirs = result.seconds_to_reach(error), accurate.seconds_to_reach(error)
-        calls = 2 * accurate.steps_to_reach(error)
-    return {
-        "seconds_to_match": own,
-        "accurate_seconds_to_match": theirs,
-        "accurate_calls_to_match": calls,
-    }
-
-
 def _row(result: "Result", accurate: "Result | None") -> dict[str, Any]:
     found, errors = result.found, result.scores.read("rel_l2")
     steps, alignment = result.curve("alignment")
     least_alignment = alignment[steps <= found.chosen.steps].min()
+    own = theirs = calls = math.nan
+    if accurate and accurate is not result:  # the better one stops once it matches the other
+        error = float(np.max([result.mean("rel_l2"), accurate.mean("rel_l2")]))
+        own, theirs = result.seconds_to_reach(error), accurate.seconds_to_reach(error)
+        calls = 2 * accurate.steps_to_reach(error)
     return {
         **{key: getattr(found.settings, key) for key in IDENTITY[:-1]},
         "solver": found.solver,
@@ -75,10 +59,10 @@ def _row(result: "Result", accurate: "Result | None") -> dict[str, Any]:
         "aids": ", ".join(found.aids),
         "at_limit": ", ".join(found.chosen.at_limit),
         "setup_seconds": result.timed("setup"),
-        **_at_equal_error(result, accurate),
-        "forward_error": result.mean("test_forward_error")
-        if "test_forward_error" in result.scores
-        else math.nan,
+        "seconds_to_match": own,
+        "accurate_seconds_to_match": theirs,
+        "accurate_calls_to_match": calls,
+        "forward_error": result.mean("test_forward_error"),
         "doubts": "; ".join(found.chosen.doubts),
         "no_diagnostics": found.no_diagnostics,
     }
@@ -94,9 +78,7 @@ def summarise(
     results: Iterable["Result"], left_out: Iterable[Mapping[str, Any]] = ()
 ) -> pd.DataFrame:
     """`left_out` are the records of rows that could not be made."""
-    where = {
-        result: (result.found.settings.dataset, result.found.settings.seed) for result in results
-    }
+    where = {one: (one.found.settings.dataset, one.found.settings.seed) for one in results}
     accurate = {at: one for one, at in where.items() if one.found.settings.method == "accurate"}
     table = pd.DataFrame(_row(result, accurate.get(at)) for result, at in where.items())
     worst, best = (_of_method(table, method, "rel_l2") for method in ("uncorrected", "accurate"))
@@ -104,13 +86,11 @@ def summarise(
     table.insert(list(table.columns).index("psnr"), "gap_closed", gap_closed)
     table["speed_up"] = table["accurate_seconds_to_match"] / table["seconds_to_match"]
     saved = table["accurate_seconds_to_match"] - table["seconds_to_match"]
-    pays = (saved > 0) & (table["training_seconds"] > 0) & (table["status"] == "ok")
-    table["break_even_images"] = np.ceil(table["training_seconds"] / saved.where(pays))
     spared = table["accurate_calls_to_match"] - table["accurate_calls_per_image"]
-    pays = (spared > 0) & (table["accurate_calls_training"] > 0) & (table["status"] == "ok")
-    table["break_even_images_by_calls"] = np.ceil(
-        table["accurate_calls_training"] / spared.where(pays)
-    )
+    paybacks = {"": (saved, "training_seconds"), "_by_calls": (spared, "accurate_calls_training")}
+    for suffix, (gain, cost) in paybacks.items():
+        pays = (gain > 0) & (table[cost] > 0) & (table["status"] == "ok")
+        table[f"break_even_images{suffix}"] = np.ceil(table[cost] / gain.where(pays))
     missing = [
         {key: record["settings"][key] for key in (*IDENTITY[:-1], "seed")}
         | {"status": "left out", "left_out": record["left_out"]}

@@ -17,8 +17,6 @@ from opcorr.solvers.method import Linear, Method
 
 RESIDUAL_MARGIN = 1.5
 ALIGNMENT_MARGIN = 0.15
-
-
 NORM_MARGIN = 1.02  # power iteration approaches |A| from below
 
 
@@ -71,16 +69,11 @@ def check(
     with suppress(Unavailable):
         if accurate:
             alignments = cosine(method.gradient(x, y), accurate.pull_back(x, exact - y)).tolist()
+    if familiar is None:
+        return list(map(Check, residuals, alignments))
+    most, least = RESIDUAL_MARGIN * familiar["residual"], familiar["alignment"] - ALIGNMENT_MARGIN
     return [
-        Check(
-            residual,
-            alignment,
-            familiar is not None
-            and not (
-                residual <= RESIDUAL_MARGIN * familiar["residual"]
-                and not alignment < familiar["alignment"] - ALIGNMENT_MARGIN
-            ),
-        )
+        Check(residual, alignment, unfamiliar=not residual <= most or alignment < least)
         for residual, alignment in zip(residuals, alignments, strict=True)
     ]
 
@@ -97,7 +90,7 @@ def validation_ranges(
     """Of the validation reconstructions `x`."""
     checks = check(method, accurate, x, y)
     peak = probe_peak(descent, method, y, start, chosen.weight, chosen.steps).median()
-    ranges = [max(c.residual for c in checks), min(c.alignment for c in checks), float(peak)]
-    ranges[1] = ranges[1] if accurate else -1.0
+    least = min(c.alignment for c in checks) if accurate else -1.0
+    ranges = [max(c.residual for c in checks), least, float(peak)]
     finite = torch.tensor(ranges).nan_to_num(0.0, 0.0, 0.0).tolist()
     return ValidationRanges(residual=finite[0], alignment=finite[1], peak=finite[2])

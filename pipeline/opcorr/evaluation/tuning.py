@@ -71,11 +71,9 @@ class Validation:
         """
         methods = method if isinstance(method, Sequence) else [method]
         runs = [
-            self.descent.iterate(own, *batch, weight, self.steps)
+            self.descent.iterate(own, y, start, weight, self.steps)
             for own, items in zip(methods, self.groups, strict=True)
-            for batch in zip(
-                self.y[items].split(BATCH), self.start[items].split(BATCH), strict=True
-            )
+            for y, start in zip(*(v[items].split(BATCH) for v in (self.y, self.start)), strict=True)
         ]
         errors: list[float] = []
         best_step, best_x, diverged = 0, self.start, False

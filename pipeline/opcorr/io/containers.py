@@ -80,7 +80,7 @@ def list_arrays(
     path: Path | np.ndarray,
     row_labels: bool = True,
     *,
-    columns: Callable[[str], bool] | None = None,
+    columns: Callable[[str], object] | None = None,
     words: bool = False,
 ) -> dict[str, Entry]:
     """The numbers in a file by name, and any short texts if `words` are wanted.

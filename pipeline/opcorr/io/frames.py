@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, product, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,6 @@ from opcorr.io.units import plain
 
 VALUES_AT_ONCE = 2**18
 STRETCHES, LAG = 10, 4  # parts of a record; samples between those whose difference drops any drift
-
-
 # The words for each axis of a record, as `plain` spells them.
 AXIS_NAMES = {
     "frame": "frame f batch shot pulse repetition scan acquisition",
@@ -33,12 +31,8 @@ NAMED_AXES = (*AXES[:-1], "elevation", AXES[-1])
 
 def axis_named(word: str) -> str | None:
     stem = plain(re.sub(r"[_ ]\(?(index|idx|id|[mµμun]?[sm])\)?$", "", word.lower()))
-    found = [
-        axis
-        for axis, names in AXIS_NAMES.items()
-        if {stem, stem.removesuffix("s")} & set(names.split())
-    ]
-    return found[0] if found else None
+    spellings = {stem, stem.removesuffix("s")}
+    return next((axis for axis, names in AXIS_NAMES.items() if spellings & {*names.split()}), None)
 
 
 def given_axes(entry: Entry, axes: str) -> list[str]:
@@ -140,18 +134,15 @@ class Frames:
     @property
     def switched_off(self) -> np.ndarray:
         """True for each sensor that has no gain."""
-        return ~np.broadcast_to(np.atleast_2d(self.gain).any(axis=0), self.size("sensor"))[
-            self.channels
-        ]
+        has_gain = np.atleast_2d(self.gain).any(axis=0)
+        return ~np.broadcast_to(has_gain, self.size("sensor"))[self.channels]
 
     def __len__(self) -> int:
         return len(self.numbers) * len(self.wavelengths)
 
     @property
     def shots(self) -> list[Shot]:
-        return [
-            Shot(frame, wavelength) for frame in self.numbers for wavelength in self.wavelengths
-        ]
+        return list(starmap(Shot, product(self.numbers, self.wavelengths)))
 
     @property
     def stack_axes(self) -> dict[str, np.ndarray]:

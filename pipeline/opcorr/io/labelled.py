@@ -47,9 +47,8 @@ class Labelled:
     def labels(self) -> dict[str, np.ndarray]:
         """All but the frames. A plain stack has no label of its own."""
         stack = self.stack if self.stack and "wavelength" in self.stack else {}
-        return {
-            name: np.asarray(v) for name, v in {**stack, **self.coordinates, **self.extras}.items()
-        }
+        every = {**stack, **self.coordinates, **self.extras}
+        return {name: np.asarray(values) for name, values in every.items()}
 
     @property
     def units(self) -> dict[str, str]:

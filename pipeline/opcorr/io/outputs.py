@@ -11,12 +11,11 @@ from typing import IO, Any
 import numpy as np
 
 from opcorr.errors import InputError
-from opcorr.io.drawing import draw_stack
+from opcorr.io.drawing import draw_stack, draw_volumes
 from opcorr.io.entries import check_size
 from opcorr.io.image_files import write_nifti, write_ome_tiff, write_tiff, write_zipped_nifti
 from opcorr.io.labelled import Labelled
 from opcorr.io.ownership import check_replaceable, writing
-from opcorr.io.projections import draw_volumes
 
 MAX_PANELS = 36
 Addition = Callable[[Any], None]  # writes more into an open HDF5 file
@@ -107,9 +106,8 @@ def _write_hdf5(file: IO[bytes], result: Labelled, addition: Addition | None = N
             container[name].attrs["units"] = unit
         if result.settings:
             stack.attrs["settings"] = _as_json(result)
-            for axis, name in zip(
-                stack.dims, [*(result.stack or ()), *result.coordinates], strict=True
-            ):
+            names = [*(result.stack or ()), *result.coordinates]
+            for axis, name in zip(stack.dims, names, strict=True):
                 axis.label = name
         if addition:
             addition(container)
@@ -129,11 +127,9 @@ def _write_csv(file: IO[bytes], result: Labelled) -> None:
 def _write_png(file: IO[bytes], result: Labelled) -> None:
     stack = result.collected().reshape(-1, *result.shape[len(result.stack_shape) :])
     maps = result.extras if "sound_speed_determined" in result.extras else {}
-    if result.is_in_space and stack.ndim == 4:
-        figure = draw_volumes(stack, result.coordinates, result.titles, result.display)
-    else:
-        drawn = (stack, result.coordinates, result.titles, result.display)
-        figure = draw_stack(result.name, *drawn, maps)
+    drawn = (stack, result.coordinates, result.titles, result.display)
+    is_volume = result.is_in_space and stack.ndim == 4
+    figure = draw_volumes(*drawn) if is_volume else draw_stack(result.name, *drawn, maps)
     figure.savefig(file, dpi=130, format="png")
 
 
@@ -163,6 +159,5 @@ def write_output(
             return _write_zarr(draft, result)
         with draft.open("w+b") as file:
             if (write := _WRITERS[suffix]) is _write_hdf5:
-                _write_hdf5(file, result, addition)
-            else:
-                write(file, result)
+                return _write_hdf5(file, result, addition)
+            write(file, result)

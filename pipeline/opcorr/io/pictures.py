@@ -53,26 +53,6 @@ def _decode(path: Path, check_sides: SideCheck) -> tuple[np.ndarray, np.ndarray]
     return grey, opacity
 
 
-def _read(
-    path: Path,
-    variable: str | None,
-    rank: Callable[[Entry], int],
-    check_sides: SideCheck,
-    axes: int,
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """A picture's grey levels and opacities, or plain numbers and None."""
-    name = file_format(path)
-    if is_picture(name):
-        with reading(path):
-            return _decode(path, check_sides)
-    if name != "tiff":
-        entry = choose_array(path, list_arrays(path), variable, rank)
-        check_sides(entry.shape[-axes:])
-        return entry.load(), None
-    colours, opacity = read_pixels(path, check_sides)
-    return colours @ LUMA if colours.shape[-1] == 3 else colours[..., 0], opacity
-
-
 def _say_inverted(path: Path) -> None:
     log.info("%s looks dark on light, so it is inverted", path)
 
@@ -93,7 +73,17 @@ def read_images(
     A volume is projected along its first axis. A 4D array is a stack of volumes. `rank` is for
     `choose_array`. With three `axes`, volumes are kept whole.
     """
-    values, opacity = _read(path, variable, rank, check_sides, axes)
+    opacity: np.ndarray | None = None  # only pictures have one
+    if is_picture(name := file_format(path)):
+        with reading(path):
+            values, opacity = _decode(path, check_sides)
+    elif name == "tiff":
+        colours, opacity = read_pixels(path, check_sides)
+        values = colours @ LUMA if colours.shape[-1] == 3 else colours[..., 0]
+    else:
+        entry = choose_array(path, list_arrays(path), variable, rank)
+        check_sides(entry.shape[-axes:])
+        values = entry.load()
     if opacity is not None:
         invert = _is_dark_on_light(values, opacity) if invert == "auto" else invert
         images = ((1 - values) if invert else values).clip(0, 1) * opacity

@@ -29,9 +29,8 @@ def _raw_record(path: Path) -> Any:
         return json.loads(sidecar(path).read_bytes())
     with path.open("rb") as file:
         length = int.from_bytes(file.read(8), "little")
-        return json.loads(
-            json.loads(file.read(min(length, MAX_HEADER_BYTES)))["__metadata__"]["opcorr"]
-        )
+        header = json.loads(file.read(min(length, MAX_HEADER_BYTES)))
+    return json.loads(header["__metadata__"]["opcorr"])
 
 
 def read_record(path: Path) -> Record:

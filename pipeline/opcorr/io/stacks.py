@@ -35,9 +35,8 @@ def open_stack(source: Path | np.ndarray, shape: Shape, variable: str | None = N
 
     def fetch(index: Index) -> np.ndarray:
         own = [index[0] if axis == first else slice(None) for axis in range(len(entry.shape))]
-        return entry.load(tuple(own) if count > 1 else None).reshape(-1, rows, shape[-1])[
-            :, *index[1:]
-        ]
+        items = entry.load(tuple(own) if count > 1 else None)
+        return items.reshape(-1, rows, shape[-1])[:, *index[1:]]
 
     stack = Entry(path, entry.name, (count, rows, shape[-1]), fetch, may_be_complex=True)
     return Frames(stack, ("frame", "time", "sensor"), series=entry.shape[1:] == shape)

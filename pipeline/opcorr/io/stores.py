@@ -15,6 +15,8 @@ from opcorr.errors import InputError
 from opcorr.io.atomic import replacing
 from opcorr.io.records import Record, read_record, stamped
 
+COMPRESSORS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec())
+
 Arrays = Mapping[str, np.ndarray]
 Dimensions = Mapping[str, tuple[str, ...]]
 
@@ -36,10 +38,7 @@ class StoreWriter:
                     chunks=values.shape,
                     dtype=values.dtype,
                     dimension_names=self.dimensions[name],
-                    compressors=[
-                        BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
-                        Crc32cCodec(),
-                    ],
+                    compressors=COMPRESSORS,
                     # Every chunk is written, so a missing one is damage and never zeros.
                     config={"write_empty_chunks": True},
                 )
@@ -69,9 +68,7 @@ class Store:
         self.path = path
         self.record = read_record(path)
         with self._reading():
-            self.arrays: dict[str, zarr.Array[Any]] = {
-                name: zarr.open_array(path / name, mode="r") for name in self.record["arrays"]
-            }
+            self.arrays = {n: zarr.open_array(path / n, mode="r") for n in self.record["arrays"]}
         for name, array in self.arrays.items():
             for index in itertools.product(*map(range, array.cdata_shape)):
                 chunk = Path(name, "c", *map(str, index))

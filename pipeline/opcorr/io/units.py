@@ -47,13 +47,10 @@ def split_unit(name: str, stems: tuple[str, ...], si: str) -> tuple[int, str] | 
     word = plain(name)
     if word in stems:
         return stems.index(word), ""
+    # The unit must stand apart, or `cms` would be a speed and `tps` a time.
+    has_parts = len(re.findall(r"[A-Zµμ]?[a-z0-9]+|[A-Z]+", name)) > 1
     for index, stem in enumerate(stems):
         unit = word.removeprefix(stem).removeprefix("in")
-        # The unit must stand apart, or `cms` would be a speed and `tps` a time.
-        if (
-            word.startswith(stem)
-            and unit in FACTORS[si]
-            and len(re.findall(r"[A-Zµμ]?[a-z0-9]+|[A-Z]+", name)) > 1
-        ):
+        if word.startswith(stem) and unit in FACTORS[si] and has_parts:
             return index, unit
     return None

@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from opcorr.operators.base import Operator, built_in
 
@@ -41,10 +41,6 @@ class BlockOperator(Operator):
     Real blocks, which a mirror-symmetric kernel gives, cost half as much as complex ones.
     """
 
-    basis: Tensor
-    real: Tensor
-    imaginary: Tensor | None
-
     def __init__(self, blocks: np.ndarray, lateral: int, period: int) -> None:
         frequencies, samples, depth = blocks.shape
         super().__init__((depth, lateral), (samples, lateral))
@@ -53,10 +49,10 @@ class BlockOperator(Operator):
         weight = np.where(2 * np.arange(frequencies) % period == 0, 1, 2) / period
         self._weight = weight.astype(np.float32)[:, None, None]
         scaled = torch.from_numpy(blocks * self._weight)
+        self.basis = nn.Buffer(lateral_basis(lateral, period), persistent=False)
+        self.real = nn.Buffer(scaled.real.float().contiguous(), persistent=False)
         imaginary = scaled.imag.float().contiguous() if scaled.is_complex() else None
-        self.register_buffer("basis", lateral_basis(lateral, period), persistent=False)
-        self.register_buffer("real", scaled.real.float().contiguous(), persistent=False)
-        self.register_buffer("imaginary", imaginary, persistent=False)
+        self.imaginary = None if imaginary is None else nn.Buffer(imaginary, persistent=False)
 
     @built_in
     def forward(self, x: Tensor) -> Tensor:

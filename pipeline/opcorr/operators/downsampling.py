@@ -1,7 +1,7 @@
 """The paper's toy pair: halving a signal with, and without, an averaging filter."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import conv1d, conv_transpose1d
 
 from opcorr.config.fields import Shape
@@ -13,11 +13,9 @@ from opcorr.operators.pairs import Pair
 class Downsampling(Operator):
     """y[i] = taps . (x[2i - 1], x[2i], x[2i + 1]), on the image flattened row by row."""
 
-    taps: Tensor
-
     def __init__(self, image_shape: Shape, taps: tuple[float, float, float]) -> None:
         super().__init__(image_shape, (image_shape[0], image_shape[1] // 2))
-        self.register_buffer("taps", torch.tensor(taps).float().view(1, 1, 3), persistent=False)
+        self.taps = nn.Buffer(torch.tensor(taps).float().view(1, 1, 3), persistent=False)
 
     @built_in
     def forward(self, x: Tensor) -> Tensor:

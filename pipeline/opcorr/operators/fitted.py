@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from opcorr.operators.base import Operator
 from opcorr.operators.blocks import BlockOperator
@@ -49,12 +49,10 @@ def fit_kernel(accurate: Operator, columns: int, windows: int = 1) -> np.ndarray
 class _Windows(Operator):
     """Stacks weighted copies of an image, so that one convolution has a kernel for each window."""
 
-    weights: Tensor
-
     def __init__(self, depth: int, lateral: int, windows: int) -> None:
         super().__init__((depth, lateral), (windows * depth, lateral))
         weights = torch.from_numpy(_window_weights(lateral, windows))
-        self.register_buffer("weights", weights[:, None], persistent=False)
+        self.weights = nn.Buffer(weights[:, None], persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
         return (x[:, None] * self.weights).flatten(1, 2)
@@ -101,9 +99,8 @@ def least_squares_kernel(images: Tensor, data: Tensor, steps: int, is_symmetric:
     those problems precondition this one.
     """
     lateral, sizes = images.shape[2], per_item(norms(images).clamp(min=1e-30), images)
-    inputs = (
-        torch.fft.rfft(images / sizes, 2 * lateral).permute(2, 0, 1).contiguous()
-    )  # [k, call, d]
+    # [k, call, d]
+    inputs = torch.fft.rfft(images / sizes, 2 * lateral).permute(2, 0, 1).contiguous()
 
     def kept(blocks: Tensor) -> Tensor:
         return blocks.real.to(blocks.dtype) if is_symmetric else blocks

@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from opcorr.config.fields import Shape
 from opcorr.operators.base import Operator, built_in
@@ -12,17 +12,14 @@ from opcorr.operators.spaces import Space
 class MatrixOperator(Operator):
     """y = M x, with x and y flattened row by row."""
 
-    entries: Tensor
-    transposed: Tensor | None
-
     def __init__(self, entries: Tensor, images: Space | Shape, data: Space | Shape) -> None:
         super().__init__(images, data)
         if self.image_space.is_complex or self.data_space.is_complex:
             entries = entries.to(torch.complex64)
-        self.register_buffer("entries", entries, persistent=False)
+        self.entries = nn.Buffer(entries, persistent=False)
         # Multiplying by a transposed view of a sparse matrix would convert it on every call.
-        sparse = entries.layout != torch.strided
-        self.register_buffer("transposed", entries.t().to_sparse_csr() if sparse else None, False)
+        flipped = None if entries.layout == torch.strided else entries.t().to_sparse_csr()
+        self.transposed = None if flipped is None else nn.Buffer(flipped, persistent=False)
 
     @built_in
     def forward(self, x: Tensor) -> Tensor:
@@ -68,40 +65,36 @@ class MatrixOnceRepaid(Operator):
         return self._for(y).adjoint(y)
 
 
+def along_axes(values: Tensor, matrices: list[Tensor]) -> Tensor:
+    """Multiply each of the last axes by its matrix."""
+    for axis, matrix in enumerate(matrices, -len(matrices)):
+        values = (values.movedim(axis, -1) @ matrix.to(values).T).movedim(-1, axis)
+    return values
+
+
 class AlongAxes(Operator):
     """A real matrix for each of the images' last axes, such as an interpolation or a crop."""
 
     def __init__(self, shape: Shape, *matrices: np.ndarray) -> None:
         super().__init__(shape, (*shape[: -len(matrices)], *map(len, matrices)))
-        self.axes = range(len(shape) - len(matrices) + 1, len(shape) + 1)
-        for axis, matrix in zip(self.axes, matrices, strict=True):
+        for axis, matrix in enumerate(matrices):
             self.register_buffer(f"along_{axis}", torch.tensor(matrix).float(), persistent=False)
-
-    def _applied(self, batch: Tensor, transposed: bool) -> Tensor:
-        for axis in self.axes:
-            matrix = self.get_buffer(f"along_{axis}")
-            batch = (batch.movedim(axis, -1) @ (matrix if transposed else matrix.T)).movedim(
-                -1, axis
-            )
-        return batch
 
     @built_in
     def forward(self, x: Tensor) -> Tensor:
-        return self._applied(x, transposed=False)
+        return along_axes(x, [matrix for matrix in self.buffers() if matrix.ndim == 2])
 
     @built_in
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._applied(y, transposed=True)
+        return along_axes(y, [matrix.T for matrix in self.buffers() if matrix.ndim == 2])
 
 
 class Selection(Operator):
     """Keeps some indices along the last axis."""
 
-    kept: Tensor
-
     def __init__(self, shape: Shape, kept: np.ndarray) -> None:
         super().__init__(shape, (*shape[:-1], len(kept)))
-        self.register_buffer("kept", torch.from_numpy(kept), persistent=False)
+        self.kept = nn.Buffer(torch.from_numpy(kept), persistent=False)
 
     @built_in
     def forward(self, x: Tensor) -> Tensor:

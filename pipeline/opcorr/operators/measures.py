@@ -65,9 +65,7 @@ def rough_norm(operator: Operator, steps: int) -> float:
             break
         basis.append(x / (_length(x) or 1.0))
         images.append(x := operator.adjoint(operator.forward(basis[-1])))
-    products = torch.stack(
-        [torch.cat([inner(a.double(), b.double()) for b in images]) for a in basis]
-    )
+    products = torch.cat(basis).flatten(1).double() @ torch.cat(images).flatten(1).double().T
     return math.sqrt(max(float(torch.linalg.eigvalsh(products)[-1]), 0.0))
 
 
@@ -155,7 +153,6 @@ def check_gradient(operator: Operator, x: Tensor) -> None:
     ratio = float(inner(operator.pull_back(x, change), 2 * step) / inner(change, change))
     if not 0.9 < ratio < 1.1:
         log.warning(
-            "warning: the accurate operator's gradient is %.2f times a finite difference. It is "
-            "wrong, or the operator is noisy.",
-            ratio,
+            f"warning: the accurate operator's gradient is {ratio:.2f} times a finite difference. "
+            "It is wrong, or the operator is noisy."
         )

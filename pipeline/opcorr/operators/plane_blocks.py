@@ -23,11 +23,6 @@ class PlaneModes(nn.Module):
     also holds the four with the axes swapped, which halves the groups.
     """
 
-    first: Tensor
-    second: Tensor
-    members: Tensor
-    places: Tensor
-
     def __init__(self, plane: Shape, periods: Shape) -> None:
         super().__init__()
         self.plane = plane
@@ -43,10 +38,10 @@ class PlaneModes(nn.Module):
         self.wavenumbers = np.hypot(down[rows], across[columns])  # in radians a pixel
         places = np.empty(modes.size, np.int64)
         places[members.ravel()] = np.arange(members.size)
-        bases = map(_orthonormal_basis, plane, periods)
-        tensors = (*bases, torch.from_numpy(members.ravel()), torch.from_numpy(places))
-        for name, values in zip(("first", "second", "members", "places"), tensors, strict=True):
-            self.register_buffer(name, values, persistent=False)
+        self.first = nn.Buffer(_orthonormal_basis(plane[0], periods[0]), persistent=False)
+        self.second = nn.Buffer(_orthonormal_basis(plane[1], periods[1]), persistent=False)
+        self.members = nn.Buffer(torch.from_numpy(members.ravel()), persistent=False)
+        self.places = nn.Buffer(torch.from_numpy(places), persistent=False)
 
     def analysed(self, signal: Tensor) -> Tensor:
         """From [batch, row, *plane], with the plane flat or not, to [group, mode x batch, row]."""
@@ -73,21 +68,15 @@ def unwrapped_modes(plane: Shape) -> PlaneModes:
     return PlaneModes(plane, (2 * max(plane),) * 2)
 
 
-def plane_space(samples: int, plane: Shape) -> Space:
-    """Of the data [time, sensor] of a whole plane of sensors."""
-    return Space((samples, plane[0] * plane[1]), plane=plane)
-
-
 class PlaneBlocks(Operator):
     """From volumes to data on each point of a plane, by `blocks` [group, time, depth]."""
 
-    blocks: Tensor
-
     def __init__(self, blocks: Tensor, modes: PlaneModes) -> None:
         _, samples, depth = blocks.shape
-        super().__init__((depth, *modes.plane), plane_space(samples, modes.plane))
+        data = Space((samples, modes.plane[0] * modes.plane[1]), plane=modes.plane)
+        super().__init__((depth, *modes.plane), data)
         self.modes = modes
-        self.register_buffer("blocks", blocks, persistent=False)
+        self.blocks = nn.Buffer(blocks, persistent=False)
 
     @built_in
     def forward(self, x: Tensor) -> Tensor:

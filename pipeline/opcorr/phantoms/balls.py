@@ -23,10 +23,8 @@ def ellipses(shape: Shape, rng: np.random.Generator) -> np.ndarray:
 
     def inside(offset: float, least: float, most: float) -> np.ndarray:
         turn = np.linalg.qr(rng.normal(size=(len(shape),) * 2)).Q
-        centre, radii = (
-            rng.uniform(-offset, offset, len(shape)),
-            rng.uniform(least, most, len(shape)),
-        )
+        centre = rng.uniform(-offset, offset, len(shape))
+        radii = rng.uniform(least, most, len(shape))
         return np.asarray(np.linalg.norm((points - centre) @ turn / radii, axis=-1).T <= 1)
 
     body = inside(0.05, 0.65, 0.9)

@@ -37,10 +37,8 @@ def _shrunk(image: np.ndarray, shrink: float) -> np.ndarray:
 def _resized(image: np.ndarray, factors: tuple[float, float]) -> np.ndarray:
     size = np.maximum(1, np.divide(image.shape, factors).astype(int))
     bottom, right = np.minimum(size * factors, image.shape)
-    picture = Image.fromarray(image)
-    return np.asarray(
-        picture.resize((size[1], size[0]), Image.Resampling.BOX, (0, 0, right, bottom))
-    )
+    box = (0, 0, right, bottom)
+    return np.asarray(Image.fromarray(image).resize((size[1], size[0]), Image.Resampling.BOX, box))
 
 
 def cut_tiles(image: np.ndarray, shape: Shape, shrink: float, min_mean: float) -> np.ndarray:

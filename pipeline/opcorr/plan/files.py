@@ -3,10 +3,11 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import numpy as np
 
 from opcorr.config.loading import load_config, section_for
 from opcorr.config.options import named_files
@@ -20,37 +21,22 @@ from opcorr.config.references import (
 )
 from opcorr.config.settings import Config, ScanFiles
 from opcorr.config.yaml_files import read_yaml
-from opcorr.errors import InputError
+from opcorr.errors import InputError, naming
 from opcorr.plan.fingerprints import digest, remembered_hashes, user_code_hash
 from opcorr.stages.slices import Contents, Wildcards, seen_by
 
-if TYPE_CHECKING:
-    import numpy as np
-
 SAMPLED = 8  # files, and items of each
-
-
-@contextmanager
-def at_key(key: str) -> Iterator[None]:
-    """Name the config key behind a missing or unusable file."""
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"{key}: {error.filename}: {error.strerror}") from error
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from error
 
 
 def pair_hashes(config: Config) -> Contents:
     """Of maps, positions and matrices, of users' modules, and of files among their options."""
     hashes, operators = [], config.operators
     for name, file in pair_kind(operators.pair).files(PairSettings.of(config)).items():
-        with at_key(f"geometry.{name}"):
+        with naming(f"geometry.{name}"):
             hashes += remembered_hashes([file])
-    for name in (
-        ("accurate", "approximate") if isinstance(pair_kind(operators.pair), Custom) else ()
-    ):
-        with at_key(f"operators.{name}"):
+    is_custom = isinstance(pair_kind(operators.pair), Custom)
+    for name in ("accurate", "approximate") if is_custom else ():
+        with naming(f"operators.{name}"):
             if is_matrix_file(reference := getattr(operators, name)):
                 hashes += remembered_hashes([Path(reference).expanduser()])
             elif reference != "auto":
@@ -62,7 +48,7 @@ def pair_hashes(config: Config) -> Contents:
 def _folder_hashes(key: str, path: str | None, kind: str = "") -> Contents | None:
     if path is None:
         return None
-    with at_key(key):
+    with naming(key):
         hashes = remembered_hashes(set_files(path, kind))
     first: dict[str, int] = {}
     copies = [index for index, value in enumerate(hashes) if first.setdefault(value, index) < index]
@@ -84,20 +70,19 @@ def model_hashes(config: Config, wildcards: Mapping[str, Any]) -> Contents | Non
     job = Wildcards(**wildcards)
     if job.round or not (source := seen_by(config, job).training.start_from):
         return None
-    with at_key("training.start_from"):
+    with naming("training.start_from"):
         return Contents(digest(remembered_hashes([model_file(source)])))
 
 
 def scan_hashes(scan: ScanFiles) -> Contents:
     """With the operators of any config that it names."""
     pair = [pair_hashes(load_config(read_yaml(Path(scan.config)))).hash] if scan.config else []
-    return Contents(
-        digest(remembered_hashes([*files_of_scan(Path(scan.path)), *named_files(scan)]) + pair)
-    )
+    files = [*files_of_scan(Path(scan.path)), *named_files(scan)]
+    return Contents(digest(remembered_hashes(files) + pair))
 
 
 def instrument_hashes(config: Config, name: str) -> Contents:
-    with at_key(f"instruments.{name}"):
+    with naming(f"instruments.{name}"):
         entry = config.instruments[name]
         return scan_hashes(entry.model_copy(update={"path": str(Path(entry.path).expanduser())}))
 
@@ -107,7 +92,7 @@ def named_scans(config: Config) -> dict[str, ScanFiles]:
     scans: dict[str, ScanFiles] = {}
     namesakes = Counter[str]()  # in lower case, as some file systems ignore case
     for index, entry in enumerate(config.scans):
-        with at_key(f"scans.{index}"):
+        with naming(f"scans.{index}"):
             for file in set_files(entry.path):
                 if (shown := os.fsencode(file).decode(errors="backslashreplace")) != str(file):
                     raise InputError(f"the name of {shown} is not UTF-8; rename it")
@@ -120,12 +105,12 @@ def named_scans(config: Config) -> dict[str, ScanFiles]:
     return scans
 
 
-def sample_of(config: Config, name: str) -> "list[np.ndarray]":
+def sample_of(config: Config, name: str) -> list[np.ndarray]:
     """The first few items of a set of arrays, from a few of its files."""
     from opcorr.io.stacks import read_stack
 
     dataset = config.data.sets[name]
-    with at_key(f"data.sets.{name}.path"):
+    with naming(f"data.sets.{name}.path"):
         files = set_files(str(dataset.path), dataset.kind)
         variable = "image" if dataset.kind == "pairs" else dataset.variable
         spread = files[:: -(-len(files) // SAMPLED)]
@@ -137,14 +122,12 @@ def _has_complex_images(config: Config, name: str) -> bool:
     dataset = config.data.sets[name]
     if dataset.kind in ("arrays", "pairs"):
         return any(items.dtype.kind == "c" for items in sample_of(config, name))
-    if (
-        dataset.kind != "measurements"
-        or section_for(config, "solver", name, "")["constraint"] != "none"
-    ):
+    constraint = section_for(config, "solver", name, "")["constraint"]
+    if dataset.kind != "measurements" or constraint != "none":
         return False
     from opcorr.io.stacks import holds_complex
 
-    with at_key(f"data.sets.{name}.path"):
+    with naming(f"data.sets.{name}.path"):
         return holds_complex(set_files(str(dataset.path))[0], dataset.variable)
 
 

@@ -78,12 +78,8 @@ def _imported_names(source: Path, root: Path) -> Iterator[list[str]]:
 
 @cache
 def _imports(source: Path, root: Path) -> tuple[Path, ...]:
-    candidates = (
-        file
-        for name in _imported_names(source, root)
-        if name
-        for file in (root.joinpath(*name).with_suffix(".py"), root.joinpath(*name, "__init__.py"))
-    )
+    modules = [root.joinpath(*name) for name in _imported_names(source, root) if name]
+    candidates = (file for m in modules for file in (m.with_suffix(".py"), m / "__init__.py"))
     return tuple(file for file in candidates if file.is_file() and file not in _DECLARATIONS)
 
 

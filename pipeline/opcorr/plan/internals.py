@@ -105,12 +105,8 @@ class StageRule:
         self.rule.input_modifier = self.rule.input_modifier or self.rule.output_modifier
         self.rule.set_input(unpack(lambda w: {} if _DECLARED in dict(w) else inputs(w)))
         names = re.findall(r"\{(\w+)", self.rule.output[0])
-        label = "~".join(
-            [
-                f"{self.stage}_shard" if "shard" in names else self.stage,
-                *(f"{{{n}}}" for n in names),
-            ]
-        )
+        stage = f"{self.stage}_shard" if "shard" in names else self.stage
+        label = "~".join([stage, *(f"{{{name}}}" for name in names)])
         self.rule.update_wildcard_constraints()  # for the wildcards that came from path variables
         self.rule.set_params(job=job)
         self.rule.log_modifier = self.rule.output_modifier

@@ -5,6 +5,8 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from opcorr.config.loading import section_for
 from opcorr.config.options import named_files
 from opcorr.config.pairs import (
@@ -17,10 +19,9 @@ from opcorr.config.pairs import (
 from opcorr.config.references import files_of_scan, set_files
 from opcorr.config.registry import FITTED, GENERATORS, METHODS, resolve
 from opcorr.config.settings import Config, ScanFiles
-from opcorr.errors import InputError
+from opcorr.errors import InputError, naming
 from opcorr.io.ownership import check_not_an_input
 from opcorr.plan.files import (
-    at_key,
     has_complex_images,
     media_hashes,
     model_hashes,
@@ -87,9 +88,7 @@ def _check_values(config: Config, name: str) -> None:
     """Whether the pair and the solver can give images like a set's."""
     dataset, shape = config.data.sets[name], image_shape(config)
     if dataset.kind in GENERATORS and len(shape) != 2:
-        import numpy as np
-
-        with at_key(f"data.sets.{name}.kind"):
+        with naming(f"data.sets.{name}.kind"):
             resolve(GENERATORS[dataset.kind])(shape, np.random.default_rng(0))
     if dataset.kind not in ("arrays", "pairs"):
         return
@@ -106,16 +105,15 @@ def _check_values(config: Config, name: str) -> None:
     if is_complex:
         raise InputError(f"data.sets.{name} has complex values, {remedy}")
     if (least := min(items.min() for items in sample)) < 0:
-        print(
-            f"warning: data.sets.{name} has values down to {least:.3g}, {remedy}", file=sys.stderr
-        )
+        warning = f"warning: data.sets.{name} has values down to {least:.3g}, {remedy}"
+        print(warning, file=sys.stderr)
 
 
 def _check_media(config: Config, name: str) -> None:
     media, contents = config.data.sets[name].media, media_hashes(config, name)
     if not (media and media.path and contents):
         return
-    with at_key(f"data.sets.{name}.media.path"):
+    with naming(f"data.sets.{name}.media.path"):
         files = set_files(media.path)
         if (count := len(files) - len(contents.copies)) < 3:
             raise InputError(f"{count} distinct file(s) cannot feed three separate splits")
@@ -128,7 +126,7 @@ def _check_scan(key: str, scan: ScanFiles, instruments: Collection[str] = ()) ->
     from opcorr.acoustics.waves.forward import Acoustics
     from opcorr.reconstruction.choice import open_recording
 
-    with at_key(f"{key} ({scan.path})"):
+    with naming(f"{key} ({scan.path})"):
         if scan.instrument and scan.instrument not in instruments:
             if not (saved := Path(scan.instrument).expanduser()).exists():
                 raise InputError(
@@ -164,7 +162,7 @@ def check(
     for name in sorted(needed):
         _check_scan(f"instruments.{name}", config.instruments[name])
     if pair_kind(config.operators.pair).files(PairSettings.of(config)):
-        with at_key("geometry"):
+        with naming("geometry"):
             _built(config)
     if problems := [*_unusable_methods(config), *_unstable_steps(config)]:
         raise InputError("\n".join(dict.fromkeys(problems)))

@@ -18,10 +18,8 @@ SECONDS = {"fast": 1e-3, "unrolled": 3e-3, "paper": 2e-2, "stepper": 5e-2, "oper
 
 def _stored_matrix_mb(config: Config) -> float:
     megabytes = estimated_matrix_mb(config)
-    return megabytes * (
-        pair_kind(config.operators.pair).is_slow(config)
-        and megabytes <= config.operators.matrix_limit_mb
-    )
+    is_slow = pair_kind(config.operators.pair).is_slow(config)
+    return megabytes if is_slow and megabytes <= config.operators.matrix_limit_mb else 0
 
 
 def memory_mb(stage: str, config: Config, job: Wildcards) -> int:
@@ -49,11 +47,8 @@ def minutes(stage: str, config: Config, job: Wildcards) -> int:
     if job.scan or job.instrument:
         return SCAN_MINUTES
     training, solver, scale = config.training, config.solver, max(sizes(config)) / 4096
-    slow = (
-        SECONDS["stepper"] * scale**0.5
-        if pair_kind(config.operators.pair).is_slow(config)
-        else SECONDS["operator"]
-    )
+    is_slow = pair_kind(config.operators.pair).is_slow(config)
+    slow = SECONDS["stepper"] * scale**0.5 if is_slow else SECONDS["operator"]
     call = SECONDS["operator"] if _stored_matrix_mb(config) else slow
     dataset = config.data.sets.get(job.dataset)
     call = slow if dataset and dataset.media else call  # no one matrix serves all media

@@ -1,4 +1,4 @@
-"""One run: its checked config, and what its rules have in common."""
+"""One run: its checked config, its jobs, and what its rules have in common."""
 
 import os
 import re
@@ -7,7 +7,8 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +21,11 @@ from opcorr.config.settings import Config
 from opcorr.config.yaml_files import read_yaml
 from opcorr.errors import InputError
 from opcorr.io.clearing import set_aside
-from opcorr.io.records import accept, read_record
+from opcorr.io.records import accept, made_with, read_record
 from opcorr.plan import preflight, resources
 from opcorr.plan.files import has_complex_images, named_scans
-from opcorr.plan.fingerprints import SOURCE_ROOT
+from opcorr.plan.fingerprints import SOURCE_ROOT, code_of, digest, remembered_hashes
 from opcorr.plan.internals import SHELL, Host, StageRule
-from opcorr.plan.jobs import Job
 from opcorr.runtime import STATE, interrupt, on_hang_up
 from opcorr.stages import warm
 from opcorr.stages.slices import Wildcards, picked, seen_by
@@ -58,15 +58,46 @@ def _layers(host: Host, config: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     return [*map(read_yaml, [*filter(Path.exists, dict.fromkeys(defaults)), *given[0]]), given[1]]
 
 
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A stage sees nothing but its rule's params and inputs, so nothing else makes it stale."""
+
+    output: Path
+    stage: str = ""  # none for a file that no stage makes
+    wildcards: Mapping[str, str] = field(default_factory=dict)
+    params: Mapping[str, Any] = field(default_factory=dict)
+    inputs: Mapping[str, list["Job"]] = field(default_factory=dict)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Changes with the job's params, its code, or anything upstream."""
+        if not self.stage:
+            return remembered_hashes([self.output])[0]
+        upstream = {name: [job.fingerprint for job in jobs] for name, jobs in self.inputs.items()}
+        code = code_of(f"opcorr.stages.{self.stage}", "opcorr.stages.__main__")
+        return digest([self.wildcards, self.params, code, upstream])
+
+    @property
+    def is_current(self) -> bool:
+        return made_with(self.output) == self.fingerprint
+
+    def spec(self, root: Path, parts: list["Job"]) -> dict[str, Any]:
+        """All that the stage gets to know, as `stages.task.JobSpec`. It joins any `parts`."""
+        inputs = {
+            name: [(job.output, job.stage and job.fingerprint) for job in jobs]
+            for name, jobs in ({"parts": parts} if parts else self.inputs).items()
+        }
+        own = {name: getattr(self, name) for name in ("output", "fingerprint", "wildcards")}
+        return {"root": root, "inputs": inputs, **own, **self.params}
+
+
 class Run:
     def __init__(self, workflow: Any, config: Mapping[str, Any]) -> None:
         self.host, self._jobs = Host(workflow), dict[str, Job]()
         with _plain_errors():
             self.config = load_config(*_layers(self.host, config))
-            self.scans, self.complex_images = (
-                named_scans(self.config),
-                has_complex_images(self.config),
-            )
+            self.scans = named_scans(self.config)
+            self.complex_images = has_complex_images(self.config)
             self.root = self.host.prefixed(f"results/{self.config.name}")
             self.clock = STATE / f"{self.config.name}-settings-or-code"
             if "main" in self.host.traits() or not self.clock.exists():

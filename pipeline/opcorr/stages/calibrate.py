@@ -48,11 +48,7 @@ def run(task: Task) -> None:
     accurate = pair.accurate.to(device)
     cheap = pair.approximate.to(device)
     # An operator with no adjoint is not called here: it may be slow, and take only true images.
-    measured = (
-        {"accurate": accurate, "approximate": cheap}
-        if has_adjoint(accurate)
-        else {"approximate": cheap}
-    )
+    measured = ({"accurate": accurate} if has_adjoint(accurate) else {}) | {"approximate": cheap}
     mismatch = {key: check_adjoint(f"operators.{key}", value) for key, value in measured.items()}
     by_reciprocity = matrix_megabytes(accurate) <= settings.matrix_limit_mb
     counted = Counted(as_matrix(accurate) if by_reciprocity else accurate)
@@ -74,9 +70,8 @@ def run(task: Task) -> None:
         log.info(
             "float32 cannot carry these operators' scale, so both are divided by %g", pair.data_unit
         )
-    with task.writing_store(
-        {**kind.map_axes(settings), "matrix": ("datum", "pixel")}, findings
-    ) as store:
+    axes = {**kind.map_axes(settings), "matrix": ("datum", "pixel")}
+    with task.writing_store(axes, findings) as store:
         store.append(maps)
         if by_reciprocity and isinstance(counted.operator, MatrixOperator):
             rows = counted.operator.entries.cpu().split(MATRIX_ROWS)

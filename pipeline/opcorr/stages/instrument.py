@@ -9,9 +9,8 @@ from opcorr.stages.task import Task
 def run(task: Task) -> None:
     entry = task.config.instruments[task.wildcards.instrument]
     options = entry.model_copy(update={"operator": "scanner"})
-    setup = choose_setup(
-        open_recording(Path(entry.path).expanduser(), options), options, task.open_device()
-    )
+    recording = open_recording(Path(entry.path).expanduser(), options)
+    setup = choose_setup(recording, options, task.open_device())
     assert setup.instrument
     with task.writing_file() as partial:
         setup.instrument.save(partial)

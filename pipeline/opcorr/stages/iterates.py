@@ -63,6 +63,5 @@ def run(task: Task) -> None:
 
     aids = {"accurate iterates": total > own, "a drift filter": settings.max_drift}
     findings = Aided(aids=tuple(name for name, used in aids.items() if used))
-    task.write_blocks(
-        math.ceil(total / RUNS), block, samples.dimensions(problem.approximate), findings
-    )
+    axes = samples.dimensions(problem.approximate)
+    task.write_blocks(math.ceil(total / RUNS), block, axes, findings)

@@ -20,9 +20,8 @@ def run(task: Task) -> None:
         behaviour = Behaviour(is_linear=None)
     elif not has_adjoint(problem.accurate):
         images = task.store("images").read("image", 0, 3)
-        behaviour = behaviour_of(
-            problem.call, problem.within(problem.approximate.image_space, images)
-        )
+        x = problem.within(problem.approximate.image_space, images)
+        behaviour = behaviour_of(problem.call, x)
         kind = "linear" if behaviour.is_linear else "nonlinear"
         log.info("note: A is %s, and varies by %.2g%% between calls", kind, 100 * behaviour.noise)
     with task.writing_store({}, behaviour):

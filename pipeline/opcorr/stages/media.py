@@ -20,9 +20,8 @@ def _media(task: Task, source: MediaSource) -> Iterator[Maps]:
         yield from (source.draw(shape, task.rng("media", job.split, n)) for n in range(count))
         return
     first = None
-    for file in split_sources(distinct_files(task, str(settings.path)), job.split, job.seed)[
-        :count
-    ]:
+    files = split_sources(distinct_files(task, str(settings.path)), job.split, job.seed)
+    for file in files[:count]:
         medium = source.read(file, shape)
         own = next(iter(medium.values())).shape
         if (first := first or (file, own))[1] != own:
@@ -35,9 +34,7 @@ def run(task: Task) -> None:
     source: MediaSource = resolve(str(pair_kind(operators.pair).media))
     limit = operators.matrix_limit_mb if source.has_quick_matrix else 0
     facts = MediaFacts(matrix_limit_mb=limit, ranges=source.ranges(_media(task, source)))
-    axes = {
-        name: ("medium", *source.axes(values.ndim))
-        for name, values in next(_media(task, source)).items()
-    }
+    first = next(_media(task, source))
+    axes = {name: ("medium", *source.axes(values.ndim)) for name, values in first.items()}
     with task.writing_store(axes, facts) as store:
         store.extend({name: v[None] for name, v in maps.items()} for maps in _media(task, source))

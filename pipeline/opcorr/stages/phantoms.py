@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -31,17 +32,10 @@ def _listed(paths: set[Path]) -> str:
 def _tiles(task: Task, shape: Shape) -> Iterator[np.ndarray]:
     dataset, inverted, clipped = task.dataset, set[Path](), set[Path]()
     axes = max(2, len(shape))
+    how: dict[str, Any] = {key: getattr(dataset, key) for key in ("variable", "invert", "volumes")}
 
     def read(path: Path) -> np.ndarray:
-        images = read_images(
-            path,
-            dataset.variable,
-            dataset.invert,
-            dataset.volumes,
-            image_rank,
-            inverted.add,
-            axes=axes,
-        )
+        images = read_images(path, **how, rank=image_rank, on_invert=inverted.add, axes=axes)
         if images.min() < 0:
             clipped.add(path)
         return images.reshape(-1, *images.shape[-axes:])
@@ -50,17 +44,15 @@ def _tiles(task: Task, shape: Shape) -> Iterator[np.ndarray]:
     yield from split_items(task, read, cut)
     if inverted and dataset.invert == "auto":
         log.warning(
-            "warning: %s look dark on light, and are inverted. Set invert: true or false to "
-            "treat all alike.",
-            _listed(inverted),
+            f"warning: {_listed(inverted)} look dark on light, and are inverted. Set invert: true "
+            "or false to treat all alike."
         )
     elif inverted:
         log.info("note: %s are inverted, as invert: true asks", _listed(inverted))
     if clipped:
         log.warning(
-            "warning: %s have negative values, which are clipped to zero. To keep them, set kind: "
-            "arrays and solver.constraint: none.",
-            _listed(clipped),
+            f"warning: {_listed(clipped)} have negative values, which are clipped to zero. To keep "
+            "them, set kind: arrays and solver.constraint: none."
         )
 
 

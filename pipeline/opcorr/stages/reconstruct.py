@@ -16,8 +16,7 @@ from opcorr.api.reconstruction import reconstruct
 from opcorr.config.options import METHOD_KEYS
 from opcorr.evaluation import figures
 from opcorr.io.containers import list_arrays
-from opcorr.io.drawing import Display
-from opcorr.io.projections import draw_volumes
+from opcorr.io.drawing import Display, draw_volumes
 from opcorr.reconstruction.choice import open_recording
 from opcorr.stages.task import Task
 
@@ -65,26 +64,21 @@ def run(task: Task) -> None:
     shot = frames.with_signal[0]
     trial: dict[str, Any] = options | {"frame": shot.frame, "wavelength": shot.wavelength}
     with task.writing_file() as folder:
+        output = folder / "image.npz"
         with _messages(passed_on=True) as notes:
-            result = reconstruct(
-                path, folder / "image.npz", device=device, keep_image=False, **options
-            )
-        stored, display = list_arrays(folder / "image.npz")["image"], result.settings["picture"]
+            result = reconstruct(path, output, device=device, keep_image=False, **options)
+        stored, display = list_arrays(output)["image"], result.settings["picture"]
         stack = stored.shape[: len(frames.stack_axes)]
         place = [slice(n, n + 1) for n in np.unravel_index(frames.shots.index(shot), stack)]
         rest = [slice(None)] * (len(stored.shape) - len(stack))
-        first = (
-            replace(stored, may_be_complex=True)
-            .load((*place, *rest))
-            .reshape(result.image.shape[1:])
-        )
+        first = replace(stored, may_be_complex=True).load((*place, *rest))[(0,) * len(stack)]
         panels = {result.method: (first, result.depth, result.lateral)}
         maps = {name: v for name in SPEED_MAPS if (v := getattr(result, name)) is not None}
         with _messages(passed_on=False):
             if not (options.get("config") or options.get("backproject")):
                 plain = {key: value for key, value in trial.items() if key not in METHOD_KEYS}
                 if maps:
-                    plain |= {"sound_speed": folder / "image.npz", "water_speed": None}
+                    plain |= {"sound_speed": output, "water_speed": None}
                 baseline = reconstruct(path, device=device, backproject=True, **plain)
                 panels["delay-and-sum"] = (baseline.image, baseline.depth, baseline.lateral)
             if not (options.get("model") or options.get("leave_out")):

@@ -11,17 +11,12 @@ def run(task: Task) -> None:
     study = None
     if "summary" in task.inputs:
         summary, seeds, claims = (read_table(task.path(n)) for n in ("summary", "seeds", "claims"))
-        facts, toy = (
-            task.found("operators", Calibration),
-            task.path("toy") if "toy" in task.inputs else None,
-        )
-        has_other_views = facts.complex_data or 3 in map(
-            len, (facts.data_shape, facts.settings.shape)
-        )
+        facts = task.found("operators", Calibration)
+        toy = task.path("toy") if "toy" in task.inputs else None
+        ranks = len(facts.data_shape), len(facts.settings.shape)
+        is_flat = not facts.complex_data and 3 not in ranks
         examples = pair_kind(facts.settings.pair).examples_caption
-        study = Study(
-            summary, seeds, claims, task.inputs["figures"], toy, has_other_views, examples
-        )
+        study = Study(summary, seeds, claims, task.inputs["figures"], toy, not is_flat, examples)
     scans, settings = task.inputs.get("scans", []), task.path("settings").read_text("utf-8")
     page = render(task.config.name, study, scans, settings)
     with task.writing_file() as path:

@@ -42,25 +42,21 @@ def run(task: Task) -> None:
         resolve("opcorr.stages.measurements:run")(task)
         return
     problem, phantoms = Problem(task), task.store("phantoms")
-
+    is_held_out = task.wildcards.split != "train"
     finer, noise = task.config.data.finer, task.config.data.noise
     media = np.arange(len(phantoms)) * len(problem.media or [0]) // len(phantoms)
 
     def block(index: int) -> Arrays:
         first, last = index * BLOCK, (index + 1) * BLOCK
-        images = problem.within(
-            problem.approximate.image_space, phantoms.read("image", first, last)
-        )
+        stored = phantoms.read("image", first, last)
+        images = problem.within(problem.approximate.image_space, stored)
         rng = task.rng(task.wildcards.split, "noise", index)
 
         def simulated(here: Problem, items: slice) -> Arrays:
             if finer > 1 and here.pair.finer:
-                clean = Counted(here.pair.finer(finer).to(here.device), problem.accurate)(
-                    images[items]
-                )
-            elif here is problem and (
-                task.wildcards.split != "train" or not has_adjoint(here.accurate)
-            ):
+                operator = here.pair.finer(finer).to(here.device)
+                clean = Counted(operator, problem.accurate)(images[items])
+            elif here is problem and (is_held_out or not has_adjoint(here.accurate)):
                 clean = problem.call(images[items])
             else:
                 clean = here.accurate.forward(images[items])
@@ -68,7 +64,5 @@ def run(task: Task) -> None:
 
         return problem.by_medium(media[first:last], simulated)
 
-    count = math.ceil(len(phantoms) / BLOCK)
-    task.write_blocks(
-        count, block, samples.dimensions(problem.approximate), Simulation(truth="phantom")
-    )
+    count, axes = math.ceil(len(phantoms) / BLOCK), samples.dimensions(problem.approximate)
+    task.write_blocks(count, block, axes, Simulation(truth="phantom"))

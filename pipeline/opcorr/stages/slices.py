@@ -55,9 +55,8 @@ def seen_by(config: Config, job: Wildcards, scans: Mapping[str, ScanFiles] | Non
     if job.scan and scans:
         return config.model_copy(update={"scans": [scans[job.scan]]})
     if job.instrument:
-        return config.model_copy(
-            update={"instruments": {job.instrument: config.instruments[job.instrument]}}
-        )
+        entry = config.instruments[job.instrument]
+        return config.model_copy(update={"instruments": {job.instrument: entry}})
     if not (job.method or job.family):
         solver = OVERRIDABLE["solver"](**section_for(config, "solver", job.dataset, ""))
         return config.model_copy(update={"solver": solver}) if job.dataset else config

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from opcorr.config.references import set_files
-from opcorr.errors import InputError
+from opcorr.errors import InputError, naming
 from opcorr.phantoms.tiles import split_sources
 from opcorr.stages.task import Task
 
@@ -46,10 +46,8 @@ def split_items(
     sources: list[Path | np.ndarray] = list(files)
     if len(files) < 3:
         sources = list({item.tobytes(): item[None] for f in files for item in read(f)}.values())
-    try:
+    with naming(f"data.sets.{job.dataset}.path"):
         mine = split_sources(sources, split, job.seed)
-    except InputError as error:
-        raise InputError(f"data.sets.{job.dataset}.path: {error}") from error
     rng, made = task.rng(split, "order"), 0
     for index, source in enumerate(mine):
         if made == wanted:

@@ -28,9 +28,8 @@ def run(task: Task) -> None:
     seed = int(task.rng("surrogate", task.wildcards.round).integers(2**32))
     tensors, errors = fit_surrogate(fitting, under("surrogate", earlier), seed)
     log.info(
-        "forward error on held-out calls: %.4f, where Ã has %.4f",
-        errors.corrected,
-        errors.uncorrected,
+        f"forward error on held-out calls: {errors.corrected:.4f}, where Ã has "
+        f"{errors.uncorrected:.4f}"
     )
     steps = torch.tensor([[task.wildcards.round, loss, math.nan] for loss in fitting.history])
     history = torch.cat([earlier.get("history", torch.zeros(0, 3)), steps.reshape(-1, 3)])
@@ -38,6 +37,5 @@ def run(task: Task) -> None:
     findings = SurrogateTraining(
         settings=NetworkSettings(), done=len(steps), errors=errors, held_out=count, calls=calls
     )
-    save_tensors(
-        task.output, nest("surrogate", tensors) | {"history": history}, task.record(findings)
-    )
+    state = nest("surrogate", tensors) | {"history": history}
+    save_tensors(task.output, state, task.record(findings))

@@ -156,18 +156,15 @@ class Task:
     def rng(self, *purpose: int | str) -> np.random.Generator:
         """A stream of its own for each seed, data set and purpose."""
         keys = (self.wildcards.seed, self.wildcards.dataset, *purpose)
-        return np.random.default_rng(
-            [zlib.crc32(k.encode()) if isinstance(k, str) else k for k in keys]
-        )
+        numbers = [zlib.crc32(key.encode()) if isinstance(key, str) else key for key in keys]
+        return np.random.default_rng(numbers)
 
     def costs(self) -> dict[str, Cost]:
         """Of this job and of all jobs behind it."""
         behind = map(Lineage.model_validate, self._records.values())
         costs = {name: cost for job in behind for name, cost in job.costs.items()}
-        costs[self.spec.name] = Cost(
-            round(time.perf_counter() - self.began, 3), self.accurate_calls()
-        )
-        return costs
+        own = Cost(round(time.perf_counter() - self.began, 3), self.accurate_calls())
+        return costs | {self.spec.name: own}
 
     def record(self, findings: Findings | None = None) -> Record:
         found = findings.model_dump(mode="json", by_alias=True) if findings else {}

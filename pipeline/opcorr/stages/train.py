@@ -119,9 +119,8 @@ def run(task: Task) -> None:
         rng = task.rng("batches", job.round, first)
         window = draw_window(rounds, names, len(steps) * size, flips, rng)
         for at, step in enumerate(steps):
-            batch = {
-                name: problem.tensor(v[at * size : (at + 1) * size]) for name, v in window.items()
-            }
+            own = slice(at * size, (at + 1) * size)
+            batch = {name: problem.tensor(values[own]) for name, values in window.items()}
             history.append(torch.tensor([[job.round, *take_step(batch, step).tolist()]]))
         del window, batch
         save(steps.stop)

@@ -11,7 +11,6 @@ import select
 import shutil
 import signal
 import socket
-import subprocess
 import sys
 import tempfile
 import threading
@@ -21,6 +20,7 @@ from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
+from subprocess import DEVNULL, PIPE, Popen
 from typing import NoReturn
 
 PRELOADED = (
@@ -30,7 +30,7 @@ PRELOADED = (
     "torch._dynamo",  # torch's optimisers import it on first use
 )
 STREAMS = (0, 1, 2)
-_servers: list[subprocess.Popen[bytes]] = []  # each lives until its standard input closes
+_servers: list[Popen[bytes]] = []  # each lives until its standard input closes
 
 
 @cache
@@ -42,17 +42,8 @@ def start(*runner: str) -> str:
         address = str(Path(tempfile.mkdtemp(prefix="opcorr-"), "jobs"))  # for this user alone
         listener.bind(address)
         listener.listen()
-        command = [*runner, "--serve", str(listener.fileno())]
-        quiet = subprocess.DEVNULL
-        _servers.append(
-            subprocess.Popen(
-                command,
-                stdin=subprocess.PIPE,
-                stdout=quiet,
-                stderr=quiet,
-                pass_fds=[listener.fileno()],
-            )
-        )
+        command, shared = [*runner, "--serve", str(listener.fileno())], [listener.fileno()]
+        _servers.append(Popen(command, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, pass_fds=shared))
         return address
     return ""
 
@@ -63,9 +54,8 @@ def hand_over(address: str, arguments: list[str]) -> int | None:
         try:
             server.connect(address)
             socket.send_fds(server, [b"\n"], STREAMS)
-            server.sendall(
-                json.dumps([arguments, str(Path.cwd()), dict(os.environ)]).encode() + b"\n"
-            )
+            job = json.dumps([arguments, str(Path.cwd()), dict(os.environ)])
+            server.sendall(job.encode() + b"\n")
             if not server.recv(1):
                 return None
         except OSError:

@@ -46,9 +46,8 @@ def behaviour_of(accurate: Callable[[Tensor], Tensor], images: Tensor) -> Behavi
     if not (first.any() or other.any()):
         raise InputError("the accurate operator returns only zeros")
     noise = float((first - again).norm() / first.norm().clamp(min=1e-300)) / math.sqrt(2)
-    mismatch = (
-        float((mixed - 0.3 * first - 0.4 * other).norm() / (first.norm() + other.norm())) / 0.35
-    )
+    miss = mixed - 0.3 * first - 0.4 * other
+    mismatch = float(miss.norm() / (first.norm() + other.norm())) / 0.35
     # Noise that does not shrink with the input would leave a mismatch of 1.6 times itself.
     return Behaviour(is_linear=mismatch <= 1.8 * noise + ROUNDING, noise=noise, calls=4)
 
@@ -58,11 +57,8 @@ def first_inputs(
 ) -> tuple[Tensor, Tensor]:
     """Round 0's inputs, and which are probes. No value is negative unless images may be."""
     plain = min(len(images), count - round(PROBE_SHARE * count))
-    peak, picks = (
-        peaks(images).median(),
-        torch.from_numpy(rng.integers(len(images), size=count - plain)),
-    )
-    others = images[picks]
+    peak = peaks(images).median()
+    others = images[torch.from_numpy(rng.integers(len(images), size=count - plain))]
     uniform = torch.from_numpy(rng.random(as_real(others).shape, np.float32)).to(images.device)
     if is_linear:
         others = peak * from_real(uniform, images)

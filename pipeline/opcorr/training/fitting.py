@@ -8,6 +8,8 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.fft import dctn, idctn
+from scipy.ndimage import gaussian_filter
 from torch import Tensor
 from torch.optim import Adam
 
@@ -22,7 +24,6 @@ from opcorr.operators.spaces import as_real, in_double, inner, norms, per_item
 from opcorr.runtime import progress
 from opcorr.solvers.method import Linear
 from opcorr.training.calls import Calls
-from opcorr.training.shrinkage import denoised_plane_kernel
 from opcorr.training.trainer import Schedule
 
 log = logging.getLogger(__name__)
@@ -38,10 +39,34 @@ MAX_BRANCH_VALUES = 2**20  # over all branches of one image; it bounds the time 
 GOOD = (0.001, 0.005)  # an error is low enough between these, at 3% of the uncorrected one
 WORTH_IT = 0.85  # a further part has to leave less than this share of the error
 KERNEL_STEPS, MAX_KERNEL_VALUES = 150, 2**23
-# Unless A is shift-invariant, a close fit is noisy.
-PLANE_FITS = {denoised_plane_kernel: 6, least_squares_plane_kernel: 60}  # with their steps
 MAX_PLANE_VALUES = 2**26  # over all calls
 PIXELS_A_CALL = 16  # with more, the calls span too little of the images' space to remember
+NEIGHBOURHOOD = 1.2  # the sigma, in entries of the kernel, over which powers are averaged
+
+
+def _by_offset(blocks: Tensor, side: int) -> np.ndarray:
+    """From [pair of wavenumbers, time, depth] to [offset, offset, time, depth]."""
+    rows, columns = np.triu_indices(side)
+    square = np.empty((side, side, *blocks.shape[1:]), np.float32)
+    square[rows, columns] = square[columns, rows] = blocks.cpu().numpy()
+    return np.asarray(idctn(square, 1, axes=(0, 1)))
+
+
+def denoised_plane_kernel(images: Tensor, data: Tensor, steps: int) -> Tensor:
+    """A plane's kernel with less noise, where A is not quite shift-invariant.
+
+    What varies along the plane acts as noise on a fitted kernel. Fits to two halves of the calls
+    show how much there is at each offset, time and depth, and a Wiener gain takes it out.
+    """
+    side = max(images.shape[2:]) + 1
+    whole, even, odd = (
+        _by_offset(least_squares_plane_kernel(images[calls], data[calls], steps), side)
+        for calls in (slice(None), slice(0, None, 2), slice(1, None, 2))
+    )
+    signal = gaussian_filter(even * odd, NEIGHBOURHOOD).clip(min=0)
+    noise = gaussian_filter((even - odd) ** 2, NEIGHBOURHOOD) / 4
+    kept = whole * signal / (signal + noise).clip(min=np.finfo(np.float32).tiny)
+    return torch.from_numpy(dctn(kept, 1, axes=(0, 1))[np.triu_indices(side)]).to(images)
 
 
 @dataclass
@@ -148,7 +173,8 @@ class Fitting:
         missed = self._missed(surrogate(self.cheap, tensors).predict, self.calls)
         if self.cheap.data_space.plane:
             if 4 * len(missed) > depth and len(missed) * self.size <= MAX_PLANE_VALUES:
-                for fit, steps in PLANE_FITS.items():
+                # Unless A is shift-invariant, a close fit is noisy.
+                for fit, steps in ((denoised_plane_kernel, 6), (least_squares_plane_kernel, 60)):
                     yield tensors | {"plane_kernel": fit(self.calls.images, missed, steps)}
             return
         for unknowns in (depth, 2 * depth) if 2 * depth * values <= MAX_KERNEL_VALUES else ():
@@ -163,19 +189,14 @@ class Fitting:
         images = self.calls.images
         if self.cheap.image_space.size > PIXELS_A_CALL * len(images):
             return
-        missed, sizes = (
-            self._missed(surrogate(self.cheap, tensors).predict, self.calls),
-            _sizes(images),
-        )
+        missed = self._missed(surrogate(self.cheap, tensors).predict, self.calls)
+        sizes = _sizes(images)
         images, missed = (as_real(v / per_item(sizes, v)) for v in (images, missed))
-        gram = images.flatten(1).double() @ images.flatten(1).double().T
+        rows = images.flatten(1).double()
+        gram = rows @ rows.T
         for ridge in (1e-1, 1e-2, 1e-3, 1e-4):
-            duals = torch.linalg.solve(
-                gram + ridge * torch.eye(len(gram)).to(gram), images.flatten(1).double()
-            )
-            yield tensors | nest(
-                "memory", {"images": duals.float().view_as(images), "data": missed}
-            )
+            duals = torch.linalg.solve(gram + ridge * torch.eye(len(gram)).to(gram), rows).float()
+            yield tensors | nest("memory", {"images": duals.view_as(images), "data": missed})
 
     def _improved(
         self, tensors: Tensors, *additions: Callable[[Tensors], Iterable[Tensors]]

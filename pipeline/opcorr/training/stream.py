@@ -1,7 +1,7 @@
 """Random training batches from stores too large to load."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -42,11 +42,9 @@ def _draw(
         runs, slots = np.nonzero(usable[start : start + size])
         mine = picks[(picks >= offset) & (picks < offset + len(runs))] - offset
         offset += len(runs)
-        chunk = {
-            name: store.read(name, start, start + size)[runs[mine], slots[mine]] for name in names
-        }
-        for name in filter(store.__contains__, ("data", "medium")):
-            chunk[name] = store.read(name, start, start + size)[runs[mine]]
+        read = partial(store.read, start=start, stop=start + size)
+        chunk = {name: read(name)[runs[mine], slots[mine]] for name in names}
+        chunk |= {name: read(name)[runs[mine]] for name in ("data", "medium") if name in store}
         drawn.append(chunk)
     return drawn
 
@@ -58,12 +56,9 @@ def draw_window(
     shares = RECENCY ** np.arange(len(rounds))[::-1] + FLOOR
     shares *= [_usable(store).any() for store in rounds]
     counts = rng.multinomial(count, shares / shares.sum())
-    drawn = [
-        chunk
-        for store, share in zip(rounds, counts, strict=True)
-        if share
-        for chunk in _draw(store, names, share, rng)
-    ]
+    drawn: list[Samples] = []
+    for store, share in zip(rounds, counts, strict=True):
+        drawn += _draw(store, names, share, rng) if share else []
     order, flipped = rng.permutation(count), flips & (rng.random(count) < 0.5)
     window = {}
     for name in list(drawn[0]):

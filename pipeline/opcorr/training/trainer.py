@@ -1,10 +1,12 @@
 """The losses, and one round of optimiser steps on them."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Adam, Optimizer
 
 from opcorr.corrections.learned import Learned
@@ -12,11 +14,53 @@ from opcorr.io.tensor_files import Tensors, nest, under
 from opcorr.operators.base import Operator
 from opcorr.operators.pairs import Pair
 from opcorr.operators.spaces import norms
-from opcorr.training.optimisers import Muon
 
 WARM_UP_STEPS = 20
 COOL_DOWN = 0.7  # the share of a round over which the learning rate falls
 MUON_MIN_WIDTH = 17  # narrower kernels, such as the last one, do better with Adam
+MOMENTUM = 0.9
+WEIGHT_DECAY = 0.01
+ADAM_RMS = 0.2  # updates are scaled to Adam's typical size, so one learning rate serves both
+NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
+
+
+def orthogonalised(matrices: Tensor) -> Tensor:
+    """Push the singular values of a batch of matrices towards 1."""
+    if matrices.shape[1] > matrices.shape[2]:
+        return orthogonalised(matrices.mT).mT
+    result = matrices / torch.linalg.matrix_norm(matrices, keepdim=True).clamp(min=1e-12)
+    linear, cubic, quintic = NEWTON_SCHULZ
+    for _ in range(5):
+        gram = result @ result.mT
+        polynomial = torch.baddbmm(gram, gram, gram, beta=cubic, alpha=quintic)
+        result = torch.baddbmm(result, polynomial, result, beta=linear)
+    return result
+
+
+class Muon(Optimizer):
+    """Nesterov momentum, with each kernel's update orthogonalised.
+
+    torch's own takes matrices only, and always computes in bfloat16, which many processors emulate.
+    """
+
+    def __init__(self, kernels: list[nn.Parameter], dtype: torch.dtype) -> None:
+        super().__init__(kernels, {"lr": 0.0})
+        self.kernels, self.dtype = kernels, dtype
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> Any:
+        by_shape, rate = defaultdict(list), self.param_groups[0]["lr"]
+        for kernel in self.kernels:
+            if (slope := kernel.grad) is not None:
+                momentum = self.state[kernel].setdefault("momentum", torch.zeros_like(kernel))
+                ahead = slope.lerp(momentum.lerp_(slope, 1 - MOMENTUM), MOMENTUM)
+                by_shape[kernel.shape].append((kernel, ahead.movedim(1, -1).flatten(1)))
+        for (outputs, inputs, *window), pairs in by_shape.items():
+            updates = orthogonalised(torch.stack([ahead for _, ahead in pairs]).to(self.dtype))
+            size = rate * ADAM_RMS * max(updates.shape[1:]) ** 0.5
+            for (kernel, _), update in zip(pairs, updates, strict=True):
+                shaped = update.reshape(outputs, *window, inputs).movedim(-1, 1)
+                kernel.mul_(1 - rate * WEIGHT_DECAY).sub_(shaped, alpha=size)
 
 
 @dataclass(frozen=True)
@@ -59,8 +103,8 @@ def losses(
 class Trainer:
     def __init__(self, method: Learned, accurate: Operator, schedule: Schedule) -> None:
         self.method, self.accurate, self.schedule = method, accurate, schedule
-        kernels: list[torch.nn.Parameter] = []
-        others: list[torch.nn.Parameter] = []
+        kernels: list[nn.Parameter] = []
+        others: list[nn.Parameter] = []
         layers = (layer for layer in method.modules() if hasattr(layer, "kernel_size"))
         convolved = {layer.weight for layer in layers}
         for parameter in method.parameters():
@@ -70,9 +114,8 @@ class Trainer:
         adam = Adam([{"params": others}], betas=(0.9, second_decay), foreach=True)
         self.optimisers: dict[str, Optimizer] = {"adam": adam}
         if kernels:
-            self.optimisers["muon"] = Muon(
-                kernels, torch.bfloat16 if method.in_bfloat16 else torch.float32
-            )
+            dtype = torch.bfloat16 if method.in_bfloat16 else torch.float32
+            self.optimisers["muon"] = Muon(kernels, dtype)
 
     def step(self, batch: Mapping[str, Tensor], index: int) -> Tensor:
         """Take step `index` of the round, and return its two losses."""

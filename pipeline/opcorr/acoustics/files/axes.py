@@ -27,26 +27,17 @@ def _known(entry: Entry, lengths: dict[str, int]) -> dict[int, str]:
 def _warn_of_other_readings(entry: Entry, sizes: dict[str, int], guessed: list[str]) -> None:
     frames, samples, sensors = (sizes.get(axis, 1) for axis in ("frame", "time", "sensor"))
     reading = f"{samples} samples of {sensors} sensors"
-    column_major = entry.path.suffix.lower() == ".mat"
-    if (
-        "sensor" in guessed
-        and sensors < min(frames, samples)
-        and (column_major or sensors < FEW_SENSORS)
-    ):
+    is_suspect = entry.path.suffix.lower() == ".mat" or sensors < FEW_SENSORS
+    if "sensor" in guessed and sensors < min(frames, samples) and is_suspect:
         log.warning(
-            "warning: %s is read as %d frames of %s. If the frames come last, as is usual in "
-            "MATLAB, give --axes time,sensor,frame or sensor,time,frame.",
-            entry.path,
-            frames,
-            reading,
+            f"warning: {entry.path} is read as {frames} frames of {reading}. If the frames come "
+            "last, as is usual in MATLAB, give --axes time,sensor,frame or sensor,time,frame."
         )
     elif {"time", "sensor"} <= set(guessed) and sensors > samples:
+        plane = " For a plane of detectors, name time, elevation and lateral." if frames > 1 else ""
         log.warning(
-            "warning: %s is read as %s. For sensor x time, as k-Wave gives, use "
-            "--axes sensor,time.%s",
-            entry.path,
-            reading,
-            " For a plane of detectors, name time, elevation and lateral." if frames > 1 else "",
+            f"warning: {entry.path} is read as {reading}. For sensor x time, as k-Wave gives, use "
+            f"--axes sensor,time.{plane}"
         )
 
 
@@ -62,9 +53,7 @@ def axis_order(
     order = _known(entry, lengths)
     missing = [axis for axis in ("frame", "time", "sensor") if axis not in order.values()]
     free = [index for index in range(len(entry.shape)) if index not in order]
-    if entry.axes >= 2 and (
-        len(free) > len(missing) or entry.shape[-1] == 1 or 1 in entry.shape[1:]
-    ):
+    if entry.axes >= 2 and (len(free) > len(missing) or 1 in entry.shape[1:]):
         free = [index for index in free if entry.shape[index] != 1]
     guessed = missing[len(missing) - len(free) :] if len(free) <= len(missing) else []
     order |= dict(zip(free, guessed, strict=False))

@@ -25,22 +25,18 @@ def with_usable_energies(frames: Frames, ignored: bool) -> Frames:
         return replace(frames, energies=None)
     if energies.shape != shape:
         log.warning(
-            "warning: the file's laser energies, of shape %s, do not fit its %d frame(s) and %d "
-            "wavelength(s), so they are not applied.",
-            energies.shape,
-            *shape,
+            f"warning: the file's laser energies, of shape {energies.shape}, do not fit its "
+            f"{shape[0]} frame(s) and {shape[1]} wavelength(s), so they are not applied."
         )
         return replace(frames, energies=None)
     known = np.nan_to_num(energies, posinf=0.0)
     fired = known > MISFIRED * known.max(axis=0).clip(min=0)
-    usual = [
-        np.median(e[f] if f.any() else known[fired]) for e, f in zip(known.T, fired.T, strict=True)
-    ]
+    pulses = zip(known.T, fired.T, strict=True)
+    usual = [np.median(own[lit] if lit.any() else known[fired]) for own, lit in pulses]
     if missing := [shot for shot in frames.shots if not fired[shot]]:
         log.warning(
-            "warning: the file states little or no laser energy for %d frame(s), first for %s. "
-            "Those are divided by the usual energy, so their amplitudes cannot be compared.",
-            len(missing),
-            frames.name(missing[0]),
+            f"warning: the file states little or no laser energy for {len(missing)} frame(s), "
+            f"first for {frames.name(missing[0])}. Those are divided by the usual energy, so their "
+            "amplitudes cannot be compared."
         )
     return replace(frames, energies=np.where(fired, known, usual))

@@ -12,7 +12,7 @@ from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import Grid, View
 from opcorr.acoustics.geometry.medium import Medium
 from opcorr.config.fields import IMAGE_AXES, Shape
-from opcorr.errors import InputError
+from opcorr.errors import InputError, naming
 from opcorr.io.containers import as_source, choose_array, list_arrays
 from opcorr.io.entries import UNNAMED, Entry
 from opcorr.io.units import FACTORS, split_unit
@@ -23,10 +23,9 @@ COORDINATES = ("x", "lateral", "y", "elevation", "z", "depth")
 def read_map(path: Path, name: str) -> np.ndarray:
     """A map of sound speed or density: the array of that name, or the file's only one."""
     entries, (names, unit) = list_arrays(path, row_labels=False), MEDIUM[name]
-    named = next(Statements(path, entries.values()).of(names, unit, axes=(2, 3)), None)
-    return (
-        named or read_statement(entries.get(name) or choose_array(path, entries, None), unit)
-    ).value
+    for named in Statements(path, entries.values()).of(names, unit, axes=(2, 3)):
+        return named.value
+    return read_statement(entries.get(name) or choose_array(path, entries, None), unit).value
 
 
 def placed_map(path: Path, shape: tuple[int, ...]) -> tuple[View, int] | None:
@@ -51,18 +50,13 @@ def as_numbers(values: Any, label: str) -> np.ndarray:
 def as_detectors(values: Any, label: str) -> Detectors:
     """From [detector, 2 or 3], or its transpose, as k-Wave has it."""
     positions = as_numbers(values, label)
-    if (
-        positions.ndim == 2
-        and positions.shape[1] in (3, 4)
-        and (np.diff(positions[:, 0]) == 1).all()
-    ):
+    has_spare_column = positions.ndim == 2 and positions.shape[1] in (3, 4)
+    if has_spare_column and (np.diff(positions[:, 0]) == 1).all():
         positions = positions[:, 1:]  # the first column counts them
     if positions.ndim != 2 or min(positions.shape) not in (2, 3):
         raise InputError(f"{label}: positions must be [detector, 2 or 3], not {positions.shape}")
-    try:
+    with naming(label):
         return placed(positions if positions.shape[1] <= 3 else positions.T)[0]
-    except InputError as error:
-        raise InputError(f"{label}: {error}") from error
 
 
 def _by_heading(entry: Entry) -> np.ndarray:
@@ -77,16 +71,10 @@ def _by_heading(entry: Entry) -> np.ndarray:
 
 def read_detectors(path: Path) -> Detectors:
     """The positions in a table, an array file or a scanner's file."""
-    entries = list_arrays(
-        path, False, columns=lambda name: bool(split_unit(name, COORDINATES, "m"))
-    )
+    entries = list_arrays(path, False, columns=lambda name: split_unit(name, COORDINATES, "m"))
     if (recording := scanner_recording(entries)) and recording.detectors:
         return recording.detectors
-    fitting = {
-        name: entry
-        for name, entry in entries.items()
-        if len(entry.shape) == 2 and min(entry.shape) in (2, 3, 4)
-    }
+    fitting = {e.name: e for e in entries.values() if len(e.shape) == 2 and 2 <= min(e.shape) <= 4}
     entry = choose_array(path, fitting or entries, "detectors" if "detectors" in entries else None)
     return as_detectors(_by_heading(entry), str(path))
 
@@ -109,8 +97,6 @@ def read_medium(path: Path, shape: Shape) -> dict[str, np.ndarray]:
     entries, (names, unit) = list_arrays(path, row_labels=False), MEDIUM["density"]
     density = next(Statements(path, entries.values()).of(names, unit, axes=(0, len(shape))), None)
     speed = read_map(path, "sound_speed")
-    try:
+    with naming(path):
         maps = Medium(speed, Medium.density if density is None else density.value).maps(shape)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
     return {"sound_speed": maps[0].astype(np.float32), "density": maps[1].astype(np.float32)}

@@ -76,9 +76,8 @@ def _detectors(
         pitch, origin = _first(options.dx, recording.dx, defaults.dx)
         check_quantity("dx", pitch, f"--dx ({origin})")
         is_models_plane = len(defaults.shape) == 3 and count == len(defaults.array)
-        return Detectors.evenly(
-            plane or (defaults.shape[1:] if is_models_plane else (count,)), pitch
-        ), origin
+        counts = plane or (defaults.shape[1:] if is_models_plane else (count,))
+        return Detectors.evenly(counts, pitch), origin
     detectors, origin = _first(given, recording.detectors, defaults.array)
     if len(detectors) != count:
         raise InputError(
@@ -92,10 +91,8 @@ def _detectors(
             "--dx is the pitch of an even line or plane; for the pixel size, use --pixel"
         )
     centre = detectors.positions.mean(axis=0)
-    stretch = options.dx / (
-        detectors.plane_pitch or np.ptp(detectors.positions[:, 0]) / (count - 1)
-    )
-    return Detectors(centre + stretch * (detectors.positions - centre)), GIVEN
+    pitch = detectors.plane_pitch or np.ptp(detectors.positions[:, 0]) / (count - 1)
+    return Detectors(centre + options.dx / pitch * (detectors.positions - centre)), GIVEN
 
 
 def _facing_the_view(detectors: Detectors, region: Region, options: RecordOptions) -> Detectors:
@@ -134,9 +131,8 @@ def _speed_to_start_from(recording: Recording, options: RecordOptions) -> tuple[
     speed, origin = _first(options.water_speed, recording.sound_speed, WATER)
     if origin == ASSUMED:
         log.warning(
-            "warning: the sound speed around the body is not stated, so %g m/s is assumed. Give "
-            "--water-speed.",
-            WATER,
+            f"warning: the sound speed around the body is not stated, so {WATER:g} m/s is assumed. "
+            "Give --water-speed."
         )
     return speed, origin
 
@@ -181,37 +177,28 @@ def scan_from(
                 f"{flag(name)}"
             )
     speed = defaults.assumed_speed or np.mean(medium["sound_speed"])
-    pixel = (
-        (detectors.plane_pitch or detectors.pitch) if defaults.detectors is None else defaults.dx
-    )
+    pitch = detectors.plane_pitch or detectors.pitch
+    pixel = pitch if defaults.detectors is None else defaults.dx
     dt, origins["dt"] = _first(options.dt, recording.dt, defaults.dt or pixel / speed)
     check_quantity("dt", dt, f"--dt ({origins['dt']})")
     has_geometry = positioned or recording.dx is not None or recording.dt is not None
-    if recording.unreadable and ASSUMED in (
-        origins["detectors"],
-        origins["dt"],
-        origins["sound_speed"],
-    ):
+    assumed = {name for name, origin in origins.items() if origin == ASSUMED}
+    if recording.unreadable and assumed & {"detectors", "dt", "sound_speed"}:
         raise InputError(
             f"only MATLAB can read the object {recording.unreadable[0]}, which may hold the "
             "geometry; give --dx, --dt and --sound-speed, or save them as plain variables"
         )
-    if (
-        has_geometry
-        and origins["sound_speed"] == ASSUMED
-        and not (trust_speed or options.body_model)
-    ):
+    if has_geometry and "sound_speed" in assumed and not (trust_speed or options.body_model):
         raise InputError(
             "the geometry is stated, but no sound speed; give --sound-speed, in m/s, or auto"
         )
-    if positioned and origins["dt"] == ASSUMED and defaults.detectors is None:
+    if positioned and "dt" in assumed and defaults.detectors is None:
         raise InputError("the file states no sampling rate; give --dt, in s")
     usual_dt = np.isclose(dt * speed, pixel, rtol=0.03) or origins["dt"] != STATED
-    if origins["detectors"] == ASSUMED and not (usual_dt or trust_speed):
+    if "detectors" in assumed and not (usual_dt or trust_speed):
         log.warning(
-            "warning: the file states its sampling but not its detectors' pitch, so %g mm is "
-            "assumed. Give --dx, --arc or --detectors.",
-            1e3 * detectors.pitch,
+            "warning: the file states its sampling but not its detectors' pitch, so "
+            f"{1e3 * detectors.pitch:g} mm is assumed. Give --dx, --arc or --detectors."
         )
     if detectors.rank == 3 and origins["dt"] == ASSUMED != origins["detectors"] and not defaults.dt:
         log.warning(

@@ -3,6 +3,7 @@
 import base64
 import logging
 import math
+from functools import partial
 from xml.etree import ElementTree
 
 import numpy as np
@@ -47,12 +48,8 @@ def _samples(files: ItheraFiles, shape: tuple[int, ...]) -> Entry:
         log.warning("warning: %s ends after %d of its %d frames.", files.data, count, shape[0])
     shape = (count, *shape[1:])
     # Mapped anew for each read, so that the pages of a long series do not stay in memory.
-    return Entry(
-        files.header,
-        files.data.name,
-        shape,
-        lambda index: np.array(np.memmap(files.data, "<u2", "r", shape=shape)[index]),
-    )
+    samples = partial(np.memmap, files.data, "<u2", "r", shape=shape)
+    return Entry(files.header, files.data.name, shape, lambda index: np.array(samples()[index]))
 
 
 def _impulse_response(files: ItheraFiles, root: Element, samples: int) -> np.ndarray | None:
@@ -78,9 +75,8 @@ def _preset(root: Element) -> tuple[float, float] | None:
     presets = root.findall(".//{*}SystemReconPresets/{*}ReconstructionPreset")
     if (index := _number(root, "SelectedPresetIndex")) not in range(len(presets)):
         return None
-    near, far, count = (
-        _number(presets[int(index)], n) for n in ("RoiLow", "RoiHigh", "Resolution")
-    )
+    preset = presets[int(index)]
+    near, far, count = (_number(preset, name) for name in ("RoiLow", "RoiHigh", "Resolution"))
     return (far - near, (far - near) / count) if far > near and count >= 2 else None
 
 
@@ -100,9 +96,8 @@ def read_ithera(files: ItheraFiles) -> Recording:
     with reading(files.header):
         root = ElementTree.parse(files.header).getroot()
         elements = root.iterfind(".//{*}FRAME-DESC/{*}PROJECTION")
-        positions = np.array(
-            [[float(v.text or "") for v in e.iterfind("{*}VALUE")] for e in elements]
-        )
+        values = (element.iterfind("{*}VALUE") for element in elements)
+        positions = np.array([[float(value.text or "") for value in each] for each in values])
         listed = root.iterfind(".//{*}WAVELENGTHS/{*}WAVELENGTH")
         wavelengths = tuple(float(element.text or "") for element in listed)
         shots = root.findall(".//{*}ScanFrames//{*}Frame")

@@ -58,11 +58,8 @@ def _medium(statements: Statements, options: GeometryOptions, *ranks: int) -> di
         wants_water = name == "sound_speed" and options.body_model
         if getattr(options, "water_speed" if wants_water else name, None) is None:
             # A matrix called C is rarely a map of the sound speed.
-            offers = [
-                s
-                for s in statements.of(names, unit, (0, *ranks))
-                if len(s.source) > 1 or not s.value.ndim
-            ]
+            offers = list(statements.of(names, unit, (0, *ranks)))
+            offers = [offer for offer in offers if len(offer.source) > 1 or not offer.value.ndim]
             if stated := statements.settled(name, offers):
                 found[name] = stated
     return found
@@ -79,9 +76,8 @@ def stated_grid(path: Path, options: GeometryOptions, rank: int) -> dict[str, An
     """The `dx`, `dt` and medium stored beside an image, as far as the options leave them open."""
     statements = Statements(path, list_arrays(path).values())
     stated = _medium(statements, options, rank)
-    if not (options.dx or options.pixel or options.view) and (
-        dx := stated_detectors.pixel_size(statements)
-    ):
+    has_size = options.dx or options.pixel or options.view
+    if not has_size and (dx := stated_detectors.pixel_size(statements)):
         stated["dx"] = dx
     if options.dt is None and (dt := stated_timing.interval(statements, None)):
         stated["dt"] = dt
@@ -149,9 +145,8 @@ def _with_statements(frames: Frames, statements: Statements, options: RecordOpti
         if options.dt is None and (dt := stated_timing.interval(statements, times)):
             stated["dt"] = dt
         interval = float(stated["dt"].value) if "dt" in stated else options.dt
-        if options.t0 is None and (
-            t0 := stated_timing.start(statements, times, interval, frames.size("time"))
-        ):
+        samples = frames.size("time")
+        if options.t0 is None and (t0 := stated_timing.start(statements, times, interval, samples)):
             stated["t0"] = t0
     if options.dx is None and options.arc is None and options.detectors is None:
         axes = ("sensor", "elevation") if frames.plane else ("sensor",)
@@ -192,9 +187,8 @@ def _generic(
     listed = statements.named(("wavelengths", "wavelength"), axes=(1,))
     nanometres = listed[0][0].load().ravel().astype(float) if listed else None
     frames = Frames(entry, axes, may_lack_channels=geometry)
-    frames = replace(
-        frames, wavelengths_nm=ipasc.in_nanometres(nanometres, frames.size("wavelength"))
-    )
+    wavelengths = ipasc.in_nanometres(nanometres, frames.size("wavelength"))
+    frames = replace(frames, wavelengths_nm=wavelengths)
     with reading(path):
         if lost := entry.lost_parts():
             log.warning("warning: %s: %s: %s.", path, entry.name, lost)
@@ -217,17 +211,16 @@ def read_recording(
     parts = ithera_files(source) if isinstance(source, Path) else None
     everything = {} if parts else list_arrays(source, words=True)
     entries = {name: entry for name, entry in everything.items() if entry.text is None}
-    recording = (
-        ithera.read_ithera(parts)
-        if parts
-        else scanner_recording(entries, options.variable, options.frame)
-    )
+    if parts:
+        recording: Recording | None = ithera.read_ithera(parts)
+    else:
+        recording = scanner_recording(entries, options.variable, options.frame)
     if recording:
         if options.axes is not None:
             raise InputError(f"{path} is in a format that fixes its axes; leave out --axes")
         return replace(recording, frames=replace(recording.frames, may_lack_channels=geometry))
     with reading(path):
         found = tool_data(everything, options) if geometry else None
-    return (
-        _from_tool(found, entries, options) if found else _generic(entries, path, options, geometry)
-    )
+    if found:
+        return _from_tool(found, entries, options)
+    return _generic(entries, path, options, geometry)

@@ -34,9 +34,7 @@ def _edges(stated: Any) -> np.ndarray:
     values = np.asarray(stated)
     if values.dtype.kind not in "iuf" or values.size not in (1, 2):
         return np.zeros(2)
-    return (
-        np.sort(values.ravel()) if values.size == 2 else abs(values.item()) * np.array([-0.5, 0.5])
-    )
+    return np.sort(values.ravel() if values.size == 2 else values.item() * np.array([-0.5, 0.5]))
 
 
 def _stored_grid(file: Any, rank: int) -> tuple[np.ndarray | None, float | None]:

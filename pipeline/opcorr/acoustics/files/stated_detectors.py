@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from opcorr.acoustics.files import vocabulary
-from opcorr.acoustics.files.mask_order import in_order
 from opcorr.acoustics.files.plane import placed, volume_axes
 from opcorr.acoustics.files.scan import Region
 from opcorr.acoustics.files.statements import (
@@ -19,9 +18,11 @@ from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import Grid
 from opcorr.config.fields import Shape
 from opcorr.errors import InputError
-from opcorr.io.frames import Frames
+from opcorr.io.frames import Frames, Shot
 
 log = logging.getLogger(__name__)
+
+CLEARLY = 0.8  # of the other order's differences between neighbours
 
 
 @dataclass(frozen=True)
@@ -60,11 +61,8 @@ def _grid_spacing(statements: Statements) -> Statement | None:
     dx, dy = pixel_size(statements), _spacing(statements, ("dy",))
     if dx and dy and not np.isclose(dx.value, dy.value, rtol=1e-3, atol=0):
         log.warning(
-            "warning: %s gives dx = %g m and dy = %g m. As in k-Wave, where x is the depth, dy is "
-            "taken for the pitch; if that is wrong, give --dx.",
-            statements.path,
-            dx.value,
-            dy.value,
+            f"warning: {statements.path} gives dx = {dx.value:g} m and dy = {dy.value:g} m. As in "
+            "k-Wave, where x is the depth, dy is taken for the pitch; if that is wrong, give --dx."
         )
         return dy
     return dx or dy
@@ -73,8 +71,7 @@ def _grid_spacing(statements: Statements) -> Statement | None:
 def mask_points(statements: Statements) -> tuple[str, np.ndarray, tuple[int, ...]] | None:
     """A k-Wave mask's source, its points [n, (x, y, z)] in the order of the data, and its shape."""
     for entry, _ in statements.named(("sensormaskindex",), axes=(1,)):
-        sizes = [next(statements.of((name,), "m"), None) for name in ("nx", "ny", "nz")]
-        shape = tuple(int(size.value) for size in sizes if size and size.value > 1)
+        shape = tuple(size for axis in "xyz" if (size := statements.count(f"n{axis}")) > 1)
         index = entry.load().ravel().astype(np.int64) - 1
         if len(shape) < 2 or not 0 <= index.min() <= index.max() < np.prod(shape, dtype=float):
             raise InputError(f"{statements.path}: {entry.name} fits no grid of Nx x Ny x Nz points")
@@ -85,6 +82,35 @@ def mask_points(statements: Statements) -> tuple[str, np.ndarray, tuple[int, ...
             if min((mask := np.squeeze(entry.load())).shape) > 3 and np.isin(mask, (0, 1)).all():
                 return entry.name, np.argwhere(mask.T)[:, ::-1], mask.shape
     return None
+
+
+def _roughness(record: np.ndarray, points: np.ndarray) -> float:
+    neighbours = Detectors(points * 1e-5).neighbours(3)[:, 1:]
+    return float(np.square(record[:, neighbours] - record[:, :, None]).sum())
+
+
+def _in_order(by_columns: np.ndarray, frames: Frames, given: str | None) -> np.ndarray:
+    """A mask's points by columns, as in MATLAB, or by rows: so that neighbours hear alike."""
+    orders = {"columns": by_columns, "rows": by_columns[np.lexsort(by_columns.T[::-1])]}
+    if given or np.array_equal(by_columns, orders["rows"]):
+        return orders[given or "columns"]
+    first = (frames.read(Shot(n, 0)) for n in range(min(3, frames.size("frame"))))
+    record = max(first, key=np.ptp)
+    record = (record - np.median(record, axis=0)) / (np.ptp(record) or 1.0)
+    roughness = {name: _roughness(record, points) for name, points in orders.items()}
+    best = min(roughness, key=roughness.__getitem__)
+    if roughness[best] < CLEARLY * max(roughness.values()):
+        log.info("the mask's points are listed by %s, as neighbouring channels then agree", best)
+        return orders[best]
+    if frames.entry.path.suffix.lower() == ".mat":
+        log.info("the mask's points are taken by columns, as in MATLAB (assumed)")
+    else:
+        log.warning(
+            "warning: the data do not show the order of the mask's points, so the image may be "
+            "transposed. Columns are assumed, as in MATLAB; for k-wave-python's rows, give "
+            "--mask-order rows."
+        )
+    return by_columns
 
 
 def _in_volume(source: str, points: np.ndarray, shape: Shape, steps: np.ndarray) -> Placement:
@@ -158,24 +184,17 @@ def _positioned(statements: Statements, source: str, positions: np.ndarray) -> P
 
 def _doubt_grid_as_pitch(statements: Statements, frames: Frames, spacing: Statement) -> None:
     """k-Wave's binaries write the grid, but the mask only on request."""
-    sizes = [next(statements.of((name,), "m"), None) for name in ("nx", "ny", "nz")]
+    sizes = [statements.count(f"n{axis}") for axis in "xyz"]
     if statements.data.rpartition("/")[2] != "p" or not all(sizes):
         return
-    borders = [next(statements.of((f"pml{axis}size",), "m"), None) for axis in "xyz"]
-    lines = {
-        int(size.value - edges * (border.value if border else 0))
-        for size, border in zip(sizes, borders, strict=True)
-        for edges in (0, 2)
-        if size
-    }
+    borders = [statements.count(f"pml{axis}size") for axis in "xyz"]
+    lines = {*sizes, *np.subtract(sizes, np.multiply(2, borders))}
     if set(frames.plane or [frames.size("sensor")]) <= lines:
         log.info("there is no mask, so the sensors are taken to fill a row of the grid (assumed)")
     else:
         log.warning(
-            "warning: %s has no sensor mask, so the grid's %s is taken for the pitch of a line. "
-            "Give --dx, --arc or --detectors.",
-            statements.path,
-            spacing.source,
+            f"warning: {statements.path} has no sensor mask, so the grid's {spacing.source} is "
+            "taken for the pitch of a line. Give --dx, --arc or --detectors."
         )
 
 
@@ -192,11 +211,8 @@ def placement(
     mask = mask_points(statements)
     if mask and len(mask[2]) == 3 and len(mask[1]) != sensors:  # the data may be one row of it
         log.warning(
-            "warning: %s marks %d sensors, but the data have %d, so it is not used. Check --axes "
-            "and --variable.",
-            mask[0],
-            len(mask[1]),
-            sensors,
+            f"warning: {mask[0]} marks {len(mask[1])} sensors, but the data have {sensors}, so it "
+            "is not used. Check --axes and --variable."
         )
     elif mask:
         if len(mask[1]) != sensors:
@@ -206,7 +222,7 @@ def placement(
             )
         source, points, shape = mask
         is_listed = "index" in source.lower()
-        points = points if is_listed else in_order(points, frames, mask_order)
+        points = points if is_listed else _in_order(points, frames, mask_order)
         return _from_mask(statements, source, points, shape)
     if len(both := [each for each in coordinates if each and not each.counts]) == 2:
         places = np.reshape(np.meshgrid(both[0].value, both[1].value, 0.0), (3, -1)).T
@@ -214,9 +230,7 @@ def placement(
     pitch = _pitch(statements)
     if along and not along.counts:
         steps = np.diff(along.value)
-        even = (
-            along.value[0] == 0 and np.allclose(steps, steps[0], rtol=1e-4, atol=0) and steps[0] > 0
-        )
+        even = along.value[0] == 0 < steps[0] and np.allclose(steps, steps[0], rtol=1e-4, atol=0)
         if not along.has_unit and (along.value == along.value.round()).all():
             raise InputError(
                 f"{statements.path}: the numbers in {along.source} skip sensors, are out of order, "

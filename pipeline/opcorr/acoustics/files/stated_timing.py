@@ -1,7 +1,5 @@
 """The sampling interval and the first sample's time, as a file states them."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from opcorr.acoustics.files import vocabulary
@@ -26,17 +24,14 @@ def _line_through(statements: Statements, times: Statement) -> tuple[float, floa
 
 
 def interval(statements: Statements, times: Statement | None) -> Statement | None:
-    def offers() -> Iterator[Statement]:
-        yield from statements.of(vocabulary.INTERVAL, "s")
-        for rate in statements.of(vocabulary.RATE, "Hz"):
-            if not rate.value >= 1e5:
-                raise InputError(
-                    f"{statements.path}: {rate.source} gives a sampling rate of {rate.value:g} Hz; "
-                    "it looks like MHz. Give the sampling interval with --dt, in s"
-                )
-            yield Statement(1 / rate.value, rate.source)
-
-    stated = list(offers())
+    stated = list(statements.of(vocabulary.INTERVAL, "s"))
+    for rate in statements.of(vocabulary.RATE, "Hz"):
+        if not rate.value >= 1e5:
+            raise InputError(
+                f"{statements.path}: {rate.source} gives a sampling rate of {rate.value:g} Hz; "
+                "it looks like MHz. Give the sampling interval with --dt, in s"
+            )
+        stated.append(Statement(1 / rate.value, rate.source))
     if times:
         step = _line_through(statements, times)[0]
         # Times with no unit, in µs say, add nothing to an interval that is stated in its own right.

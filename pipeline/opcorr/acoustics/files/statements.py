@@ -83,6 +83,10 @@ class Statements:
             if plain(own_name(entry)) == plain(own_name(found[0][0])):
                 yield read_statement(entry, si, unit)
 
+    def count(self, name: str) -> int:
+        """A whole number, or 0 if the file has none of that name."""
+        return next((int(stated.value) for stated in self.of((name,), "m")), 0)
+
     def settled(self, quantity: str, offers: Iterable[Statement]) -> Statement | None:
         """The one value that the file gives for `dx`, `dt`, `t0` or a property of the medium."""
         flag, first = "--" + quantity.replace("_", "-"), None

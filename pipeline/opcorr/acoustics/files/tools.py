@@ -37,9 +37,7 @@ def _records(like: Entry, shape: tuple[int, ...], read: Callable[[int, int], np.
     """[frame, wavelength, time, sensor], from a function that reads one record."""
 
     def fetch(index: Index) -> np.ndarray:
-        frames, wavelengths = (
-            range(size)[part] for size, part in zip(shape, index[:2], strict=False)
-        )
+        frames, wavelengths = range(shape[0])[index[0]], range(shape[1])[index[1]]
         return np.array([[read(n, w)[index[2:]] for w in wavelengths] for n in frames])
 
     return replace(like, shape=shape, fetch=fetch, dimensions=AXES)
@@ -72,10 +70,8 @@ class _Verasonics:
         self.frequency = _number(entries, "Trans/frequency")
         self.speed = _number(entries, "Resource/Parameters/speedOfSound")
         buffer = re.search(r"\{(\d+)\}$", data.name)
-        numbers = self._fields("bufnum")
-        self.used = [
-            n for n, e in enumerate(numbers) if e.load() == int(buffer[1] if buffer else 1)
-        ]
+        wanted = int(buffer[1]) if buffer else 1
+        self.used = [n for n, entry in enumerate(self._fields("bufnum")) if entry.load() == wanted]
 
     def _fields(self, name: str) -> list[Entry]:
         return _matching(self.entries, rf"Receive(\(\d+\))?/{name}(\{{\d+\}})?")
@@ -95,14 +91,11 @@ class _Verasonics:
         return values.pop() if values else None
 
     def rows(self) -> list[slice]:
-        bounds = sorted(
-            set(zip(self.receive("startSample"), self.receive("endSample"), strict=False))
-        )
-        rows = [slice(int(first) - 1, int(last)) for first, last in bounds]
+        bounds = set(zip(self.receive("startSample"), self.receive("endSample"), strict=False))
+        rows = [slice(int(first) - 1, int(last)) for first, last in sorted(bounds)]
         rows = rows or [slice(0, self.data.shape[0])]
-        if len({part.stop - part.start for part in rows}) > 1 or not (
-            0 <= rows[0].start < rows[-1].stop <= self.data.shape[0]
-        ):
+        is_inside = 0 <= rows[0].start < rows[-1].stop <= self.data.shape[0]
+        if len({part.stop - part.start for part in rows}) > 1 or not is_inside:
             raise InputError(
                 f"{self.path}: Receive.startSample and endSample must mark acquisitions of one "
                 f"length within the {self.data.shape[0]} rows of {self.data.name}"
@@ -141,11 +134,8 @@ class _Verasonics:
         if units:
             is_in_mm = units[0].text == "mm"
         else:
-            is_in_mm = (
-                np.isclose(pitch, in_mm, rtol=0.02)
-                if in_mm
-                else not np.isclose(pitch, in_waves or 0, rtol=0.02)
-            )
+            agrees = np.isclose(pitch, in_mm or in_waves or 0, rtol=0.02)
+            is_in_mm = bool(agrees) if in_mm else not agrees
             log.info("Trans.ElementPos is taken to be in %s", "mm" if is_in_mm else "wavelengths")
         if is_in_mm:
             return np.asarray(1e-3 * places)

@@ -2,15 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from opcorr.config.fields import MAX_DETECTORS, MAX_VOLUME_DETECTORS, Shape, sides
 from opcorr.errors import InputError
-
-if TYPE_CHECKING:
-    from scipy.spatial import KDTree
 
 TOLERANCE = 0.05  # of the pitch: how far a detector may lie from its place on an even line
 ROUND = 0.05  # of the radius: how far from a circle the detectors of a curved array may lie
@@ -20,7 +17,7 @@ SEAM = -1e-4  # radians from +lateral at which a ring starts, so that a detector
 SPARSEST = 1 / 64  # the least share of a plane's points that a partial scan visits
 
 
-def _tree(points: np.ndarray, leaf: int = 10) -> "KDTree":
+def _tree(points: np.ndarray, leaf: int = 10) -> Any:
     from scipy.spatial import KDTree
 
     return KDTree(points, leaf)

@@ -27,18 +27,14 @@ def tissue_maps(shape: Shape, wavy: bool) -> dict[str, np.ndarray]:
     # In a volume, each wave runs in a direction of its own.
     aside = 2 * np.pi * others[0] / shape[1] if len(shape) == 3 else 0.0
     skin_floor = 0.16 + wavy * 0.04 * np.sin(2.3 * across + 1.1 * aside + 0.7)
-    fat_waves = 0.08 * np.sin(1.2 * across - 0.8 * aside + 2.1) + 0.03 * np.sin(
-        3.1 * across + aside
-    )
-    fat_floor = 0.45 + wavy * fat_waves
+    long_wave = 0.08 * np.sin(1.2 * across - 0.8 * aside + 2.1)
+    fat_floor = 0.45 + wavy * (long_wave + 0.03 * np.sin(3.1 * across + aside))
     below_skin, below_fat = (
         np.clip(depth - floor * shape[0] + 0.5, 0, 1) for floor in (skin_floor, fat_floor)
     )
     return {
         name: skin + (fat - skin) * below_skin + (muscle - fat) * below_fat
-        for name, skin, fat, muscle in zip(
-            ("sound_speed", "density"), SKIN, FAT, MUSCLE, strict=True
-        )
+        for name, skin, fat, muscle in zip(MEDIUM_KEYS, SKIN, FAT, MUSCLE, strict=True)
     }
 
 

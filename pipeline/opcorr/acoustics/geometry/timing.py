@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+LOBES = 12
+KAISER_BETA = 7.0
+
 
 @dataclass(frozen=True)
 class Timing:
@@ -24,10 +27,6 @@ class Timing:
     def between(self, start: float, stop: float) -> slice:
         """The samples from one time to another."""
         return slice(*map(int, np.searchsorted(self.times, [start, stop])))
-
-
-LOBES = 12
-KAISER_BETA = 7.0
 
 
 def resample(data: np.ndarray, dt: float, t0: float, new_dt: float, samples: int) -> np.ndarray:

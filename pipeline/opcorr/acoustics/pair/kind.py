@@ -3,7 +3,8 @@
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+
+import numpy as np
 
 from opcorr.acoustics.geometry.limits import courant_problem, grid_problem, unit_problem
 from opcorr.config.fields import IMAGE_AXES, MAX_DETECTORS, Shape
@@ -11,9 +12,6 @@ from opcorr.config.loading import section_for
 from opcorr.config.pairs import PairKind, PairSettings, methods_used, sides_of
 from opcorr.config.registry import FITTED, METHODS
 from opcorr.config.settings import Config, Geometry
-
-if TYPE_CHECKING:
-    import numpy as np
 
 
 def is_uniform(geometry: Geometry) -> bool:
@@ -121,10 +119,10 @@ class Photoacoustic(PairKind):
         values = {name: getattr(settings, name) for name in self.map_axes(settings)}
         return {name: Path(v).expanduser() for name, v in values.items() if isinstance(v, str)}
 
-    def read_maps(self, settings: PairSettings) -> dict[str, "np.ndarray"]:
+    def read_maps(self, settings: PairSettings) -> dict[str, np.ndarray]:
         from opcorr.acoustics.files.geometry import read_detectors, read_map
 
-        def read(name: str, path: Path) -> "np.ndarray":
+        def read(name: str, path: Path) -> np.ndarray:
             if name != "detectors":
                 return read_map(path, name)
             detectors = read_detectors(path)
@@ -132,7 +130,7 @@ class Photoacoustic(PairKind):
 
         return {name: read(name, path) for name, path in self.files(settings).items()}
 
-    def examples(self, images: "np.ndarray") -> list[int]:
+    def examples(self, images: np.ndarray) -> list[int]:
         """At the 15th and the 85th percentile of mean depth."""
         rows = abs(images).reshape(*images.shape[:2], -1).sum(axis=2)
         depth = rows @ range(rows.shape[1]) / rows.sum(axis=1).clip(min=1e-30)

@@ -17,7 +17,7 @@ from opcorr.acoustics.instrument.cleaning import IdealDetectors, clean
 from opcorr.acoustics.pair.operators import configured_acoustics
 from opcorr.acoustics.waves.forward import Acoustics
 from opcorr.config.options import ReconstructOptions
-from opcorr.errors import InputError
+from opcorr.errors import InputError, naming
 from opcorr.io.schemas import Calibration
 
 log = logging.getLogger(__name__)
@@ -35,14 +35,11 @@ def _line_differences(grid: Acoustics, scan: Scan) -> dict[str, bool]:
     line = LineScan(scan)
     if scan.region.depth and line.rows > grid.shape[0] + 1:
         log.warning(
-            "warning: the view is %d pixels deep, but the model's image has only %d; the rest is "
-            "cut off.",
-            line.rows,
-            grid.shape[0],
+            f"warning: the view is {line.rows} pixels deep, but the model's image has only "
+            f"{grid.shape[0]}; the rest is cut off."
         )
-    return {
-        f"a pitch of {line.dx * 1e3:g} mm, not {grid.dx * 1e3:g} mm": _differs(line.dx, grid.dx)
-    }
+    other_pitch = f"a pitch of {line.dx * 1e3:g} mm, not {grid.dx * 1e3:g} mm"
+    return {other_pitch: _differs(line.dx, grid.dx)}
 
 
 def fit_to(grid: Acoustics, scan: Scan, device: torch.device) -> IdealDetectors:
@@ -51,14 +48,13 @@ def fit_to(grid: Acoustics, scan: Scan, device: torch.device) -> IdealDetectors:
     samples = math.ceil((timing.duration - timing.dt) / grid.interval + 1e-3)
     speed = grid.sound_speed if np.ndim(medium.sound_speed) else grid.speed
     density = grid.density if np.ndim(medium.density) else medium.density
+    other_speed = f"a sound speed of {medium.speed:g} m/s, or its map, unlike {grid.speed:g} m/s"
+    too_slow = f"a sample every {timing.dt:.3g} s, not {grid.interval:.3g} s or less"
     differences = {
         f"{sensors} sensors, not {len(grid.array)}": sensors != len(grid.array),
-        f"a sound speed of {medium.speed:g} m/s, or its map, unlike {grid.speed:g} m/s": _differs(
-            medium.sound_speed, speed
-        ),
+        other_speed: _differs(medium.sound_speed, speed),
         "another density map": _differs(medium.density, density),
-        f"a sample every {timing.dt:.3g} s, not {grid.interval:.3g} s or less": timing.dt
-        > grid.interval * (1 + SAME),
+        too_slow: timing.dt > grid.interval * (1 + SAME),
         f"time for {samples} samples, not {grid.samples}": samples < grid.samples,
     }
     order = np.arange(sensors)
@@ -84,11 +80,9 @@ def read_measurements(
 ) -> np.ndarray:
     """Every frame and wavelength of one file of a set, cleaned and on the run's grid."""
     recording, grid = read_recording(path, stated), configured_acoustics(facts.settings, maps)
-    try:
+    with naming(f"{path} does not fit the config's geometry"):
         scan = scan_from(recording, stated, grid, trust_speed=True)
         ideal = fit_to(grid, scan, torch.device("cpu"))
-    except InputError as error:
-        raise InputError(f"{path} does not fit the config's geometry: {error}") from error
     frames = scan.frames.everything()
     if not any(frame.any() for frame in scan.frames):
         return ideal.data(frames)

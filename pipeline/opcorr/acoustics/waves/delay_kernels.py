@@ -239,11 +239,9 @@ def _sweep_part(
         for top in range(0, rows, height):
             size = min(height, rows - top) * columns
             for lane in range(TOGETHER):
-                tile = (
-                    slots[lane, :size].reshape(-1, columns),
-                    weights[lane, :size].reshape(-1, columns),
-                )
-                fill(rays, first + min(lane, lanes - 1), top, tile[0], tile[1], bins)
+                own_slots = slots[lane, :size].reshape(-1, columns)
+                own_weights = weights[lane, :size].reshape(-1, columns)
+                fill(rays, first + min(lane, lanes - 1), top, own_slots, own_weights, bins)
             pixels = flat[top * columns : top * columns + size]
             if forward:
                 _add_to_slots(pixels, slots, weights, weighted, by_slot)

@@ -178,8 +178,6 @@ class Delays(Operator):
     def gather_torch(self, y: Tensor) -> Tensor:
         image = y.new_zeros(len(y), math.prod(self.image_shape))
         for group, bins, earlier, later in self._pairs(len(y)):
-            part = y[:, group]
-            image = image + (earlier * part.gather(2, bins) + later * part.gather(2, bins + 1)).sum(
-                1
-            )
+            image = image + (earlier * y[:, group].gather(2, bins)).sum(1)
+            image = image + (later * y[:, group].gather(2, bins + 1)).sum(1)
         return image.view(-1, *self.image_shape)

@@ -15,8 +15,6 @@ class FourierFilter(nn.Module):
     kernels of its own, which are quicker than torch's FFT or SciPy's.
     """
 
-    symbols: Tensor  # [axis, *grid]; of images, with the grid transposed
-
     def __init__(self, grid: Shape, courant: float, shift: float) -> None:
         super().__init__()
         self.grid, cycles = grid, [np.fft.fftfreq(size) for size in grid]
@@ -25,7 +23,8 @@ class FourierFilter(nn.Module):
         kappa = np.sinc(courant * np.sqrt(sum(n**2 for n in k)) / (2 * np.pi)) / np.prod(grid)
         symbols = np.array([(1j * n * np.exp(1j * n * shift) * kappa).astype("c8") for n in k])
         symbols = np.ascontiguousarray(symbols.mT) if len(grid) == 2 else symbols
-        self.register_buffer("symbols", torch.from_numpy(symbols), persistent=False)
+        # [axis, *grid]; of images, with the grid transposed.
+        self.symbols = nn.Buffer(torch.from_numpy(symbols), persistent=False)
         turns = (np.arange(size) / size for size in grid)
         self.roots = tuple(np.exp(-2j * np.pi * share).astype(np.complex64) for share in turns)
 

@@ -47,9 +47,8 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 def _spaced(context: Any, builder: Any, signature: Any, values: Any) -> Iterator[tuple[Any, Any]]:
     """Each lane's number and address. A complex64 moves as one double."""
-    first = builder.bitcast(
-        _address(context, builder, signature, values), _PAIRS.element.as_pointer()
-    )
+    start = _address(context, builder, signature, values)
+    first = builder.bitcast(start, _PAIRS.element.as_pointer())
     for lane in map(values[2].type, range(WIDTH)):
         yield lane, builder.gep(first, [builder.mul(values[2], lane)])
 

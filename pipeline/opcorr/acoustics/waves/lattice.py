@@ -84,9 +84,8 @@ class Lattice(Operator):
         self.rows = slice(above + radius, above + radius + depth)
         self.columns = slice(left, left + lateral)
         margins = (left, self.grid[1] - self.columns.stop, self.rows.start, below + radius)
-        speed, root = fn.pad(
-            torch.stack([medium.speed, medium.density.rsqrt()]), margins, "replicate"
-        )
+        inside = torch.stack([medium.speed, medium.density.rsqrt()])
+        speed, root = fn.pad(inside, margins, "replicate")
         wider = fn.pad(root[None], (radius,) * 4, "replicate")[0]
         bands = [_neighbours(medium.stencil, size) for size in wider.shape]
         centre = (bands[0] @ wider + wider @ bands[1])[radius:-radius, radius:-radius] / root

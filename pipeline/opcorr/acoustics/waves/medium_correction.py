@@ -39,16 +39,12 @@ def _first_stencil() -> tuple[Tensor, Tensor]:
     k = np.linspace(0.01, np.mean(HANDOVER), 200)
     symbols = 2 * (1 - np.cos(np.outer(k, np.arange(RADIUS) + 1))) / k[:, None] ** 2
     axes = np.linalg.inv(np.linalg.qr(symbols / len(k) ** 0.5).R)
-    return torch.tensor(np.linalg.lstsq(symbols, np.ones_like(k))[0]).float(), torch.tensor(
-        axes
-    ).float()
+    stencil = np.linalg.lstsq(symbols, np.ones_like(k))[0]
+    return torch.tensor(stencil).float(), torch.tensor(axes).float()
 
 
 class MediumNetwork(nn.Module):
     """From a medium to the lattice's coefficients. It changes the maps only where they vary."""
-
-    first: Tensor
-    axes: Tensor
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -57,8 +53,7 @@ class MediumNetwork(nn.Module):
         self.maps = nn.Conv2d(width, 3, 3, bias=False)
         nn.init.zeros_(self.maps.weight)
         self.stencil = nn.Parameter(torch.zeros(RADIUS))
-        for name, value in zip(("first", "axes"), _first_stencil(), strict=True):
-            self.register_buffer(name, value, persistent=False)
+        self.first, self.axes = (nn.Buffer(v, persistent=False) for v in _first_stencil())
 
     def forward(self, speed: Tensor, density: Tensor) -> Coefficients:
         logs = fn.pad(torch.stack([speed, density]).log() / CONTRAST, (5,) * 4, "replicate")

@@ -16,12 +16,10 @@ def are_on_grid(places: np.ndarray) -> bool:
 
 
 class GridPoints(nn.Module):
-    indices: Tensor
-
     def __init__(self, places: np.ndarray, grid: Shape) -> None:
         super().__init__()
         indices = np.ravel_multi_index(tuple(places.round().astype(int).T), grid)
-        self.register_buffer("indices", torch.from_numpy(indices), persistent=False)
+        self.indices = nn.Buffer(torch.from_numpy(indices), persistent=False)
 
     def read(self, field: Tensor) -> Tensor:
         return field.flatten(1, -2)[:, self.indices]

@@ -42,9 +42,8 @@ def _taps(call: tuple[Any, ...]) -> Iterator[tuple[Any, Any]]:
         at = builder.add(pixel, builder.mul(size, size.type(lane)))
         near = builder.zext(builder.load(_address(call, 2, at)), size.type)
         for place, offset in ((3, 0), (4, STACK)):
-            weight = builder.insert_element(
-                _VECTOR(None), builder.load(_address(call, place, at)), size.type(0)
-            )
+            number = builder.load(_address(call, place, at))
+            weight = builder.insert_element(_VECTOR(None), number, size.type(0))
             address = _vector(call, 1, builder.add(near, size.type(offset)))
             yield address, builder.shuffle_vector(weight, weight, zero)
 

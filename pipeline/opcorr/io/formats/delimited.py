@@ -56,9 +56,8 @@ def _is_heading(cells: list[str], last: list[str]) -> bool:
     """A row with a typing error among its numbers is no heading: it must fail, not vanish."""
     if len(cells) == 2 < len(last) and cells[0][:1].isalpha():  # such as `fs,40e6`
         return True
-    pairs = (
-        zip(cells, last, strict=False) if len(cells) <= len(last) else []
-    )  # a column of notes has no say
+    # A column of notes has no say.
+    pairs = zip(cells, last, strict=False) if len(cells) <= len(last) else []
     judged = [cell for cell, below in pairs if cell and _NUMERIC.fullmatch(below)] or cells
     return sum(bool(_NUMERIC.fullmatch(cell)) for cell in judged) < len(judged) / 2
 
@@ -87,7 +86,7 @@ def _take_names(rows: Rows) -> list[str]:
 
 
 def _used_columns(
-    path: Path, names: list[str], rows: Rows, is_wanted: Callable[[str], bool] | None
+    path: Path, names: list[str], rows: Rows, is_wanted: Callable[[str], object] | None
 ) -> list[int]:
     """All but blank margins and notes, with numbered channels in the order of their numbers."""
     wanted = [n for n, name in enumerate(names) if is_wanted and is_wanted(name)]
@@ -144,7 +143,7 @@ def _is_ramp(values: np.ndarray) -> bool:
 
 
 def _named_table(
-    path: Path, text: str, is_wanted: Callable[[str], bool] | None
+    path: Path, text: str, is_wanted: Callable[[str], object] | None
 ) -> tuple[list[str], np.ndarray]:
     rows, delimiter = _rows(text.replace("\u2212", "-"))
     names = _take_names(rows)
@@ -163,7 +162,7 @@ def _named_table(
 
 
 def text_entries(
-    path: Path, row_labels: bool = True, columns: Callable[[str], bool] | None = None
+    path: Path, row_labels: bool = True, columns: Callable[[str], object] | None = None
 ) -> Iterator[Entry]:
     """A file's table, and apart from it any labels of its rows or columns, and stated values.
 
@@ -185,9 +184,8 @@ def text_entries(
         log.info("%s: the last column is blank, so %d are read", path, table.shape[1])
     timed = [n for n, name in enumerate(names) if row_labels and split_unit(name, TIME_NAMES, "s")]
     rises = table.shape[1] > 2 and _is_ramp(table[:, 0]) and not _is_ramp(table[:, 1])
-    if (timed and table.shape[1] > 2) or (
-        rises and (row_labels or set(np.diff(table[:, 0])) == {1})
-    ):
+    is_label = rises and (row_labels or set(np.diff(table[:, 0])) == {1})
+    if (timed and table.shape[1] > 2) or is_label:
         label = re.sub(r"[/\n]", " ", names.pop(place := timed[0] if timed else 0))
         log.info("%s: the column %s is read as the labels of the rows", path, label or 1)
         yield Entry.of(path, f"{ROW_LABELS}/{label}", table[:, place])

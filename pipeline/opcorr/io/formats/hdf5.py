@@ -1,6 +1,7 @@
 """HDF5, which includes netCDF-4 and MATLAB's version 7.3."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,10 +26,8 @@ def _attributes(item: Any) -> dict[str, Any]:
     readable = {}
     for key in item.attrs:
         if key not in ("DIMENSION_LIST", "REFERENCE_LIST", "MATLAB_fields"):
-            try:
+            with suppress(OSError, TypeError):  # of a type that NumPy lacks
                 readable[key] = item.attrs[key]
-            except (OSError, TypeError):  # of a type that NumPy lacks
-                continue
     return readable
 
 
@@ -70,9 +69,8 @@ class _Walk:
         elif isinstance(item, h5py.Group):
             yield from attribute_entries(self.path, name, attributes)
             for key in item:
-                if not key.startswith("#") and isinstance(
-                    item.get(key, getlink=True), h5py.HardLink
-                ):
+                is_its_own = isinstance(item.get(key, getlink=True), h5py.HardLink)
+                if is_its_own and not key.startswith("#"):
                     yield from self.entries(f"{name}/{key}".lstrip("/"), item[key])
         elif isinstance(item, h5py.Dataset) and item.shape is not None:
             yield from self._dataset(name, item, attributes)

@@ -2,7 +2,9 @@
 
 import io
 import re
+import struct
 import warnings
+import zlib
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -14,10 +16,14 @@ from scipy.io import matlab
 
 from opcorr.errors import InputError
 from opcorr.io.entries import MAX_VALUES, Entry, as_text, quantity_entries, whole
-from opcorr.io.formats.matlab_tags import checked, unpacked_size
 
 READ_AT_ONCE = 2**22  # bytes; a larger array waits until it is wanted
 MAX_BYTES = 8 * MAX_VALUES
+HEADER_BYTES, MATRIX, COMPRESSED, COMPLEX_FLAG = 128, 14, 15, 0x800
+NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+TEXT, UTF8, WIDE_TEXTS = 4, 16, (4, 17)
+# By an array's class, how many parts it has: text, sparse, numeric. Other classes hold arrays.
+PARTS = {TEXT: 4, 5: 6} | dict.fromkeys(range(6, 16), 4)
 
 
 def sparse_entry(path: Path, name: str, matrix: Any) -> Entry:
@@ -56,11 +62,10 @@ def _walk(path: Path, name: str, value: Any) -> Iterator[Entry]:
         fields = value.dtype.names
         for index, item in enumerate(value.ravel(order="F")):
             element = element_name(name, index, value.size, fields is None)
-            parts = (
-                {element: item} if fields is None else {f"{element}/{f}": item[f] for f in fields}
-            )
-            for part_name, part in parts.items():
-                yield from _walk(path, part_name, part)
+            if fields is None:
+                yield from _walk(path, element, item)
+            for field in fields or ():
+                yield from _walk(path, f"{element}/{field}", item[field])
 
 
 def _loaded(file: Any) -> dict[str, Any]:
@@ -72,8 +77,58 @@ def _loaded(file: Any) -> dict[str, Any]:
     return {name: value for name, value in loaded.items() if not name.startswith("__")}
 
 
+def _check(data: memoryview, order: str) -> None:
+    """Check an array's tags, as wrong ones crash SciPy, and mend its text in place."""
+    at, count = 0, 0
+    flags = struct.unpack_from(f"{order}I", data, 8)[0]
+    expected = PARTS.get(flags & 0xFF)
+    while at < len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, at)
+        # Up to four bytes share their tag's eight.
+        kind, start, size = (
+            (kind & 0xFFFF, at + 4, kind >> 16) if kind >> 16 else (kind, at + 8, size)
+        )
+        content, at, count = data[start : start + size], (start + size + 7) // 8 * 8, count + 1
+        is_short = size < 8 and expected and count == 2  # a shape has two sides or more
+        if len(content) < size or (count == 1 and size != 8) or is_short:
+            raise ValueError("an array ends early")
+        if kind not in NUMBER_TYPES and (expected or kind != MATRIX):
+            raise ValueError(f"an array has the unknown number type {kind}")
+        if kind == MATRIX and size:
+            _check(content, order)
+    if expected and count != expected + bool(flags & COMPLEX_FLAG):
+        raise ValueError("an array's parts do not match its flags")
+    # MATLAB counts an emoji as two characters, and SciPy as one. It becomes two plain ones.
+    if flags & 0xFF == TEXT and kind == UTF8:
+        content[:] = re.sub(rb"[\xf0-\xf7][\x80-\xbf]{3}", "¿¿".encode(), content)
+    elif flags & 0xFF == TEXT and kind in WIDE_TEXTS:
+        units = np.frombuffer(content, f"{order}u2", size // 2)
+        units[(units >= 0xD800) & (units < 0xE000)] = ord("?")
+
+
+def _unpacked(stored: io.BytesIO, most: int) -> tuple[str, bytes | memoryview]:
+    """The byte order, and the first bytes of the variable, from its tag on."""
+    raw = stored.getbuffer()
+    order = "<" if raw[HEADER_BYTES - 2 : HEADER_BYTES] == b"IM" else ">"
+    kind, size = struct.unpack_from(f"{order}II", raw, HEADER_BYTES)
+    if len(body := raw[HEADER_BYTES:]) < 8 + size:
+        raise ValueError("an array ends early")
+    return order, zlib.decompressobj().decompress(body[8:], most) if kind == COMPRESSED else body
+
+
+def _unpacked_size(stored: io.BytesIO) -> int:
+    """The bytes of a file's one variable, by its tag."""
+    order, tag = _unpacked(stored, 8)
+    return 8 + int(struct.unpack_from(f"{order}II", tag)[1])
+
+
 def _value(stored: io.BytesIO) -> Any:
-    return next(iter(_loaded(checked(stored)).values()), None)
+    """Of a file of one variable, which is first unpacked and made safe for SciPy."""
+    # One byte more reaches the end of a compressed stream, where its checksum is tested.
+    order, body = _unpacked(stored, _unpacked_size(stored) + 1)
+    file = io.BytesIO(b"".join([stored.getbuffer()[:HEADER_BYTES], body]))
+    _check(file.getbuffer()[HEADER_BYTES + 8 :], order)
+    return next(iter(_loaded(file).values()), None)
 
 
 def mat_entries(path: Path) -> Iterator[Entry]:
@@ -83,7 +138,7 @@ def mat_entries(path: Path) -> Iterator[Entry]:
     for name, value in _loaded(path).items() if is_version_4 else ():
         yield from _walk(path, name, value)
     for name, stored in variables:
-        size = unpacked_size(stored)
+        size = _unpacked_size(stored)
         _, shape, kind = matlab.whosmat(stored)[0] if size > READ_AT_ONCE else (name, (), "")
         if re.fullmatch(r"double|single|logical|u?int\d+", kind):
             yield Entry(path, name, shape, whole(partial(_value, stored)))

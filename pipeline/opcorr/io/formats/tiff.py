@@ -39,13 +39,10 @@ def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
 
 def _full_size(path: Path, file: tifffile.TiffFile) -> list[Any]:
     """The series that are no thumbnails. A stack written page by page has one for each page."""
-
-    def area(series: Any) -> int:
-        return int(series.keyframe.imagelength * series.keyframe.imagewidth)
-
     every = [series for series in file.series if not series.keyframe.is_reduced] or file.series
-    largest = max(map(area, every))
-    full = [series for series in every if 2 * area(series) > largest]
+    areas = [series.keyframe.imagelength * series.keyframe.imagewidth for series in every]
+    largest = max(areas)
+    full = [series for series, area in zip(every, areas, strict=True) if 2 * area > largest]
     if len(shapes := {series.shape for series in full}) > 1:
         raise InputError(f"{path} holds images of different shapes: {sorted(shapes)}")
     return full

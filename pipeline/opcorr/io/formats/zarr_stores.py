@@ -48,11 +48,9 @@ def zarr_entries(path: Path) -> Iterator[Entry]:
         raise InputError(f"{path} is a folder, and no Zarr store")
     with warnings.catch_warnings(action="ignore"):  # of stray files in the folder
         root = zarr.open(str(path), mode="r")
-        members: dict[str, Any] = (
-            {UNNAMED[0]: root}
-            if isinstance(root, zarr.Array)
-            else dict(root.members(max_depth=None))
-        )
+        members: dict[str, Any] = {UNNAMED[0]: root}
+        if isinstance(root, zarr.Group):
+            members = dict(root.members(max_depth=None))
     ours = "opcorr_version" in root.attrs
     # xarray copies our record into a store of its own, which then holds other arrays and chunks.
     if ours and not any(XARRAY_MARKS & set(item.attrs) for item in members.values()):
