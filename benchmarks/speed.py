@@ -101,7 +101,6 @@ def best_seconds(work: Work) -> float:
 
 def _measure(name: str, side: int) -> tuple[float, float]:
     keep_freed_memory()
-    torch.set_flush_denormal(True)
     seconds = best_seconds(WORK[name](side))
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 

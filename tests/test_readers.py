@@ -10,6 +10,7 @@ from opcorr import InputError
 from opcorr.acoustics.files.measurements import read_recording
 from opcorr.acoustics.geometry.timing import resample
 from opcorr.config.options import RecordOptions
+from opcorr.config.references import set_files
 from opcorr.io.containers import list_arrays
 from opcorr.io.pictures import read_images
 
@@ -189,3 +190,11 @@ def test_a_tiff_is_turned_as_pillow_turns_it(tmp_path, orientation):
     (picture := Image.fromarray(values)).getexif()[274] = orientation
     expected = np.asarray(ImageOps.exif_transpose(picture)) / 255
     np.testing.assert_allclose(read_images(tmp_path / "a.tif", invert=False), expected, atol=1e-6)
+
+
+def test_a_set_leaves_out_hidden_folders_that_it_does_not_name(tmp_path):
+    folder = tmp_path / ".data"
+    (folder / ".partial-1").mkdir(parents=True)
+    for name in ("a.npy", ".b.npy", ".partial-1/c.npy"):
+        np.save(folder / name, np.ones(3))
+    assert set_files(str(folder)) == set_files(f"{folder}/**/*.npy") == [folder / "a.npy"]

@@ -103,10 +103,8 @@ def _tuned(
     solver = config.solver.model_copy(
         update={"delta": config.solver.delta * peak, "lambdas": lambdas}
     )
-    descent, y = (
-        Descent.configured(solver, truth.ndim - 1),
-        with_noise(held_out.data, config.data.noise, rng),
-    )
+    descent = Descent.configured(solver, truth.ndim - 1)
+    y = with_noise(held_out.data, config.data.noise, rng)
     start = start_image(pair.approximate, y, None, descent.constraint)
     search = Search(Validation(descent, y, start, truth, solver.steps), lambda _: [method])
     chosen = search.chosen(lambdas)
@@ -155,10 +153,8 @@ def learn(
     cheap = as_operator(approximate, space, layout, name=f"approximate, on {space} images").to(
         device
     )
-    exact, unit = (
-        as_operator(accurate, space, layout, name=f"accurate, on {space} images", like=cheap),
-        data_unit(cheap),
-    )
+    exact = as_operator(accurate, space, layout, name=f"accurate, on {space} images", like=cheap)
+    unit = data_unit(cheap)
     pair = Pair(in_unit(exact.to(device), unit), in_unit(cheap, unit))
     check_adjoint("approximate", pair.approximate)
 
@@ -177,9 +173,8 @@ def learn(
     if not cache:
         shutil.rmtree(folder)
     log.info(
-        "forward error on held-out calls: %.4f, where Ã has %.4f",
-        errors.corrected,
-        errors.uncorrected,
+        f"forward error on held-out calls: {errors.corrected:.4f}, where Ã has "
+        f"{errors.uncorrected:.4f}"
     )
     tuning = _tuned(pair, tensors, held_out, config, rng).with_doubts(errors.doubt)
     settings = PairSettings(

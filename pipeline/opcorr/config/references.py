@@ -89,7 +89,9 @@ def set_files(pattern: str, kind: str = "") -> list[Path]:
         return [path]
     within = Path(path.anchor)
     found = path.rglob("*") if path.is_dir() else within.glob(str(path.relative_to(within)))
-    visible = sorted(file for file in found if not file.name.startswith("."))
+    # A job's draft is a hidden folder, and may lie under the data's.
+    named = set(path.parts)
+    visible = sorted(f for f in found if all(p[0] != "." or p in named for p in f.parts))
     files = [file for file in visible if file.suffix.lower() in suffixes]
     if kind == "images" and not files:  # only then, or an animated preview would join the set
         files = [file for file in visible if file.suffix.lower() == ".gif"]

@@ -188,9 +188,8 @@ class Model:
                     fits.append(Fit(float(missed) / size, noise / size, opening.tolerated))
         if residuals := [fit.residual for fit in fits if fit.doubtful]:
             log.warning(
-                "warning: %d image(s) do not explain their data, with residuals up to %.2f.",
-                len(residuals),
-                max(residuals),
+                f"warning: {len(residuals)} image(s) do not explain their data, with residuals up "
+                f"to {max(residuals):.2f}."
             )
 
     def reconstruct(

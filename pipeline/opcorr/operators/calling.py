@@ -171,9 +171,8 @@ class Simulator(UserOperator):
             return self._images(self.slope, y, x)
         try:  # this finds out whether the function is written in torch, and costs no call if not
             with torch.enable_grad():
-                self.natural = (
-                    self.natural or self.maps[0].function(x[0].clone().requires_grad_()).shape
-                )
+                traced = x[0].clone().requires_grad_()
+                self.natural = self.natural or self.maps[0].function(traced).shape
             return self._images(self.slope, y, x)
         except Exception as error:
             raise Unavailable("A has no gradient") from error

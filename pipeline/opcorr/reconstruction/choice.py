@@ -103,10 +103,8 @@ def _picked(
     if not (tried := _tried(name, recording, scan, options, device)):
         return "scanner", f"{name} does not fit this geometry"
     diagnosis, fit = tried
-    first, leave = (
-        scan.frames.with_signal[0],
-        f"ideal detectors leave a residual of {fit.residual:.2f}",
-    )
+    first = scan.frames.with_signal[0]
+    leave = f"ideal detectors leave a residual of {fit.residual:.2f}"
     # A scanner's operator has enough freedom to hide a mistake that the ideal one shows.
     if fit.poor and not diagnosis.instrument_faults(first):
         if cause := diagnosis.misreading(first):

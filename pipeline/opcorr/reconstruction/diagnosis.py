@@ -66,11 +66,8 @@ def _other_axes(recording: Recording, options: ReconstructOptions) -> Iterator[S
             turned = replace(frames, axes=axes, chosen=[0], gain=1.0, energies=None)
             flag = ",".join(axis for axis in axes if axis in NAMED_AXES)
             flag = flag.replace("sensor", "lateral") if "elevation" in axes else flag
-            yield (
-                f"the axes are in another order: give --axes {flag}",
-                replace(recording, frames=turned),
-                {},
-            )
+            cause = f"the axes are in another order: give --axes {flag}"
+            yield cause, replace(recording, frames=turned), {}
 
 
 def flaw_of_record(setup: Setup) -> str | None:

@@ -163,9 +163,8 @@ def travel_time_route(scan: Scan, options: ReconstructOptions, device: torch.dev
     if plane_pixel(scan, options.pixel) or (is_free and scan.detectors.line_problem() is None):
         return line_route("travel_time", scan, options, device)
     view = image_view(scan, options.pixel)
-    layout = around_view(
-        scan, view, ideal_pixel(scan, options), view.widened(options.margin or 0.0)
-    )
+    solved = view.widened(options.margin or 0.0)
+    layout = around_view(scan, view, ideal_pixel(scan, options), solved)
     grid = ideal_problem(scan, layout, FINEST_COURANT)
     cheap = grid.travel_time().to(device)
     exact = grid.stepper().to(device) if options.check or options.accurate_calls else cheap

@@ -77,10 +77,8 @@ def _acoustics(export: Export, trained: Acoustics, given: Acoustics | None) -> A
 
 def _users_pair(export: Export, approximate: Any, accurate: Any) -> Pair:
     """In the spaces and the unit that the model had."""
-    images, name = (
-        Space(export.operators.shape, export.operators.complex_images),
-        "this model's {} operator",
-    )
+    images = Space(export.operators.shape, export.operators.complex_images)
+    name = "this model's {} operator"
     cheap = as_operator(approximate, images, export.data_shape, name=name.format("cheap"))
     exact = as_operator(
         accurate, images, export.data_shape, name=name.format("accurate"), like=cheap
@@ -88,13 +86,11 @@ def _users_pair(export: Export, approximate: Any, accurate: Any) -> Pair:
     unit = export.data_unit if data_unit(cheap) != 1 else 1  # a run's own pair has been divided
     pair = Pair(in_unit(exact, unit), in_unit(cheap, unit))
     known = np.array(export.signature)
-    if len(known) and not np.linalg.norm(
-        signature(pair.approximate) - known
-    ) <= SAME_OPERATOR * np.linalg.norm(known):
+    miss = np.linalg.norm(signature(pair.approximate) - known) if len(known) else 0.0
+    if not miss <= SAME_OPERATOR * np.linalg.norm(known):
         log.warning(
             "warning: the cheap operator or its adjoint is not the one that the model was trained "
-            "on (%s), so the correction does not fit it.",
-            export.operators.approximate,
+            f"on ({export.operators.approximate}), so the correction does not fit it."
         )
     return pair
 
@@ -106,6 +102,7 @@ def model_from(
     for doubt in chosen.doubts:
         log.warning("warning: %s.", doubt)
     parts = Parts(tensors, export.accurate_norm, export.network, export.precision)
+    refining = ACCURATE_WEIGHT * export.accurate_norm**2 / 4
     return LoadedModel(
         assemble(recipe, pair.cheap(recipe.base).to(device), parts, chosen.noise_factor),
         pair.approximate.to(device),
@@ -116,9 +113,7 @@ def model_from(
         start_scale=pair.start_scale,
         familiar=export.familiar,
         data_unit=export.data_unit,
-        refining_weight=None
-        if export.is_portable or recipe.from_calls
-        else ACCURATE_WEIGHT * export.accurate_norm**2 / 4,
+        refining_weight=None if export.is_portable or recipe.from_calls else refining,
         tolerated=float(np.clip(RESIDUAL_MARGIN * export.familiar["residual"], *TOLERATED)),
         stored=(export, tensors),
     )
@@ -166,11 +161,9 @@ def load_model(
             "; and ".join(surprises),
         )
     model = model_from(export, tensors, pair, device)
-    model.weight, model.acoustics, model.is_out_of_range = (
-        factor * model.weight,
-        acoustics,
-        bool(surprises),
-    )
+    model.weight = factor * model.weight
+    model.acoustics = acoustics
+    model.is_out_of_range = bool(surprises)
     if accurate is None and isinstance(pair_kind(settings.pair), Custom):
         model.accurate = None
     return model

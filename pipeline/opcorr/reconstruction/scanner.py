@@ -35,13 +35,9 @@ MARGIN_WAVES = 3  # sources outside the view pile up along its edge, in a rim ab
 
 def _described(instrument: Instrument, whole_band: Band, options: ReconstructOptions) -> list[str]:
     def origin(name: str, otherwise: str = ESTIMATED) -> str:
-        return (
-            GIVEN
-            if getattr(options, name) is not None
-            else SAVED
-            if options.instrument
-            else otherwise
-        )
+        if getattr(options, name) is not None:
+            return GIVEN
+        return SAVED if options.instrument else otherwise
 
     polarities = {0: ", so normal polarity", 2: ", so inverted polarity"}
     polarity = polarities.get(round((instrument.phase - 67.5) / 90) % 4, "")
@@ -91,11 +87,9 @@ def _display(scan: Scan, layout: Layout, is_signed: bool) -> Display:
     """Light fades with depth, but only an array before the first row says which way that is."""
     depth, level = layout.coordinates["depth"], scan.detectors.level
     looks_down = not scan.detectors.surround and (depth[0] - level) / (depth[1] - depth[0]) > -1
-    return (
-        Display(0.0 if is_signed else DECIBELS, None)
-        if looks_down and not scan.is_volume
-        else Display()
-    )
+    if scan.is_volume or not looks_down:
+        return Display()
+    return Display(0.0 if is_signed else DECIBELS, None)
 
 
 def _doubts(pilot: Pilot) -> list[str]:

@@ -87,13 +87,9 @@ def solve(
     opening, images = solution.opening, solution.images
     fits: Sequence[Fit | None] = [None] * len(frames)
     if setup.steps:
-        expected = (model.method.predict(solution.x) * opening.unit * model.data_unit).numpy(
-            force=True
-        )
-        fits = [
-            _fit(setup, *each, opening.tolerated)
-            for each in zip(shots, frames, data, expected, strict=True)
-        ]
+        expected = model.method.predict(solution.x) * opening.unit * model.data_unit
+        records = zip(shots, frames, data, expected.numpy(force=True), strict=True)
+        fits = [_fit(setup, *record, opening.tolerated) for record in records]
     can_check = setup.options.check and not setup.fits_instrument
     checks = model.check(images, data * setup.mask) if can_check else [None] * len(frames)
     each = zip(setup.crop(images.numpy(force=True)), fits, checks, strict=True)

@@ -91,10 +91,8 @@ def _other_pair_route(
 ) -> Setup:
     operators: dict[str, Any] = {}
     if options.config:
-        config, settings = (
-            load_config(read_yaml(Path(options.config))),
-            read_export(source)[0].operators,
-        )
+        config = load_config(read_yaml(Path(options.config)))
+        settings = read_export(source)[0].operators
         pair = build_pair(PairSettings.of(config, settings.complex_images), {})
         operators = {"approximate": pair.approximate, "accurate": pair.accurate}
     model = load_model(source, device=device, **operators)

@@ -25,22 +25,17 @@ from opcorr.training.samples import dimensions
 FOLLOWED_BLOCK, BLOCK = 16, 48
 CURVES = ["error", "alignment", "forward_error", "adjoint_error", "data_term"]
 CURVES += ["variational_alignment", "alignment_bound"]
-DIMENSIONS: dict[str, tuple[str, ...]] = (
-    dict.fromkeys(
-        ("rel_l2", "psnr", "ssim", "diverged_at", "medium", "test_forward_error"), ("batch",)
-    )
-    | dict.fromkeys(CURVES, ("batch", "step"))
-    | {"error_by_step": ("batch", "every_step")}
-)
+SCORES = ("rel_l2", "psnr", "ssim", "diverged_at", "medium", "test_forward_error")
+DIMENSIONS: dict[str, tuple[str, ...]] = dict.fromkeys(SCORES, ("batch",))
+DIMENSIONS |= dict.fromkeys(CURVES, ("batch", "step")) | {"error_by_step": ("batch", "every_step")}
 
 
 def _no_diagnostics(problem: Problem, data: Store) -> str:
     """Why the method's gradient cannot be compared with A's, if it cannot."""
     try:
         if not has_adjoint(problem.accurate):
-            problem.accurate.pull_back(
-                *(problem.tensor(data.read(name, 0, 1)) for name in ("image", "data"))
-            )
+            x, y = (problem.tensor(data.read(name, 0, 1)) for name in ("image", "data"))
+            problem.accurate.pull_back(x, y)
     except Unavailable as lack:
         return str(lack)
     return ""
@@ -145,9 +140,8 @@ def run(task: Task) -> None:
             tensors = _followed(
                 tuned, here, here.tensor(y), here.tensor(truth), steps, not findings.no_diagnostics
             )
-            tensors["test_forward_error"] = relative_error(
-                tensors.pop("of_truth"), here.tensor(clean[items])
-            )
+            exact = here.tensor(clean[items])
+            tensors["test_forward_error"] = relative_error(tensors.pop("of_truth"), exact)
             blank = np.full((len(y), len(findings.curve_steps)), np.nan, np.float32)
             arrays = dict.fromkeys(CURVES, blank) | {k: v.cpu().numpy() for k, v in tensors.items()}
             x = arrays["reconstruction"]

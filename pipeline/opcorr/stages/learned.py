@@ -19,11 +19,8 @@ def network_settings(task: Task) -> NetworkSettings:
 def learned_arrays(task: Task) -> dict[str, np.ndarray]:
     """Under `weights/`, `surrogate/`, `fitted/` and `aem/`."""
     state = load_arrays(task.path("model"))[0] if "model" in task.inputs else {}
-    arrays = {
-        name: values
-        for name, values in state.items()
-        if name.startswith(("weights/", "surrogate/"))
-    }
+    learned = ("weights/", "surrogate/")
+    arrays = {name: values for name, values in state.items() if name.startswith(learned)}
     for name in ("fitted", "aem"):
         for store in task.stores(name):
             arrays |= {f"{name}/{key}": store.read(key) for key in store.arrays}

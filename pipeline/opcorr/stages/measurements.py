@@ -47,10 +47,7 @@ def _pairs(task: Task) -> None:
         ]
         if len(arrays[0]) != len(arrays[1]):
             raise InputError(f"{path} has {len(arrays[0])} image(s), but data of {len(arrays[1])}")
-        fields = [
-            (name, values.dtype, values.shape[1:])
-            for name, values in zip(spaces, arrays, strict=True)
-        ]
+        fields = [(name, v.dtype, v.shape[1:]) for name, v in zip(spaces, arrays, strict=True)]
         return np.rec.fromarrays(arrays, fields).view(np.ndarray)
 
     items = (

@@ -41,7 +41,7 @@ def _set_up(tuned: Tuned, medium: int, norm: float) -> tuple[Problem, Method, Li
 
 def run(task: Task) -> None:
     tuned, data = Tuned(task), task.store("data")
-    problem, chosen = tuned.problem, tuned.chosen
+    problem, chosen, descent = tuned.problem, tuned.chosen, tuned.descent
     media = problem.media_in(data, 0, task.config.evaluation.timed_images)
     first, items = next(problem.groups(media))
     y = problem.tensor(data.read("data", items.start, items.stop))
@@ -54,9 +54,8 @@ def run(task: Task) -> None:
     solve = partial(tuned.descent.solve, method, y, start, chosen.weight)
     solve(1)  # warm up
     step = _timed(lambda: solve(steps).x.cpu(), REPEATS)[0] / max(steps, 1) / len(y)
-    ends = _timed(lambda: tuned.finish(method, accurate, here.start(y, tuned.descent), y).cpu(), 3)[
-        0
-    ] / len(y)
+    ends, _ = _timed(lambda: tuned.finish(method, accurate, here.start(y, descent), y).cpu(), 3)
+    ends /= len(y)
     seconds = {"seconds": setup + step * chosen.steps + ends, "setup": setup, "step": step}
     with task.writing_store(dict.fromkeys(seconds, ("scalar",))) as store:
         store.append({name: np.array([value]) for name, value in seconds.items()})

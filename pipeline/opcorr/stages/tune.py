@@ -74,9 +74,8 @@ def _familiar(
 def _doubt_the_grid(lambdas: list[float], descent: Descent, norm: float) -> None:
     if lambdas[0] * descent.regulariser.lipschitz > SWAMPED * norm**2:
         log.warning(
-            "warning: even the least of solver.lambdas swamps an operator of norm %.3g; scale them "
-            "with its square",
-            norm,
+            f"warning: even the least of solver.lambdas swamps an operator of norm {norm:.3g}; "
+            "scale them with its square"
         )
 
 
@@ -115,12 +114,9 @@ def run(task: Task) -> None:
         slope=slope,
         forward_error=fit.errors.corrected if fit else None,
     )
-    is_ruled_out = (
-        not torch.equal(descent.constraint.project(truth), truth) and solver.constraint != "none"
-    )
-    tuning = tuning.with_doubts(
-        fit.errors.doubt if fit else None, RULED_OUT if is_ruled_out else None
-    )
+    is_ruled_out = not torch.equal(descent.constraint.project(truth), truth)
+    ruled_out = RULED_OUT if is_ruled_out and solver.constraint != "none" else None
+    tuning = tuning.with_doubts(fit.errors.doubt if fit else None, ruled_out)
     table = np.array([(*key, stop.error, stop.steps) for key, stop in search.trials.items()])
     with task.writing_store(dict.fromkeys(COLUMNS, ("trial",)), tuning) as store:
         store.append(dict(zip(COLUMNS, table.T, strict=True)))

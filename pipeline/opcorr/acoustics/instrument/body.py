@@ -29,10 +29,8 @@ def distance_to_outline(
     Each side leaves the share `beyond` of the image's energy outside, so specks do not move it.
     """
     typical = np.sum(image**2, dtype=float) / (image.sum(dtype=float) or 1.0)
-    energy, normals = (
-        (image - FAINT * typical).clip(min=0) ** 2,
-        np.array([np.cos(angles), np.sin(angles)]),
-    )
+    energy = (image - FAINT * typical).clip(min=0) ** 2
+    normals = np.array([np.cos(angles), np.sin(angles)])
     if not energy.any():
         return torch.full(cells.shape, -float(CELLS))
     reach = centres(grid)[energy > 0] @ normals

@@ -116,11 +116,9 @@ def _dead(scan: Scan, given: str | None, found: Callable[[], np.ndarray]) -> np.
 def _gaps(frame: np.ndarray, scan: Scan) -> np.ndarray:
     """Around a volume the next channel may lie far away, so a gap's neighbours must agree."""
     found = channels.gaps(frame)
-    return (
-        np.intersect1d(found, channels.dead_channels(frame, scan.detectors))
-        if scan.is_volume
-        else found
-    )
+    if not scan.is_volume:
+        return found
+    return np.intersect1d(found, channels.dead_channels(frame, scan.detectors))
 
 
 def _offsets(cleaned: Cleaned, ideal: IdealDetectors) -> np.ndarray | float:

@@ -37,11 +37,8 @@ def may_have_offsets(data: np.ndarray, from_the_pulse: bool) -> bool:
         return True
     sigma, floor = noise_sigma(data), 0.003 * np.ptp(data)
     shared = abs(np.median(data[0])) > 4 * sigma / np.sqrt(data.shape[1]) + floor
-    return bool(
-        shared
-        or data[0].min() < -5 * sigma - floor
-        or np.median(np.abs(data[0])) > 2 * sigma + floor
-    )
+    dips = data[0].min() < -5 * sigma - floor
+    return bool(shared or dips or np.median(np.abs(data[0])) > 2 * sigma + floor)
 
 
 class _Levelling(Operator):
@@ -119,8 +116,7 @@ def _small_offset(fits: _OffsetFits, from_the_pulse: bool) -> np.ndarray | None:
     if shared.residual < SLIGHTLY_BETTER * plain.residual:
         log.warning(
             "warning: the data hold either a constant offset or a smooth background. If it is an "
-            "offset, give --offsets %.3g; if not, --offsets 0.",
-            offset,
+            f"offset, give --offsets {offset:.3g}; if not, --offsets 0."
         )
     return None
 

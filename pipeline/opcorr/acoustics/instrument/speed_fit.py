@@ -86,10 +86,8 @@ class SpeedFit:
 
     def __init__(self, scanner: Scanner, frame: np.ndarray, turns: tuple[bool, bool]) -> None:
         self.imaging = Imaging(replace(scanner, adjustable=True, device=torch.device("cpu")))
-        self.phases, delays = (
-            PhaseFit(self.imaging, frame[None]),
-            self.imaging.scanner.operator.delays,
-        )
+        self.phases = PhaseFit(self.imaging, frame[None])
+        delays = self.imaging.scanner.operator.delays
         assert isinstance(delays, AdjustableDelays)
         self.delays, self.grid = delays, scanner.grid
         self.free = torch.zeros_like(self.phases.stiffness, dtype=torch.bool)
@@ -97,10 +95,8 @@ class SpeedFit:
 
     def _terms(self, turn: Turn) -> Tensor:
         terms = torch.zeros(1, len(self.free))
-        terms[0, PHASE], terms[0, LATENCY] = (
-            turn.phase,
-            math.tau * self.phases.centre * turn.latency,
-        )
+        terms[0, PHASE] = turn.phase
+        terms[0, LATENCY] = math.tau * self.phases.centre * turn.latency
         return terms
 
     def _place(self, medium: Body | float) -> None:
