@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -129,7 +129,8 @@ def _labelled(acoustics: Acoustics, frames: Iterator[np.ndarray], count: int | N
     axis, step = ("sensor", acoustics.dx) if on_line else ("detector", 1.0)
     times = acoustics.interval * np.arange(acoustics.samples)
     coordinates = {"time": times, axis: step * np.arange(len(acoustics.array))}
-    extras = {"dx": acoustics.dx, "dt": acoustics.interval, **asdict(acoustics.medium)}
+    extras: dict[str, Any] = {"dx": acoustics.dx, "dt": acoustics.interval}
+    extras |= {name: getattr(acoustics, name) for name in MEDIUM_KEYS}
     if not on_line:
         extras |= {"detectors": acoustics.array.positions, "view": np.array(acoustics.grid.view)}
     if len(acoustics.shape) == 3:

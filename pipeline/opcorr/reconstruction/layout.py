@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -71,9 +72,10 @@ def _margins(scan: Scan, shown: Grid, wanted: np.ndarray) -> Iterator[tuple[int,
 
 def _sampled(scan: Scan, view: View, *at: np.ndarray) -> Medium:
     """The scan's medium, whose maps fill the view, at some places along each axis."""
-    values = (getattr(scan.medium, key) for key in MEDIUM_KEYS)
+    maps = {key: values for key in MEDIUM_KEYS if np.ndim(values := getattr(scan.medium, key))}
     view, sign = scan.mapped or view, scan.direction
-    return Medium(*(interpolated(v[::sign], view, *at) if np.ndim(v) else v for v in values))
+    sampled: dict[str, Any] = {key: interpolated(v[::sign], view, *at) for key, v in maps.items()}
+    return replace(scan.medium, **sampled)
 
 
 def _check_size(shape: Shape, detectors: int = 0) -> None:

@@ -79,7 +79,7 @@ def traits(medium: Medium) -> dict[str, tuple[float, float]]:
 
 
 def ranges_of(media: Iterable[Mapping[str, np.ndarray]]) -> dict[str, tuple[float, float]]:
-    found = [traits(Medium(**maps)) for maps in media]
+    found = [traits(Medium(maps["sound_speed"], maps["density"])) for maps in media]
     spans = {name: np.array([each[name] for each in found]) for name in found[0]}
     return {name: (float(values.min()), float(values.max())) for name, values in spans.items()}
 

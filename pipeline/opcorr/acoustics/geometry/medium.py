@@ -1,5 +1,6 @@
 """What sound travels through."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,8 @@ from opcorr.errors import InputError
 
 Field = float | np.ndarray
 MEDIUM_KEYS = ("sound_speed", "density")
+NEPERS_A_METRE = 100 * math.log(10) / 20  # in one dB/cm
+STATED_AT = 5e6  # Hz: the frequency at which an absorbing medium has its stated sound speed
 
 
 def water_speed(celsius: float) -> float:
@@ -31,10 +34,13 @@ class Medium:
     """Sound speed in m/s and density in kg/m³, each one value or a map of the image's shape.
 
     A map has one value a pixel. Beyond the image, the nearest pixel's value holds.
+    `absorption` is in dB/cm at 1 MHz, everywhere, and grows as frequency^`absorption_power`.
     """
 
     sound_speed: Field = 1500.0
     density: Field = 1000.0
+    absorption: float = 0.0
+    absorption_power: float = 1.0
 
     def __post_init__(self) -> None:
         for name in MEDIUM_KEYS:
@@ -52,6 +58,20 @@ class Medium:
     def shape(self) -> tuple[int, ...]:
         """Of its maps, or () if it has none."""
         return np.shape(self.sound_speed) or np.shape(self.density)
+
+    def loss(self, frequencies: np.ndarray) -> np.ndarray:
+        """Over r metres, absorption multiplies a spectrum by exp(-loss r). Frequencies are in Hz.
+
+        The imaginary part is the dispersion that causality demands (Kramers-Kronig).
+        """
+        power, ratios = self.absorption_power, frequencies / STATED_AT
+        logs = np.log(np.where(ratios == 0, 1, ratios))
+        if power == 1:  # the limit of the general form
+            lag = -2 / math.pi * logs
+        else:
+            lag = -np.expm1((power - 1) * logs) / math.tan(math.pi / 2 * (power - 1))
+        stated = NEPERS_A_METRE * self.absorption * (STATED_AT / 1e6) ** power
+        return np.asarray(stated * (ratios**power + 1j * ratios * lag))
 
     def maps(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         """Sound speed and density at each pixel of an image."""

@@ -47,6 +47,8 @@ class Acoustics:
     assumed_speed: float | None = None  # by the approximation; None is the mean sound speed
     detectors: np.ndarray | None = None
     origin: tuple[float, ...] = (0.0, 0.0)
+    absorption: float = 0.0  # dB/cm at 1 MHz
+    absorption_power: float = 1.0
 
     def __post_init__(self) -> None:
         check_quantity("dx", self.dx, "dx")
@@ -64,7 +66,7 @@ class Acoustics:
 
     @cached_property
     def medium(self) -> Medium:
-        return Medium(self.sound_speed, self.density)
+        return Medium(self.sound_speed, self.density, self.absorption, self.absorption_power)
 
     @property
     def grid(self) -> Grid:

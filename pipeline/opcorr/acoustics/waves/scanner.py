@@ -26,7 +26,7 @@ RAMP_WEIGHT = 0.5
 # m: how thick the sources are taken to be, beside the plane. At a few MHz and some cm away, a
 # slice this thick is about as loud as a 2D wave, so the slope hardly changes an image's unit.
 SLICE = 5e-3
-WIENER_FLOOR = 0.05  # of an impulse response's peak: delay-and-sum undoes no more than this
+WIENER_FLOOR = 0.05  # of a response's peak: delay-and-sum undoes no more than this
 
 
 def arrivals(
@@ -118,7 +118,7 @@ class Scanner:
         # Closer than a wavelength or so, an element is no point and the far field does not hold.
         nearest = 2 / (instrument.band.high * pixel_time)
         times = self.timing.times[self.seen] / pixel_time
-        recorded = pulses(instrument, times, delays.times, pixel_time, nearest)
+        recorded = pulses(instrument, times, delays.times, pixel_time, nearest, self.medium)
         return (self._reducer @ torch.from_numpy(recorded)).numpy()
 
     @cached_property
@@ -136,15 +136,18 @@ class Scanner:
         return slice(first, last) if last > first else slice(None)
 
     def summation(self, quadrature: bool = False) -> TravelTime:
-        """The adjoint of this is delay-and-sum, with the phase and any impulse response undone."""
+        """The adjoint of this is delay-and-sum, which undoes phase, impulse response and loss."""
         instrument = self.instrument
         plain = replace(instrument, slope=0.0, phase=instrument.phase + 90 * quadrature)
         if (table := instrument.filter) is not None:
             plain = replace(plain, filter=np.array([table[0], np.ones_like(table[1]), table[2]]))
         delays = self.delays(instrument.directivity)
         response = self.response(plain, delays)
-        measured = np.abs(instrument.measured_gain(self.frequencies, self.timing.dt))
+        measured = np.abs(instrument.measured_gain(self.frequencies, self.timing.dt))[:, None]
+        if self.medium.absorption:
+            loss = self.medium.loss(self.frequencies).real
+            measured = measured * np.exp(-np.outer(loss, delays.times * self.grid.pixel))
         undone = (1 + WIENER_FLOOR**2) / (measured**2 + WIENER_FLOOR**2)
         # The band is in the data already, and a sum over samples stands for an integral.
-        undone *= 2 * self.timing.dt * self.medium.speed / self.grid.pixel / self._gain.clip(1e-6)
-        return TravelTime(delays, response * undone[:, None])
+        scale = 2 * self.timing.dt * self.medium.speed / self.grid.pixel / self._gain.clip(1e-6)
+        return TravelTime(delays, response * (undone * scale[:, None]))
