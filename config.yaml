@@ -67,6 +67,8 @@ operators:
   data_shape: null
   # Keyword arguments for a custom pair's factories.
   options: {}
+  # Keywords of the cheap factory for `calibrated` to find: {value, spread} each.
+  unknowns: {}
   # Training and tuning use a time stepper's matrix if it fits in this; 0 is never.
   matrix_limit_mb: 600
 
@@ -121,6 +123,8 @@ training:
   horizons: [60, 200]
   # All the forward calls that surrogate may make, over all of its rounds.
   accurate_calls: 256
+  # Training scans that unknowns are found from, at most.
+  calibration_scans: 16
   # A shipped model or a model file, whose weights round 0 starts from.
   start_from: null
   # Optimiser steps of round 0, the non-recursive model.

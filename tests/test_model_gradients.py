@@ -54,6 +54,7 @@ def nonlinear():
 
 MODELS = {
     "numpy": in_numpy,
+    "nonlinear": nonlinear,
     "tissue": lambda: load_model("tissue", acoustics=GRID),
     **{
         family.__name__: lambda family=family: with_networks(family)

@@ -23,6 +23,12 @@ DATA = ROUNDS | {"simulate", "aem"}
 OPERATORS = DATA | {"calibrate", "fit"}
 IMAGES = DATA | {"phantoms"}
 CUSTOM = {"operators": {"pair": "custom", "accurate": "a.npy", "approximate": "a.npy"}}
+CALIBRATED = TUNING | {"calibrate", "simulate", "unknowns"}
+UNKNOWNS = {
+    "methods": ["calibrated"],
+    "operators": CUSTOM["operators"]
+    | {"approximate": "a.py:shifted", "unknowns": {"shift": {"value": 0, "spread": 1}}},
+}
 OFF_LINE, NO_FIT = OPERATORS - {"fit"}, {"methods": BASE["methods"][:-1]}
 RING = NO_FIT | {"geometry": {"arc": [0.003, 0, 360]}}
 PICTURES = {"data": {"sets": {"balls": {"kind": "images", "path": "a.npy"}}}}
@@ -67,6 +73,7 @@ EDITS = {
     "operators.image_shape": ([3, 3], OPERATORS | IMAGES, CUSTOM),
     "operators.data_shape": ([2, 2], OPERATORS, CUSTOM),
     "operators.options": ({"angles": 3}, OPERATORS, CUSTOM),
+    "operators.unknowns": ({"shift": {"value": 0, "spread": 2}}, CALIBRATED, UNKNOWNS),
     "operators.matrix_limit_mb": (0, OPERATORS, {"operators": {"accurate": "stepper"}}),
     "data.noise": (0.02, DATA),
     "data.finer": (2, DATA),
@@ -96,6 +103,7 @@ EDITS = {
     "network.fourier_layer": (False, ROUNDS, {"methods": ["conditioned_recursive"]}),
     "training.horizons": ([5], ROUNDS),
     "training.accurate_calls": (64, TUNING | {"calls", "surrogate"}, {"methods": ["surrogate"]}),
+    "training.calibration_scans": (2, TUNING | {"unknowns"}, UNKNOWNS),
     "training.start_from": ("balls", ROUNDS),
     "training.initial_steps": (5, ROUNDS),
     "training.steps": (5, ROUNDS - {"iterates"}),
@@ -159,6 +167,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("a", "b"):
         np.save(f"{name}.npy", np.eye(3))
+    (tmp_path / "a.py").write_text("")
 
 
 def test_the_table_covers_every_key():

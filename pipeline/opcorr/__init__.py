@@ -8,6 +8,7 @@ from opcorr.version import __version__
 
 if TYPE_CHECKING:
     from opcorr.acoustics.waves.forward import Acoustics
+    from opcorr.api.calibration import calibrate
     from opcorr.api.configs import init
     from opcorr.api.learning import learn
     from opcorr.api.reconstruction import Reconstruction, reconstruct
@@ -24,6 +25,7 @@ __all__ = [
     "Operator",
     "Reconstruction",
     "__version__",
+    "calibrate",
     "dot_test",
     "init",
     "learn",
@@ -38,6 +40,7 @@ _HOMES = {
     "Model": "opcorr.corrections.model",
     "Operator": "opcorr.operators.base",
     "Reconstruction": "opcorr.api.reconstruction",
+    "calibrate": "opcorr.api.calibration",
     "dot_test": "opcorr.operators.measures",
     "init": "opcorr.api.configs",
     "learn": "opcorr.api.learning",

@@ -56,6 +56,11 @@ def fitted_kernel(w):
     return f"<run>/fitted/{base}.zarr" if base in FITTED else []
 
 
+def found_unknowns(w):
+    base = (FAMILIES[w.family] if w.get("family") else recipe(w)).base
+    return f"{trained(w)}/unknowns.safetensors" if base == "calibrated" else []
+
+
 def has_data(w):
     """Whether the set's files hold the data, so that none are simulated."""
     return kind(w) in ("measurements", "pairs")

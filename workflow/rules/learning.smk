@@ -13,6 +13,23 @@ rule fit:
         stage("fit")
 
 
+rule unknowns:
+    """Find the cheap operator's unknowns from the training data alone."""
+    input:
+        operators="<run>/operators.zarr",
+        data="<set>/data/train.zarr",
+    output:
+        "<set>/unknowns.safetensors",
+    priority: 1
+    threads: RUN.heavy_threads
+    resources:
+        **heavy("unknowns"),
+    params:
+        settings=depends_on("training.calibration_scans", "solver.constraint"),
+    shell:
+        stage("unknowns")
+
+
 rule train:
     """One round: start from the last round's model, and learn from all iterates so far."""
     input:
@@ -98,6 +115,7 @@ rule calls:
         linearity="<set>/linearity.zarr",
         validation="<set>/data/validation.zarr",
         images=training_images,
+        unknowns=found_unknowns,
         model=last_rounds_model,
         calls=branch(lambda w: w.round != "0", "<set>/calls/{family}/round-0.zarr"),
     output:
@@ -126,6 +144,7 @@ rule surrogate:
         operators="<run>/operators.zarr",
         linearity="<set>/linearity.zarr",
         validation="<set>/data/validation.zarr",
+        unknowns=found_unknowns,
         model=last_rounds_model,
         calls=lambda w: [f"<set>/calls/{w.family}/round-{n}.zarr" for n in range(int(w.round) + 1)],
     output:

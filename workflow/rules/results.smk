@@ -54,6 +54,10 @@ rule figures:
         results=of_each_method("evaluate", "{dataset}"),
         timings=of_each_method("timing", "{dataset}"),
         models=final_models,
+        unknowns=branch(
+            any(METHODS[name].base == "calibrated" for name in CONFIG.methods),
+            f"<run>/seed-{CONFIG.seed}/{{dataset}}/unknowns.safetensors",
+        ),
     output:
         report(
             directory("<run>/figures/{dataset}"),

@@ -2,6 +2,7 @@
 METHOD = {
     "operators": "<run>/operators.zarr",
     "fitted": fitted_kernel,
+    "unknowns": found_unknowns,
     "model": final_model,
     "aem": error_statistics,
 }

@@ -15,6 +15,7 @@ from opcorr.config.loading import validated
 from opcorr.config.pairs import PairSettings
 from opcorr.config.registry import METHODS
 from opcorr.config.settings import Config
+from opcorr.corrections.exports import model_from
 from opcorr.corrections.model import Model
 from opcorr.corrections.surrogate import surrogate
 from opcorr.errors import InputError
@@ -30,7 +31,6 @@ from opcorr.operators.measures import check_adjoint, signature
 from opcorr.operators.pairs import Pair
 from opcorr.operators.remembered import Remembered
 from opcorr.operators.spaces import Space, peaks, with_noise
-from opcorr.reconstruction.models import model_from
 from opcorr.solvers.descent import Descent, start_image
 from opcorr.solvers.regularisers import CONSTRAINTS
 from opcorr.training.calls import (

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 MAX_SIDE = 512  # of an image that is trained on or time-stepped
@@ -79,6 +80,16 @@ def number_if_numeric(value: Any) -> float | str:
         return float(value)
     except ValueError:
         return str(value)
+
+
+def numbers_or_file(value: Any) -> Any:
+    """A number, nested lists of numbers, or a file's name."""
+    if not isinstance(value, list):
+        return number_if_numeric(value)
+    try:
+        return np.array(typed_leaves(value), float).tolist()
+    except (TypeError, ValueError):
+        raise ValueError("expected numbers, in lists of equal length") from None
 
 
 def typed_leaves(value: Any) -> Any:

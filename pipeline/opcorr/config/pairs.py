@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from pydantic import ConfigDict
 
 from opcorr.config.fields import MAX_PIXELS, Shape
+from opcorr.config.references import is_matrix_file
 from opcorr.config.registry import COMMON_BASES, METHODS, PAIRS, resolve
 from opcorr.config.settings import Config, Geometry, Operators
 
@@ -47,6 +48,10 @@ class PairSettings(Geometry, Operators):
     def shape(self) -> Shape:
         return self.image_shape or sides_of(self)
 
+    @property
+    def lacks_accurate(self) -> bool:
+        return self.pair == "custom" and self.accurate == "auto"
+
 
 class PairKind:
     """A pair's settings, checks and wording. These suit any; a subclass says what differs.
@@ -68,7 +73,7 @@ class PairKind:
     def conflicts(self, config: Config) -> Iterator[str]:
         """Each setting that the pair cannot serve, as 'key: cause'."""
         operators = config.operators
-        for key in ("accurate", "approximate", "image_shape", "data_shape", "options"):
+        for key in ("accurate", "approximate", "image_shape", "data_shape", "options", "unknowns"):
             if key not in self.takes and getattr(operators, key) != getattr(Operators(), key):
                 yield f"operators.{key}: this needs operators.pair: custom"
         if math.prod(image_shape(config)) > MAX_PIXELS:
@@ -108,20 +113,35 @@ class PairKind:
 
 
 class Custom(PairKind):
-    takes = ("accurate", "approximate", *PairKind.takes)
-    offers = ("finer",)
+    takes = ("accurate", "approximate", "unknowns", *PairKind.takes)
+    offers = ("finer", "calibrated")
     media = "opcorr.phantoms.media:PARAMETERS"
 
     def conflicts(self, config: Config) -> Iterator[str]:
         yield from super().conflicts(config)
         sets = (config.data.sets.get(name) for name in config.datasets)
-        calls_it = any(dataset and dataset.kind != "pairs" for dataset in sets)
+        calls_it = any(
+            dataset and dataset.kind not in ("pairs", "measurements") for dataset in sets
+        )
         for key in ("accurate", "approximate"):
             if getattr(config.operators, key) in (None, "auto") and (key != "accurate" or calls_it):
                 yield f"operators.{key}: a custom pair needs module:factory or a matrix file here"
         for name, dataset in config.data.sets.items():
             if dataset.media and dataset.media.path is None:
                 yield f"data.sets.{name}.media: a custom pair's media need a path"
+        yield from self._of_unknowns(config)
+
+    def _of_unknowns(self, config: Config) -> Iterator[str]:
+        operators = config.operators
+        for name in methods_used(config):
+            if METHODS[name].base == "calibrated" and not operators.unknowns:
+                yield f"methods: {name} needs operators.unknowns"
+        if operators.unknowns and is_matrix_file(operators.approximate or ""):
+            yield "operators.unknowns: they need a factory as operators.approximate, not a matrix"
+        if operators.unknowns and any(dataset.media for dataset in config.data.sets.values()):
+            yield "operators.unknowns: one set of values cannot serve a data set with media"
+        for name in operators.unknowns.keys() & operators.options.keys():
+            yield f"operators.unknowns.{name}: operators.options sets it too; rename one of them"
 
 
 class Downsampling(PairKind):

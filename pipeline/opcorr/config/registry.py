@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any, Literal
 
-Base = Literal["accurate", "matrix", "approximate", "travel_time", "fitted", "local"]
+Base = Literal["accurate", "matrix", "approximate", "calibrated", "travel_time", "fitted", "local"]
 FITTED = ("fitted", "local")
 COMMON_BASES = ("accurate", "matrix", "approximate", *FITTED)  # a pair may offer more
 
@@ -54,7 +54,7 @@ class Recipe:
 
     @property
     def learns(self) -> bool:
-        return bool(self.family or self.aem or self.base in FITTED)
+        return bool(self.family or self.aem or self.base in (*FITTED, "calibrated"))
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ PAIRS = {
     "downsampling": PairEntry(
         "opcorr.operators.downsampling:downsampling_pair", "opcorr.config.pairs:Downsampling"
     ),
-    "custom": PairEntry("opcorr.operators.external:custom_pair", "opcorr.config.pairs:Custom"),
+    "custom": PairEntry("opcorr.operators.custom:custom_pair", "opcorr.config.pairs:Custom"),
 }
 
 FILE_KINDS = ("images", "arrays", "pairs", "measurements")  # of data sets, besides the generators
@@ -92,6 +92,9 @@ FAMILIES = {
         "opcorr.acoustics.waves.medium_correction:MediumCorrection", "travel_time", (16,)
     ),
     "surrogate": Family("opcorr.corrections.surrogate:surrogate", from_calls=True),
+    "calibrated_surrogate": Family(
+        "opcorr.corrections.surrogate:surrogate", "calibrated", from_calls=True
+    ),
     "travel_time_surrogate": Family(
         "opcorr.corrections.surrogate:surrogate", "travel_time", from_calls=True
     ),
@@ -121,6 +124,8 @@ METHODS = {
     "surrogate": Recipe(family="surrogate", recursive=True),
     "surrogate_aem": Recipe(family="surrogate", recursive=True, aem=True),
     "travel_time_surrogate": Recipe("travel_time", "travel_time_surrogate", recursive=True),
+    "calibrated": Recipe("calibrated"),
+    "calibrated_surrogate": Recipe("calibrated", "calibrated_surrogate", recursive=True),
 }
 METHODS |= {
     f"{name}_plus_accurate": replace(recipe, refined=True)

@@ -27,6 +27,7 @@ from opcorr.config.fields import (
     known_name,
     no_repeats,
     number_if_numeric,
+    numbers_or_file,
     safe_name,
     setting,
     text_if_number,
@@ -43,6 +44,7 @@ Seed = Annotated[Whole, Field(ge=0, lt=2**32)]
 Name = Annotated[str, BeforeValidator(text_if_number), AfterValidator(safe_name)]
 MethodName = Annotated[str, AfterValidator(known_name(METHODS))]
 NumberOrFile = Annotated[float | str, BeforeValidator(number_if_numeric)]
+Numbers = Annotated[Any, AfterValidator(numbers_or_file)]
 Unique = AfterValidator(no_repeats)
 
 
@@ -79,6 +81,11 @@ class Geometry(Section):
     )
 
 
+class Unknown(Section):
+    value: Numbers = setting(..., "What is stated: a number, a list, or a file with an array.")
+    spread: Numbers = setting(..., "About how far off that may be, in the same forms.")
+
+
 class Operators(Section):
     pair: Annotated[str, AfterValidator(known_name(PAIRS))] = setting(
         "photoacoustic", "photoacoustic, downsampling (from the paper) or custom."
@@ -98,6 +105,9 @@ class Operators(Section):
     )
     options: Annotated[dict[str, Any], AfterValidator(typed_leaves)] = setting(
         {}, "Keyword arguments for a custom pair's factories."
+    )
+    unknowns: dict[str, Unknown] = setting(
+        {}, "Keywords of the cheap factory for `calibrated` to find: {value, spread} each."
     )
     matrix_limit_mb: Whole = setting(
         600, "Training and tuning use a time stepper's matrix if it fits in this; 0 is never.", ge=0
@@ -194,6 +204,7 @@ class Training(Section):
         ge=16,
         le=MAX_BUDGET,
     )
+    calibration_scans: Count = setting(16, "Training scans that unknowns are found from, at most.")
     start_from: str | None = setting(
         None, "A shipped model or a model file, whose weights round 0 starts from."
     )

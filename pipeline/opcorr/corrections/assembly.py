@@ -13,7 +13,7 @@ from opcorr.io.tensor_files import under
 from opcorr.operators.base import Operator
 from opcorr.operators.fitted import kernel_operator
 from opcorr.operators.measures import operator_norm
-from opcorr.solvers.method import Linear, Method
+from opcorr.solvers.method import Differentiated, Linear, Method
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Parts:
     accurate_norm: float
     network: Network
     precision: str = "auto"
+    is_linear: bool = True  # the cheap operator
 
 
 def _base(base: str, approximate: Operator, parts: Parts) -> Operator:
@@ -51,6 +52,8 @@ def assemble(recipe: Recipe, approximate: Operator, parts: Parts, noise_factor: 
         )
     elif recipe.family:
         method = networks(recipe.family, approximate, parts).ready()
+    elif not parts.is_linear:
+        method = Differentiated(approximate.forward, Linear(approximate, parts.accurate_norm))
     else:
         base = _base(recipe.base, approximate, parts)
         method = Linear(base, operator_norm(base))

@@ -7,7 +7,7 @@ from opcorr.config.settings import Network
 from opcorr.corrections.learned import Learned
 from opcorr.corrections.networks import unet
 from opcorr.operators.base import Operator
-from opcorr.solvers.method import pulled_back
+from opcorr.operators.spaces import pulled_back
 
 
 class Forward(Learned):

@@ -16,7 +16,8 @@ from opcorr.evaluation.trust import Check, check
 from opcorr.io.entries import complex_refusal
 from opcorr.io.ownership import writing
 from opcorr.io.schemas import Export, ValidationRanges
-from opcorr.io.tensor_files import Tensors, save_tensors
+from opcorr.io.tensor_files import Tensors, save_tensors, under
+from opcorr.numerics import own_numerics
 from opcorr.operators.base import Operator
 from opcorr.operators.spaces import Space, in_double, in_single, norms, peaks, per_item, scales
 from opcorr.solvers.descent import Descent, probe_peak, start_image
@@ -87,6 +88,20 @@ class Model:
     def forward_error(self) -> float | None:
         """A surrogate's relative error on calls that it was not fitted to."""
         return self.stored[0].forward_error if self.stored else None
+
+    def _by_name(self, kind: str) -> dict[str, np.ndarray]:
+        tensors = under(kind, self.stored[1] if self.stored else {})
+        return {name: values.numpy().copy()[()] for name, values in tensors.items()}
+
+    @property
+    def parameters(self) -> dict[str, np.ndarray]:
+        """The values that `calibrate` found, by name."""
+        return self._by_name("values")
+
+    @property
+    def uncertainty(self) -> dict[str, np.ndarray]:
+        """One standard deviation of each of those."""
+        return self._by_name("uncertainty")
 
     def _batch(self, values: np.ndarray | Tensor, space: Space) -> Tensor:
         if not isinstance(values, Tensor):
@@ -192,6 +207,7 @@ class Model:
                 f"to {max(residuals):.2f}."
             )
 
+    @own_numerics()
     def reconstruct(
         self,
         data: Array,
@@ -231,6 +247,7 @@ class Model:
         images = torch.cat([in_single(solution.images) for solution in solutions])
         return _like(data, images, len(self.approximate.data_shape))
 
+    @own_numerics()
     @torch.no_grad()
     def check(self, image: np.ndarray | Tensor, data: np.ndarray | Tensor) -> list[Check]:
         """Spend one accurate gradient a frame on the true residual and alignment of `image`."""
@@ -248,7 +265,7 @@ class Model:
     def save(self, path: str | Path, force: bool = False) -> None:
         """Write a file for `load_model`. The operators are code, and are not in it."""
         if self.stored is None:
-            raise InputError("only a model from load_model or learn can be saved")
+            raise InputError("only a model from load_model, learn or calibrate can be saved")
         record = self.stored[0].model_dump(mode="json", by_alias=True)
         with writing(path, force) as draft:
             save_tensors(draft, self.stored[1], record | {"kind": "export"})

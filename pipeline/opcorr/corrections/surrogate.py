@@ -16,7 +16,7 @@ from opcorr.operators.fitted import kernel_operator
 from opcorr.operators.matrix import MatrixOperator
 from opcorr.operators.plane_blocks import PlaneBlocks, unwrapped_modes
 from opcorr.operators.spaces import Space, as_real, from_real, peaks
-from opcorr.solvers.method import Linear, Method
+from opcorr.solvers.method import Differentiated, Linear, Method
 
 WIDTH = 16  # of the networks of one sample
 # Of the curves of a pixel's value, as shares of the typical peak.
@@ -126,33 +126,6 @@ class NonlinearForm(LinearForm):
             return data[..., 0] + self.units[1] * from_real(change.squeeze(-1), data)
 
         return predict
-
-
-class Differentiated(Method):
-    """The least-squares gradient of a nonlinear map, by autograd."""
-
-    is_homogeneous = False
-
-    def __init__(self, function: Callable[[Tensor], Tensor], linear: Linear) -> None:
-        self.function, self._linear, self.lipschitz = function, linear, linear.lipschitz
-
-    @property
-    def linear(self) -> Linear:
-        return self._linear
-
-    def predict(self, x: Tensor) -> Tensor:
-        return self.function(x)
-
-    def _pulled(self, x: Tensor, residual_of: Callable[[Tensor], Tensor]) -> Tensor:
-        with torch.enable_grad():
-            data = self.function(x := x.detach().requires_grad_())
-            return torch.autograd.grad(data, x, residual_of(data.detach()))[0]
-
-    def pull_back(self, x: Tensor, residual: Tensor) -> Tensor:
-        return self._pulled(x, lambda _: residual)
-
-    def gradient(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._pulled(x, lambda data: data - y)
 
 
 def form_in(tensors: Mapping[str, Tensor], base: Operator) -> LinearForm | None:

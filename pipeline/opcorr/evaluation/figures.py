@@ -137,10 +137,12 @@ def _phases(group: Mapping[str, np.ndarray]) -> Iterator[dict[str, np.ndarray]]:
         }
 
 
-def reconstructions(data: Store, truth: str, results: Results, indices: Sequence[int]) -> Figure:
+def reconstructions(
+    data: Store, truth: str | None, results: Results, indices: Sequence[int]
+) -> Figure:
     groups: list[dict[str, np.ndarray]] = []
     for index in indices:
-        group = {truth.replace(" ", "\n"): item(data, "image", index)}
+        group = {truth.replace(" ", "\n"): item(data, "image", index)} if truth else {}
         for result in results.values():
             error = error_text(float(item(result.scores, "rel_l2", index)))
             group[f"{_title(result)}\n{error}"] = item(result.scores, "reconstruction", index)
@@ -156,7 +158,7 @@ def at_the_start(results: Results, index: int) -> Figure:
     return gallery(groups)
 
 
-def _panels(count: int) -> tuple[Figure, list[Axes]]:
+def grid_of(count: int) -> tuple[Figure, list[Axes]]:
     columns = min(3, count)
     rows = -(-count // columns)
     figure = Figure(figsize=(4 * columns, 3.1 * rows), layout="constrained")
@@ -179,7 +181,7 @@ def _suit_errors(panel: Axes, results: Results) -> None:
 def convergence(results: Results) -> Figure:
     is_bare = all(result.found.no_diagnostics for result in results.values())
     curves = list(CURVES.items())[: 1 if is_bare else None]
-    figure, panels = _panels(len(curves) + 1)
+    figure, panels = grid_of(len(curves) + 1)
     for panel, (name, (label, scale)) in zip(panels, curves, strict=False):
         for method, result in _with_own_steps(results).items():
             if method in EXACT and name.endswith("_error"):
@@ -204,7 +206,7 @@ def convergence(results: Results) -> Figure:
 def alignment_bound(results: Results) -> Figure:
     distinct = _with_own_steps(results)
     shown = {method: row for method, row in distinct.items() if method not in EXACT} or distinct
-    figure, panels = _panels(len(shown))
+    figure, panels = grid_of(len(shown))
     for panel, (method, result) in zip(panels, shown.items(), strict=True):
         colour = _colour(method, results)
         panel.plot(*result.curve("variational_alignment"), color=colour, label="measured")
@@ -237,7 +239,7 @@ def error_against_time(results: Results) -> Figure:
 
 def training_curves(histories: Mapping[str, np.ndarray]) -> Figure:
     """Each history has rows of (round, forward loss, adjoint loss)."""
-    figure, panels = _panels(len(histories))
+    figure, panels = grid_of(len(histories))
     for panel, (family, history) in zip(panels, histories.items(), strict=True):
         for number in np.unique(history[:, 0]):
             steps = np.flatnonzero(history[:, 0] == number)

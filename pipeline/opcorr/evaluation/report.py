@@ -16,6 +16,8 @@ from opcorr.io.ownership import our_files
 
 TEMPLATE = Path(__file__).with_name("report.html.jinja")
 CAPTIONS = {
+    "unknowns": "The values that were found, with bars of twice their uncertainty.",
+    "calibration": "A training scan, solved with the stated values and with those that were found.",
     "reconstructions": "{examples}, with each method's relative L2 error.",
     "convergence": "Means over the first test images. A dot marks the stopping step chosen on the "
     "validation split; a curve ends where an image diverges. Rows that take the same steps share "
@@ -124,7 +126,7 @@ def _data_set(study: Study, name: str) -> dict[str, Any]:
         "notes": headline.notes(rows),
         "seeds": table_of(seeds) if rows["seed"].nunique() > 1 else None,
         "views": VIEWS if study.has_other_views else None,
-        "unlabelled": (rows["truth"].dropna() != "phantom").any(),
+        "truth": next(iter(rows["truth"].dropna()), "phantom"),
         "figures": zip(captions, map(_embedded, paths.values()), strict=True),
     }
 

@@ -32,7 +32,18 @@ class Calibration(Findings):
 
 
 class Simulation(Findings):
-    truth: Literal["phantom", "accurate reconstruction"]
+    truth: Literal["phantom", "accurate reconstruction", "left-out samples"]
+
+    @property
+    def has_images(self) -> bool:
+        """Whether its images are worth comparing with."""
+        return self.truth != "left-out samples"
+
+
+class FoundUnknowns(Findings):
+    left_out_errors: dict[str, float]  # with the `stated` values, and the `found` ones
+    doubts: tuple[str, ...]
+    signature: list[float]  # of the calibrated operator
 
 
 class Behaviour(Findings):
@@ -138,6 +149,7 @@ class Export(Tuning, NetworkSettings):
     complex_data: bool = False
     data_unit: float = 1.0
     signature: list[float] = []
+    is_linear: bool = True  # the cheap operator
     media: MediaFacts | None = None  # if it was trained over many
 
     @property

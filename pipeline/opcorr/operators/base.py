@@ -55,6 +55,10 @@ class Operator(nn.Module, ABC):
         """The adjoint of the derivative at x. Only a user's simulator is not its own derivative."""
         return self.adjoint(y)
 
+    def misfit_gradient(self, x: Tensor, y: Tensor, used: Tensor | int = 1) -> Tensor:
+        """The gradient of |A x - y|^2 / 2, over the samples where `used` is 1 and not 0."""
+        return self.pull_back(x, (self.forward(x) - y) * used)
+
     def __matmul__(self, other: "Operator") -> "Operator":
         return Product(self, other) if isinstance(other, Operator) else NotImplemented
 

@@ -1,14 +1,11 @@
-"""Users' own operators: factories, SciPy and PyLops operators, and matrices."""
+"""An operator from what users bring: functions, SciPy and PyLops operators, and matrices."""
 
 import inspect
 import math
-import sys
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache, partial
-from importlib import import_module
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import scipy.sparse
@@ -16,10 +13,7 @@ import torch
 from torch import Tensor
 
 from opcorr.config.fields import DATA_AXES, Shape
-from opcorr.config.pairs import PairSettings
-from opcorr.config.references import is_matrix_file, module_source, split_factory
 from opcorr.errors import InputError
-from opcorr.io.stacks import read_matrix
 from opcorr.operators.base import Diagonal, Operator, is_built_in
 from opcorr.operators.calling import (
     SAME_DATA,
@@ -32,12 +26,11 @@ from opcorr.operators.calling import (
     has_adjoint,
 )
 from opcorr.operators.matrix import MatrixOperator
-from opcorr.operators.pairs import Pair
 from opcorr.operators.spaces import Space, as_space, in_double, in_single, probe
+from opcorr.operators.torch_function import IN_TORCH, TorchFunction
 
 # Squares of A*A x leave float32's range when the operator's gain is beyond this, or its inverse.
 MAX_GAIN = 1e9
-OFFERED_BY = {"medium": "a data set with media", "finer": "data.finer"}
 
 
 def _matrix_entries(matrix: Any) -> Tensor:
@@ -55,11 +48,16 @@ def _data_shape(natural: Shape, wanted: Shape | None) -> Shape:
         raise InputError(
             f"it gives {math.prod(natural)} values, but operators.data_shape is {list(wanted)}"
         )
-    if len(wanted or natural) not in DATA_AXES:
+    if not wanted and len(natural) not in DATA_AXES:
         raise InputError(
             f"it gives shape {natural}; set operators.data_shape, with one to three axes"
         )
     return tuple(wanted or natural)
+
+
+def layout_of(wanted: Shape | None) -> Callable[[Shape], Shape]:
+    """From the shape that data come in to the one that they get."""
+    return partial(_data_shape, wanted=wanted)
 
 
 def _simulator_functions(source: Any) -> tuple[Map | None, Map | None] | None:
@@ -89,11 +87,11 @@ def _takes_two(function: Any) -> bool:
 def _as_expected(source: Any, expected: Expected) -> Operator:
     images, layout = expected.images, expected.layout
     if functions := _simulator_functions(source):
-        if expected.data is None:
-            raise InputError(
-                "the cheap operator must be linear, and come with its adjoint: (forward, adjoint)"
-            )
-        return Simulator(*functions, expected)
+        if expected.data:
+            return Simulator(*functions, expected)
+        if functions[0] is None or functions[1]:
+            raise InputError(IN_TORCH)
+        return TorchFunction.expected(functions[0], expected)
     if isinstance(source, Operator):
         if tuple(source.image_shape) != images.shape:
             raise InputError(f"it takes images of shape {source.image_shape}, not {images.shape}")
@@ -134,43 +132,21 @@ def as_operator(
 
     The accurate operator is `like` the cheap one, and is not called here.
     """
-    layout = partial(_data_shape, wanted=data_shape)
-    with blaming(name):
-        operator = _as_expected(
-            source, Expected(name, as_space(images), layout, like.data_space if like else None)
-        )
-        if like and str(operator.data_space) != str(like.data_space):
+    data = like.data_space if like else None
+    return expected_operator(source, Expected(name, as_space(images), layout_of(data_shape), data))
+
+
+def expected_operator(source: Any, expected: Expected) -> Operator:
+    with blaming(expected.name):
+        operator = _as_expected(source, expected)
+        if expected.data and str(operator.data_space) != str(expected.data):
             raise InputError(
-                f"it gives {operator.data_space} data, where {like.data_space} are expected. "
+                f"it gives {operator.data_space} data, where {expected.data} are expected. "
                 f"{SAME_DATA}"
             )
-    if not like:
+    if not expected.data:
         operator.adjoint(operator.forward(probe(operator.image_space, operator.device)))
     return operator
-
-
-def _factory(reference: str) -> Callable[..., Any]:
-    module, name = split_factory(reference)
-    source, root = module_source(module)
-    if str(root) not in sys.path:
-        sys.path.insert(0, str(root))
-    factory = getattr(import_module(source.stem if module.endswith(".py") else module), name, None)
-    if not callable(factory):
-        raise InputError(f"{source} has no function {name!r}")
-    return factory
-
-
-def _call_factory(
-    reference: str, settings: PairSettings, offers: Mapping[str, Any], needed: Iterable[str]
-) -> Any:
-    """With the options, and with those of `offers` that it has parameters for."""
-    factory = _factory(reference)
-    parameters = inspect.signature(factory).parameters
-    for name in set(needed) - set(parameters):
-        raise InputError(f"it has no parameter `{name}`, which {OFFERED_BY[name]} needs")
-    shape = {"shape": settings.shape} if "shape" in parameters else {}
-    taken = {name: value for name, value in offers.items() if name in parameters}
-    return factory(**shape | settings.options | taken)
 
 
 def data_unit(approximate: Operator) -> float:
@@ -187,47 +163,3 @@ def in_unit(operator: Operator, unit: float) -> Operator:
     if unit == 1 or not has_adjoint(operator):
         return operator if unit == 1 else 1 / unit * operator
     return unit**-0.5 * operator @ Diagonal(operator.image_space, unit**-0.5)
-
-
-@lru_cache(maxsize=2)
-def _matrix_file(path: Path, _stamp: int) -> Any:
-    """Each medium builds the pair again."""
-    return read_matrix(path)
-
-
-def _operator(
-    key: str, settings: PairSettings, offers: Mapping[str, Any], like: Operator | None = None
-) -> Operator:
-    """The accurate operator has to take all `offers`; a cheap one may ignore them."""
-    reference, needed = getattr(settings, key), list(offers) if like else []
-    with blaming(name := f"operators.{key} ({reference})"):
-        if reference == "auto":  # the sets are pairs of images and data
-            source = None
-        elif not is_matrix_file(reference):
-            if (source := _call_factory(reference, settings, offers, needed)) is None:
-                raise InputError("it returns None")
-        elif needed:
-            raise InputError(f"{OFFERED_BY[needed[0]]} needs a factory, not a matrix")
-        else:
-            path = Path(reference).expanduser()
-            source = _matrix_file(path, path.stat().st_mtime_ns)
-    images = Space(settings.shape, settings.complex_images)
-    return as_operator(source, images, settings.data_shape, name=name, like=like)
-
-
-def custom_pair(
-    settings: PairSettings, medium: Mapping[str, Any], unit: float | None = None
-) -> Pair:
-    approximate = _operator("approximate", settings, medium)
-    scale = unit or data_unit(approximate)
-
-    def accurate(**offers: Any) -> Operator:
-        return in_unit(_operator("accurate", settings, {**medium, **offers}, approximate), scale)
-
-    return Pair(
-        accurate(),
-        in_unit(approximate, scale),
-        data_unit=scale,
-        finer=lambda factor: accurate(finer=factor),
-        in_medium=lambda other: custom_pair(settings, other, scale),
-    )

@@ -1,13 +1,18 @@
 """An accurate operator and its cheap approximation, as a run's settings name them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
+from torch import Tensor
 
 from opcorr.config.pairs import PairSettings, pair_kind
 from opcorr.config.registry import PAIRS, resolve
 from opcorr.operators.base import Operator
+
+if TYPE_CHECKING:
+    from opcorr.operators.factories import Factory
 
 
 @dataclass
@@ -21,6 +26,12 @@ class Pair:
     stand_in: Callable[[], Operator] | None = None  # a quick operator with nearly A's norm
     finer: Callable[[int], Operator] | None = None  # `accurate`, on a grid so many times as fine
     in_medium: Callable[[Mapping[str, np.ndarray]], "Pair"] | None = None
+    factory: "Factory | None" = None  # of `approximate`, if that has unknowns
+
+    def calibrated(self, values: Mapping[str, Tensor]) -> "Pair":
+        """With other values for the cheap operator's unknowns."""
+        assert self.factory is not None
+        return replace(self, approximate=self.factory.in_unit(values, self.data_unit))
 
     def cheap(self, base: str) -> Operator:
         """The operator that methods on this base start from."""

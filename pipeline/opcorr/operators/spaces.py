@@ -1,6 +1,7 @@
 """What images and data live in, and arithmetic on batches of them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -102,3 +103,15 @@ def scales(batch: Tensor) -> Tensor:
     """Each item's peak, or 1 for an empty one."""
     found = peaks(batch)
     return torch.where(found > 0, found, 1)
+
+
+def pulled_back(
+    function: Callable[[Tensor], Tensor], x: Tensor, values: Tensor, is_target: bool = False
+) -> Tensor:
+    """The adjoint of a derivative at x, applied to `values` or to the residual from them."""
+    is_traced = torch.is_grad_enabled() and (x.requires_grad or values.requires_grad)
+    with torch.enable_grad():
+        x = x if x.requires_grad else x.detach().requires_grad_()
+        data = function(x)
+        residual = data - values if is_target else values
+        return torch.autograd.grad(data, x, residual, create_graph=is_traced)[0]

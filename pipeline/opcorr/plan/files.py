@@ -41,6 +41,10 @@ def pair_hashes(config: Config) -> Contents:
                 hashes += remembered_hashes([Path(reference).expanduser()])
             elif reference != "auto":
                 hashes.append(user_code_hash(split_factory(reference)[0]))
+    for name, unknown in operators.unknowns.items():
+        with naming(f"operators.unknowns.{name}"):
+            parts = (part for part in (unknown.value, unknown.spread) if isinstance(part, str))
+            hashes += remembered_hashes([Path(part).expanduser() for part in parts])
     texts = sorted(v for v in operators.options.values() if isinstance(v, str) and len(v) < 255)
     return Contents(digest(hashes + remembered_hashes(filter(Path.is_file, map(Path, texts)))))
 

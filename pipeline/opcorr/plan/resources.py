@@ -66,6 +66,7 @@ def minutes(stage: str, config: Config, job: Wildcards) -> int:
         "calibrate": 200 * slow,
         "calls": training.accurate_calls * (call + 1),  # a second for a simulator
         "surrogate": 300,
+        "unknowns": (30_000 + 400 * training.calibration_scans) * 5 * call,
         "fit": config.fitted.columns * image_shape(config)[0] * call,
         "phantoms": images * 0.01,
         "simulate": images * (call * (600 if measured and split != "train" else 6) + finer),

@@ -1,7 +1,6 @@
 """Opening a trained model, with the operators that it corrects."""
 
 import logging
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,28 +14,21 @@ from opcorr.acoustics.pair.operators import acoustic_pair, configured_acoustics,
 from opcorr.acoustics.waves.forward import Acoustics
 from opcorr.config.pairs import Custom, pair_kind
 from opcorr.config.references import model_file
-from opcorr.corrections.assembly import Parts, assemble
+from opcorr.corrections.exports import model_from
 from opcorr.corrections.model import Model
 from opcorr.errors import InputError
-from opcorr.evaluation.trust import RESIDUAL_MARGIN
 from opcorr.io.schemas import Export
 from opcorr.io.tensor_files import Tensors, load_tensors, under
-from opcorr.operators.external import as_operator, data_unit, in_unit
+from opcorr.operators.external import as_operator, data_unit, in_unit, layout_of
+from opcorr.operators.factories import Factory, takes
 from opcorr.operators.measures import signature
 from opcorr.operators.pairs import Pair, build_pair
 from opcorr.operators.spaces import Space
 from opcorr.reconstruction.ideal import ACCURATE_WEIGHT
-from opcorr.solvers.descent import Descent
 
 log = logging.getLogger(__name__)
 
 SAME_OPERATOR = 2e-3  # relative; more than rounding makes two signatures differ
-TOLERATED = (0.25, 0.85)  # the least and the most, whatever the validation residuals were
-
-
-@dataclass
-class LoadedModel(Model):
-    acoustics: Acoustics | None = None  # the problem that a photoacoustic model solves
 
 
 def read_export(source: str | Path) -> tuple[Export, Tensors]:
@@ -75,11 +67,15 @@ def _acoustics(export: Export, trained: Acoustics, given: Acoustics | None) -> A
     return given if export.is_portable else in_medium(trained, medium)
 
 
-def _users_pair(export: Export, approximate: Any, accurate: Any) -> Pair:
-    """In the spaces and the unit that the model had."""
+def _users_pair(export: Export, values: Tensors, approximate: Any, accurate: Any) -> Pair:
+    """In the spaces and the unit that the model had. A factory gets the calibrated values."""
     images = Space(export.operators.shape, export.operators.complex_images)
     name = "this model's {} operator"
-    cheap = as_operator(approximate, images, export.data_shape, name=name.format("cheap"))
+    if values and takes(approximate, values):
+        layout = layout_of(export.data_shape)
+        cheap = Factory(approximate, values, images, name.format("cheap"), layout).operator
+    else:
+        cheap = as_operator(approximate, images, export.data_shape, name=name.format("cheap"))
     exact = as_operator(
         accurate, images, export.data_shape, name=name.format("accurate"), like=cheap
     )
@@ -95,30 +91,6 @@ def _users_pair(export: Export, approximate: Any, accurate: Any) -> Pair:
     return pair
 
 
-def model_from(
-    export: Export, tensors: Tensors, pair: Pair, device: str | torch.device
-) -> LoadedModel:
-    chosen, recipe = export.chosen, export.settings.recipe
-    for doubt in chosen.doubts:
-        log.warning("warning: %s.", doubt)
-    parts = Parts(tensors, export.accurate_norm, export.network, export.precision)
-    refining = ACCURATE_WEIGHT * export.accurate_norm**2 / 4
-    return LoadedModel(
-        assemble(recipe, pair.cheap(recipe.base).to(device), parts, chosen.noise_factor),
-        pair.approximate.to(device),
-        pair.accurate.to(device),
-        Descent.configured(export.settings.solver, len(export.operators.shape)),
-        weight=chosen.weight,
-        steps=chosen.steps,
-        start_scale=pair.start_scale,
-        familiar=export.familiar,
-        data_unit=export.data_unit,
-        refining_weight=None if export.is_portable or recipe.from_calls else refining,
-        tolerated=float(np.clip(RESIDUAL_MARGIN * export.familiar["residual"], *TOLERATED)),
-        stored=(export, tensors),
-    )
-
-
 def load_model(
     source: str | Path,
     *,
@@ -132,7 +104,8 @@ def load_model(
     A model that was trained over many media takes the one to work in from `acoustics`.
 
     A model file never makes opcorr import code. So for a custom pair, pass its `approximate`
-    operator, and the `accurate` one if you want to `check` or to refine.
+    operator, and the `accurate` one if you want to `check` or to refine. A calibrated model
+    takes its factory as `approximate`.
     """
     export, tensors = read_export(source)
     settings, factor, surprises = export.operators, 1.0, []
@@ -153,7 +126,7 @@ def load_model(
             "pass approximate= to load_model"
         )
     else:
-        pair = _users_pair(export, approximate, accurate)
+        pair = _users_pair(export, under("values", tensors), approximate, accurate)
     if surprises:
         log.warning(
             "warning: the medium is unlike those that the model learned from. It has %s. Refine "
@@ -161,9 +134,9 @@ def load_model(
             "; and ".join(surprises),
         )
     model = model_from(export, tensors, pair, device)
-    model.weight = factor * model.weight
-    model.acoustics = acoustics
-    model.is_out_of_range = bool(surprises)
+    model.weight, model.is_out_of_range = factor * model.weight, bool(surprises)
+    if not (export.is_portable or export.settings.recipe.from_calls):
+        model.refining_weight = ACCURATE_WEIGHT * export.accurate_norm**2 / 4
     if accurate is None and isinstance(pair_kind(settings.pair), Custom):
         model.accurate = None
     return model

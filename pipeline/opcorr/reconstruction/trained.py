@@ -22,6 +22,7 @@ from opcorr.config.pairs import PairSettings
 from opcorr.config.yaml_files import read_yaml
 from opcorr.errors import InputError
 from opcorr.io.frames import Frames
+from opcorr.io.tensor_files import under
 from opcorr.operators.pairs import build_pair
 from opcorr.reconstruction.ideal import FINEST_COURANT, ideal_setup
 from opcorr.reconstruction.layout import Layout, ideal_problem, under_line
@@ -92,8 +93,12 @@ def _other_pair_route(
     operators: dict[str, Any] = {}
     if options.config:
         config = load_config(read_yaml(Path(options.config)))
-        settings = read_export(source)[0].operators
-        pair = build_pair(PairSettings.of(config, settings.complex_images), {})
+        export, tensors = read_export(source)
+        pair = build_pair(PairSettings.of(config, export.operators.complex_images), {})
+        if values := under("values", tensors):
+            if values.keys() != config.operators.unknowns.keys():
+                raise InputError(f"this model needs {', '.join(values)} in operators.unknowns")
+            pair = pair.calibrated(values)
         operators = {"approximate": pair.approximate, "accurate": pair.accurate}
     model = load_model(source, device=device, **operators)
     flags = given(options, GeometryOptions) + given(options, ChannelOptions)

@@ -1,5 +1,6 @@
 """Projected descent, plain or accelerated, over any method's data-term gradient."""
 
+import operator
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from opcorr.solvers.method import Method
 from opcorr.solvers.regularisers import CONSTRAINTS, Constraint, PseudoHuber, Regulariser, Tikhonov
 
 BLOW_UP = 50  # an iterate this many times larger than its start has diverged
+SETTLING = 10  # steps between two looks at whether the images still move
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,27 @@ class Descent:
     ) -> State:
         """The last state of `iterate`."""
         return deque(self.iterate(method, y, start, weight, steps), maxlen=1)[0]
+
+
+def settled(states: Iterator[State], *watches: tuple[Callable[[Tensor], Tensor], float]) -> State:
+    """The first state in which some functions of the images have all but stopped changing.
+
+    Each watch is a function, and the share of it by which it may change over a few steps. That
+    change must also be falling: until momentum has built up, slow images only seem to rest.
+    """
+    state = next(states)
+    earlier, last_changes = [watch(state.x) for watch, _ in watches], [0.0] * len(watches)
+    for state in states:
+        if state.step % SETTLING == 0:
+            now = [watch(state.x) for watch, _ in watches]
+            changes = [float((new - old).norm()) for new, old in zip(now, earlier, strict=True)]
+            limits = (
+                share * float(new.norm()) for new, (_, share) in zip(now, watches, strict=True)
+            )
+            if all(map(operator.le, changes, map(min, limits, last_changes))):
+                break
+            earlier, last_changes = now, changes
+    return state
 
 
 PROBE_STEPS = 25

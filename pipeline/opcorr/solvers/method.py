@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from opcorr.operators.base import Operator
+from opcorr.operators.spaces import pulled_back
 
 
 class Method(ABC):
@@ -50,6 +50,9 @@ class Linear(Method):
     def pull_back(self, x: Tensor, residual: Tensor) -> Tensor:
         return self.operator.pull_back(x, residual)
 
+    def gradient(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.operator.misfit_gradient(x, y)
+
 
 class Masked(Method):
     """Leaves out the data where `used` is zero, so that they do not pass for silence."""
@@ -69,13 +72,23 @@ class Masked(Method):
         return self.inner.pull_back(x, self.used * residual)
 
 
-def pulled_back(
-    function: Callable[[Tensor], Tensor], x: Tensor, values: Tensor, is_target: bool = False
-) -> Tensor:
-    """The adjoint of a derivative at x, applied to `values` or to the residual from them."""
-    is_traced = torch.is_grad_enabled() and (x.requires_grad or values.requires_grad)
-    with torch.enable_grad():
-        x = x if x.requires_grad else x.detach().requires_grad_()
-        data = function(x)
-        residual = data - values if is_target else values
-        return torch.autograd.grad(data, x, residual, create_graph=is_traced)[0]
+class Differentiated(Method):
+    """The least-squares gradient of a nonlinear map, by autograd."""
+
+    is_homogeneous = False
+
+    def __init__(self, function: Callable[[Tensor], Tensor], linear: Linear) -> None:
+        self.function, self._linear, self.lipschitz = function, linear, linear.lipschitz
+
+    @property
+    def linear(self) -> Linear:
+        return self._linear
+
+    def predict(self, x: Tensor) -> Tensor:
+        return self.function(x)
+
+    def pull_back(self, x: Tensor, residual: Tensor) -> Tensor:
+        return pulled_back(self.function, x, residual)
+
+    def gradient(self, x: Tensor, y: Tensor) -> Tensor:
+        return pulled_back(self.function, x, y, is_target=True)

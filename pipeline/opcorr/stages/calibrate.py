@@ -3,6 +3,7 @@
 import logging
 import math
 
+from opcorr.calibration.factory import adjustable_of
 from opcorr.config.pairs import PairSettings, pair_kind
 from opcorr.errors import InputError
 from opcorr.io.schemas import Calibration
@@ -31,7 +32,8 @@ class _Findings(Calibration):
 def _calls_folder(task: Task) -> str:
     """Named after the pair's settings and files, and not opcorr's code, so it outlasts upgrades."""
     calls = task.spec.root / "calls"
-    own = calls / f"pair-{digest([task.spec.settings, getattr(task.spec.files, 'hash', '')])}"
+    settings = {key: v for key, v in task.spec.settings.items() if key != "operators.unknowns"}
+    own = calls / f"pair-{digest([settings, getattr(task.spec.files, 'hash', '')])}"
     # Stored runs may have a folder for each fingerprint. If there are several, `latest` names one.
     latest = (calls / "latest").read_text() if (calls / "latest").exists() else "[0-9a-f]" * 20
     if not own.exists() and (folder := next(calls.glob(latest), None)):
@@ -45,6 +47,8 @@ def run(task: Task) -> None:
     kind = pair_kind(settings.pair)
     device, maps = task.open_device(), kind.read_maps(settings)
     pair = build_pair(settings, maps)
+    if pair.factory:
+        adjustable_of(pair, settings, device)  # it checks them, before any long work
     accurate = pair.accurate.to(device)
     cheap = pair.approximate.to(device)
     # An operator with no adjoint is not called here: it may be slow, and take only true images.

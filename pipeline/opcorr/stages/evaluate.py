@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from opcorr.calibration import left_out
 from opcorr.errors import Unavailable
 from opcorr.evaluation.metrics import psnr, relative_error, ssim
 from opcorr.evaluation.trust import diagnose
@@ -16,6 +17,7 @@ from opcorr.operators.calling import has_adjoint
 from opcorr.operators.fitted import fitted_columns
 from opcorr.operators.matrix import matrix_megabytes
 from opcorr.runtime import Progress
+from opcorr.solvers.method import Masked
 from opcorr.solvers.refinement import calls_used
 from opcorr.stages.problem import Problem, fit_settings
 from opcorr.stages.task import Lineage, Task
@@ -42,10 +44,25 @@ def _no_diagnostics(problem: Problem, data: Store) -> str:
 
 
 def _followed(
-    tuned: Tuned, here: Problem, y: Tensor, truth: Tensor, steps: list[int], diagnosed: bool
+    tuned: Tuned, here: Problem, y: Tensor, truth: Tensor | None, steps: list[int], diagnosed: bool
 ) -> dict[str, Tensor]:
-    """The reconstructions, and the curves at `steps`, which may go on past the stop."""
-    method, descent, weight = tuned.method(here), tuned.descent, tuned.chosen.weight
+    """The reconstructions, and the curves at `steps`, which may go on past the stop.
+
+    With no truth, some samples are left out, and the error is that of their prediction.
+    """
+    whole, descent, weight = tuned.method(here), tuned.descent, tuned.chosen.weight
+    kept = left_out.kept_samples(y) if truth is None else torch.ones((), dtype=torch.bool)
+    method, unseen, y = (
+        Masked(whole, kept, whole.lipschitz) if truth is None else whole,
+        y * ~kept,
+        y * kept,
+    )
+
+    def error_of(x: Tensor) -> Tensor:
+        if truth is None:
+            return relative_error(whole.predict(x) * ~kept, unseen)
+        return relative_error(x, truth)
+
     start, accurate = here.start(y, descent), here.accurate_method
     curves: dict[str, list[Tensor]] = defaultdict(list)
     diverged_at = torch.full((len(y),), math.inf, device=y.device)
@@ -55,7 +72,7 @@ def _followed(
         progress.advance()
         diverged_at[state.diverged & diverged_at.isinf()] = state.step
         if state.step <= tuned.chosen.steps:
-            curves["error_by_step"].append(relative_error(state.x, truth))
+            curves["error_by_step"].append(error_of(state.x))
         if state.step == tuned.chosen.steps:
             x = tuned.finish(method, accurate, state.x, y)
         if state.step in steps:
@@ -63,16 +80,24 @@ def _followed(
             values = diagnose(method, accurate, state.x, y, penalty) if diagnosed else {}
             if not has_adjoint(here.accurate):  # the bound holds for a linear A
                 values.pop("alignment_bound", None)
-            for name, value in (values | {"error": relative_error(state.x, truth)}).items():
+            for name, value in (values | {"error": error_of(state.x)}).items():
                 curves[name].append(torch.where(state.diverged, math.nan, value))
     return {name: torch.stack(values, 1) for name, values in curves.items()} | {
         "reconstruction": x,
-        "rel_l2": relative_error(x, truth),
+        "rel_l2": error_of(x),
         "diverged_at": diverged_at,
-        "of_truth": method.predict(truth),
         "start_prediction": method.predict(start),
         "start_gradient": method.gradient(start, y),
     }
+
+
+def _without_truth(tuned: Tuned, here: Problem, y: Tensor) -> dict[str, np.ndarray]:
+    """The images to keep are from all samples, and no score that needs a truth applies."""
+    start, chosen = here.start(y, tuned.descent), tuned.chosen
+    x = tuned.descent.solve(tuned.method(here), y, start, chosen.weight, chosen.steps).x
+    blank = np.full(len(y), np.nan, np.float32)
+    scores = dict.fromkeys(("psnr", "ssim", "test_forward_error"), blank)
+    return {"reconstruction": x.cpu().numpy(), **scores}
 
 
 def _accurate_calls(task: Task, tuned: Tuned) -> int:
@@ -103,7 +128,8 @@ def _findings(task: Task, tuned: Tuned) -> Evaluation:
         if recipe.learns or (once and name == "operators.zarr")
     ]
     calls = sum(cost.accurate_calls for cost in paid)
-    if recipe.from_calls and recipe.is_cheap and not recipe.aem:  # it needs no check of A's adjoint
+    is_plain = recipe.is_cheap and not recipe.aem and recipe.base != "calibrated"
+    if recipe.from_calls and is_plain:  # it needs no check of A's adjoint
         calls = task.found("model", SurrogateTraining).calls
     stored = sum(tensor.nbytes for tensor in problem.parts.tensors.values()) / 2**20
     return Evaluation(
@@ -125,7 +151,7 @@ def _findings(task: Task, tuned: Tuned) -> Evaluation:
 def run(task: Task) -> None:
     tuned, data = Tuned(task), task.store("data")
     findings, followed = _findings(task, tuned), task.config.evaluation.followed_images
-    edges = [0]
+    has_images, edges = task.found("data", Simulation).has_images, [0]
     while edges[-1] < len(data):
         edges.append(edges[-1] + (FOLLOWED_BLOCK if edges[-1] < followed else BLOCK))
 
@@ -135,17 +161,18 @@ def run(task: Task) -> None:
         ys, truths, clean = (data.read(name, first, last) for name in ("data", "image", "clean"))
 
         def scored(here: Problem, items: slice) -> Arrays:
-            y, truth = ys[items], truths[items]
+            y, truth = here.tensor(ys[items]), here.tensor(truths[items]) if has_images else None
             steps = findings.curve_steps if first + items.start < followed else []
-            tensors = _followed(
-                tuned, here, here.tensor(y), here.tensor(truth), steps, not findings.no_diagnostics
-            )
-            exact = here.tensor(clean[items])
-            tensors["test_forward_error"] = relative_error(tensors.pop("of_truth"), exact)
+            tensors = _followed(tuned, here, y, truth, steps, not findings.no_diagnostics)
+            arrays = {name: values.cpu().numpy() for name, values in tensors.items()}
             blank = np.full((len(y), len(findings.curve_steps)), np.nan, np.float32)
-            arrays = dict.fromkeys(CURVES, blank) | {k: v.cpu().numpy() for k, v in tensors.items()}
-            x = arrays["reconstruction"]
-            return arrays | {"psnr": psnr(x, truth), "ssim": ssim(x, truth)}
+            arrays = dict.fromkeys(CURVES, blank) | arrays
+            if truth is None:
+                return arrays | _without_truth(tuned, here, y)
+            missed = relative_error(tuned.method(here).predict(truth), here.tensor(clean[items]))
+            pair = arrays["reconstruction"], truths[items]
+            scores = {"psnr": psnr(*pair), "ssim": ssim(*pair)}
+            return arrays | scores | {"test_forward_error": missed.cpu().numpy()}
 
         return tuned.problem.by_medium(tuned.problem.media_in(data, first, last), scored)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opcorr.io.schemas import Calibration, Export, MediaFacts, Tuning
+from opcorr.io.schemas import Calibration, Export, FoundUnknowns, MediaFacts, Tuning
 from opcorr.io.tensor_files import save_arrays
 from opcorr.stages.learned import learned_arrays, maps_of, network_settings
 from opcorr.stages.task import Task
@@ -16,6 +16,7 @@ def run(task: Task) -> None:
         for name, values in learned_arrays(task).items()
     }
     arrays |= {f"maps/{name}": values for name, values in maps_of(task.store("operators")).items()}
+    cheap = task.found("unknowns", FoundUnknowns) if "unknowns" in task.inputs else facts
     findings = Export(
         **dict(task.found("tuning", Tuning)),
         **dict(network_settings(task)),
@@ -24,7 +25,7 @@ def run(task: Task) -> None:
         data_shape=facts.data_shape,
         complex_data=facts.complex_data,
         data_unit=facts.data_unit,
-        signature=facts.signature,
+        signature=cheap.signature,
         media=task.found("media", MediaFacts) if "media" in task.inputs else None,
     )
     save_arrays(task.output, arrays, task.record(findings))

@@ -7,9 +7,9 @@ import numpy as np
 from opcorr.config.pairs import pair_kind
 from opcorr.config.registry import METHODS
 from opcorr.errors import InputError
-from opcorr.evaluation import figures
+from opcorr.evaluation import figures, unknown_figures
 from opcorr.evaluation.results import Result
-from opcorr.io.schemas import Simulation
+from opcorr.io.schemas import FoundUnknowns, Simulation
 from opcorr.io.tensor_files import load_arrays
 from opcorr.stages.task import Task
 
@@ -18,7 +18,8 @@ MAX_CANDIDATES = 256
 
 def run(task: Task) -> None:
     warnings.simplefilter("ignore")  # a diverged method leaves curves with nothing to draw
-    data, truth = task.store("data"), task.found("data", Simulation).truth
+    data, source = task.store("data"), task.found("data", Simulation)
+    truth = source.truth if source.has_images else None
     in_order = map(Result, task.finished("results"), task.finished("timings"))
     results = {result.found.settings.method: result for result in in_order}
     if not results:
@@ -29,9 +30,14 @@ def run(task: Task) -> None:
         "reconstructions": figures.reconstructions(data, truth, results, shown),
         "convergence": figures.convergence(results),
         "time": figures.error_against_time(results),
-        "data": figures.operator_data(data, shown[0]),
-        "start": figures.at_the_start(results, shown[0]),
     }
+    if truth:
+        drawn["data"] = figures.operator_data(data, shown[0])
+        drawn["start"] = figures.at_the_start(results, shown[0])
+    if "unknowns" in task.inputs:
+        arrays, found = load_arrays(task.path("unknowns"))[0], task.found("unknowns", FoundUnknowns)
+        drawn["unknowns"] = unknown_figures.found_values(arrays)
+        drawn["calibration"] = unknown_figures.before_and_after(arrays, found.left_out_errors)
     if any(np.isfinite(result.curve("alignment_bound")[1]).any() for result in results.values()):
         drawn["bound"] = figures.alignment_bound(results)
     methods = (METHODS[store.record["settings"]["method"]] for store in task.stores("results"))

@@ -17,10 +17,11 @@ def network_settings(task: Task) -> NetworkSettings:
 
 
 def learned_arrays(task: Task) -> dict[str, np.ndarray]:
-    """Under `weights/`, `surrogate/`, `fitted/` and `aem/`."""
-    state = load_arrays(task.path("model"))[0] if "model" in task.inputs else {}
-    learned = ("weights/", "surrogate/")
-    arrays = {name: values for name, values in state.items() if name.startswith(learned)}
+    """Under `weights/`, `surrogate/`, `values/`, `uncertainty/`, `fitted/` and `aem/`."""
+    learned = ("weights/", "surrogate/", "values/", "uncertainty/")
+    arrays: dict[str, np.ndarray] = {}
+    for path in (*task.inputs.get("model", []), *task.inputs.get("unknowns", [])):
+        arrays |= {name: v for name, v in load_arrays(path)[0].items() if name.startswith(learned)}
     for name in ("fitted", "aem"):
         for store in task.stores(name):
             arrays |= {f"{name}/{key}": store.read(key) for key in store.arrays}

@@ -72,13 +72,15 @@ def run(task: Task) -> None:
     frames = split_items(task, lambda path: _read(path, problem), lambda frame: frame[None])
     # The count is unknown until the files are read, so the first shard takes them all.
     mine = islice(blocks(frames), None if task.wildcards.shard == 0 else 0)
-    findings = Simulation(truth="accurate reconstruction")
+    is_alone = problem.facts.settings.lacks_accurate
+    findings = Simulation(truth="left-out samples" if is_alone else "accurate reconstruction")
     with task.writing_store(dimensions(problem.approximate), findings) as store:
         for block in mine:
             y = problem.within(problem.approximate.data_space, block)
             y = y / per_item(peaks(problem.start(y, descent)), y).clamp(min=1e-12)
             image = problem.start(y, descent)
-            if task.wildcards.split != "train":
+            if task.wildcards.split != "train" and not is_alone:
                 accurate, weight = problem.accurate_method, task.dataset.reference_lambda
                 image = descent.solve(accurate, y, image, weight, REFERENCE_STEPS).x
-            store.append(split_arrays(problem, image, problem.accurate.forward(image), y))
+            clean = y if is_alone else problem.accurate.forward(image)
+            store.append(split_arrays(problem, image, clean, y))

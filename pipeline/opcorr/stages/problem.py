@@ -15,7 +15,7 @@ from opcorr.corrections.assembly import Parts, assemble
 from opcorr.errors import InputError
 from opcorr.io.schemas import Calibration, MediaFacts, Tuning
 from opcorr.io.stores import Arrays, Store
-from opcorr.io.tensor_files import as_tensors
+from opcorr.io.tensor_files import as_tensors, under
 from opcorr.operators.base import Operator
 from opcorr.operators.calling import UserOperator, has_adjoint
 from opcorr.operators.fitted import fit_kernel
@@ -38,6 +38,8 @@ class Problem:
         self.device = task.open_device()
         self.store, self.facts = task.store("operators"), task.found("operators", Calibration)
         self.pair = build_pair(self.facts.settings, self.maps)
+        if "unknowns" in task.inputs:
+            self.pair = self.pair.calibrated(under("values", self.parts.tensors))
         self.approximate = self.pair.approximate.to(self.device)
 
     @cached_property

@@ -7,12 +7,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from opcorr.calibration.fit import GROUP
+from opcorr.calibration.solver import tuned_on_left_out
 from opcorr.config.registry import METHODS
 from opcorr.config.settings import Solver
+from opcorr.errors import Unavailable
 from opcorr.evaluation.metrics import relative_error
 from opcorr.evaluation.trust import validation_ranges
 from opcorr.evaluation.tuning import Search, Validation, descend_grid, is_at_an_end
-from opcorr.io.schemas import Chosen, MethodSettings, SurrogateTraining, Tuning, ValidationRanges
+from opcorr.io.schemas import (
+    Chosen,
+    FoundUnknowns,
+    MethodSettings,
+    Simulation,
+    SurrogateTraining,
+    Tuning,
+    ValidationRanges,
+)
 from opcorr.operators.calling import has_adjoint
 from opcorr.solvers.descent import Descent
 from opcorr.solvers.method import Method
@@ -79,8 +90,18 @@ def _doubt_the_grid(lambdas: list[float], descent: Descent, norm: float) -> None
         )
 
 
-def run(task: Task) -> None:
-    problem, data, solver = Problem(task), task.store("data"), task.config.solver
+def _on_left_out(task: Task, problem: Problem) -> Tuning:
+    """For measurements with no accurate operator, and so with no images to compare with."""
+    recipe, constraint = METHODS[task.wildcards.method], task.config.solver.constraint
+    if recipe not in (METHODS["uncorrected"], METHODS["calibrated"]):
+        raise Unavailable("there is no accurate operator")
+    y = problem.tensor(task.store("data").read("data", 0, GROUP))
+    return tuned_on_left_out(problem.approximate, y, recipe, constraint)
+
+
+def _on_images(task: Task, problem: Problem) -> tuple[Tuning, np.ndarray]:
+    """Also returns a row for each trial."""
+    data, solver = task.store("data"), task.config.solver
     recipe, descent = METHODS[task.wildcards.method], problem.descent(solver)
     fit = task.found("model", SurrogateTraining) if recipe.from_calls else None
     count = fit.held_out if fit else None  # its budget pays for no more
@@ -117,6 +138,17 @@ def run(task: Task) -> None:
     is_ruled_out = not torch.equal(descent.constraint.project(truth), truth)
     ruled_out = RULED_OUT if is_ruled_out and solver.constraint != "none" else None
     tuning = tuning.with_doubts(fit.errors.doubt if fit else None, ruled_out)
-    table = np.array([(*key, stop.error, stop.steps) for key, stop in search.trials.items()])
+    rows = [(*key, stop.error, stop.steps) for key, stop in search.trials.items()]
+    return tuning, np.array(rows)
+
+
+def run(task: Task) -> None:
+    if task.found("data", Simulation).has_images:
+        tuning, table = _on_images(task, Problem(task))
+    else:
+        tuning = _on_left_out(task, Problem(task))
+        table = np.array([(1.0, tuning.chosen.weight, np.nan, tuning.chosen.steps)])
+    if "unknowns" in task.inputs:
+        tuning = tuning.with_doubts(*task.found("unknowns", FoundUnknowns).doubts)
     with task.writing_store(dict.fromkeys(COLUMNS, ("trial",)), tuning) as store:
         store.append(dict(zip(COLUMNS, table.T, strict=True)))

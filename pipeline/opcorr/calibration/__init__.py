@@ -1,0 +1,1 @@
+"""One fit that finds any operator's unknowns from its measurements."""
