@@ -67,6 +67,9 @@ def settings_like(path: Path, options: ReconstructOptions) -> dict[str, Any]:
     if scan.is_volume:
         log.info("the config reconstructs this volume; to train in 3D, see the preset volume")
         return named | {"datasets": []}
+    if scan.medium.absorption:
+        log.info("the config reconstructs this scan; training has no absorption, so none is set up")
+        return named | {"datasets": []}
     is_small = len(scan.detectors) <= MAX_SIDE
     on_line = scan.detectors.line_problem() is None and is_small and not options.pixel
     grid = ideal_problem(scan, None if on_line else _layout(scan, options), finest_courant=1.0)

@@ -10,10 +10,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from opcorr.acoustics.files.interpretation import check_spacings, given_detectors, given_medium
+from opcorr.acoustics.files.interpretation import (
+    check_absorption,
+    check_spacings,
+    given_detectors,
+    given_medium,
+)
 from opcorr.acoustics.files.measurements import stated_grid
 from opcorr.acoustics.files.scan import usual_view
-from opcorr.acoustics.files.vocabulary import image_rank
+from opcorr.acoustics.files.vocabulary import ABSORPTION, image_rank
 from opcorr.acoustics.geometry.grid import Grid, View
 from opcorr.acoustics.geometry.limits import volume_problem
 from opcorr.acoustics.geometry.medium import MEDIUM_KEYS
@@ -102,6 +107,7 @@ def _acoustics(path: Path, shape: Shape, options: SimulateOptions) -> Acoustics:
     stated = stated_grid(path, options, len(shape)) if path.suffix.lower() in ARRAY_SUFFIXES else {}
     sizes = {"dx": _pixel(options, shape), "dt": options.dt}
     flags: dict[str, Any] = {name: v for name, v in sizes.items() if v} | given_medium(options)
+    check_absorption(options, stated.get("absorption"))
     acoustics = _placed(Acoustics(shape, samples=2, **stated | flags), options)
     reach = float(shape[0])
     if acoustics.detectors is not None:
@@ -131,6 +137,8 @@ def _labelled(acoustics: Acoustics, frames: Iterator[np.ndarray], count: int | N
     coordinates = {"time": times, axis: step * np.arange(len(acoustics.array))}
     extras: dict[str, Any] = {"dx": acoustics.dx, "dt": acoustics.interval}
     extras |= {name: getattr(acoustics, name) for name in MEDIUM_KEYS}
+    if acoustics.absorption:
+        extras |= {stored: getattr(acoustics, name) for name, stored in ABSORPTION.items()}
     if not on_line:
         extras |= {"detectors": acoustics.array.positions, "view": np.array(acoustics.grid.view)}
     if len(acoustics.shape) == 3:
@@ -163,6 +171,8 @@ def simulate(
         f"{grid.array}; {grid.samples} samples at {1e-6 / grid.interval:g} MHz; sound speed "
         f"{grid.speed:g} m/s"
     )
+    if grid.absorption:
+        log.info("%s", grid.medium.describe_loss())
     where, rng = choose_device(device), np.random.default_rng(chosen.seed)
     log.info("computing on %s", describe_device(where))
     operator = _operator(grid, chosen).to(where)

@@ -89,6 +89,8 @@ class GeometryOptions(Section):
         "m/s or a map (1500); or learn one value, one more inside a body, or a map",
     )
     density: Quantity | None = option("VALUE|FILE", "kg/m^3, or a map (1000)")
+    absorption: Real | None = option("DB_A_CM", "of sound at 1 MHz, along the whole path (0)")
+    absorption_power: Real | None = option("POWER", "of frequency in the absorption, 0.5 to 2 (1)")
     detectors: FileOrArray | None = option("FILE", "positions [detector, 2 or 3]")
     arc: Arc | None = option(
         "RADIUS,FIRST,LAST", "detectors around the origin; degrees from +lateral towards +depth"
@@ -217,6 +219,8 @@ class ReconstructOptions(RecordOptions, InstrumentOptions, ChannelOptions, Pictu
             raise ValueError("give one of --model, --operator and --backproject")
         if self.envelope and not self.backproject:
             raise ValueError("--envelope goes with --backproject")
+        if self.absorption and self.model:
+            raise ValueError("--absorption goes with an operator: no --model allows for it")
         if self.config and not self.model:
             raise ValueError("--config goes with --model")
         return self

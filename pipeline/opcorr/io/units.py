@@ -34,6 +34,7 @@ FACTORS = {
     "m/s": dict.fromkeys(("ms", "ms1", "mps", "mpers"), 1.0)
     | {"mmus": 1e3, "kms": 1e3, "mms": 1e-3, "cms": 1e-2},
     "kg/m³": {"kgm3": 1.0, "gcm3": 1e3, "gml": 1e3},
+    "dB/cm": {"dbcm": 1.0},
 }
 
 

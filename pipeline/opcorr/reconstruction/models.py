@@ -59,6 +59,8 @@ def _acoustics(export: Export, trained: Acoustics, given: Acoustics | None) -> A
     """The problem that a model is to solve."""
     if given is None:
         return trained
+    if given.absorption:
+        raise InputError("a trained model cannot allow for absorption; use an operator")
     if not (export.media or export.is_portable):
         raise InputError("this model was trained for one medium, so it takes no acoustics")
     if _layout(given, export.is_portable) != _layout(trained, export.is_portable):

@@ -11,7 +11,13 @@ from opcorr.acoustics.files import geometry
 from opcorr.acoustics.files.scan import ASSUMED, ESTIMATED, GIVEN, STATED, Recording, Region, Scan
 from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import View
-from opcorr.acoustics.geometry.medium import MEDIUM_KEYS, Field, Medium, check_quantity
+from opcorr.acoustics.geometry.medium import (
+    ABSORPTION_KEYS,
+    MEDIUM_KEYS,
+    Field,
+    Medium,
+    check_quantity,
+)
 from opcorr.acoustics.geometry.timing import Timing
 from opcorr.acoustics.waves.forward import Acoustics
 from opcorr.config.fields import IMAGE_AXES, MAX_DETECTORS
@@ -25,9 +31,9 @@ MAX_MARGIN = 0.2  # m
 
 
 def given_medium(options: GeometryOptions) -> dict[str, Field]:
-    """The sound speed and density that the user gave, with any maps read."""
+    """The properties of the medium that the user gave, with any maps read."""
     values: dict[str, Field] = {}
-    for name in MEDIUM_KEYS:
+    for name in (*MEDIUM_KEYS, *ABSORPTION_KEYS):
         value = getattr(options, name)
         if isinstance(value, str):
             if name != "sound_speed" or not options.learned_speed:
@@ -38,6 +44,18 @@ def given_medium(options: GeometryOptions) -> dict[str, Field]:
     for name, value in values.items():
         check_quantity(name, value, flag(name))
     return values
+
+
+def check_absorption(options: GeometryOptions, stated: float | None) -> None:
+    """Refuse values that would have no effect. `stated` is the absorption that the file gives."""
+    absorption = stated if options.absorption is None else options.absorption
+    if absorption is None and options.absorption_power is not None:
+        raise InputError("--absorption-power goes with --absorption")
+    if absorption and (model := getattr(options, "model", None)):
+        raise InputError(
+            f"the file states an absorption of {absorption:g} dB/cm, which the model {model} "
+            "cannot allow for; use an --operator, or give --absorption 0 to leave it out"
+        )
 
 
 def check_spacings(options: GeometryOptions) -> None:
@@ -164,7 +182,8 @@ def scan_from(
     detectors = _facing_the_view(detectors, region, options)
     positioned = bool(options.arc or recording.detectors) or options.detectors is not None
     given, medium = given_medium(options), {}
-    for name in MEDIUM_KEYS:
+    check_absorption(options, recording.absorption)
+    for name in (*MEDIUM_KEYS, *ABSORPTION_KEYS):
         offers = (given.get(name), getattr(recording, name), getattr(defaults, name))
         medium[name], origins[name] = _first(*offers)
         if options.learned_speed and name == "sound_speed":

@@ -29,7 +29,7 @@ from opcorr.io.containers import IN_MEMORY, choose_array, file_format, list_arra
 from opcorr.io.entries import Entry, reading
 from opcorr.io.formats.delimited import COLUMN_LABELS, ROW_LABELS
 from opcorr.io.frames import AXES, Frames
-from opcorr.io.units import TIME_NAMES, split_unit
+from opcorr.io.units import TIME_NAMES, plain, split_unit
 
 log = logging.getLogger(__name__)
 
@@ -62,6 +62,17 @@ def _medium(statements: Statements, options: GeometryOptions, *ranks: int) -> di
             offers = [offer for offer in offers if len(offer.source) > 1 or not offer.value.ndim]
             if stated := statements.settled(name, offers):
                 found[name] = stated
+    return found | _absorption(statements, options)
+
+
+def _absorption(statements: Statements, options: GeometryOptions) -> dict[str, Statement]:
+    found = {}
+    for name, stored in vocabulary.ABSORPTION.items():
+        offers = statements.of((plain(stored),), "dB/cm")
+        if getattr(options, name) is None and (stated := statements.settled(name, offers)):
+            found[name] = stated
+        if not (found or options.absorption):  # a power alone says nothing
+            break
     return found
 
 

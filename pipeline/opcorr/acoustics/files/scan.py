@@ -50,6 +50,8 @@ class Recording:
     t0: float | None = None
     sound_speed: Field | None = None
     density: Field | None = None
+    absorption: float | None = None
+    absorption_power: float | None = None
     detectors: Detectors | None = None
     region: Region = field(default_factory=Region)
     impulse_response: np.ndarray | None = None
@@ -140,13 +142,14 @@ class Scan:
         return moved
 
     def describe(self) -> str:
-        timing, origins = self.timing, self.origins
-        average = " on average" if np.ndim(self.medium.sound_speed) else ""
+        timing, medium, origins = self.timing, self.medium, self.origins
+        average = " on average" if np.ndim(medium.sound_speed) else ""
+        loss = f"\n{medium.describe_loss()} ({origins['absorption']})" if medium.absorption else ""
         return (
             f"{self.detectors} ({origins['detectors']})\n"
             f"{timing.samples} samples at {1e-6 / timing.dt:.6g} MHz ({origins['dt']}), "
             f"the first at {timing.t0 * 1e6:.6g} µs ({origins['t0']})\n"
-            f"sound speed {self.medium.speed:.6g} m/s{average} ({origins['sound_speed']})"
+            f"sound speed {medium.speed:.6g} m/s{average} ({origins['sound_speed']}){loss}"
         )
 
 

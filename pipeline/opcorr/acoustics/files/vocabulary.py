@@ -25,6 +25,8 @@ PITCH = _words(
 PIXEL = _words("dx pixelsize gridspacing spacing")
 SOUND_SPEED = _words("soundspeed speedofsound sos c0 c cref")
 DENSITY = _words("density rho rho0")
+# With its unit, as a plain "absorption" is more often that of light.
+ABSORPTION = {"absorption": "absorption_db_cm", "absorption_power": "absorption_power"}
 POSITIONS = _words(
     "detectors detectorpositions sensorpositions elementpositions detectorpos sensorpos "
     "positions geometry probegeometry elementpos"

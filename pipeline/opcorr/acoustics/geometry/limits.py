@@ -8,6 +8,11 @@ MAX_BLOCK_ENTRIES = 2**28  # 1 GB of float32
 MAX_PLANE_ENTRIES = 2**29
 MAX_PAIRS = 2**35  # of voxel and detector: some ten seconds for each application
 MAX_COURANT = 8.0
+# The models of absorption hold only where a wave loses little in one wavelength.
+WEAK_LOSS = {
+    "absorption": (0.0, 10.0, " dB/cm at 1 MHz", "0.3 to 1"),
+    "absorption_power": (0.5, 2.0, "", "1 to 1.5"),
+}
 # Wide enough for any real set-up, narrow enough to catch mm, µs and g/cm³.
 PLAUSIBLE = {
     "dx": (1e-7, 5e-3, "m", "mm or µm"),
@@ -21,6 +26,10 @@ def unit_problem(quantity: str, value: float) -> str | None:
     """Why a physical value cannot be in SI units, if it cannot."""
     if quantity == "t0":
         return None if abs(value) < 1e-3 else f"{value:g} is not in s; it looks like µs or samples"
+    if quantity in WEAK_LOSS:
+        low, high, unit, usual = WEAK_LOSS[quantity]
+        problem = f"{value:g} is not from {low:g} to {high:g}{unit}; soft tissue has {usual}"
+        return None if low <= value <= high else problem
     low, high, unit, others = PLAUSIBLE[quantity]
     if not math.isfinite(value) or value <= 0:
         return f"{value:g} is not a positive, finite value in {unit}"

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 
@@ -11,9 +12,11 @@ from opcorr.config.fields import Shape
 from opcorr.errors import InputError
 
 Field = float | np.ndarray
-MEDIUM_KEYS = ("sound_speed", "density")
+MEDIUM_KEYS = ("sound_speed", "density")  # these may be maps
+ABSORPTION_KEYS = ("absorption", "absorption_power")
 NEPERS_A_METRE = 100 * math.log(10) / 20  # in one dB/cm
 STATED_AT = 5e6  # Hz: the frequency at which an absorbing medium has its stated sound speed
+MODE_ROUNDS = 4  # in tissue, each gains about two digits
 
 
 def water_speed(celsius: float) -> float:
@@ -43,7 +46,10 @@ class Medium:
     absorption_power: float = 1.0
 
     def __post_init__(self) -> None:
-        for name in MEDIUM_KEYS:
+        for name in ABSORPTION_KEYS:
+            if not isinstance(getattr(self, name), Real):
+                raise InputError(f"{name}: give one number, which holds for the whole medium")
+        for name in (*MEDIUM_KEYS, *ABSORPTION_KEYS):
             check_quantity(name, getattr(self, name), name)
 
     @cached_property
@@ -59,6 +65,12 @@ class Medium:
         """Of its maps, or () if it has none."""
         return np.shape(self.sound_speed) or np.shape(self.density)
 
+    def describe_loss(self) -> str:
+        return (
+            f"absorption {self.absorption:g} dB/cm at 1 MHz with power {self.absorption_power:g}, "
+            "along the whole path, water too"
+        )
+
     def loss(self, frequencies: np.ndarray) -> np.ndarray:
         """Over r metres, absorption multiplies a spectrum by exp(-loss r). Frequencies are in Hz.
 
@@ -72,6 +84,22 @@ class Medium:
             lag = -np.expm1((power - 1) * logs) / math.tan(math.pi / 2 * (power - 1))
         stated = NEPERS_A_METRE * self.absorption * (STATED_AT / 1e6) ** power
         return np.asarray(stated * (ratios**power + 1j * ratios * lag))
+
+    def mode_speeds(self, k: np.ndarray, pixel: float) -> Field:
+        """The complex speeds of standing waves of k radians a pixel, over the mean sound speed.
+
+        Such a wave varies as exp(i k speed t), with t in pixels. It is the one whose frequency has
+        the wavenumber k once `loss` is allowed for. Without absorption, all speeds are 1.
+        """
+        if not self.absorption:
+            return 1.0
+        k = np.maximum(k, np.finfo(np.float32).eps)
+        speeds = np.ones(k.shape, complex)
+        for _ in range(MODE_ROUNDS):
+            omega = k * speeds
+            loss = pixel * self.loss(omega * (self.speed / (2 * np.pi * pixel)))
+            speeds = omega / (omega - 1j * loss)
+        return speeds
 
     def maps(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         """Sound speed and density at each pixel of an image."""

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from opcorr.acoustics.waves.delays import Delays
 from opcorr.acoustics.waves.receivers import are_on_grid
 from opcorr.acoustics.waves.response import Band, Instrument, pulses
 from opcorr.acoustics.waves.stepper import TimeStepper
-from opcorr.acoustics.waves.travel_time import TravelTime, Waves
+from opcorr.acoustics.waves.travel_time import ModeSpeeds, TravelTime, Waves
 from opcorr.acoustics.waves.uniform import approximate_operator, exact_operator
 from opcorr.config.fields import Shape
 from opcorr.errors import InputError
@@ -35,7 +35,8 @@ class Acoustics:
 
     `shape` is [depth, lateral] or [depth, elevation, lateral], and a position lists those axes in
     reverse. `detectors` is [n, 2 or 3]; None puts one on each pixel at depth 0, row by row.
-    `origin` is the first pixel's position.
+    `origin` is the first pixel's position. Every operator allows for `absorption`, which grows as
+    frequency^`absorption_power`; the sound speed then holds at 5 MHz.
     """
 
     shape: Shape = (64, 64)
@@ -91,10 +92,14 @@ class Acoustics:
     def _has_blocks(self) -> bool:
         return self.detectors is None or self._scanned is not None
 
-    def _in_blocks(self, build: Callable[..., Operator], *values: float) -> Operator:
+    @property
+    def _mode_speeds(self) -> ModeSpeeds:
+        return partial(self.medium.mode_speeds, pixel=self.dx)
+
+    def _in_blocks(self, build: Callable[..., Operator], courant: float, *more: float) -> Operator:
         if problem := grid_problem(self.shape, self.samples, self.courant):
             raise InputError(problem)
-        whole = build(self.shape, self.samples, *values)
+        whole = build(self.shape, self.samples, courant, self._mode_speeds, *more)
         if self.detectors is None or self._scanned is None:
             return whole
         is_all = np.array_equal(self._scanned, range(whole.data_shape[1]))
@@ -124,8 +129,7 @@ class Acoustics:
 
     def stepper(self) -> TimeStepper:
         places = self.grid.indices(self.array.positions)
-        speed, density = self.medium.maps(self.shape)
-        return TimeStepper(speed, density, self.dx, self.interval, self.samples, places)
+        return TimeStepper(self.medium, self.shape, self.dx, self.interval, self.samples, places)
 
     def finer(self, factor: int) -> Operator:
         """The time stepper on `factor` times the points along each axis, interpolated linearly."""
@@ -134,7 +138,8 @@ class Acoustics:
         cells = View.of((-0.5, size - 0.5) for size in self.shape[::-1])
         speed, density = (interpolated(v, cells, *fine) for v in self.medium.maps(self.shape))
         places = self.grid.indices(self.array.positions) * factor + factor - 1
-        stepper = TimeStepper(speed, density, self.dx / factor, self.interval, self.samples, places)
+        medium, dx = replace(self.medium, sound_speed=speed, density=density), self.dx / factor
+        stepper = TimeStepper(medium, speed.shape, dx, self.interval, self.samples, places)
         return stepper @ AlongAxes(self.shape, *(_tents(*side) for side in sides))
 
     def accurate(self) -> Operator:
@@ -162,9 +167,12 @@ class Acoustics:
         times = np.arange(self.samples) * self.interval / pixel_time
         if dimensions == 2 or len(self.shape) == 3:
             is_plane = len(self.shape) == 3 and self.detectors is None
-            return Waves(delays, self.medium, times, tuple(self.shape[1:]) if is_plane else ())
+            plane = tuple(self.shape[1:]) if is_plane else ()
+            return Waves(delays, self.medium, times, plane, self._mode_speeds)
         sheet = Instrument(Band(0.0, 1 / (2 * math.sqrt(2) * pixel_time)), phase=90.0, slope=1.0)
-        return TravelTime(delays, pulses(sheet, times, delays.times, pixel_time))
+        return TravelTime(
+            delays, pulses(sheet, times, delays.times, pixel_time, medium=self.medium)
+        )
 
     def band_limited(self, band: Band) -> Operator:
         """`travel_time`, heard through a zero-phase band-pass filter."""

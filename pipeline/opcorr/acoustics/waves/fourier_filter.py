@@ -1,26 +1,37 @@
 """The time stepper's derivatives: a multiplier in k-space for each axis."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from opcorr.acoustics.geometry.medium import Field
 from opcorr.acoustics.waves import fourier_kernels
 from opcorr.config.fields import Shape
+
+
+def wavenumbers(grid: Shape) -> tuple[Sequence[np.ndarray], np.ndarray]:
+    """Of a grid's FFT, in radians a pixel: the components along each axis, and the length."""
+    cycles = (np.fft.fftfreq(size) for size in grid)
+    k = np.meshgrid(*(2 * np.pi * along for along in cycles), indexing="ij", sparse=True)
+    return k, np.sqrt(sum(n**2 for n in k))
 
 
 class FourierFilter(nn.Module):
     """The derivatives at points that lie `shift` pixels on, corrected for the time step.
 
     Each side of the grid is 8 or more, with no prime factor past 5. For images on a CPU it runs
-    kernels of its own, which are quicker than torch's FFT or SciPy's.
+    kernels of its own, which are quicker than torch's FFT or SciPy's. `dispersion` multiplies the
+    speed of each wavenumber.
     """
 
-    def __init__(self, grid: Shape, courant: float, shift: float) -> None:
+    def __init__(self, grid: Shape, courant: float, shift: float, dispersion: Field = 1.0) -> None:
         super().__init__()
-        self.grid, cycles = grid, [np.fft.fftfreq(size) for size in grid]
-        k = np.meshgrid(*(2 * np.pi * along for along in cycles), indexing="ij", sparse=True)
+        self.grid = grid
+        k, length = wavenumbers(grid)
         # The inverse FFT's 1/n is folded in here, which saves a pass over the field.
-        kappa = np.sinc(courant * np.sqrt(sum(n**2 for n in k)) / (2 * np.pi)) / np.prod(grid)
+        kappa = dispersion * np.sinc(courant * dispersion * length / (2 * np.pi)) / np.prod(grid)
         symbols = np.array([(1j * n * np.exp(1j * n * shift) * kappa).astype("c8") for n in k])
         symbols = np.ascontiguousarray(symbols.mT) if len(grid) == 2 else symbols
         # [axis, *grid]; of images, with the grid transposed.

@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.acoustics.waves.fourier_filter import FourierFilter
+from opcorr.acoustics.geometry.medium import Medium
+from opcorr.acoustics.waves.damping import Damping
+from opcorr.acoustics.waves.fourier_filter import FourierFilter, wavenumbers
 from opcorr.acoustics.waves.receivers import REACH, Anywhere, GridPoints, are_on_grid
 from opcorr.config.fields import Shape, sides
 from opcorr.errors import InputError
@@ -65,7 +67,7 @@ def _side_by_side(run: Callable[[Tensor], Tensor], parts: Sequence[Tensor]) -> l
 
 
 class TimeStepper(Operator):
-    """Pressure over time, for maps of sound speed and density.
+    """Pressure over time, in any medium.
 
     It records at `places` [detector, index along each axis], on or off the grid and the image.
 
@@ -73,6 +75,9 @@ class TimeStepper(Operator):
 
         u_i <- velocity_keep u_i + velocity_gain D+_i p
         p_i <- pressure_keep p_i + pressure_gain D-_i u_i
+
+    With absorption, the p_i then share the `Damping` of the mean of p before and after the step,
+    and the derivatives carry the dispersion.
 
     The adjoint runs the transposed steps backwards and stores no history. A field ends in an axis
     of lanes, one an image. All coefficients are real, so two 2D images ride in one complex field,
@@ -86,14 +91,9 @@ class TimeStepper(Operator):
     pressure_gain: Tensor
 
     def __init__(
-        self,
-        sound_speed: np.ndarray,
-        density: np.ndarray,
-        dx: float,
-        dt: float,
-        samples: int,
-        places: np.ndarray,
+        self, medium: Medium, shape: Shape, dx: float, dt: float, samples: int, places: np.ndarray
     ) -> None:
+        sound_speed, density = medium.maps(shape)
         super().__init__(sound_speed.shape, (samples, len(places)))
         fastest, axes = float(sound_speed.max()), range(sound_speed.ndim)
         self.lanes = 2 if len(axes) == 2 else 1
@@ -127,7 +127,17 @@ class TimeStepper(Operator):
             for axis in axes:
                 values[axis] = torch.from_numpy(along(axis))[..., None]
             self.register_buffer(name, values, persistent=False)
-        self.ahead, self.behind = (FourierFilter(self.grid, courant, n) for n in (0.5, -0.5))
+        k = wavenumbers(self.grid)[1]
+        modes = medium.mode_speeds(k, dx)
+        self.ahead, self.behind = (
+            FourierFilter(self.grid, courant, shift, np.abs(modes)) for shift in (0.5, -0.5)
+        )
+        self.damping = None
+        if medium.absorption:
+            # A faster wave of the same length has a higher frequency, and goes farther in a step.
+            power = medium.absorption_power
+            nepers = courant * k * np.imag(modes) * (fastest / medium.speed) ** power
+            self.damping = Damping(nepers, speed ** (power + 1), mass * speed**2)
 
     @built_in
     def forward(self, x: Tensor) -> Tensor:
@@ -165,6 +175,9 @@ class TimeStepper(Operator):
             for _ in range(self.substeps):
                 self.ahead.update(velocity, self.velocity_keep, self.velocity_gain, pressure[None])
                 self.behind.update(split, self.pressure_keep, self.pressure_gain, velocity)
+                if self.damping:
+                    lost = self.damping(reduce(torch.add, split, pressure))
+                    split.sub_(lost, alpha=0.5 / len(split))
                 pressure = reduce(torch.add, split)
             data[:, sample] = self.receivers.read(pressure)
         return data
@@ -189,8 +202,13 @@ class TimeStepper(Operator):
         the velocity times minus its gain.
         """
         for _ in range(self.substeps):
+            if self.damping:
+                lost = self.damping.adjoint(reduce(torch.add, split / self.pressure_gain))
+                split.addcmul_(self.pressure_gain, lost, value=-0.5 / len(split))
             self.ahead.update(velocity, self.velocity_keep, self.velocity_gain, split)
             self.behind.update(split, self.pressure_keep, self.pressure_gain, velocity, summed=True)
+            if self.damping:
+                split.addcmul_(self.pressure_gain, lost, value=-0.5 / len(split))
 
     def _initial_pressure(self, split: Tensor, velocity: Tensor) -> Tensor:
         field, ones = split / self.pressure_gain, torch.ones_like(self.pressure_gain)

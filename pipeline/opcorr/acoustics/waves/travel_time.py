@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.acoustics.geometry.medium import Medium
+from opcorr.acoustics.geometry.medium import Field, Medium
 from opcorr.acoustics.waves.delays import Delays
 from opcorr.config.fields import Shape
 from opcorr.operators.base import Operator, built_in
@@ -19,6 +19,7 @@ from opcorr.operators.spaces import Space
 
 NODES_AT_ONCE, SLICES = 512, 256
 Gain = Callable[[np.ndarray], np.ndarray]  # of the angular frequency
+ModeSpeeds = Callable[[np.ndarray], Field]  # of the wavenumber, as `Medium.mode_speeds` gives them
 
 
 class TravelTime(Operator):
@@ -45,16 +46,24 @@ class TravelTime(Operator):
 class Waves(TravelTime):
     """With the response of the wave equation, sampled at `times`."""
 
-    def __init__(self, delays: Delays, medium: Medium, times: np.ndarray, plane: Shape) -> None:
-        super().__init__(delays, wave_response(times, delays), plane)
-        self.medium, self.times = medium, times
+    def __init__(
+        self, delays: Delays, medium: Medium, times: np.ndarray, plane: Shape, speeds: ModeSpeeds
+    ) -> None:
+        super().__init__(delays, wave_response(times, delays, speeds), plane)
+        self.medium, self.times, self.speeds = medium, times, speeds
         self._responses: dict[Gain, np.ndarray] = {}
 
     def through(self, gain: Gain) -> TravelTime:
         """Heard through a zero-phase filter."""
         if gain not in self._responses:
-            self._responses[gain] = wave_response(self.times, self.delays, gain)
+            self._responses[gain] = wave_response(self.times, self.delays, self.speeds, gain)
         return TravelTime(self.delays, self._responses[gain])
+
+
+def oscillation(times: np.ndarray, omega: np.ndarray) -> np.ndarray:
+    """cos(omega t) as [time, omega]. An imaginary part of omega makes it decay."""
+    waves = np.cos(np.outer(times, omega.real))
+    return np.asarray(waves * np.exp(-np.outer(times, omega.imag)) if omega.imag.any() else waves)
 
 
 def bin_gain(k: np.ndarray, delays: np.ndarray) -> np.ndarray:
@@ -74,11 +83,14 @@ def _share_in_cube(k: np.ndarray) -> np.ndarray:
     return np.asarray(shares.mean(axis=0) * reach / k)
 
 
-def wave_response(times: np.ndarray, bins: Delays, gain: Gain = np.ones_like) -> np.ndarray:
+def wave_response(
+    times: np.ndarray, bins: Delays, speeds: ModeSpeeds, gain: Gain = np.ones_like
+) -> np.ndarray:
     """H of the wave equation: the integral over k of cos(kt) W(k) times a standing wave.
 
     That is k J0(k tau) / 2 pi in 2D, and k sin(k tau) / (2 pi^2 tau) in 3D. W is the share of the
-    circle or the sphere of radius k that lies inside the grid's band.
+    circle or the sphere of radius k that lies inside the grid's band. Absorption changes the
+    cosine alone.
     """
     from scipy.special import j0
 
@@ -92,7 +104,7 @@ def wave_response(times: np.ndarray, bins: Delays, gain: Gain = np.ones_like) ->
     nodes = (np.arange(count) + 0.5) * step
     for k in np.array_split(nodes[gain(nodes) != 0], math.ceil(count / NODES_AT_ONCE)):
         density = k * _share_in_square(k) if is_flat else k**2 / np.pi * _share_in_cube(k)
-        waves = np.cos(np.outer(times, k)) * (density * gain(k) / bin_gain(k, delays))
+        waves = oscillation(times, k * speeds(k)) * (density * gain(k) / bin_gain(k, delays))
         phases = np.outer(k, delays)
         factors = (waves, j0(phases) if is_flat else np.sinc(phases / np.pi))
         response.addmm_(*(torch.from_numpy(factor).to(response) for factor in factors))

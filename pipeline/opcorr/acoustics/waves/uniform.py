@@ -1,6 +1,7 @@
 """The exact and the approximate photoacoustic operator of a uniform medium.
 
 Lengths are in pixels: `courant` is c dt / dx, the pixels that sound travels between two samples.
+`speeds` carry any absorption, which makes each standing wave decay and shifts its frequency.
 """
 
 import math
@@ -9,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from opcorr.acoustics.waves.travel_time import ModeSpeeds, oscillation
 from opcorr.config.fields import Shape
 from opcorr.operators.base import Operator
 from opcorr.operators.blocks import BlockOperator, lateral_wavenumbers
@@ -29,7 +31,9 @@ def _in_blocks(
     return BlockOperator(blocks, across[0], periods[0])
 
 
-def exact_operator(image_shape: Shape, samples: int, courant: float) -> Operator:
+def exact_operator(
+    image_shape: Shape, samples: int, courant: float, speeds: ModeSpeeds
+) -> Operator:
     """p^(k, t) = cos(c |k| t) x^(k), read at depth 0 of a grid too large for any wave to wrap."""
     depth, across = image_shape[0], tuple(image_shape[1:])
     travel = torch.arange(samples, dtype=torch.float64) * courant
@@ -42,13 +46,18 @@ def exact_operator(image_shape: Shape, samples: int, courant: float) -> Operator
     transform = counts * torch.outer(axial, torch.arange(depth)).cos() / height
 
     def block(k: float) -> np.ndarray:
-        return (torch.outer(travel, (axial**2 + k**2).sqrt()).cos_() @ transform).numpy()
+        length = (axial**2 + k**2).sqrt().numpy()
+        omega = torch.from_numpy(length * speeds(length))
+        waves = torch.outer(travel, omega.real).cos_()  # torch's is quicker than `oscillation`
+        if omega.is_complex():
+            waves *= torch.outer(travel, -omega.imag).exp_()
+        return (waves @ transform).numpy()
 
     return _in_blocks(across, periods, (samples, depth), block)
 
 
 def approximate_operator(
-    image_shape: Shape, samples: int, courant: float, max_angle: float = 60.0
+    image_shape: Shape, samples: int, courant: float, speeds: ModeSpeeds, max_angle: float = 60.0
 ) -> Operator:
     """The thresholded FFT model of Lunz et al., appendix A. Under a plane, k1 is |k|.
 
@@ -60,7 +69,7 @@ def approximate_operator(
     spacing = np.pi / half
     omega = np.arange(half + 1) * spacing
     spectrum = np.cos(np.outer(omega, np.arange(depth)))
-    to_time = np.cos(np.outer(np.arange(samples) * courant, omega)) / half
+    to_time = oscillation(np.arange(samples) * courant, omega * speeds(omega)) / half
     to_time[:, [0, -1]] /= 2
 
     def block(k: float) -> np.ndarray:
