@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 
+from gpu_stand_in import CUDA, StandInGpu
 from helpers import REPOSITORY, relative
 from opcorr import Acoustics, InputError, dot_test, init, load_model, reconstruct, simulate
 from opcorr.acoustics.geometry.medium import Medium
@@ -111,6 +112,16 @@ def test_adjoints_are_exact_in_any_medium(seed):
         assert relative(operators[2].matrix() @ x.ravel(), operators[2].forward(x).ravel()) < 1e-4
 
 
+@pytest.mark.parametrize("shape", [(8, 8), (4, 4, 4)], ids=str)
+def test_the_stepper_absorbs_alike_on_a_gpu(monkeypatch, shape):
+    stepper = Acoustics(shape, 3, absorption=10.0).stepper()
+    x = tensor(np.random.default_rng(0).random(shape))
+    on_cpu = stepper.adjoint(stepper.forward(x))
+    with StandInGpu().install(monkeypatch):
+        stepper.to(CUDA)
+        assert relative(stepper.adjoint(stepper.forward(x.to(CUDA))).cpu(), on_cpu) < 1e-5
+
+
 @pytest.mark.parametrize(("dx", "power"), [(1e-6, 2.0), (1e-6, 1.5), (1e-4, 1.0), (5e-3, 0.5)])
 def test_no_allowed_value_makes_a_wave_grow(dx, power):
     rng = np.random.default_rng(0)
@@ -163,6 +174,12 @@ def test_the_commands_pass_it_on_and_say_so(opcorr, balls, suffix):
 def test_a_config_keeps_it_for_the_scan_and_trains_no_lossless_model(balls):
     config = init(balls.with_name("config.yaml"), like=balls, absorption=0.7)
     assert config.scans[0].absorption == 0.7 and not config.datasets
+
+
+def test_a_text_file_can_state_it(opcorr, balls):
+    header = "absorption (dB/cm) = 0.6\nAbsorption power = 1.1"
+    np.savetxt("y.csv", np.load(balls)["data"], delimiter=",", header=header)
+    assert "0.6 dB/cm at 1 MHz with power 1.1" in opcorr("init", "--like", "y.csv")
 
 
 def test_a_files_absorption_of_light_is_not_taken_for_that_of_sound(opcorr, balls):
