@@ -20,9 +20,9 @@ from opcorr.runtime import progress
 log = logging.getLogger(__name__)
 
 GROUP = 4  # scans in memory at once
-SAMPLES, SAMPLES_A_VALUE = 2000, 100  # to leave out. With fewer, further folds have their turn
+SAMPLES, SAMPLES_A_VALUE = 1000, 25  # to leave out. With fewer, further folds have their turn
 PROMISING = 1.5  # of the best start's score: a start within this is refined too
-LIKELY, CLEARLY = 2, 3  # standard deviations
+ALIKE, LIKELY, CLEARLY = 1.5, 2, 3  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -57,8 +57,13 @@ def _starts(scans: Scans, stated: Trial) -> list[Trial]:
     found = [stated]
     if (on_grid := starts.best_on_grid(scans, stated)).any():
         found.append(scans.solved(on_grid, stated.weight))
-    origins = found if _is_apart(scans, found[0], found[-1]) else found[-1:]
-    found += filter(None, [joint.descended(scans, origin) for origin in origins])
+    moved = [joint.descended(scans, found[-1])]
+    # A nearer valley may lie between the grid's points.
+    if len(on_grid) <= BLOCK and _is_apart(scans, stated, found[-1]):
+        moved.append(
+            scans.solved(joint.on_all_samples(scans, stated, joint.FIRST_PACE), stated.weight)
+        )
+    found += filter(None, moved)
     least = min(trial.score for trial in found)
     promising = [
         scans.solved(trial.offsets, scans.weight_for(trial.score), trial.images)
@@ -84,7 +89,7 @@ def _valleys(scans: Scans, found: list[Trial]) -> list[_Valley]:
     good = [
         end
         for index, end in enumerate(ranked)
-        if left_out.lead(ranked[0].trial.residual, end.trial.residual, folded.kept) < LIKELY
+        if left_out.lead(ranked[0].trial.residual, end.trial.residual, folded.kept) < ALIKE
         and all(_is_apart(scans, end.trial, better.trial) for better in ranked[:index])
     ]
     return sorted(good, key=lambda end: float(end.trial.offsets.norm()))

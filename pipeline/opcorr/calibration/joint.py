@@ -65,11 +65,11 @@ def descended(scans: Scans, start: Trial) -> Trial | None:
     return None if best is first else best
 
 
-def on_all_samples(scans: Scans, start: Trial) -> Tensor:
-    """The offsets that the objective prefers near a good trial, with no sample left out."""
+def on_all_samples(scans: Scans, start: Trial, first_pace: float = FIRST_PACE / SLOWING) -> Tensor:
+    """The offsets that the objective prefers near a trial, with no sample left out."""
     whole = scans.with_all_samples()
     trial = whole.solved(start.offsets, scans.weight_for(start.score, STRENGTH), start.images)
     with suppress(InputError):
-        for pace in (FIRST_PACE / SLOWING, LAST_PACE):
+        for pace in (first_pace, LAST_PACE):
             trial = _round(whole, replace(trial, score=start.score), pace)
     return trial.offsets

@@ -41,7 +41,7 @@ def _along(scans: Scans, trial: Trial, belief: Belief) -> Trial:
 
 def refined(scans: Scans, trial: Trial, distinct: int) -> tuple[Trial, Belief]:
     """Until neither a move nor another lambda pays. The scans repeat their first `distinct`."""
-    size, is_tuned = len(trial.offsets), False
+    size, trial, is_tuned = len(trial.offsets), scans.tuned(trial), True
     enough = WORTH_A_MOVE * size
 
     def believed(known: Curvature | None) -> Belief:

@@ -17,7 +17,7 @@ from opcorr.runtime import progress
 from opcorr.solvers.descent import settled
 
 SETTLED = 0.02  # a share of the response
-MOST_STEPS, CROWDED_STEPS = 150, 50  # the latter for whole blocks, which only give a curvature
+MOST_STEPS, CROWDED_STEPS = 120, 50  # the latter for whole blocks, which only give a curvature
 # The forces, as a share of the residual. Where only a weak prior holds an image, a larger one is
 # not linear. The second figure keeps the response far above rounding, as a share of the data.
 NUDGE, LEAST_NUDGE = 0.005, 1e-4

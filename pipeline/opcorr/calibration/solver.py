@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from opcorr.calibration.adjustable import Fixed
-from opcorr.calibration.trials import Scans, Trial, first_scans
+from opcorr.calibration.trials import Scans, Trial, about_as_good, first_scans
 from opcorr.config.registry import Recipe
 from opcorr.config.settings import Solver
 from opcorr.evaluation.trust import validation_ranges
@@ -15,15 +15,13 @@ from opcorr.solvers.descent import settled, start_image
 from opcorr.solvers.method import Differentiated, Linear
 from opcorr.solvers.regularisers import PseudoHuber
 
-ABOUT_AS_GOOD = 1.03  # of the best score
 SETTLED, MOST_STEPS = 1e-3, 800  # the former as a share of the images
 
 
 def _for_images(scans: Scans, rough: Trial) -> Trial:
     """The strongest prior that predicts about as well as any: noise hardly harms a prediction."""
     rungs = scans.ladder(scans.solved(rough.offsets, scans.weight_for(rough.score), rough.images))
-    enough = ABOUT_AS_GOOD * min(rung.score for rung in rungs)
-    return next(rung for rung in reversed(rungs) if rung.score <= enough)
+    return about_as_good(rungs)[-1]
 
 
 @torch.no_grad()

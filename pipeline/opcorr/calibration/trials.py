@@ -23,7 +23,7 @@ IMAGES_SETTLED, SCORE_SETTLED = 3e-3, 1e-3  # as shares of each
 MOST_STEPS = 400
 FIRST_POWERS, LATER_POWERS, NORM_MARGIN = 12, 3, 1.15
 RUNG, MOST_RUNGS = 2.0, 12  # of the ladder of lambdas
-BETTER = 0.999  # of the score
+BETTER, ABOUT_AS_GOOD = 0.999, 1.025  # of the score
 USUAL_STRENGTH = 0.1  # of the prior, as in `Scans.weight_for`
 ROUNDING = 1e-5  # of the data
 ROUGH_STEPS = 20
@@ -136,13 +136,11 @@ class Scans:
         return rungs
 
     def tuned(self, trial: Trial) -> Trial:
-        """With half the lambda that predicts best, as the prior's bias is worse than noise here.
+        """With the weakest prior that predicts about as well as any, since a prior biases the fit.
 
         It stays near the usual one or above. With less, the score is rough and its slope misleads.
         """
-        rungs = self.ladder(trial, self.weight_for(trial.score) / RUNG**0.5)
-        best = min(range(len(rungs)), key=lambda index: rungs[index].score)
-        return rungs[max(best - 1, 0)]
+        return about_as_good(self.ladder(trial, self.weight_for(trial.score) / RUNG**0.5))[0]
 
     def variance(self, trial: Trial) -> float:
         """Of the error at a left-out sample, or at either part of a complex one."""
@@ -165,6 +163,12 @@ class Scans:
 
     def first(self, count: int) -> "Scans":
         return Scans(self.adjustable, self.y[:count], self.kept[:count], self.descent)
+
+
+def about_as_good(trials: list[Trial]) -> list[Trial]:
+    """Those that come close to the best score."""
+    enough = ABOUT_AS_GOOD * min(trial.score for trial in trials)
+    return [trial for trial in trials if trial.score <= enough]
 
 
 def first_scans(adjustable: Adjustable, y: Tensor, constraint: str) -> tuple[Scans, Trial]:
