@@ -95,6 +95,8 @@ pictures: all
 	for set in balls vessels; do cp results/default/figures/$$set/overview.png docs/images/$$set.png; done
 	$(BIN)/python benchmarks/readme_picture.py
 	$(BIN)/python benchmarks/bodies.py --pictures
+	$(BIN)/python examples/tooth.py ../shared/data/others/tooth.npz docs/images/tooth.png
+	$(BIN)/python examples/epi.py ../shared/data/others/epi.npz docs/images/epi.png
 	$(BIN)/opcorr simulate vessels --dimensions 3 --noise 0.01 -o results/plane.npz --force
 	$(BIN)/opcorr reconstruct results/plane.npz -o docs/images/volume.png --force
 	$(BIN)/opcorr run --configfile examples/measured.yaml

@@ -13,9 +13,9 @@ import time
 import numpy as np
 import torch
 from scipy import sparse
-from unknowns_bench import PROBLEMS, N, ct, least_error
 
 import opcorr
+from unknowns_bench import PROBLEMS, N, ct, least_error
 
 
 def calibrated(problem, factory=None):

@@ -6,6 +6,7 @@ docs/development.md says where the scan comes from.
 """
 
 import sys
+import tempfile
 
 import numpy as np
 import torch
@@ -30,11 +31,13 @@ axis = model.parameters["axis"]
 print(f"the axis is at column {axis:.1f} ± {model.uncertainty['axis']:.1f}")
 
 if len(sys.argv) > 2:
-    # With a tiny spread, the axis stays where it is stated.
-    stated = opcorr.calibrate(projector, data, {"axis": (319.5, 1e-2)}, image_shape=(128, 128))
+    # The same solver with the stated axis. It warns that this is not the calibrated operator.
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(f"{folder}/tooth.safetensors")
+        stated = opcorr.load_model(f"{folder}/tooth.safetensors", approximate=projector(319.5))
     titles = "stated: column 319.5", f"found: column {axis:.1f}"
     figure, images = Figure((6.4, 3.4), layout="constrained"), [stated, model]
     for panel, title, one in zip(figure.subplots(1, 2), titles, images, strict=True):
-        panel.imshow(one.reconstruct(data)[24:100, 26:102], cmap="gray", vmin=0, vmax=0.06)
+        panel.imshow(one.reconstruct(data)[26:102, 26:102], cmap="gray", vmin=0, vmax=0.045)
         panel.set(title=title, xticks=[], yticks=[])
     figure.savefig(sys.argv[2], dpi=110)

@@ -79,7 +79,9 @@ FORMS = {
 @pytest.mark.parametrize(
     "form",
     [
-        pytest.param(form, marks=[pytest.mark.slow] * (form in ("pylops", "sparse")))
+        pytest.param(
+            form, marks=[pytest.mark.slow] * (form in ("pylops", "sparse", "tensors only"))
+        )
         for form in FORMS
     ],
 )
@@ -153,6 +155,7 @@ def test_a_nonlinear_function_in_its_own_unit(tmp_path):
     assert relative(again.reconstruct(data), IMAGES) < 0.04
 
 
+@pytest.mark.slow
 def test_the_datas_unit_does_not_matter_and_one_scan_needs_no_stack():
     model = calibrated(data=1e-30 * DATA[0])
     assert_found(model, 0.02, shifts=1.4)
@@ -164,6 +167,7 @@ def test_right_values_stay_as_they_are_stated(caplog):
     assert model.parameters == {"shifts": 1.4} and not warnings_in(caplog)
 
 
+@pytest.mark.slow
 def test_all_scans_count_and_few_are_held_at_once(monkeypatch):
     sizes, original = [], left_out.kept_samples
     monkeypatch.setattr(
@@ -213,6 +217,7 @@ def test_data_that_no_values_explain_get_a_warning(data, words, caplog):
     assert words in warnings_in(caplog)
 
 
+@pytest.mark.slow
 def test_loud_uneven_noise_is_no_cause_for_a_warning(caplog):
     counts = np.random.default_rng(0).poisson(8 * scans(frames(1.4), IMAGES, 0).clip(min=0))
     assert_found(calibrated(data=counts), 0.25, shifts=1.4)

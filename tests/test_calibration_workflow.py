@@ -1,5 +1,7 @@
 """The method `calibrated`, with a simulator and with measurements alone."""
 
+import re
+
 import numpy as np
 import pytest
 import yaml
@@ -9,7 +11,7 @@ from misaligned import SHAPE, frames, objects, scans
 from opcorr import InputError, load_model
 from opcorr.config.loading import load_config, merge
 from opcorr.io.stores import Store
-from plans import run_job, small_graph, summary_of
+from plans import Graph, run_job, small_graph, summary_of
 
 SOURCE, TRUE = REPOSITORY / "tests" / "misaligned.py", [1.4, -0.8]
 SETTINGS = {
@@ -96,3 +98,18 @@ def test_settings_that_cannot_work_are_refused(change, words):
 def test_bad_unknowns_stop_the_first_job(tmp_path, unknowns, words):
     with pytest.raises(InputError, match=words):
         run_job(small_graph(SETTINGS, operators={"unknowns": unknowns}).calibrate(), tmp_path)
+
+
+def test_the_manuals_example(tmp_path):
+    page = (REPOSITORY / "docs" / "calibration.md").read_text()
+    code, settings = (
+        re.findall(rf"```{kind}\n(.*?)```", page, re.S)[0] for kind in ("python", "yaml")
+    )
+    exec(code, names := {})
+    assert names["later"].parameters["shift"] == pytest.approx(1.7, abs=0.03)
+    assert relative(names["restored"], names["images"]) < 0.03
+    (tmp_path / "camera.py").write_text(code.split("rng =")[0])
+    np.save("scans.npy", names["data"])
+    path = run_job(Graph(yaml.safe_load(settings)).export("mine", "calibrated"), tmp_path)
+    model = load_model(path, approximate=names["camera"])
+    assert model.parameters["shift"] == pytest.approx(1.7, abs=0.03)

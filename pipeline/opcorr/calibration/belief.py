@@ -73,6 +73,10 @@ class Belief:
         variances, axes = torch.linalg.eigh(inverse @ (errors + torch.eye(len(matrix))) @ inverse)
         return axes * variances.clamp(1e-12, 1) @ axes.T  # no less is known than was stated
 
+    def slack(self, move: Tensor) -> Tensor:
+        """The part of a move that the data have no say in."""
+        return torch.linalg.solve(self.precision, move)
+
     def cost(self, trial: Trial) -> float:
         """The negative logarithm of a trial's probability, up to a constant."""
         count = self.count * self.variance / self._noise

@@ -99,6 +99,7 @@ def _sharpened(scans: Scans, valley: _Valley) -> Belief:
     """The objective uses every sample, so its offsets stand unless left-out samples reject them."""
     belief, trial = valley.belief, valley.trial.first(len(scans.y))
     offsets = joint.on_all_samples(scans, trial)
+    offsets = offsets - belief.slack(offsets - belief.offsets)
     theirs, ours = (scans.solved(each, trial.weight) for each in (offsets, belief.offsets))
     if left_out.lead(ours.residual, theirs.residual, scans.kept) < LIKELY:
         return belief.around(offsets).at_rest()

@@ -12,6 +12,7 @@ log = logging.getLogger(__name__)
 
 MOST_MOVES = 12
 WORTH_A_MOVE = 0.05  # of cost, for each value: a move by a third of the uncertainty
+HARMLESS = 0.5  # of cost, on the way back to the stated values where the data say nothing
 FAR = 0.2  # of the reach. After such a move, the curvature is measured again
 SMALL = 0.05  # of the reach. Such a move needs no check
 LONGEST = 0.7  # of the reach, in one move
@@ -67,5 +68,9 @@ def refined(scans: Scans, trial: Trial, distinct: int) -> tuple[Trial, Belief]:
             measured_at = trial.offsets if is_stale else measured_at
         if not has_paid:
             break
+    if distance(scans, slack := belief.slack(belief.move)) > SMALL:
+        nearer = scans.solved(trial.offsets + slack, trial.weight, trial.images)
+        if belief.cost(nearer) < belief.cost(trial) + HARMLESS:
+            trial, belief = nearer, belief.around(nearer.offsets)
     # A last small move is beyond what the score can judge. A larger one it has refused.
     return trial, belief.moved() if distance(scans, belief.move) < SMALL else belief.at_rest()
