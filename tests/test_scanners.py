@@ -46,6 +46,19 @@ def test_a_ring_with_a_spike_offsets_drift_and_dead_channels(opcorr, sign):
     assert miss < 1.2e-4 and energy > 0.97
 
 
+@pytest.mark.parametrize("depth", [1.5e-3, 2e-3, 3e-3])
+@pytest.mark.parametrize("spike", [0, 30])
+def test_flat_skin_is_no_laser_spike(depth, spike):
+    probe, time = line(64, depth=0), np.arange(400)[:, None]
+    ahead = (depth - time * SPEED / RATE) / 1e-4
+    skin = 3 * ahead * np.exp(-(ahead**2) / 2)
+    data = record(line(64)) + skin + spike * np.exp(-time / 3) * np.cos(time)
+    flags = {"detectors": probe, "dt": 1 / RATE, "sound_speed": SPEED, "phase": 90, "latency": 0}
+    result = api.reconstruct(data, backproject=True, view=(-HALF, HALF, 0, 0.012), **flags)
+    assert ("laser spike: none (estimated)" in result.settings["notes"]) == (not spike)
+    assert result.depth[result.image.mean(axis=1).argmax()] == pytest.approx(depth, abs=1.5e-4)
+
+
 def test_a_clipped_arc_beats_delay_and_sum(opcorr):
     np.save("y.npy", record(arc(64, 210, 330), band=(0.2e6, 7e6)).clip(-0.5, 0.5))
     flags = ("y.npy", "-o", "x.npz", "--arc", "0.015,210,330", "--view", VIEW, *TIMING)

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from helpers import TROUBLES, relative
-from opcorr import Acoustics
+from opcorr import Acoustics, reconstruct
 from opcorr.phantoms.balls import ball
 from opcorr.phantoms.vessels import vessel_image
 
@@ -103,6 +103,16 @@ def test_offsets_are_taken_off(opcorr, method, offsets):
         errors.append(relative(np.load("x.npy"), image))
     assert "channel offsets" in printed and "warning" not in printed
     assert errors[1] < errors[0] + 0.04
+
+
+@pytest.mark.parametrize("draw", [vessel_image, ball])
+def test_a_small_offset_is_no_background(draw):
+    data = scan(draw, seed=2)[1]
+    plain, raised = (
+        reconstruct(data + share * data.max(), operator="accurate", steps=100).image.sum()
+        for share in (0, 0.01)
+    )
+    assert raised == pytest.approx(plain, rel=0.06)
 
 
 def test_an_offset_that_a_late_record_cannot_settle_is_told(opcorr):

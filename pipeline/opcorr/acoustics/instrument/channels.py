@@ -10,7 +10,7 @@ import numpy as np
 from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.timing import Timing
 
-SPIKE_WITHIN = 2.5e-6  # s after the laser pulse, in which sound travels under 4 mm
+SPIKE_WITHIN = 6e-7  # s after the laser pulse, in which sound travels under 1 mm
 SPIKE_HEIGHT = 2.0  # times anything that later reaches most channels at once
 NEIGHBOURS = 17
 QUIET, LOUD = 0.1, 10.0  # a dead channel's strength, against that of its neighbours
@@ -26,19 +26,24 @@ def offsets(frame: np.ndarray) -> np.ndarray:
     return np.asarray(np.median(frame, axis=0))
 
 
-def spike_end(frame: np.ndarray, timing: Timing) -> float | None:
-    """The time at which a burst that opens most channels at once has rung down, if there is one."""
-    level = np.median(np.abs(frame - offsets(frame)), axis=1)
-    fired = timing.between(0, 0).start
-    early = min(timing.between(0, SPIKE_WITHIN).stop, fired + max(4, timing.samples // 10))
-    later = min(2 * early - fired, (early + timing.samples) // 2)
-    if early <= fired or later >= timing.samples:
+def spike_end(frame: np.ndarray, timing: Timing, first_sound: float = 0.0) -> float | None:
+    """The time at which the laser's spike has rung down, if there is one.
+
+    A flat layer such as skin also reaches most channels at once. But a spike begins with the pulse,
+    or before the `first_sound` from the view, and then only dies away.
+    """
+    fired, tenth = timing.between(0, 0).start, max(4, timing.samples // 10)
+    level = np.median(np.abs(frame - offsets(frame)), axis=1)[fired:]
+    early = min(timing.between(0, max(SPIKE_WITHIN, first_sound)).stop - fired, tenth)
+    if not 0 < early < len(level) or SPIKE_HEIGHT * level[:early].max() <= level.max():
         return None
-    usual = level[later:].max()
-    if level[fired:early].max() <= SPIKE_HEIGHT * usual:
+    # What is louder than all that follows it, after a pause as long as all before it, is sound.
+    crests = np.flatnonzero(level == np.maximum.accumulate(level[::-1])[::-1])
+    sounds = crests[1:][crests[1:] > np.maximum(2 * crests[:-1], early)]
+    later = min(2 * tenth, (early + len(level)) // 2, *sounds[:1])
+    if not len(loud := np.flatnonzero(level[:later] > SPIKE_HEIGHT * level[later:].max())):
         return None
-    loud = fired + np.flatnonzero(level[fired:later] > SPIKE_HEIGHT * usual)
-    return float(timing.times[min(later, loud[-1] + 1 + (loud[-1] - loud[0] + 1) // 2)])
+    return float(timing.times[fired + min(later, loud[-1] + 1 + (loud[-1] - loud[0] + 1) // 2)])
 
 
 def dead_channels(frame: np.ndarray, detectors: Detectors) -> np.ndarray:

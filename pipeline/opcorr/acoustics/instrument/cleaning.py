@@ -164,9 +164,12 @@ def clean(scan: Scan, options: ReconstructOptions, ideal: IdealDetectors | None 
         # A clean flat top can lie at the limit too, but then no noise lies around it.
         clipped = channels.clipped_samples(frame).mean() if channels.has_noise(frame) else 0.0
     else:
-        mute = (channels.spike_end(frame, scan.timing) or 0.0) if options.mute is None else mute
         view = outline(image_view(scan, options.pixel))
-        seen = arrivals(view, scan.detectors, scan.medium, scan.timing, mute)
+        reached = partial(arrivals, view, scan.detectors, scan.medium, scan.timing)
+        if options.mute is None:
+            first_sound = scan.timing.times[reached(0.0).start]
+            mute = channels.spike_end(frame, scan.timing, first_sound) or 0.0
+        seen = reached(mute)
         found = partial(channels.dead_channels, frame[seen], scan.detectors)
         if (live := np.sum(~(dead := _dead(scan, options.dead_channels, found)))) < 4:
             raise InputError(f"only {live} channel(s) carry a signal from the view; it takes 4")

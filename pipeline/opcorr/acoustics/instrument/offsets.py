@@ -25,8 +25,7 @@ class Prior(NamedTuple):
 # The closest fit tells whether there are offsets. One that prefers a dark background measures them.
 CLOSEST, DARKEST = Prior(1e-4, 0.0), Prior(3e-4, 3.0)
 STEPS = {2: 120, 3: 40}  # by the image's axes
-CLEARLY_BETTER, SLIGHTLY_BETTER, NO_WORSE = 0.75, 0.94, 1.02  # against a fit without offsets
-AS_AT_THE_PULSE = 0.3  # how far an offset may be from the first samples, as a share of them
+CLEARLY_BETTER, SLIGHTLY_BETTER = 0.75, 0.94  # against a fit without offsets
 WORTH_IT = 0.03  # of the data's norm: less than this is the solver's own error
 AS_GOOD = 1.1  # one offset for all channels is preferred up to this factor in the residual
 
@@ -35,8 +34,10 @@ def may_have_offsets(data: np.ndarray, from_the_pulse: bool) -> bool:
     """At the laser pulse most detectors are still at rest, unless absorbers cover them."""
     if not from_the_pulse:
         return True
-    sigma, floor = noise_sigma(data), 0.003 * np.ptp(data)
-    shared = abs(np.median(data[0])) > 4 * sigma / np.sqrt(data.shape[1]) + floor
+    spread = 1.48 * np.median(np.abs(data[0] - np.median(data[0])))
+    sigma, floor = min(noise_sigma(data), spread), 0.001 * np.ptp(data)
+    rest = np.quantile(data[0], 0.25) + 0.674 * sigma  # absorbers only raise the other samples
+    shared = abs(rest) > 3 * sigma / np.sqrt(data.shape[1]) + floor
     dips = data[0].min() < -5 * sigma - floor
     return bool(shared or dips or np.median(np.abs(data[0])) > 2 * sigma + floor)
 
@@ -106,14 +107,13 @@ class _OffsetFits:
 
 def _small_offset(fits: _OffsetFits, from_the_pulse: bool) -> np.ndarray | None:
     """A background imitates a small offset well, but starts at twice the level that it keeps."""
-    plain, shared = fits.without(DARKEST), fits.one_for_all(DARKEST)
+    shared = fits.one_for_all(DARKEST)
     offset, first = shared.offsets[0], np.median(fits.data[0])
-    if shared.brightness > CLEARLY_BETTER * plain.brightness:
-        return None
-    if from_the_pulse:
-        agrees = abs(offset - first) < AS_AT_THE_PULSE * abs(first)
-        return shared.offsets if agrees and shared.residual < NO_WORSE * plain.residual else None
-    if shared.residual < SLIGHTLY_BETTER * plain.residual:
+    if from_the_pulse:  # the first samples are then 1 or 2 offsets, or 0 for a deeper background
+        return shared.offsets if abs(first - offset) < abs(offset) / 2 else None
+    plain = fits.without(DARKEST)
+    is_darker = shared.brightness < CLEARLY_BETTER * plain.brightness
+    if is_darker and shared.residual < SLIGHTLY_BETTER * plain.residual:
         log.warning(
             "warning: the data hold either a constant offset or a smooth background. If it is an "
             f"offset, give --offsets {offset:.3g}; if not, --offsets 0."
