@@ -159,8 +159,8 @@ def test_the_scanner_shows_a_deep_ball_as_in_water(balls):
     flags = {"band": (1e6, 5e6), "phase": 45, "slope": 0.5, "latency": 0, "directivity": 0}
     flags |= {"operator": "scanner", "pixel": 1e-4, "weight": 0, "l1": 0, "steps": 60}
     water = simulate(balls.with_name("x.npy"), samples=64)
-    lossy, lossless = (reconstruct(y, **flags).image[45:].max() for y in (balls, water))
-    assert lossy == pytest.approx(lossless, rel=0.15)
+    lossy, lossless = (reconstruct(y, **flags).image[45:].sum() for y in (balls, water))
+    assert lossy == pytest.approx(lossless, rel=0.05)
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5", ".zarr"])

@@ -3,9 +3,11 @@
 import h5py
 import numpy as np
 import pytest
+import torch
 
 import opcorr as api
 from helpers import SHARED, needs_shared, relative, write_ipasc
+from opcorr.phantoms.balls import ball
 from scanners import RATE, SPEED, VIEW, arc, discs_on, line, record, sheet, write_patato
 
 RING, PROBE = arc(64, 0, 360), line(64, depth=-0.006)
@@ -42,6 +44,40 @@ def test_the_unit_hardly_depends_on_the_slope():
     data, flags = sheet(RING, TISSUE), GEOMETRY | {"detectors": RING, "phase": 100, "latency": 5e-8}
     one, other = (in_tissue(api.reconstruct(data, slope=slope, **flags)) for slope in (0.93, 0.97))
     assert other == pytest.approx(one, rel=0.06)
+
+
+TOLD = GEOMETRY | {"phase": 90, "slope": 1, "latency": 0, "directivity": 0, "band": (2e5, 4e6)}
+
+
+def test_neither_more_steps_nor_fewer_views_change_an_amplitude():
+    data, flags = sheet(RING, TISSUE, band=(5e4, 9e6)), TOLD | {"band": (5e4, 5e6)}
+    dense = in_tissue(api.reconstruct(data, detectors=RING, **flags))
+    sparse, long = (
+        in_tissue(api.reconstruct(data[:, ::4], detectors=RING[::4], steps=steps, **flags))
+        for steps in (None, 400)
+    )
+    assert sparse == pytest.approx(long, rel=0.01) and sparse == pytest.approx(dense, rel=0.05)
+
+
+@ARRAYS
+def test_a_faint_frame_keeps_its_share_whatever_is_solved_beside_it(positions):
+    bright, other = (sheet(positions, shapes, noise=0) for shapes in (TISSUE, BRIGHT))
+    frames = np.array([bright, bright / 4, other])
+    three, two = (api.reconstruct(frames[:n], detectors=positions, **TOLD) for n in (3, 2))
+    assert relative(three.image[1], two.image[1]) < 1e-4
+    assert in_tissue(two)[1] == pytest.approx(in_tissue(two)[0] / 4, rel=0.05)
+
+
+@pytest.mark.parametrize("method", [{"operator": "accurate"}, {"model": "vessels"}])
+def test_ideal_operators_and_models_solve_all_frames_with_the_first_ones_lambda(method):
+    image = torch.from_numpy(ball((64, 64), np.random.default_rng(0)))
+    data = api.Acoustics().accurate()(image[None])[0].numpy()
+    late, early = (
+        api.reconstruct(np.array([data, *others]), steps=40, **method).image
+        for others in ([data, data / 30], [data / 30])
+    )
+    assert relative(late[2], early[1]) < 1e-4
+    assert relative(30 * late[2], late[0]) > 0.05  # a lambda of its own would give the same image
 
 
 @pytest.mark.parametrize("noise", [0, 0.01])

@@ -63,11 +63,12 @@ def test_a_bare_array_gives_a_volume_and_says_its_cost_first(data, caplog):
 
 
 def test_a_planes_axes_may_come_in_any_order_with_frames(data):
-    series = np.stack([data, 2 * data]).reshape(2, SAMPLES, *SHAPE[1:]).transpose(3, 0, 2, 1)
+    series = np.stack([data, 2 * data]).reshape(2, SAMPLES, *SHAPE[1:])
     flags = PLANE | QUICK | {"axes": "x,frame,y,time", "depth": 9e-4}
-    first, second = opcorr.reconstruct(series, **flags).image
+    first, second = opcorr.reconstruct(series.transpose(3, 0, 2, 1), **flags).image
+    in_order = opcorr.reconstruct(series, **flags | {"axes": "frame,time,y,x"}).image
     assert relative(first, TRUTH) < 0.3
-    assert relative(second, 2 * first) < 1e-3
+    assert relative(second, in_order[1]) < 1e-3 and relative(second, 2 * TRUTH) < 0.3
 
 
 def test_k_waves_layered_volume_is_reconstructed_in_its_medium(caplog):

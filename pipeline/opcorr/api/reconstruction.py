@@ -87,8 +87,9 @@ def _common_grid(recording: Recording, setup: Setup) -> tuple[dict[str, np.ndarr
 def _images(setup: Setup, dtype: str, solved: list[Solved]) -> Iterator[np.ndarray]:
     """Each frame's image in turn. What else was found of it is added to `solved`."""
     steps = setup.steps + calls_used(setup.options.accurate_calls or 0) // 2 + 1
-    total = steps * math.ceil(len(setup.frames) / setup.batch)
-    progress = Progress(total, "reconstructing", PROGRESS_SECONDS)
+    progress = Progress(
+        steps * math.ceil(len(setup.frames) / setup.batch), "reconstructing", PROGRESS_SECONDS
+    )
     shots, frames = iter(setup.frames.shots), iter(setup.frames)
     while batch := list(islice(shots, setup.batch)):
         records = np.array(list(islice(frames, len(batch))))
@@ -98,18 +99,19 @@ def _images(setup: Setup, dtype: str, solved: list[Solved]) -> Iterator[np.ndarr
             solved.append(replace(frame, image=np.empty(0)))
             yield frame.image.astype(dtype)
         progress.advance()
+        progress.total = progress.done * len(setup.frames) // len(solved)  # steps were a forecast
 
 
 def _span(values: list[float]) -> str:
     return " to ".join(dict.fromkeys(f"{value:.2g}" for value in (min(values), max(values))))
 
 
-def _summary(result: Reconstruction, setup: Setup) -> str:
+def _summary(result: Reconstruction, setup: Setup, steps: int) -> str:
     if not result.weights:
         return f"{len(setup.frames)} frame(s)"
     source = setup.weight_origin if setup.options.weight is None else GIVEN
     return (
-        f"{len(setup.frames)} frame(s), lambda {_span(result.weights)} ({source})\n"
+        f"{len(setup.frames)} frame(s), lambda {_span(result.weights)} ({source}), {steps} steps\n"
         f"residual {_span(result.residuals)}; noise alone would leave {_span(result.noise)}"
     )
 
@@ -127,7 +129,7 @@ def _settings(setup: Setup) -> dict[str, Any]:
     flags = {flag(name)[2:]: _briefly(value) for name, value in set_values(options).items()}
     values: dict[str, Any] = {"opcorr_version": __version__, "method": setup.name}
     values["file"] = frames.entry.path.name
-    values |= {"divided_by_laser_energy": frames.energies is not None, "steps": setup.steps}
+    values |= {"divided_by_laser_energy": frames.energies is not None, "steps": setup.stop}
     values |= {
         **setup.settled,
         "picture": asdict(_display(setup)),
@@ -212,7 +214,7 @@ def reconstruct(
         result.residuals.append(fit.residual)
         result.noise.append(fit.noise)
         result.weights.append(weight)
-    log.info("%s", _summary(result, setup))
+    log.info("%s", _summary(result, setup, max(frame.steps for frame in solved)))
     diagnosis = Diagnosis(recording, chosen, setup, partial(choose_setup, device=where))
     fits = {shot: frame.fit for shot, frame in numbered if frame.fit}
     doubtful = frames.shots if flaw else diagnosis.warn_of(fits)

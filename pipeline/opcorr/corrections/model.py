@@ -20,7 +20,7 @@ from opcorr.io.tensor_files import Tensors, save_tensors, under
 from opcorr.numerics import own_numerics
 from opcorr.operators.base import Operator
 from opcorr.operators.spaces import Space, in_double, in_single, norms, peaks, per_item, scales
-from opcorr.solvers.descent import Descent, probe_peak, start_image
+from opcorr.solvers.descent import Descent, State, probe_peak, settled, start_image
 from opcorr.solvers.method import Linear, Method
 from opcorr.solvers.refinement import MIN_CALLS, refine
 from opcorr.solvers.regularisers import Regulariser
@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 
 Array = TypeVar("Array", np.ndarray, Tensor)
 BATCH = 16
+MOST_STEPS = 1500  # for images that do not settle
 
 
 class Opening(NamedTuple):
@@ -48,6 +49,7 @@ class Opening(NamedTuple):
 class Solution(NamedTuple):
     x: Tensor  # before it is multiplied by the unit
     opening: Opening
+    steps: int  # that the slowest image took
 
     @property
     def images(self) -> Tensor:
@@ -81,6 +83,9 @@ class Model:
     data_unit: float = 1.0  # of the operators' data, in the user's
     refining_weight: float | None = None  # for accurate calls
     tolerated: float = 0.25  # as in `Opening`
+    # If given, solving ends when images change by less than this share. `steps` is then a forecast.
+    settling: float | None = None
+    unit: float | None = None  # as in `Opening`, if all data share one
     is_out_of_range: bool = False  # of the operators it learned from
     stored: tuple[Export, Tensors] | None = field(default=None, repr=False)  # as its file has it
 
@@ -152,12 +157,26 @@ class Model:
 
     def opening(self, data: Tensor, rescale: bool = True) -> Opening:
         """`data` are in double precision, and in any unit."""
-        unit = torch.ones_like(peaks(data))
-        if rescale and self.method.is_homogeneous:
+        unit = torch.full_like(peaks(data), self.unit or 1.0)
+        if rescale and self.method.is_homogeneous and not self.unit:
             y = in_single(data / (unit := scales(data)))
             peak = probe_peak(self.descent, self.method, y, self.start(y), self.weight, self.steps)
             unit = unit * per_item(peak, y) / ((self.familiar and self.familiar["peak"]) or 1.0)
         return Opening(unit, self.start(in_single(data / unit)), self.weight, self.tolerated)
+
+    @torch.no_grad()
+    def in_unit_of(self, example: np.ndarray) -> "Model":
+        """A copy that solves all data in the unit of these, and so with one lambda."""
+        return replace(self, unit=float(self.opening(self._data(example)).unit))
+
+    def descend(
+        self, descent: Descent, y: Tensor, start: Tensor, weight: float, steps: int | None
+    ) -> State:
+        """Take so many steps, or else stop in the model's own way."""
+        if steps is None and self.settling:
+            states = descent.iterate(self.method, y, start, weight, MOST_STEPS)
+            return settled(states, (Tensor.detach, self.settling), apart=True)
+        return descent.solve(self.method, y, start, weight, self.steps if steps is None else steps)
 
     @torch.no_grad()
     def solutions(
@@ -166,7 +185,7 @@ class Model:
         descent: Descent,
         *,
         weight: float | None,
-        steps: int,
+        steps: int | None,
         accurate_calls: int,
         rescale: bool = True,
     ) -> Iterator[Solution]:
@@ -179,7 +198,7 @@ class Model:
             opening = self.opening(frames, rescale)
             y = in_single(frames / opening.unit)
             used = opening.weight if weight is None else weight
-            last = descent.solve(self.method, y, opening.start, used, steps)
+            last = self.descend(descent, y, opening.start, used, steps)
             # A network's bias must not paint anything where there is no signal.
             x, has_signal = last.x, peaks(frames).flatten() > 0
             if (diverged := last.diverged & has_signal).any():
@@ -188,12 +207,12 @@ class Model:
             if accurate_calls and self.accurate:
                 used = (self.refining_weight or used) if weight is None else weight
                 x = refine(descent, self.accurate, self.method.linear, y, x, used, accurate_calls)
-            yield Solution(x * per_item(has_signal, x), opening._replace(weight=used))
+            yield Solution(x * per_item(has_signal, x), opening._replace(weight=used), last.step)
 
     @torch.no_grad()
     def _doubt(self, solutions: list[Solution], data: Tensor) -> None:
         fits = []
-        for (x, opening), frames in zip(solutions, data.split(BATCH), strict=True):
+        for (x, opening, _), frames in zip(solutions, data.split(BATCH), strict=True):
             y = frames / opening.unit
             for record, missed in zip(
                 y.numpy(force=True), norms(self.method.predict(x) - y), strict=True

@@ -19,6 +19,7 @@ from opcorr.operators.matrix import AlongAxes, as_matrix, matrix_megabytes
 from opcorr.operators.measures import ROUGH_STEPS, solver_norm
 from opcorr.operators.pairs import Pair
 from opcorr.reconstruction.forecast import forecast
+from opcorr.reconstruction.inversion import SETTLED
 from opcorr.reconstruction.layout import (
     Layout,
     around_view,
@@ -35,14 +36,13 @@ from opcorr.solvers.regularisers import PseudoHuber
 
 FINEST_COURANT = 0.5  # two samples a pixel carry every frequency that the grid has
 ACCURATE_WEIGHT = 3e-4  # the lambda that suits an accurate operator of norm 2, at 1% noise
-# Lambda and steps that suit the validation images of both built-in sets, at 1% noise; and the
-# residual that the operator's own error leaves on good data, with room to spare.
+# The lambda that suits the validation images of both built-in sets, at 1% noise; the usual number
+# of steps; and the residual that the operator's own error leaves on good data, with room to spare.
 DEFAULTS = {
-    "accurate": (ACCURATE_WEIGHT, 400, 0.2),
-    "approximate": (5e-3, 80, 0.85),
-    "travel_time": (2e-3, 150, 0.4),
+    "accurate": (ACCURATE_WEIGHT, 350, 0.2),
+    "approximate": (5e-3, 100, 0.85),
+    "travel_time": (2e-3, 250, 0.4),
 }
-VOLUME_STEPS = 100  # at most
 
 
 def ideal_setup(
@@ -80,9 +80,9 @@ def _plain_setup(
 ) -> Setup:
     operator = pair.accurate if name == "accurate" else pair.approximate
     weight, steps, tolerated = DEFAULTS[name]
-    steps = min(steps, VOLUME_STEPS) if scan.is_volume else steps
-    taken = options.steps or steps
-    forecast(operator, ROUGH_STEPS + len(scan.frames) * (taken + min(steps, PROBE_STEPS)))
+    # Steps through a volume are costly, so it gets fewer, by a looser test.
+    steps, settling = (steps // 3, SETTLED) if scan.is_volume else (steps, SETTLED / 4)
+    forecast(operator, ROUGH_STEPS + PROBE_STEPS + len(scan.frames) * (options.steps or steps))
     norm = solver_norm(operator)
     # The data term grows with the sampling rate and the detectors, and lambda has to keep up.
     growth = norm**2 / 4 if name == "travel_time" else 1 / grid.courant
@@ -90,12 +90,13 @@ def _plain_setup(
         Linear(operator, norm),
         pair.approximate,
         pair.accurate,
-        Descent(PseudoHuber(axes=len(grid.shape))),
+        Descent(PseudoHuber(axes=len(grid.shape)), restarts=True),
         weight=growth * weight,
         steps=steps,
         start_scale=None if name == "travel_time" or scan.is_volume else grid.start_scale,
         refining_weight=growth * ACCURATE_WEIGHT,
         tolerated=tolerated,
+        settling=settling,
     )
     is_rough = name == "approximate"  # too rough to judge offsets, or whether the data fit
 

@@ -1,6 +1,6 @@
 """The models of a real scanner: regularised inversion, and delay-and-sum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,16 +9,19 @@ from opcorr.acoustics.instrument.imaging import Imaging, Prior
 from opcorr.acoustics.waves.scanner import Scanner
 from opcorr.corrections.model import Model, Opening
 from opcorr.operators.base import Operator
-from opcorr.operators.spaces import scales
-from opcorr.solvers.descent import Descent
+from opcorr.operators.spaces import inner, per_item, scales
+from opcorr.solvers.descent import Descent, State
 from opcorr.solvers.method import Linear
 
-# For the clutter's sigma. Sparsity fills in what an array on one side cannot see. Where all is
-# seen it only clears the background, as dimming tissue would bend the ratios between images.
-FROM_ONE_SIDE = Prior(variation=0.7, corner=4.0, sparsity=1.2, fading=15.0, steps=32)
-FROM_ALL_SIDES = Prior(variation=1.0, corner=3.0, sparsity=0.5, fading=1.5, steps=28)
+# For the clutter's sigma. From one side much is invisible, and would fill with whatever excuses the
+# operator's errors: so the L1 term never fades, and the image is damped.
+FROM_ONE_SIDE = Prior(variation=0.7, corner=4.0, sparsity=1.0, damping=0.008)
+# Where all is seen, the L1 term only clears the background. It would hollow large objects.
+FROM_ALL_SIDES = Prior(variation=0.7, corner=2.0, sparsity=0.5, fading=1.5)
 # A volume has far more voxels than data, so its clutter is mostly streaks, which solving removes.
-IN_A_VOLUME = Prior(variation=0.1, corner=3.0, sparsity=0.5, fading=30.0, steps=50)
+IN_A_VOLUME = Prior(variation=0.2, corner=4.0, sparsity=1.5, steps=80, damping=0.002)
+SETTLED = 0.015  # of an image, in ten steps
+PATCH = 5.0  # the radius that shares one refitted gain, in pixels that just carry the band
 MIN_CLUTTER = 1e-3  # of the back-projection's peak
 COHERENT = 1.15  # the back-projection must stand this far out of its clutter
 # Echoes and sources beside the plane leave far more than the noise in a good measurement.
@@ -27,13 +30,31 @@ TOLERATED, TOLERATED_IF_INCOHERENT = 0.8, 0.3
 
 @dataclass
 class _Inversion(Model):
-    """Every frame is solved in one unit and with one lambda, so that amplitudes can be compared."""
+    """The prior shapes the image, and the data alone then set its amplitudes."""
 
-    unit: float = 1.0
+    patch: float = PATCH
 
-    def opening(self, data: Tensor, rescale: bool = True) -> Opening:
-        start = data.new_zeros(len(data), *self.approximate.image_shape).float()
-        return Opening(torch.full_like(scales(data), self.unit), start, self.weight, self.tolerated)
+    def start(self, y: Tensor) -> Tensor:
+        return y.new_zeros(len(y), *self.approximate.image_shape)
+
+    def _around(self, values: Tensor) -> Tensor:
+        from scipy.ndimage import gaussian_filter
+
+        means = gaussian_filter(values.numpy(force=True), self.patch, axes=range(1, values.ndim))
+        return torch.from_numpy(means).to(values).clamp(min=0)
+
+    def descend(
+        self, descent: Descent, y: Tensor, start: Tensor, weight: float, steps: int | None
+    ) -> State:
+        """Each patch of the solution is scaled by the gain that fits the data best."""
+        state = super().descend(descent, y, start, weight, steps)
+        x, echo = state.x, self.method.pull_back(state.x, self.method.predict(state.x))
+        # Parts that are hardly heard say nothing of their gain.
+        floor = 0.1 * per_item(inner(x, echo) / inner(x, x), x) * x
+        heard = self._around(x * (echo.abs() + floor))
+        lost = self._around(x * (self.method.pull_back(x, y) - echo)) / heard
+        # Noise that barely passed the prior has lost nearly all, and must not get it back.
+        return replace(state, x=x * (1 + lost / (1 + lost**4)).nan_to_num(1.0))
 
 
 def inversion(imaging: Imaging, example: Tensor, weight: float | None, has_l1: bool) -> Model:
@@ -51,10 +72,12 @@ def inversion(imaging: Imaging, example: Tensor, weight: float | None, has_l1: b
         imaging.method,
         imaging.operator,
         None,
-        Descent(penalty),
+        Descent(penalty, restarts=True),
         penalty.weight,
-        penalty.steps,
+        prior.steps,
         None,
+        patch=PATCH * imaging.fineness,
+        settling=SETTLED,
         unit=peak * float(scales(example)),
         tolerated=TOLERATED if coherent else TOLERATED_IF_INCOHERENT,
     )
@@ -79,4 +102,6 @@ class _DelayAndSum(Model):
 
 def delay_and_sum(scanner: Scanner, envelope: bool = False) -> Model:
     sums, quadrature = scanner.summation(), scanner.summation(True) if envelope else None
-    return _DelayAndSum(Linear(sums, 1.0), sums, None, Descent(), 0.0, 0, None, quadrature)
+    return _DelayAndSum(
+        Linear(sums, 1.0), sums, None, Descent(), 0.0, 0, None, quadrature, unit=1.0
+    )

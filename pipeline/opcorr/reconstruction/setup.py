@@ -65,11 +65,23 @@ class Setup:
     def steps(self) -> int:
         return self.options.steps or self.model.steps
 
+    @property
+    def stop(self) -> int | None:
+        """The number of steps, unless a test ends them."""
+        return self.options.steps if self.model.settling else self.steps
+
     @cached_property
     def solver(self) -> Model:
-        """The model, on the data that count and with any L1 term of the user's."""
-        model, descent = self.model, self.model.descent
+        """The model on the data that count, with any L1 term of the user's, and in one unit."""
+        model, descent = self._masked_model(), self.model.descent
         model = replace(model, descent=replace(descent, l1=descent.l1 + (self.options.l1 or 0)))
+        if model.unit:
+            return model
+        example = self.data(self.frames.example()[None]) * self.mask
+        return model.in_unit_of(example / self.frames.energy(self.frames.with_signal[0]))
+
+    def _masked_model(self) -> Model:
+        model = self.model
         if self.mask.all():
             return model
         method, mask = model.method, Diagonal(model.approximate.data_space, self.mask)
@@ -110,7 +122,7 @@ def masked_setup(
             [echo * wanted],
         )
 
-    work = f"{sides(space.shape)} pixels, {options.steps or model.steps} steps"
+    work = f"{sides(space.shape)} pixels"
     if options.accurate_calls:
         work += f", then {calls_used(options.accurate_calls)} accurate calls"
     more["notes"] = f"{more.get('notes', '')}\n{work}".strip()

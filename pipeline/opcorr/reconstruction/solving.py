@@ -27,6 +27,7 @@ class Solved:
 
     image: np.ndarray
     weight: float  # lambda
+    steps: int
     fit: Fit | None
     check: Check | None
 
@@ -46,7 +47,7 @@ def _solution(setup: Setup, data: np.ndarray, on_step: Callable[[], object]) -> 
     model, options = setup.solver, setup.options
     descent, calls = replace(model.descent, on_step=on_step), options.accurate_calls or 0
     [solution] = model.solutions(
-        data * setup.mask, descent, weight=options.weight, steps=setup.steps, accurate_calls=calls
+        data * setup.mask, descent, weight=options.weight, steps=setup.stop, accurate_calls=calls
     )
     return solution
 
@@ -93,7 +94,7 @@ def solve(
     can_check = setup.options.check and not setup.fits_instrument
     checks = model.check(images, data * setup.mask) if can_check else [None] * len(frames)
     each = zip(setup.crop(images.numpy(force=True)), fits, checks, strict=True)
-    return [Solved(image, opening.weight, fit, check) for image, fit, check in each]
+    return [Solved(image, opening.weight, solution.steps, fit, check) for image, fit, check in each]
 
 
 def first_solved(setup: Setup) -> Solved:

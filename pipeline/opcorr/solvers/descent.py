@@ -1,9 +1,8 @@
 """Projected descent, plain or accelerated, over any method's data-term gradient."""
 
-import operator
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -16,6 +15,8 @@ from opcorr.solvers.regularisers import CONSTRAINTS, Constraint, PseudoHuber, Re
 
 BLOW_UP = 50  # an iterate this many times larger than its start has diverged
 SETTLING = 10  # steps between two looks at whether the images still move
+# With restarts, momentum begins as if so many steps had been taken, and steps are this much longer.
+HEAD_START, STRETCH = 50, 1.25
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Descent:
     constraint: Constraint = CONSTRAINTS["nonnegative"]
     l1: float = 0.0
     max_momentum: float = 1.0
+    restarts: bool = False  # whether an image that has overshot loses its momentum
 
     @classmethod
     def configured(cls, solver: Solver, axes: int = 2) -> "Descent":
@@ -79,7 +81,8 @@ class Descent:
         """Yield the start and each of `steps` iterates. `weight` is lambda, or one an image."""
         weights = per_item(torch.as_tensor(weight).to(start.real), start)
         lipschitz = method.lipschitz + weights * self.regulariser.lipschitz
-        size = self.step_size or (1.0 if self.accelerated else 1.9) / lipschitz
+        head_start, stretch = (HEAD_START, STRETCH) if self.restarts else (0, 1.0)
+        size = self.step_size or (stretch if self.accelerated else 1.9) / lipschitz
         # The second term keeps the limit meaningful where clipping has emptied the start.
         limit = BLOW_UP * (norms(start) + norms(y) / method.lipschitz**0.5)
         state = State(0, start, start, torch.zeros_like(limit, dtype=torch.bool))
@@ -92,10 +95,12 @@ class Descent:
                 diverged = state.diverged | ~(norms(x) <= limit)
                 if diverged.any():
                     x = torch.where(per_item(diverged, x), state.x, x)
-                momentum = (
-                    min((step - 1) / (step + 2), self.max_momentum) if self.accelerated else 0
-                )
-                state = State(step, x, torch.lerp(x, state.x, -momentum), diverged)
+                momentum = min(1 - 3 / (head_start + step + 2), self.max_momentum)
+                query = torch.lerp(x, state.x, -momentum) if self.accelerated else x
+                if self.restarts:
+                    has_overshot = inner(state.query - x, x - state.x) > 0
+                    query = torch.where(per_item(has_overshot, x), x, query)
+                state = State(step, x, query, diverged)
             self.on_step()
             yield state
 
@@ -106,25 +111,31 @@ class Descent:
         return deque(self.iterate(method, y, start, weight, steps), maxlen=1)[0]
 
 
-def settled(states: Iterator[State], *watches: tuple[Callable[[Tensor], Tensor], float]) -> State:
+def settled(
+    states: Iterator[State], *watches: tuple[Callable[[Tensor], Tensor], float], apart: bool = False
+) -> State:
     """The first state in which some functions of the images have all but stopped changing.
 
     Each watch is a function, and the share of it by which it may change over a few steps. That
     change must also be falling: until momentum has built up, slow images only seem to rest.
+    With `apart`, each image is kept as it was when it settled, whatever the others still do.
     """
-    state = next(states)
-    earlier, last_changes = [watch(state.x) for watch, _ in watches], [0.0] * len(watches)
+    state, size = next(states), norms if apart else Tensor.norm
+    kept, done = state.x, torch.zeros_like(state.diverged)
+    earlier = [watch(state.x) for watch, _ in watches]
+    last_changes = [0 * size(values) for values in earlier]
     for state in states:
         if state.step % SETTLING == 0:
             now = [watch(state.x) for watch, _ in watches]
-            changes = [float((new - old).norm()) for new, old in zip(now, earlier, strict=True)]
-            limits = (
-                share * float(new.norm()) for new, (_, share) in zip(now, watches, strict=True)
-            )
-            if all(map(operator.le, changes, map(min, limits, last_changes))):
+            changes = [size(new - old) for new, old in zip(now, earlier, strict=True)]
+            limits = [share * size(new) for new, (_, share) in zip(now, watches, strict=True)]
+            allowed = torch.stack(limits).minimum(torch.stack(last_changes))
+            kept = torch.where(per_item(done, kept), kept, state.x)
+            done = done | (torch.stack(changes) <= allowed).all(0)
+            if done.all():
                 break
             earlier, last_changes = now, changes
-    return state
+    return replace(state, x=torch.where(per_item(done, kept), kept, state.x))
 
 
 PROBE_STEPS = 25

@@ -1,6 +1,5 @@
 """A scanner's operator made ready for a solver, and the prior that suits its data."""
 
-import math
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
@@ -27,8 +26,9 @@ class Prior(NamedTuple):
     variation: float
     corner: float  # Huber's; a sharper one would need more steps
     sparsity: float  # the threshold of an L1 term, at faint pixels
-    fading: float  # the value at which that has halved, so that bright pixels keep their amplitude
-    steps: int  # on pixels that just carry the band
+    fading: float = 1e6  # the value at which that has halved; by default it never does
+    steps: int = 60  # that solving usually takes
+    damping: float = 0.0  # the weight of the image's energy, for an operator of norm 1
 
 
 @dataclass(frozen=True)
@@ -50,30 +50,23 @@ class Penalty:
 
     @property
     def lipschitz(self) -> float:
-        return self.fineness * self._huber.lipschitz
-
-    @property
-    def steps(self) -> int:
-        """Finer pixels take shorter steps, and so need more of them to get as far."""
-        stiffness = self.weight * self.lipschitz
-        return round(
-            self.prior.steps * math.sqrt((1 + stiffness) / (1 + stiffness / self.fineness**2))
-        )
+        return self.fineness * self._huber.lipschitz + self.prior.damping / self.weight
 
     def gradient(self, x: Tensor) -> Tensor:
         """At images that are not negative."""
         fading = (x / (self.prior.fading * self.level)).square_().add_(1).reciprocal_()
         share = self.prior.sparsity / self.prior.variation
-        return self._huber.gradient(x).mul_(self.fineness).add_(fading, alpha=share)
+        slope = self._huber.gradient(x).mul_(self.fineness).add_(fading, alpha=share)
+        return slope.add_(x, alpha=self.prior.damping / self.weight)
 
     def value(self, x: Tensor) -> Tensor:
-        """Of both terms with their weights, at each pixel."""
+        """Of all terms with their weights, at each pixel."""
         slopes = [x.diff(dim=axis, append=x.narrow(axis, -1, 1)) for axis in range(1, x.ndim)]
         squares = reduce(torch.add, map(torch.square, slopes))
         variation = (squares + self._huber.delta**2).sqrt() - self._huber.delta
         half = self.prior.fading * self.level
         sparsity = self.prior.sparsity * self.level * half * (x / half).atan()
-        return self.weight * self.fineness * variation + sparsity
+        return self.weight * self.fineness * variation + sparsity + self.prior.damping * x**2 / 2
 
 
 class Imaging:
