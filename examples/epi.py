@@ -46,4 +46,4 @@ if len(sys.argv) > 2:
     for panel, (title, image) in zip(figure.subplots(1, 2), images.items(), strict=True):
         panel.imshow(image, cmap="gray", vmin=0, vmax=after.max())
         panel.set(title=f"{title} values: ghost {ghost(image):.1%}", xticks=[], yticks=[])
-    figure.savefig(sys.argv[2], dpi=110)
+    figure.savefig(sys.argv[2], dpi=110, bbox_inches="tight")

@@ -40,4 +40,4 @@ if len(sys.argv) > 2:
     for panel, title, one in zip(figure.subplots(1, 2), titles, images, strict=True):
         panel.imshow(one.reconstruct(data)[26:102, 26:102], cmap="gray", vmin=0, vmax=0.045)
         panel.set(title=title, xticks=[], yticks=[])
-    figure.savefig(sys.argv[2], dpi=110)
+    figure.savefig(sys.argv[2], dpi=110, bbox_inches="tight")

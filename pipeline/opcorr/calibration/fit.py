@@ -141,7 +141,13 @@ def fit(
     def group(index: int) -> Tensor:
         return torch.stack([scan(number) for number in range(index, count, groups)])
 
-    scans, rough = first_scans(adjustable, group(0), constraint)
+    if (y := group(0)).numel() * adjustable.unknowns.size > MAX_DERIVATIVES:
+        raise InputError(
+            f"{adjustable.unknowns.size:,} unknown values times the {y.numel():,} samples of "
+            f"{len(y)} scan(s) are past the limit of {MAX_DERIVATIVES:,}; bin the data, or let the "
+            "factory interpolate a coarser array"
+        )
+    scans, rough = first_scans(adjustable, y, constraint)
     adjustable.prepare(rough.images[:1])
     if adjustable.is_linear:
         adjustable = scans.adjustable = Levelled(adjustable, rough.images[:1])

@@ -29,10 +29,14 @@ def kept_samples(y: Tensor, fold: int = 0) -> Tensor:
     return scattered | (y.abs() > LOUD * per_item(norms(y), y) / math.sqrt(y[0].numel()))
 
 
-def score(residual: Tensor, y: Tensor, kept: Tensor) -> float:
-    """The norm of what a prediction misses of the left-out samples, as a share of theirs."""
-    found = float((residual * ~kept).norm() / (y * ~kept).norm().clamp(min=1e-30))
-    return found if math.isfinite(found) else math.inf
+def scores(residuals: Tensor, y: Tensor, kept: Tensor) -> Tensor:
+    """For each item: the norm of what it misses of the left-out samples, as a share of theirs."""
+    return norms(residuals * ~kept) / norms(y * ~kept).clamp(min=1e-30)
+
+
+def score(residuals: Tensor, y: Tensor, kept: Tensor) -> float:
+    """Of a whole batch. It is infinite if the solver has failed."""
+    return float(scores(residuals[None], y[None], kept).nan_to_num(math.inf, math.inf))
 
 
 def lead(residual: Tensor, other: Tensor, kept: Tensor) -> float:

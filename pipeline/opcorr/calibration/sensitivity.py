@@ -17,7 +17,7 @@ from opcorr.runtime import progress
 from opcorr.solvers.descent import settled
 
 SETTLED = 0.02  # a share of the response
-MOST_STEPS, CROWDED_STEPS = 120, 50  # the latter for whole blocks, which only give a curvature
+MOST_STEPS, CROWDED_STEPS = 120, 50  # the latter for the curvature of many values
 # The forces, as a share of the residual. Where only a weak prior holds an image, a larger one is
 # not linear. The second figure keeps the response far above rounding, as a share of the data.
 NUDGE, LEAST_NUDGE = 0.005, 1e-4
@@ -34,7 +34,7 @@ def _pushed(scans: Scans, trial: Trial, forces: Tensor) -> Tensor:
         data = (method.operator.forward(x) * ~kept).unflatten(0, (len(forces), -1))
         return data[1:] - data[0]
 
-    steps = MOST_STEPS if len(forces) <= BLOCK else CROWDED_STEPS
+    steps = CROWDED_STEPS if min(len(forces), len(trial.offsets)) > BLOCK else MOST_STEPS
     states = scans.descent.iterate(pushing, y, start, trial.weight, steps)
     return settled(states, (apart, SETTLED)).x.view_as(forces)
 
@@ -44,19 +44,11 @@ def left_out_slope(scans: Scans, trial: Trial) -> Tensor:
 
     It is the change in the objective's gradient when those samples get a little weight.
     """
-    operator, missed = (
-        scans.adjustable.at(trial.offsets),
-        NUDGE * trial.residual * ~scans.kept,
-    )
-    force = operator.pull_back(trial.images, missed)
-    slopes = [
-        scans.adjustable.slope(
-            trial.offsets, x, (operator.forward(x) - scans.y) * scans.kept + sign * missed
-        )
-        for sign, x in zip(
-            (1, -1), _pushed(scans, trial, torch.stack([force, -force])), strict=True
-        )
-    ]
+    operator, missed = scans.adjustable.at(trial.offsets), NUDGE * trial.residual * ~scans.kept
+    force, slopes = operator.pull_back(trial.images, missed), []
+    for sign, x in zip((1, -1), _pushed(scans, trial, torch.stack([force, -force])), strict=True):
+        residual = (operator.forward(x) - scans.y) * scans.kept + sign * missed
+        slopes.append(scans.adjustable.slope(trial.offsets, x, residual))
     return (slopes[0] - slopes[1]) / (2 * NUDGE)
 
 
@@ -73,19 +65,15 @@ def _responses(scans: Scans, trial: Trial, directions: Tensor, changes: Tensor) 
         *ends, distance = scans.adjustable.around(trial.offsets, direction)
         behind, ahead = (end.misfit_gradient(trial.images, scans.y, scans.kept) for end in ends)
         forces.append(length * (ahead - behind) / distance)
-    operator = scans.adjustable.at(trial.offsets)
-    data = torch.stack(
-        [_flat(operator.forward(x)) for x in _pushed(scans, trial, torch.stack(forces))]
-    )
+    operator, moved = scans.adjustable.at(trial.offsets), _pushed(scans, trial, torch.stack(forces))
+    data = torch.stack([_flat(operator.forward(x)) for x in moved])
     return changes + (data[1:] - data[0]) / lengths[:, None]
 
 
 def direct_changes(scans: Scans, trial: Trial) -> Tensor:
     """[value, sample]: the derivative of the data by each offset, with the images held fixed."""
-    adjustable, axes = (
-        scans.adjustable,
-        map(scans.adjustable.unknowns.axis, range(len(trial.offsets))),
-    )
+    adjustable = scans.adjustable
+    axes = map(adjustable.unknowns.axis, range(len(trial.offsets)))
     changes = [_flat(adjustable.change(trial.offsets, trial.images, axis)) for axis in axes]
     return torch.stack(changes).nan_to_num(0.0, 0.0, 0.0)
 
@@ -113,11 +101,8 @@ class Curvature:
 
 def curvature(scans: Scans, trial: Trial) -> Curvature:
     """Exact for a few dozen values. Among more, block Lanczos seeks what images absorb the most."""
-    changes, size, variance = (
-        direct_changes(scans, trial),
-        len(trial.offsets),
-        scans.variance(trial),
-    )
+    size, variance = len(trial.offsets), scans.variance(trial)
+    changes = direct_changes(scans, trial)
     is_left_out = ~scans.kept.flatten().repeat_interleave(1 + scans.y.is_complex())
     direct = (changes @ changes.T).cpu().double() / FOLDS
     # Once whitened, all directions weigh alike, so that absorption alone tells them apart.

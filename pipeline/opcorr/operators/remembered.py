@@ -102,9 +102,9 @@ class Remembered:
     def _agrees(self, stored: np.ndarray, image: Tensor, name: str, is_asked_twice: bool) -> bool:
         """Whether a new call gives this answer, but for rounding and the operator's own noise."""
         norm, fresh = np.linalg.norm, self._fresh(image, name).astype(complex)
-        if stored.shape != fresh.shape:
+        if stored.size != fresh.size:
             return False
-        if (change := norm(fresh - stored)) <= ROUNDING * norm(fresh):
+        if (change := norm(fresh - stored.reshape(fresh.shape))) <= ROUNDING * norm(fresh):
             return True
         if has_adjoint(self.operator):  # it has no noise
             return False
@@ -158,4 +158,5 @@ class Remembered:
         read = (_read(sources.get(name, self.own) / name) for name in names)
         answers, seconds = zip(*read, strict=True)
         self.saved_seconds += sum(seconds)
-        return torch.from_numpy(np.array(answers)).to(images.device)
+        laid_out = [answer.reshape(self.operator.data_shape) for answer in answers]
+        return torch.from_numpy(np.array(laid_out)).to(images.device)

@@ -2,6 +2,8 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -17,7 +19,7 @@ from opcorr.operators.calling import has_adjoint
 from opcorr.operators.fitted import fitted_columns
 from opcorr.operators.matrix import matrix_megabytes
 from opcorr.runtime import Progress
-from opcorr.solvers.method import Masked
+from opcorr.solvers.method import Masked, Method
 from opcorr.solvers.refinement import calls_used
 from opcorr.stages.problem import Problem, fit_settings
 from opcorr.stages.task import Lineage, Task
@@ -43,6 +45,13 @@ def _no_diagnostics(problem: Problem, data: Store) -> str:
     return ""
 
 
+def _leaving_out(method: Method, y: Tensor) -> tuple[Method, Tensor, Callable[[Tensor], Tensor]]:
+    """The method and the data on the kept samples, and the score of images on the others."""
+    kept = left_out.kept_samples(y)
+    masked = Masked(method, kept, method.lipschitz)
+    return masked, y * kept, lambda x: left_out.scores(method.predict(x) - y, y, kept)
+
+
 def _followed(
     tuned: Tuned, here: Problem, y: Tensor, truth: Tensor | None, steps: list[int], diagnosed: bool
 ) -> dict[str, Tensor]:
@@ -50,19 +59,11 @@ def _followed(
 
     With no truth, some samples are left out, and the error is that of their prediction.
     """
-    whole, descent, weight = tuned.method(here), tuned.descent, tuned.chosen.weight
-    kept = left_out.kept_samples(y) if truth is None else torch.ones((), dtype=torch.bool)
-    method, unseen, y = (
-        Masked(whole, kept, whole.lipschitz) if truth is None else whole,
-        y * ~kept,
-        y * kept,
-    )
-
-    def error_of(x: Tensor) -> Tensor:
-        if truth is None:
-            return relative_error(whole.predict(x) * ~kept, unseen)
-        return relative_error(x, truth)
-
+    method, descent, weight = tuned.method(here), tuned.descent, tuned.chosen.weight
+    if truth is None:
+        method, y, error_of = _leaving_out(method, y)
+    else:
+        error_of = partial(relative_error, truth=truth)
     start, accurate = here.start(y, descent), here.accurate_method
     curves: dict[str, list[Tensor]] = defaultdict(list)
     diverged_at = torch.full((len(y),), math.inf, device=y.device)

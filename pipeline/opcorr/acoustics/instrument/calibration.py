@@ -15,6 +15,7 @@ from opcorr.acoustics.instrument.phase_fit import LATENCY, LEAD, PHASE, Fitted, 
 from opcorr.acoustics.waves.response import Instrument
 from opcorr.acoustics.waves.scanner import Scanner
 from opcorr.acoustics.waves.travel_time import TravelTime
+from opcorr.calibration.left_out import kept_in_turn
 from opcorr.config.options import MAX_LATENCY, InstrumentOptions
 
 DIRECTIVITIES = (0, 2, 4, 8)
@@ -44,7 +45,7 @@ def _directivity(scanner: Scanner, y: Tensor) -> int:
     ahead = (rays * scanner.detectors.facing(view.centre)).sum(axis=2)
     if (ahead >= OBLIQUE * np.linalg.norm(rays, axis=2)).all():
         return 0
-    left_out = torch.arange(len(positions), device=y.device) % 4 == 2
+    left_out = ~kept_in_turn(len(positions)).to(y.device)
     cosines = []
     for power in DIRECTIVITIES:
         operator = TravelTime(scanner.delays(power), scanner.operator.response.cpu().numpy())

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from opcorr.acoustics.instrument.imaging import Imaging, Prior
+from opcorr.calibration import left_out
 from opcorr.operators.spaces import peaks, per_item
 from opcorr.solvers.descent import Descent
 from opcorr.solvers.method import Masked, Method
@@ -25,7 +26,6 @@ CORNER = 0.3  # of the lead, as a share of the signal's mean frequency
 BENDS, BEND_WIDTH = 0.7 / 2 ** np.arange(8), 0.6  # as shares of the band's upper edge; in octaves
 # What pulls each term towards zero, against the pull of all the data.
 STIFFNESS = [0.0, 0.0, 0.0, *[1e-3] * len(BENDS)]
-LEFT_OUT = 4  # every so many detectors
 
 
 class Fitted(NamedTuple):
@@ -105,7 +105,7 @@ class PhaseFit:
             *(scanner.data(part).float() for part in (frames, _in_quadrature(frames)))
         )
         self.y = y / per_item(peaks(self.backprojection(y)), y).clamp(min=1e-30)
-        self.kept = (torch.arange(y.shape[2], device=y.device) % LEFT_OUT != LEFT_OUT // 2).float()
+        self.kept = left_out.kept_in_turn(y.shape[2]).to(y.real)
         self.power = self.y.abs().square().sum((0, 2)).cpu().numpy() + 1e-30  # at each frequency
         self.centre = float(np.average(scanner.frequencies, weights=self.power))
         self.curves = torch.from_numpy(self.curves_at(scanner.frequencies)).to(self.kept)
@@ -157,16 +157,19 @@ class PhaseFit:
         descent = Descent(penalty, max_momentum=momentum)
         x = descent.solve(turning, y.flatten(0, 1)[None], start, penalty.weight, steps).x
         data = turning.turned(y)
-        missed, whole = (turning.heard(x) - data).square(), data.square()
+        residual = turning.heard(x) - data
+        missed, whole = residual.square(), data.square()
 
         def total(values: Tensor) -> Tensor:
             return values.reshape(len(terms), -1).sum(1)
 
         objective = total(missed * self.kept) + 2 * total(penalty.value(x))
-        judged = torch.outer(emphasis, 1 - self.kept)
+        judged = (torch.stack([residual, data]) * emphasis[:, None].sqrt()).unflatten(
+            1, (len(terms), -1)
+        )
         return Fitted(
             turning.terms,
             x.unflatten(0, (len(terms), -1))[:, 0],
             objective / total(whole * self.kept).clamp(min=1e-30),
-            total(missed * judged) / total(whole * judged).clamp(min=1e-30),
+            left_out.scores(judged[0], judged[1], self.kept.bool()).square(),
         )
