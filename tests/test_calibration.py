@@ -114,6 +114,24 @@ def test_a_blur_is_found_though_the_objective_prefers_none():
     assert_found(calibrated(blur, data, {"width": (1, 0.4)}, image_shape=(32, 32)), 0.15, width=1.5)
 
 
+def test_a_width_that_the_prior_decides_is_not_called_certain():
+    places, lines, rng = np.arange(64.0), np.zeros((4, 64)), np.random.default_rng(1)
+    for spectrum in lines:
+        spectrum[rng.choice(np.arange(4, 60), 5, replace=False)] = rng.uniform(0.5, 2, 5)
+
+    def spectrometer(width):
+        return np.exp(-0.5 * ((places[:, None] - places) / width) ** 2) / width
+
+    data = lines @ spectrometer(1.9).T + rng.normal(0, 0.005, lines.shape)
+    model = calibrated(spectrometer, data, {"width": (1.9, 0.4)}, image_shape=(64,))
+    assert abs(model.parameters["width"] - 1.9) < 2 * model.uncertainty["width"] < 0.9
+
+
+def test_a_factory_that_changes_in_steps():
+    model = calibrated(lambda shifts: frames(round(float(shifts))), scans(frames(2), IMAGES))
+    assert round(model.parameters["shifts"]) == 2
+
+
 def test_signed_signals_and_a_valley_far_narrower_than_the_spread():
     waves = torch.fft.rfftfreq(200)
     band = torch.exp(-(((waves - 0.15) / 0.05) ** 2) / 2)
@@ -209,8 +227,9 @@ def test_what_the_data_leave_open_is_named(caplog):
         (np.concatenate([DATA[:, :1], DATA[:, 1:, ::-1]], 1), "unexplained"),
         (DATA - 0.5, 'constraint "none" explain them'),
         (np.random.default_rng(0).normal(size=DATA.shape), "next to nothing"),
+        (np.where(np.arange(800).reshape(DATA.shape) == 467, 9, DATA), "the one at [1, 3, 7]"),
     ],
-    ids=["flipped", "signed", "noise"],
+    ids=["flipped", "signed", "noise", "stuck"],
 )
 def test_data_that_no_values_explain_get_a_warning(data, words, caplog):
     calibrated(data=data)
@@ -327,3 +346,9 @@ def test_the_measured_ghost(monkeypatch, caplog):
 def test_the_measured_axis(monkeypatch, caplog):
     assert example("tooth", monkeypatch)["axis"] == pytest.approx(296.2, abs=1)
     assert not warnings_in(caplog)
+
+
+def test_too_many_derivatives_are_refused(monkeypatch):
+    monkeypatch.setattr("opcorr.calibration.fit.MAX_DERIVATIVES", DATA.size - 1)
+    with pytest.raises(opcorr.InputError, match="times the 800 samples"):
+        calibrated()

@@ -158,3 +158,25 @@ def test_a_run_takes_over_the_calls_under_an_old_fingerprint(run, tmp_path):
         save_flat(calls / name, store.read("image"), gain * store.read("image"))
     (calls / "latest").write_text("b" * 20)
     assert (paid, run(2, "simulate", "test")[0]) == (4, 1)
+
+
+def test_answers_serve_in_another_layout_of_the_data(tmp_path):
+    answers(Simulator(), tmp_path)
+    flat, simulator = (120,), Simulator()
+    operator = as_operator(simulator, SHAPE, flat, like=as_operator(CHEAP, SHAPE, flat))
+    found = Remembered(operator, tmp_path)(torch.tensor(IMAGES))
+    assert np.array_equal(found, 2 * IMAGES.reshape(len(IMAGES), -1)) and simulator.calls == 1
+
+
+def test_an_answer_that_was_cut_short_is_asked_for_again(tmp_path):
+    answers(Simulator(), tmp_path)
+    damaged = min(tmp_path.rglob("*.npz"))
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    assert np.array_equal(answers(simulator := Simulator(), tmp_path), 2 * IMAGES)
+    assert simulator.calls == 2
+
+
+def test_a_cache_must_be_a_folder(tmp_path):
+    (file := tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(opcorr.InputError, match="not a folder"):
+        opcorr.learn(Simulator(), CHEAP, IMAGES, calls=16, cache=file)

@@ -135,7 +135,7 @@ def test_learn_keeps_its_budget_and_its_model_works_everywhere(tmp_path, caplog)
     )
     assert again.check(again.reconstruct(y), y)[0].residual < 0.02
     opcorr.load_model(path, approximate=(shaded, lambda y: GAIN * blur(y)))
-    assert "not the one that the model was trained on" in caplog.text
+    assert "not the one that the model was made for" in caplog.text
 
 
 @pytest.mark.slow

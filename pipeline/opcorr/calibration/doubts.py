@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,7 +10,6 @@ from opcorr.calibration import left_out
 from opcorr.calibration.fit import Estimate
 from opcorr.calibration.trials import Scans, Trial
 from opcorr.calibration.unknowns import Unknowns
-from opcorr.solvers.regularisers import CONSTRAINTS
 
 UNDETERMINED, LOOSE = 0.7, 0.3  # uncertainties, in spreads
 TRADING = 3  # times as uncertain as it would be if all other values were known
@@ -20,6 +18,7 @@ IMPLAUSIBLE = 4.5  # spreads
 # and the error of a prediction that is hardly one.
 TOLERATED, UNFORESEEN = 0.04, 0.9
 CORRELATED = 0.25  # between samples of a residual; a fit to noise alone leaves less
+FEW = 0.01  # of the samples
 MUCH_BETTER = 0.5  # of the score
 
 
@@ -54,6 +53,16 @@ def _of_values(unknowns: Unknowns, offsets: Tensor, covariance: Tensor) -> Itera
         )
 
 
+def _outlier(scans: Scans, trial: Trial, variance: float) -> list[int] | None:
+    """The worst sample's place in its scan, if few samples hold most of a large misfit."""
+    residual = scans.with_all_samples().solved(trial.offsets, trial.weight, trial.images).residual
+    squares = residual.abs().square().flatten()
+    worst = squares.topk(math.ceil(FEW * len(squares)))
+    if squares.mean() < TOLERATED**2 * variance or worst.values.sum() < squares.sum() / 2:
+        return None
+    return list(map(int, torch.unravel_index(worst.indices[0], residual.shape)))[1:]
+
+
 def _of_residual(scans: Scans, trial: Trial) -> Iterator[str]:
     whole, kept = float(scans.y.var()), scans.kept
     missed, unforeseen = (float(trial.residual[own].abs().square().mean()) for own in (kept, ~kept))
@@ -61,9 +70,11 @@ def _of_residual(scans: Scans, trial: Trial) -> Iterator[str]:
         problem = f"it misses {math.sqrt(missed / whole):.0%} of them, and that is no white noise"
     elif unforeseen > UNFORESEEN**2 * whole:
         problem = "it predicts next to nothing of the samples that were left out"
+    elif (worst := _outlier(scans, trial, whole)) is not None:
+        problem = f"most of what it misses lies in a few samples, such as the one at {worst}"
     else:
         return
-    signed = replace(scans.descent, constraint=CONSTRAINTS["none"])
+    signed = [scans.priors[0].model_copy(update={"constraint": "none"})]
     free = Scans(scans.adjustable, scans.y, kept, signed).solved(trial.offsets, trial.weight)
     if free.score < MUCH_BETTER * trial.score:
         problem += '. Images with the constraint "none" explain them far better'

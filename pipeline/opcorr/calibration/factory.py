@@ -1,6 +1,7 @@
 """A user's factory as an adjustable operator: its checks, and its derivatives."""
 
 import logging
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -99,7 +100,8 @@ class AdjustableFactory(Adjustable):
         signs, offsets = self.unknowns.signs(name), self.aside * self.reach
         change = self.change(offsets, x, signs)
         try:
-            ratio = float(slope(offsets, x, change) @ signs / inner(change, change).sum())
+            with warnings.catch_warnings(action="ignore"):
+                ratio = float(slope(offsets, x, change) @ signs / inner(change, change).sum())
         except Exception:  # it is written in another library
             return False
         return abs(ratio - 1) < AGREEMENT

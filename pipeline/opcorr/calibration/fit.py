@@ -4,25 +4,23 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from opcorr.calibration import joint, left_out, newton, starts
+from opcorr.calibration import left_out, newton, valleys
 from opcorr.calibration.adjustable import Adjustable, Levelled
 from opcorr.calibration.belief import Belief
 from opcorr.calibration.sensitivity import BLOCK, curvature, direct_changes
 from opcorr.calibration.trials import RUNG, Scans, Trial, first_scans
+from opcorr.calibration.valleys import CLEARLY, GROUP, Valley
+from opcorr.errors import InputError
 from opcorr.io.tensor_files import Tensors, nest
 from opcorr.runtime import progress
 
 log = logging.getLogger(__name__)
 
-GROUP = 4  # scans in memory at once
-SAMPLES, SAMPLES_A_VALUE = 1000, 25  # to leave out. With fewer, further folds have their turn
-PROMISING = 1.5  # of the best start's score: a start within this is refined too
-ALIKE, LIKELY, CLEARLY = 1.5, 2, 3  # standard deviations
+MAX_DERIVATIVES = 2**29  # of a group's samples by the values, which take 2 GB if real
 
 
 @dataclass(frozen=True)
@@ -43,70 +41,7 @@ class Estimate:
         return nest("values", unknowns.values(self.offsets)) | nest("uncertainty", uncertainty)
 
 
-class _Valley(NamedTuple):
-    trial: Trial
-    belief: Belief
-
-
-def _is_apart(scans: Scans, one: Trial, other: Trial) -> bool:
-    return bool(((one.offsets - other.offsets).abs() > scans.adjustable.reach).any())
-
-
-def _starts(scans: Scans, stated: Trial) -> list[Trial]:
-    """The stated values, the best on a grid, and where the joint descent leads. Best first."""
-    found = [stated]
-    if (on_grid := starts.best_on_grid(scans, stated)).any():
-        found.append(scans.solved(on_grid, stated.weight))
-    moved = [joint.descended(scans, found[-1])]
-    # A nearer valley may lie between the grid's points.
-    if len(on_grid) <= BLOCK and _is_apart(scans, stated, found[-1]):
-        moved.append(
-            scans.solved(joint.on_all_samples(scans, stated, joint.FIRST_PACE), stated.weight)
-        )
-    found += filter(None, moved)
-    least = min(trial.score for trial in found)
-    promising = [
-        scans.solved(trial.offsets, scans.weight_for(trial.score), trial.images)
-        for trial in found
-        if trial.score <= PROMISING * least
-    ]
-    return sorted(promising, key=lambda trial: trial.score)
-
-
-def _valleys(scans: Scans, found: list[Trial]) -> list[_Valley]:
-    """Those that explain the data about equally well. The nearest to the stated values is first."""
-    size, count = scans.adjustable.unknowns.size, len(scans.y)
-    wanted = max(SAMPLES, SAMPLES_A_VALUE * size)
-    folds = min(GROUP // count, math.ceil(wanted / scans.left_out_count))
-    folded, ends = scans.in_folds(folds), list[_Valley]()
-    for start in found if size <= BLOCK else found[:1]:
-        if all(_is_apart(scans, start, end.trial) for end in ends):
-            # Images that have seen a sample must not start a fold that leaves it out.
-            images = torch.cat([start.images, *[scans.empty] * (folds - 1)])
-            trial = folded.solved(start.offsets, start.weight, images) if folds > 1 else start
-            ends.append(_Valley(*newton.refined(folded, trial, count)))
-    ranked = sorted(ends, key=lambda end: ends[0].belief.cost(end.trial))
-    good = [
-        end
-        for index, end in enumerate(ranked)
-        if left_out.lead(ranked[0].trial.residual, end.trial.residual, folded.kept) < ALIKE
-        and all(_is_apart(scans, end.trial, better.trial) for better in ranked[:index])
-    ]
-    return sorted(good, key=lambda end: float(end.trial.offsets.norm()))
-
-
-def _sharpened(scans: Scans, valley: _Valley) -> Belief:
-    """The objective uses every sample, so its offsets stand unless left-out samples reject them."""
-    belief, trial = valley.belief, valley.trial.first(len(scans.y))
-    offsets = joint.on_all_samples(scans, trial)
-    offsets = offsets - belief.slack(offsets - belief.offsets)
-    theirs, ours = (scans.solved(each, trial.weight) for each in (offsets, belief.offsets))
-    if left_out.lead(ours.residual, theirs.residual, scans.kept) < LIKELY:
-        return belief.around(offsets).at_rest()
-    return belief
-
-
-def _with_group(belief: Belief, first: _Valley, scans: Scans) -> Belief:
+def _with_group(belief: Belief, first: Valley, scans: Scans) -> Belief:
     """After some further scans have had their say. Mostly they ask for one small move."""
     trial = scans.solved(belief.offsets, first.trial.weight)
     if (weight := scans.weight_for(trial.score)) > RUNG * trial.weight:
@@ -124,11 +59,16 @@ def _with_group(belief: Belief, first: _Valley, scans: Scans) -> Belief:
     return both.moved()
 
 
-def _is_more_than_chance(offsets: Tensor, covariance: Tensor) -> bool:
-    """A chi-squared test against the stated values."""
-    freedom = max(1.0, float((1 - covariance.diag()).sum()))
+def _is_more_than_chance(scans: Scans, found: Trial, covariance: Tensor) -> bool:
+    """Whether the data speak against the stated values, by the covariance or else by the score."""
+    offsets, freedom = found.offsets, max(1.0, float((1 - covariance.diag()).sum()))
     squares = float(offsets @ torch.linalg.solve(covariance, offsets))
-    return squares > freedom + CLEARLY * math.sqrt(2 * freedom)
+    if squares > freedom + CLEARLY * math.sqrt(2 * freedom):
+        return True
+    # The covariance knows nothing of a factory that changes in steps.
+    ours, stated = (scans.solved(each, found.weight) for each in (offsets, 0 * offsets))
+    is_clear = left_out.lead(ours.residual, stated.residual, scans.kept) > CLEARLY + freedom**0.5
+    return is_clear and stated.score > valleys.PROMISING * ours.score
 
 
 @torch.no_grad()
@@ -153,15 +93,18 @@ def fit(
         adjustable = scans.adjustable = Levelled(adjustable, rough.images[:1])
     stated = scans.solved(rough.offsets, scans.weight_for(rough.score), rough.images)
     log.info("%s, as stated", scans.describe(stated))
-    best, *rivals = _valleys(scans, _starts(scans, stated))
-    belief = _sharpened(scans, best)
+    best, *rivals = valleys.best_valleys(scans, stated)
+    belief, bias = valleys.by_the_objective(best), torch.zeros(())
+    # Where the two disagree, the prior has a say in the result.
+    if belief is None and adjustable.unknowns.size <= BLOCK:
+        best, bias = valleys.across_priors(best)
+    scans, belief = best.scans, belief or best.belief
     for index in progress(range(1, groups), "further scans:"):
-        y = group(index)
-        further = Scans(adjustable, y, left_out.kept_samples(y), scans.descent)
-        belief = _with_group(belief, best, further)
-    offsets, covariance = belief.offsets, belief.covariance
-    if not _is_more_than_chance(offsets, covariance):
-        offsets, covariance = stated.offsets, covariance + torch.diag(offsets**2)
-    after = scans.solved(offsets, best.trial.weight, best.trial.images[: len(scans.y)])
+        belief = _with_group(belief, best, scans.with_data(group(index)))
+    after = scans.solved(belief.offsets, best.trial.weight, best.trial.images[: len(y)])
+    if not _is_more_than_chance(scans, after, covariance := belief.covariance + bias):
+        covariance += torch.diag(after.offsets**2)
+        after = scans.solved(stated.offsets, after.weight)
     log.info("%s, as found", scans.describe(after))
-    return Estimate(offsets, covariance, [r.trial.offsets for r in rivals], scans, stated, after)
+    elsewhere = [rival.trial.offsets for rival in rivals]
+    return Estimate(after.offsets, covariance, elsewhere, scans, stated, after)

@@ -4,31 +4,39 @@ import torch
 from torch import Tensor
 
 from opcorr.calibration.adjustable import Fixed
-from opcorr.calibration.trials import Scans, Trial, about_as_good, first_scans
+from opcorr.calibration.trials import ABOUT_AS_GOOD, Scans, Trial, first_scans
 from opcorr.config.registry import Recipe
-from opcorr.config.settings import Solver
 from opcorr.evaluation.trust import validation_ranges
 from opcorr.io.schemas import Chosen, MethodSettings, Tuning
 from opcorr.operators.base import Operator
 from opcorr.operators.torch_function import is_linear
 from opcorr.solvers.descent import settled, start_image
 from opcorr.solvers.method import Differentiated, Linear
-from opcorr.solvers.regularisers import PseudoHuber
 
+PLAUSIBLE = 1.2  # of the best score, for another prior to be tuned too
 SETTLED, MOST_STEPS = 1e-3, 800  # the former as a share of the images
 
 
-def _for_images(scans: Scans, rough: Trial) -> Trial:
-    """The strongest prior that predicts about as well as any: noise hardly harms a prediction."""
-    rungs = scans.ladder(scans.solved(rough.offsets, scans.weight_for(rough.score), rough.images))
-    return about_as_good(rungs)[-1]
+def _for_images(scans: Scans, rough: Trial) -> tuple[Scans, Trial]:
+    """The first kind of prior that predicts about as well as any, and as strong as that allows.
+
+    Noise in an image hardly harms its prediction.
+    """
+    first = scans.solved(rough.offsets, scans.weight_for(rough.score), rough.images)
+    ladders = {scans: (rungs := scans.ladder(first))}
+    best = min(rungs, key=lambda rung: rung.score)
+    ladders |= {other: other.ladder(trial) for other, trial in scans.other_priors(best, PLAUSIBLE)}
+    enough = ABOUT_AS_GOOD * min(rung.score for rungs in ladders.values() for rung in rungs)
+    return next(
+        (own, r) for own, rungs in ladders.items() for r in rungs[::-1] if r.score <= enough
+    )
 
 
 @torch.no_grad()
 def tuned_on_left_out(operator: Operator, y: Tensor, recipe: Recipe, constraint: str) -> Tuning:
-    """Total variation, with its lambda and as many steps as the images take to settle."""
-    scans, rough = first_scans(Fixed(operator), y, constraint)
-    trial, descent, linear = _for_images(scans, rough), scans.descent, is_linear(operator)
+    """A prior, with its lambda and as many steps as the images take to settle."""
+    scans, trial = _for_images(*first_scans(Fixed(operator), y, constraint))
+    descent, linear = scans.descent, is_linear(operator)
     # A nonlinear operator's steepest slope may lie anywhere between the start and the end.
     visited = (scans.empty[:1], *trial.images.split(1))
     slope = max(scans.lipschitz(operator, x, torch.ones(())) for x in visited) ** 0.5
@@ -41,12 +49,8 @@ def tuned_on_left_out(operator: Operator, y: Tensor, recipe: Recipe, constraint:
     )
     chosen = Chosen(weight=trial.weight, steps=settled(states, (Tensor.detach, SETTLED)).step)
     last = descent.solve(method, y, start, chosen.weight, chosen.steps)
-    assert isinstance(descent.regulariser, PseudoHuber)
-    solver = {"constraint": constraint, "delta": descent.regulariser.delta}
     return Tuning(
-        settings=MethodSettings(
-            recipe=recipe, solver=Solver.model_validate(solver), steps=last.step
-        ),
+        settings=MethodSettings(recipe=recipe, solver=scans.priors[0], steps=chosen.steps),
         chosen=chosen,
         familiar=validation_ranges(descent, method, None, y, start, last.x, chosen),
         slope=slope,

@@ -2,20 +2,22 @@
 
 import logging
 import math
+from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from opcorr.calibration import left_out
 from opcorr.calibration.adjustable import Adjustable
+from opcorr.config.settings import Solver
 from opcorr.errors import InputError
 from opcorr.operators.base import Operator
 from opcorr.operators.spaces import as_real, probe
 from opcorr.solvers.descent import Descent, settled
 from opcorr.solvers.method import Method
-from opcorr.solvers.regularisers import CONSTRAINTS, PseudoHuber
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +30,9 @@ USUAL_STRENGTH = 0.1  # of the prior, as in `Scans.weight_for`
 ROUNDING = 1e-5  # of the data
 ROUGH_STEPS = 20
 FEWEST_LEFT_OUT = 8
-CORNER = 0.01  # of the images' peak, where the prior turns from quadratic to linear
+# Of the images' peak: the slope at which a prior for edges, or one for smooth shapes, turns from
+# quadratic to linear.
+CORNERS = (0.01, 0.2)
 
 
 @dataclass(frozen=True)
@@ -67,14 +71,18 @@ class OnKept(Method):
 class Scans:
     """A batch of data, with the samples that are kept."""
 
-    def __init__(self, adjustable: Adjustable, y: Tensor, kept: Tensor, descent: Descent) -> None:
-        self.adjustable, self.y, self.kept, self.descent = adjustable, y, kept, descent
+    def __init__(
+        self, adjustable: Adjustable, y: Tensor, kept: Tensor, priors: Sequence[Solver]
+    ) -> None:
+        """The first of the `priors` is in use."""
+        self.adjustable, self.y, self.kept, self.priors = adjustable, y, kept, priors
         self.left_out_count = int(as_real(y[~kept]).count_nonzero())  # a mask's zeros do not count
         self.level = float((y * ~kept).norm()) / math.sqrt(max(self.left_out_count, 1))
         stated = adjustable.at(adjustable.unknowns.stated())
         back = stated.adjoint(probe(stated.data_space, y.device))
         self.gain = float(back.abs().square().mean().sqrt())  # from white noise to each pixel
         self.empty = back.new_zeros(len(y), *back.shape[1:])
+        self.descent = Descent.configured(priors[0], len(stated.image_shape))
         self._steepest: Tensor | None = None
 
     def lipschitz(self, operator: Operator, x: Tensor, kept: Tensor) -> float:
@@ -140,7 +148,9 @@ class Scans:
 
         It stays near the usual one or above. With less, the score is rough and its slope misleads.
         """
-        return about_as_good(self.ladder(trial, self.weight_for(trial.score) / RUNG**0.5))[0]
+        rungs = self.ladder(trial, self.weight_for(trial.score) / RUNG**0.5)
+        enough = ABOUT_AS_GOOD * min(rung.score for rung in rungs)
+        return next(rung for rung in rungs if rung.score <= enough)
 
     def variance(self, trial: Trial) -> float:
         """Of the error at a left-out sample, or at either part of a complex one."""
@@ -150,10 +160,21 @@ class Scans:
         values = self.adjustable.unknowns.describe(trial.offsets)
         return f"left-out error {trial.score:.4f} with {values}"
 
+    def other_priors(self, trial: Trial, margin: float) -> Iterator[tuple["Scans", Trial]]:
+        """Each with its trial of the same offsets, if its score is within a factor of that."""
+        for index in range(1, len(self.priors)):
+            turned = [*self.priors[index:], *self.priors[:index]]
+            other = Scans(self.adjustable, self.y, self.kept, turned)
+            if (own := other.solved(trial.offsets, trial.weight)).score < margin * trial.score:
+                yield other, own
+
+    def with_data(self, y: Tensor) -> "Scans":
+        return Scans(self.adjustable, y, left_out.kept_samples(y), self.priors)
+
     def in_folds(self, folds: int) -> "Scans":
         """Each scan so many times, with other samples left out each time."""
         kept = [left_out.kept_samples(self.y, fold) for fold in range(folds)]
-        return Scans(self.adjustable, torch.cat([self.y] * folds), torch.cat(kept), self.descent)
+        return Scans(self.adjustable, torch.cat([self.y] * folds), torch.cat(kept), self.priors)
 
     def with_all_samples(self) -> "Scans":
         """Its trials have no score."""
@@ -162,24 +183,21 @@ class Scans:
         return whole
 
     def first(self, count: int) -> "Scans":
-        return Scans(self.adjustable, self.y[:count], self.kept[:count], self.descent)
-
-
-def about_as_good(trials: list[Trial]) -> list[Trial]:
-    """Those that come close to the best score."""
-    enough = ABOUT_AS_GOOD * min(trial.score for trial in trials)
-    return [trial for trial in trials if trial.score <= enough]
+        return Scans(self.adjustable, self.y[:count], self.kept[:count], self.priors)
 
 
 def first_scans(adjustable: Adjustable, y: Tensor, constraint: str) -> tuple[Scans, Trial]:
-    """With a prior that suits the amplitude of their images, and a rough solve that shows it."""
-    kept, descent = left_out.kept_samples(y), Descent(constraint=CONSTRAINTS[constraint])
+    """With priors for edges, smooth shapes and points, and the rough solve that scales them."""
+    kept, plain = left_out.kept_samples(y), Solver.model_validate({"constraint": constraint})
     stated = adjustable.unknowns.stated()
-    rough = Scans(adjustable, y, kept, descent).solved(stated, 0.0, steps=ROUGH_STEPS)
+    rough = Scans(adjustable, y, kept, [plain]).solved(stated, 0.0, steps=ROUGH_STEPS)
     if (y * ~kept).count_nonzero() < FEWEST_LEFT_OUT:
         raise InputError("the data have too few samples with a signal to leave some out")
     if not 0 < (peak := float(rough.images.abs().max())) < math.inf:
         advice = "" if constraint == "none" else '; for signed images, give the constraint "none"'
         raise InputError(f"with the stated values, no image explains any of the data{advice}")
-    prior = PseudoHuber(CORNER * peak, rough.images.ndim - 1)
-    return Scans(adjustable, y, kept, replace(descent, regulariser=prior)), rough
+    changes: list[dict[str, Any]] = [
+        *({"delta": corner * peak} for corner in CORNERS),
+        {"regulariser": "l1"},
+    ]
+    return Scans(adjustable, y, kept, [plain.model_copy(update=each) for each in changes]), rough

@@ -21,7 +21,7 @@ Results = Mapping[str, Result]
 PANELS_A_ROW = 6
 WIDE_RANGE = 10  # errors that differ by more than this factor get a logarithmic axis
 CURVES = {
-    "error": ("reconstruction error", "linear"),
+    "error": ("error", "linear"),
     "alignment": ("gradient alignment", "linear"),
     "data_term": ("true data term ‖Ax − y‖", "log"),
     "forward_error": ("forward error", "log"),
@@ -219,7 +219,7 @@ def alignment_bound(results: Results) -> Figure:
 
 def error_against_time(results: Results) -> Figure:
     figure = Figure(figsize=(9, 4.2), layout="constrained")
-    panel = figure.add_subplot(xlabel="seconds an image", ylabel="reconstruction error")
+    panel = figure.add_subplot(xlabel="seconds an image", ylabel="error")
     panel.set_xscale("log")
     for method, result in results.items():
         seconds, colour = result.seconds, _colour(method, results)
@@ -228,7 +228,7 @@ def error_against_time(results: Results) -> Figure:
             spared = np.arange(len(errors))[::-1]
             panel.plot(seconds - spared * result.timed("step"), errors, color=colour, lw=1.2)
         size = result.found.stored_mb
-        label = f"{result.label} ({size:.3g} MB)" if size else result.label
+        label = f"{result.label} ({size:.3g} MB)" if size > 1e-3 else result.label
         panel.plot(seconds, result.mean("rel_l2"), "o", color=colour, label=label)
     _suit_errors(panel, results)
     panel.xaxis.set_minor_formatter(NullFormatter())

@@ -25,7 +25,7 @@ def found_values(arrays: Arrays) -> Figure:
             name += f" = {found.item():.5g} ± {uncertainty[name].item():.2g}"
             panel.set_xticks([])
         panel.set_title(name, parse_math=False)
-    each[0].legend(frameon=False)
+    figure.legend(*each[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure
 
 

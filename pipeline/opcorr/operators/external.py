@@ -109,7 +109,7 @@ def _as_expected(source: Any, expected: Expected) -> Operator:
     if source.shape[1] != images.size:
         raise InputError(
             f"it has {source.shape[1]} columns, but images of shape {list(images.shape)} have "
-            f"{images.size} pixels; set operators.image_shape"
+            f"{images.size} pixels; check image_shape"
         )
     data_shape = layout(tuple(getattr(source, "dimsd", source.shape[:1])))
     if hasattr(source, "rmatvec"):

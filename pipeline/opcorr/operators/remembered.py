@@ -9,6 +9,7 @@ import hashlib
 import logging
 import os
 import time
+import zipfile
 from collections import Counter, defaultdict
 from pathlib import Path
 
@@ -53,11 +54,14 @@ class Remembered:
     """`forward`, with each answer checked and saved as soon as it is there."""
 
     def __init__(self, operator: Operator, folder: Path) -> None:
+        if folder.is_file():
+            raise InputError(f"{folder} is not a folder, so it cannot hold the answers")
         self.operator, self.folder = operator, folder
         self.own = folder / f"answers-{time.time_ns()}-{os.getpid()}"
         self.batches = defaultdict[Path, set[str]](set)  # their files' names, the oldest first
         for file in [*folder.glob(ANSWERS), *sorted(folder.glob(f"answers-*/{ANSWERS}"))]:
-            self.batches[file.parent].add(file.name)
+            if zipfile.is_zipfile(file):  # one that a copy cut short is asked for again
+                self.batches[file.parent].add(file.name)
         self.checked: dict[Path, int] = {}  # with the nonzero pixels of the image that agreed
         self.stale: set[Path] = set()
         self.saved_seconds = 0.0  # that the answers which were found had taken

@@ -86,9 +86,10 @@ def _users_pair(export: Export, values: Tensors, approximate: Any, accurate: Any
     known = np.array(export.signature)
     miss = np.linalg.norm(signature(pair.approximate) - known) if len(known) else 0.0
     if not miss <= SAME_OPERATOR * np.linalg.norm(known):
+        remedy = " Give the factory itself, which then gets the calibrated values." * bool(values)
         log.warning(
-            "warning: the cheap operator or its adjoint is not the one that the model was trained "
-            f"on ({export.operators.approximate}), so the correction does not fit it."
+            "warning: the cheap operator or its adjoint is not the one that the model was made "
+            f"for ({export.operators.approximate}), so the model does not fit it.{remedy}"
         )
     return pair
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.calibration.fit import GROUP
 from opcorr.calibration.solver import tuned_on_left_out
+from opcorr.calibration.valleys import GROUP
 from opcorr.config.registry import METHODS
 from opcorr.config.settings import Solver
 from opcorr.errors import Unavailable
