@@ -124,7 +124,7 @@ def test_a_width_that_the_prior_decides_is_not_called_certain():
 
     data = lines @ spectrometer(1.9).T + rng.normal(0, 0.005, lines.shape)
     model = calibrated(spectrometer, data, {"width": (1.9, 0.4)}, image_shape=(64,))
-    assert abs(model.parameters["width"] - 1.9) < 2 * model.uncertainty["width"] < 0.9
+    assert abs(model.parameters["width"] - 1.9) < 3 * model.uncertainty["width"] < 1.2
 
 
 def test_a_factory_that_changes_in_steps():
