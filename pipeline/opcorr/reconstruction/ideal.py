@@ -16,7 +16,7 @@ from opcorr.corrections.model import Model
 from opcorr.errors import InputError
 from opcorr.operators.base import Operator
 from opcorr.operators.matrix import AlongAxes, as_matrix, matrix_megabytes
-from opcorr.operators.measures import ROUGH_STEPS, solver_norm
+from opcorr.operators.measures import solver_norm
 from opcorr.operators.pairs import Pair
 from opcorr.reconstruction.forecast import forecast
 from opcorr.reconstruction.inversion import SETTLED
@@ -30,7 +30,7 @@ from opcorr.reconstruction.layout import (
     under_plane,
 )
 from opcorr.reconstruction.setup import Setup, masked_setup
-from opcorr.solvers.descent import PROBE_STEPS, Descent
+from opcorr.solvers.descent import Descent
 from opcorr.solvers.method import Linear
 from opcorr.solvers.regularisers import PseudoHuber
 
@@ -82,7 +82,7 @@ def _plain_setup(
     weight, steps, tolerated = DEFAULTS[name]
     # Steps through a volume are costly, so it gets fewer, by a looser test.
     steps, settling = (steps // 3, SETTLED) if scan.is_volume else (steps, SETTLED / 4)
-    forecast(operator, ROUGH_STEPS + PROBE_STEPS + len(scan.frames) * (options.steps or steps))
+    forecast(operator, len(scan.frames) * (options.steps or steps))
     norm = solver_norm(operator)
     # The data term grows with the sampling rate and the detectors, and lambda has to keep up.
     growth = norm**2 / 4 if name == "travel_time" else 1 / grid.courant

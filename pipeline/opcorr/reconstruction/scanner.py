@@ -29,7 +29,6 @@ from opcorr.reconstruction.speed_map import LearnedSpeed, learn_speed
 
 SAVED = "from the saved instrument"
 DECIBELS = 30.0
-SET_UP_STEPS = 6  # the norm, the sensitivity and the clutter cost as much as these
 MARGIN_WAVES = 3  # sources outside the view pile up along its edge, in a rim about this wide
 
 
@@ -121,7 +120,7 @@ def scanner_route(scan: Scan, options: ReconstructOptions, device: torch.device)
     notes += learned.notes if learned else []
     saved = pilot.instrument
     if scan.is_volume:
-        steps = SET_UP_STEPS + len(scan.frames) * (options.steps or IN_A_VOLUME.steps)
+        steps = len(scan.frames) * (options.steps or IN_A_VOLUME.steps)
         forecast(scanner.operator, len(scan.frames) if options.backproject else steps)
     if options.backproject:
         model, weights = delay_and_sum(scanner, options.envelope), torch.ones(())

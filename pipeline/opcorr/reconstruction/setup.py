@@ -65,11 +65,6 @@ class Setup:
     def steps(self) -> int:
         return self.options.steps or self.model.steps
 
-    @property
-    def stop(self) -> int | None:
-        """The number of steps, unless a test ends them."""
-        return self.options.steps if self.model.settling else self.steps
-
     @cached_property
     def solver(self) -> Model:
         """The model on the data that count, with any L1 term of the user's, and in one unit."""

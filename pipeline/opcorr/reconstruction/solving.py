@@ -47,7 +47,7 @@ def _solution(setup: Setup, data: np.ndarray, on_step: Callable[[], object]) -> 
     model, options = setup.solver, setup.options
     descent, calls = replace(model.descent, on_step=on_step), options.accurate_calls or 0
     [solution] = model.solutions(
-        data * setup.mask, descent, weight=options.weight, steps=setup.stop, accurate_calls=calls
+        data * setup.mask, descent, weight=options.weight, steps=options.steps, accurate_calls=calls
     )
     return solution
 

@@ -1,7 +1,7 @@
 """Telling a constant offset from the signal of a smooth background, which looks much like one."""
 
 import logging
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -81,10 +81,12 @@ class _OffsetFits:
         self.unit, self.signal_norm = np.abs(signal).max(), np.linalg.norm(signal)
         self.norm = solver_norm(operator, 12) * 1.05
 
-    def _solved(
-        self, guess: np.ndarray, axes: tuple[int, ...], prior: Prior, sign: int
+    def solved(
+        self, prior: Prior, free: Literal["none", "each", "one"], sign: int = 1
     ) -> OffsetFit:
-        levelling = _Levelling(self.used, axes)
+        """With no offset, one for each channel, or one for all."""
+        guess = {"none": 0 * self.rough, "each": self.rough, "one": self.common}[free]
+        levelling = _Levelling(self.used, {"none": (), "each": (1,), "one": (1, 2)}[free])
         y = torch.from_numpy(sign * (self.data - guess) / self.unit)[None].to(self.used)
         rank, method = len(self.operator.image_shape), Linear(levelling @ self.operator, self.norm)
         descent, weight = Descent(PseudoHuber(axes=rank), l1=prior.l1), prior.weight * self.norm
@@ -95,23 +97,14 @@ class _OffsetFits:
         left = float(levelling.forward(residual).norm()) * self.unit / self.signal_norm
         return OffsetFit(left, offsets, float(x.sum()))
 
-    def without(self, prior: Prior, sign: int = 1) -> OffsetFit:
-        return self._solved(0 * self.rough, (), prior, sign)
-
-    def one_each(self, prior: Prior, sign: int = 1) -> OffsetFit:
-        return self._solved(self.rough, (1,), prior, sign)
-
-    def one_for_all(self, prior: Prior) -> OffsetFit:
-        return self._solved(self.common, (1, 2), prior, 1)
-
 
 def _small_offset(fits: _OffsetFits, from_the_pulse: bool) -> np.ndarray | None:
     """A background imitates a small offset well, but starts at twice the level that it keeps."""
-    shared = fits.one_for_all(DARKEST)
+    shared = fits.solved(DARKEST, "one")
     offset, first = shared.offsets[0], np.median(fits.data[0])
     if from_the_pulse:  # the first samples are then 1 or 2 offsets, or 0 for a deeper background
         return shared.offsets if abs(first - offset) < abs(offset) / 2 else None
-    plain = fits.without(DARKEST)
+    plain = fits.solved(DARKEST, "none")
     is_darker = shared.brightness < CLEARLY_BETTER * plain.brightness
     if is_darker and shared.residual < SLIGHTLY_BETTER * plain.residual:
         log.warning(
@@ -128,18 +121,18 @@ def fitted_offsets(
     fits = _OffsetFits(operator, data, used)
     if not fits.unit:
         return None
-    plain, each = fits.without(CLOSEST), fits.one_each(CLOSEST)
+    plain, each = fits.solved(CLOSEST, "none"), fits.solved(CLOSEST, "each")
     gain = plain.residual**2 - each.residual**2
     if each.residual > CLEARLY_BETTER * plain.residual or gain < WORTH_IT**2:
         return _small_offset(fits, from_the_pulse)
     # With offsets to spend, inverted data fit too: as dark absorbers on a bright background.
-    inverted = fits.one_each(CLOSEST, -1)
+    inverted = fits.solved(CLOSEST, "each", -1)
     if inverted.residual <= each.residual and inverted.brightness < each.brightness:
         log.warning(
             "warning: the data fit better with the opposite polarity, so the image may be a "
             "negative. Try it with --negate, or without if that was given."
         )
-        if fits.without(CLOSEST, -1).residual < each.residual / CLEARLY_BETTER:
+        if fits.solved(CLOSEST, "none", -1).residual < each.residual / CLEARLY_BETTER:
             return None
-    shared, each = fits.one_for_all(DARKEST), fits.one_each(DARKEST)
+    shared, each = fits.solved(DARKEST, "one"), fits.solved(DARKEST, "each")
     return (shared if shared.residual <= AS_GOOD * each.residual else each).offsets
