@@ -41,5 +41,6 @@ def score(image, depth, lateral):
 if __name__ == "__main__":
     out = np.load(sys.argv[1])
     first = out["image"].reshape(-1, *out["image"].shape[-2:])[0]
-    result = score(first, out["depth"] * 1e3, out["lateral"] * 1e3)
+    lateral = out["lateral"] - out["lateral"][[0, -1]].mean()  # the view is centred on the probe
+    result = score(first, out["depth"] * 1e3, lateral * 1e3)
     print("{} of 40 hairs, {:.1%} of the energy on them, {:.2f} mm wide".format(*result))

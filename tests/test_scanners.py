@@ -296,6 +296,17 @@ def test_the_hairs(opcorr):
 
 
 @needs_shared("measured")
+@pytest.mark.slow
+def test_the_hairs_at_another_wavelength(opcorr):
+    opcorr("reconstruct", HAIRS.with_name("hairs_750nm.npz"), "-o", "x.npz")
+    result = np.load("x.npz")
+    score = runpy.run_path(REPOSITORY / "benchmarks" / "score_hairs.py")["score"]
+    lateral = result["lateral"] - result["lateral"].mean()
+    hairs, energy, _ = score(result["image"], 1e3 * result["depth"], 1e3 * lateral)
+    assert hairs >= 39 and energy >= 0.9
+
+
+@needs_shared("measured")
 @pytest.mark.parametrize(("flags", "least"), [((), 0.85), (("--backproject",), 0.95)])
 def test_the_mouse(opcorr, flags, least):
     assert "warning" not in opcorr("reconstruct", MOUSE, "--wavelength", 700, "-o", "x.npy", *flags)

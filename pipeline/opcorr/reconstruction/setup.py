@@ -11,6 +11,7 @@ from torch import Tensor
 
 from opcorr.acoustics.files.scan import Scan
 from opcorr.acoustics.instrument.saved import SavedInstrument
+from opcorr.calibration.left_out import kept_in_turn
 from opcorr.config.fields import sides
 from opcorr.config.options import ReconstructOptions
 from opcorr.corrections.model import BATCH, Model
@@ -90,7 +91,7 @@ class Setup:
 
 def every_nth(count: int, step: int | None) -> np.ndarray:
     """Which detectors are left out."""
-    return np.arange(count) % step == step // 2 if step else np.zeros(count, bool)
+    return ~kept_in_turn(count, every=step).numpy() if step else np.zeros(count, bool)
 
 
 def masked_setup(

@@ -166,9 +166,11 @@ class _Calibration:
         phases = [in_2d, in_3d] if may_be_2d else [in_3d]
         flat = torch.stack([self._flat(phase, latency) for phase in phases])
         scores = self.fit.solved(flat, self.free & False).scores
-        if scores.min() > CLEARLY_WORSE * found.scores.min():
+        is_2d = may_be_2d and bool(scores.argmin() == 0)
+        # The slope sets the image's unit and must not flip, so a 2D wave stays unless ruled out.
+        if scores.min() > (TOO_CLOSE if is_2d else CLEARLY_WORSE) * found.scores.min():
             return None, False
-        return flat[scores.argmin()], may_be_2d and bool(scores.argmin() == 0)
+        return flat[scores.argmin()], is_2d
 
     @cached_property
     def found(self) -> Fitted:
@@ -206,7 +208,6 @@ def learn(scanner: Scanner, frames: np.ndarray, given: InstrumentOptions) -> Lea
     is_clear = scanner.detectors.rank == 3 or fit.found.left_out.min() < LITTLE_CLUTTER
     if power and given.directivity is None and is_clear:
         simpler = fitted(0)
-        fit = (
-            fit if simpler.found.scores.min() > CLEARLY_WORSE * fit.found.scores.min() else simpler
-        )
+        # It sets the brightness at each depth, so none is assumed unless that is ruled out.
+        fit = fit if simpler.found.scores.min() > TOO_CLOSE * fit.found.scores.min() else simpler
     return fit.learned()
