@@ -9,7 +9,7 @@ import torch
 import xarray
 from PIL import Image
 
-from helpers import relative
+from helpers import REPOSITORY, relative
 from opcorr import InputError, load_model
 from opcorr.config.registry import METHODS
 from opcorr.evaluation.results import Result
@@ -25,7 +25,8 @@ pytestmark = pytest.mark.xdist_group("stages")  # some share one run
 
 SPLITS = ("train", "validation", "test")
 # Refinement is the same for all, so one method with networks stands for the rest.
-EVERY = [name for name, recipe in METHODS.items() if not recipe.refined]
+ACOUSTIC = [name for name, recipe in METHODS.items() if recipe.base != "calibrated"]
+EVERY = [name for name in ACOUSTIC if not METHODS[name].refined]
 EVERY.append("conditioned_recursive_plus_accurate")
 
 
@@ -139,17 +140,24 @@ def test_xarray_opens_the_stores(every_method):
     assert sigma.to_numpy() == pytest.approx(0.01, rel=0.15)
 
 
-def test_test_images_reach_only_the_evaluation():
+@pytest.mark.parametrize("has_unknowns", [False, True])
+def test_test_images_reach_only_the_evaluation(has_unknowns):
     def splits_behind(job):
         return {job.wildcards.get("split")}.union(*map(splits_behind, needs(job)))
 
-    graph = small_graph(methods=list(METHODS))
+    graph = small_graph(methods=ACOUSTIC)
+    if has_unknowns:
+        factory = f"{REPOSITORY / 'tests' / 'misaligned.py'}:frames"
+        operators = {"pair": "custom", "accurate": factory, "approximate": factory}
+        operators["unknowns"] = {"shifts": {"value": 0, "spread": 1}}
+        graph = small_graph(methods=[n for n in METHODS if n not in ACOUSTIC], operators=operators)
     for job in graph.jobs:
         if job.stage in (
             "aem",
             "train",
             "iterates",
             "linearity",
+            "unknowns",
             "calls",
             "surrogate",
             "tune",

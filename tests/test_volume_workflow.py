@@ -37,7 +37,9 @@ def test_corrections_are_learned_under_a_plane_and_serve_a_file(opcorr, tmp_path
     np.save("planes.npy", data.reshape(2, 8, 7, 8))
     for file, *flags in (["flat.npy"], ["planes.npy", "--axes", "frame,time,elevation,lateral"]):
         opcorr("reconstruct", file, "--model", model, "-o", "x.npy", *flags)
-        assert relative(np.load("x.npy"), load_model(model).reconstruct(data)) < 1e-4
+        # The command gives later frames the first one's lambda.
+        images, alone = np.load("x.npy"), load_model(model).reconstruct(data)
+        assert relative(images[0], alone[0]) < 1e-4 and relative(images, alone) < 5e-3
 
 
 def test_a_surrogate_on_travel_times_learns_from_a_users_volumes(tmp_path):

@@ -56,7 +56,8 @@ def copy(smoke, tmp_path):
 def test_smoke_runs_every_rule_and_reports_every_method(smoke):
     folder, ran = smoke
     sources = "".join(file.read_text() for file in REPOSITORY.glob("workflow/rules/*.smk"))
-    assert set(ran) == set(re.findall(r"^(?:rule|use rule \w+ as) (\w+)", sources, re.MULTILINE))
+    rules = set(re.findall(r"^(?:rule|use rule \w+ as) (\w+)", sources, re.MULTILINE))
+    assert set(ran) == rules - {"unknowns"}  # which needs a custom pair
     table = read_table(folder / RESULTS / "summary.csv")
     assert table["method"].tolist() == small_graph().config.methods
     assert table[["steps", "lambda", "psnr", "ssim", "seconds_per_image"]].gt(0).all(axis=None)

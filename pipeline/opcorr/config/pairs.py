@@ -82,7 +82,8 @@ class PairKind:
             yield f"data.finer: the {operators.pair} pair has no finer grid"
         for name in methods_used(config):
             if (base := METHODS[name].base) not in (*COMMON_BASES, *self.offers):
-                yield f"methods: {name} needs {base}, which the {operators.pair} pair lacks"
+                need = "operators.unknowns" if base == "calibrated" else base
+                yield f"methods: {name} needs {need}, which the {operators.pair} pair lacks"
         for name, dataset in config.data.sets.items():
             if dataset.media and not self.media:
                 yield f"data.sets.{name}.media: the {operators.pair} pair has no media"
