@@ -60,12 +60,15 @@ def _write_series(scan: Path, path: Path) -> int:
         return math.prod(series["raw_data"].shape[:2])
 
 
-def _against_patato(peer_python: str, scan: Path, pair: float, folder: Path) -> None:
+def _mouse(peer_python: str | None, scan: Path, pair: float, folder: Path) -> None:
     runs = [whole_command(scan, folder / "x.npz", "--wavelength", 700) for _ in range(5)]
     seconds, megabytes = statistics.median(run[0] for run in runs), max(run[1] for run in runs)
     count = _write_series(scan, folder / "series.hdf5")
     series = whole_command(folder / "series.hdf5", folder / "x.npz", "--wavelength", "all")[0]
     further = (series - seconds) / (count - 1)
+    if not peer_python:
+        print(f"the mouse: {seconds:.1f} s, {megabytes:.0f} MB; {further:.2f} s a further image")
+        return
     whole_command(scan, folder / "both.hdf5", "--wavelength", "all")
     command = [peer_python, HERE / "patato_peer.py", scan, folder / "both.hdf5"]
     printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
@@ -93,11 +96,11 @@ def main() -> None:
         each = taken / (2 * side**2 * DETECTORS)
         print(f"{side:4} x {side:<4}{taken * 1e3:8.1f} ms{each * 1e9:7.2f} ns a pair and direction")
     print(f"  16 times the pixels take {seconds[512] / seconds[128]:.1f} times as long")
-    if arguments.peer_python and arguments.scan.exists():
+    if arguments.scan.exists():
         with tempfile.TemporaryDirectory() as folder:
-            _against_patato(arguments.peer_python, arguments.scan, seconds[333], Path(folder))
-    elif arguments.peer_python:
-        print(f"no comparison with PATATO: {arguments.scan} is absent")
+            _mouse(arguments.peer_python, arguments.scan, seconds[333], Path(folder))
+    else:
+        print(f"the mouse is not timed: {arguments.scan} is absent")
 
 
 if __name__ == "__main__":
