@@ -102,6 +102,7 @@ def test_many_values_come_from_autograd_with_a_true_uncertainty(caplog):
     assert relative(model.parameters["shifts"], true) < 0.08
 
 
+@pytest.mark.slow
 def test_a_blur_is_found_though_the_objective_prefers_none():
     waves = torch.fft.fftfreq(32) * 2 * np.pi
 
@@ -114,6 +115,7 @@ def test_a_blur_is_found_though_the_objective_prefers_none():
     assert_found(calibrated(blur, data, {"width": (1, 0.4)}, image_shape=(32, 32)), 0.15, width=1.5)
 
 
+@pytest.mark.slow
 def test_a_width_that_the_prior_decides_is_not_called_certain():
     places, lines, rng = np.arange(64.0), np.zeros((4, 64)), np.random.default_rng(1)
     for spectrum in lines:
@@ -127,11 +129,13 @@ def test_a_width_that_the_prior_decides_is_not_called_certain():
     assert abs(model.parameters["width"] - 1.9) < 3 * model.uncertainty["width"] < 1.2
 
 
+@pytest.mark.slow
 def test_a_factory_that_changes_in_steps():
     model = calibrated(lambda shifts: frames(round(float(shifts))), scans(frames(2), IMAGES))
     assert round(model.parameters["shifts"]) == 2
 
 
+@pytest.mark.slow
 def test_signed_signals_and_a_valley_far_narrower_than_the_spread():
     waves = torch.fft.rfftfreq(200)
     band = torch.exp(-(((waves - 0.15) / 0.05) ** 2) / 2)
@@ -197,6 +201,7 @@ def test_all_scans_count_and_few_are_held_at_once(monkeypatch):
     assert max(sizes) == 4 and many.uncertainty["shifts"] < 0.8 * few.uncertainty["shifts"]
 
 
+@pytest.mark.slow
 def test_a_value_that_only_a_later_scan_shows():
     def rows(shifts):
         top, bottom = (frames(shift) for shift in torch.as_tensor(shifts))

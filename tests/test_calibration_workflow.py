@@ -100,6 +100,7 @@ def test_bad_unknowns_stop_the_first_job(tmp_path, unknowns, words):
         run_job(small_graph(SETTINGS, operators={"unknowns": unknowns}).calibrate(), tmp_path)
 
 
+@pytest.mark.slow
 def test_the_manuals_example(tmp_path):
     page = (REPOSITORY / "docs" / "calibration.md").read_text()
     code, settings = (
