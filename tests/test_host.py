@@ -118,7 +118,7 @@ def test_a_call_leaves_the_floats_as_they_were():
 
 def test_repeated_positions_reach_scipy_with_their_denormals(tmp_path):
     """Its KDTree crashes on them if denormals are flushed."""
-    scan = REPOSITORY / "tests/data/turned_line.npz"
+    scan = REPOSITORY / "tests/data/layouts/turned_line.npz"
     flags = ["--backproject", "--pixel", "4e-4", "-o", tmp_path / "x.npz"]
     subprocess.run([sys.executable, "-m", "opcorr", "reconstruct", scan, *flags], check=True)
 

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from opcorr.acoustics.files.scan import GIVEN, Recording
+from opcorr.acoustics.files.placing import in_place
+from opcorr.acoustics.files.scan import GIVEN
 from opcorr.acoustics.instrument.saved import check_destination
 from opcorr.config.loading import checked_options
 from opcorr.config.options import PictureOptions, ReconstructOptions, flag, named_files, set_values
@@ -64,24 +65,6 @@ class Reconstruction:
     sound_speed: np.ndarray | None = None
     sound_speed_determined: np.ndarray | None = None
     elevation: np.ndarray | None = None  # of a volume's voxel centres
-
-
-def _common_grid(recording: Recording, setup: Setup) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Coordinates that hold each image of a moving probe, and its margins [shot, axis, side]."""
-    own, shots = setup.coordinates, setup.frames.shots
-    if recording.shifts is None or "depth" not in own:
-        return own, np.zeros((len(shots), len(own), 2), int)
-    if setup.maps or recording.shifts.shape[-1] != len(own):
-        raise InputError("the probe moves, so for a learned map or a volume give one --frame")
-    steps = np.array([centres[1] - centres[0] for centres in own.values()])
-    places = np.array([recording.shifts[shot] / steps for shot in shots]).round().astype(int)
-    low, high = places.min(axis=0), places.max(axis=0)
-    common = {
-        name: centres[0] + steps[axis] * np.arange(low[axis], len(centres) + high[axis])
-        for axis, (name, centres) in enumerate(own.items())
-    }
-    check_size(setup.frames.entry.path, tuple(map(len, common.values())))
-    return common, np.stack([places - low, high - places], axis=-1)
 
 
 def _images(setup: Setup, dtype: str, solved: list[Solved]) -> Iterator[np.ndarray]:
@@ -182,24 +165,25 @@ def reconstruct(
         setup.instrument.save(saved, force)
         log.info("wrote %s", saved)
 
-    coordinates, margins = _common_grid(recording, setup)
-    solved, axes = list[Solved](), list(coordinates.values())
+    solved = list[Solved]()
     dtype = "<c8" if setup.model.approximate.image_space.is_complex else "<f4"
-    shape, stack = tuple(map(len, axes)), frames.stack_axes
-    result = Reconstruction(np.zeros((0, *shape), dtype), axes[0], axes[-1], setup.name)
-    vars(result).update(setup.maps, elevation=coordinates.get("elevation"))
-    result.wavelength, result.settings = stack.get("wavelength"), _settings(setup)
     images = Labelled(
         "image",
-        map(np.pad, _images(setup, dtype, solved), margins),
-        stack,
-        coordinates,
+        _images(setup, dtype, solved),
+        frames.stack_axes,
+        setup.coordinates,
         extras=setup.maps,
         extra_axes=dict.fromkeys(setup.maps, tuple(setup.coordinates)),
         dtype=dtype,
-        settings=result.settings,
+        settings=_settings(setup),
         display=_display(setup),
     )
+    images = in_place(images, recording.motion, frames)
+    axes = list(images.coordinates.values())
+    shape = tuple(map(len, axes))
+    result = Reconstruction(np.zeros((0, *shape), dtype), axes[0], axes[-1], setup.name)
+    vars(result).update(setup.maps, elevation=images.coordinates.get("elevation"))
+    result.wavelength, result.settings = frames.stack_axes.get("wavelength"), dict(images.settings)
     if output is not None:
         check_format(output, images)
     if keep_image or output is None:

@@ -92,6 +92,7 @@ def _placed(acoustics: Acoustics, options: SimulateOptions) -> Acoustics:
         if options.view:
             raise InputError("--view places the image among --arc or --detectors")
         return acoustics
+    detectors = detectors.in_an_image() if options.dimensions == 2 else detectors
     if detectors.rank > options.dimensions:
         raise InputError(f"{detectors} look at a volume; give one, and --dimensions 3")
     detectors = detectors.around_a_volume() if options.dimensions == 3 else detectors

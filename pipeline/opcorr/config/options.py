@@ -120,6 +120,9 @@ class GeometryOptions(Section):
 class RecordOptions(GeometryOptions):
     """the record"""
 
+    dy: float | None = option(
+        "M", "between a plane's rows (--dx), or between frames that are slices of a volume"
+    )
     water_speed: Real | None = option("M/S", "around the body, for --sound-speed body or map")
     axes: Selection | None = option(
         "NAMES", "the axis order if not [frame,]time,sensor; of a plane, as time,elevation,lateral"

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby, product, starmap
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opcorr.errors import InputError
-from opcorr.io.entries import Entry, check_size
+from opcorr.io.entries import Entry, Index, check_size
 from opcorr.io.units import plain
 
 VALUES_AT_ONCE = 2**18
@@ -69,6 +69,18 @@ def selected(choice: str, count: int, flag: str) -> list[int]:
     return picked
 
 
+def record_by_record(
+    like: Entry, shape: tuple[int, ...], read: Callable[[int, int], np.ndarray]
+) -> Entry:
+    """[frame, wavelength, time, sensor], from a function that reads one record."""
+
+    def fetch(index: Index) -> np.ndarray:
+        frames, wavelengths = range(shape[0])[index[0]], range(shape[1])[index[1]]
+        return np.array([[read(n, w)[index[2:]] for w in wavelengths] for n in frames])
+
+    return replace(like, shape=shape, fetch=fetch, dimensions=AXES)
+
+
 class Shot(NamedTuple):
     """One laser pulse, by its indices in the file."""
 
@@ -104,6 +116,7 @@ class Frames:
     gain: np.ndarray | float = 1.0  # multiplies each frame
     order: np.ndarray | None = None  # the file's sensors that are wanted, in sequence
     energies: np.ndarray | None = None  # the laser's, as [frame, wavelength]
+    is_joined: bool = False  # whether the chosen frames have become one already
     may_lack_channels: bool = False  # whether whole channels may be missing; they read as zero
 
     def __post_init__(self) -> None:
@@ -170,6 +183,17 @@ class Frames:
             vars(kept)["_survey"] = self._survey
         return kept
 
+    def joined(self, numbers: Sequence[int]) -> "Frames":
+        """Some frames as one, with their sensors side by side, and divided by their energies."""
+
+        def read(_: int, wavelength: int) -> np.ndarray:
+            shots = [Shot(number, wavelength) for number in numbers]
+            return np.hstack([self.read(shot) / self.energy(shot) for shot in shots])
+
+        shape = (1, self.size("wavelength"), self.size("time"), len(numbers) * self.size("sensor"))
+        entry = record_by_record(replace(self.entry, attributes={}), shape, read)
+        return Frames(entry, AXES, self.wavelengths_nm, series=False, is_joined=True)
+
     def only(self, shot: Shot) -> "Frames":
         return replace(self, chosen=[shot.frame], wavelengths=[shot.wavelength])
 
@@ -198,9 +222,10 @@ class Frames:
 
     def select(self, frame: str | None, wavelength: float | str | None) -> "Frames":
         """Keep some frames and wavelengths. Any but a single number gives the latter an axis."""
+        is_open = frame is not None and not self.is_joined
         return replace(
             self,
-            chosen=None if frame is None else selected(frame, self.size("frame"), "--frame"),
+            chosen=selected(str(frame), self.size("frame"), "--frame") if is_open else None,
             wavelengths=self._named_wavelengths(wavelength),
             is_spectral=isinstance(wavelength, str),
         )

@@ -20,18 +20,19 @@ class PlaneModes(nn.Module):
     """The real Fourier modes of a plane that is padded to `periods`, grouped by wavenumber.
 
     A group holds the four products of a cosine or a sine along each axis. With equal periods it
-    also holds the four with the axes swapped, which halves the groups.
+    also holds the four with the axes swapped, which halves the groups. `widths` are the
+    distances between the plane's points along each axis, in pixels.
     """
 
-    def __init__(self, plane: Shape, periods: Shape) -> None:
+    def __init__(self, plane: Shape, periods: Shape, widths: tuple[float, ...] = (1, 1)) -> None:
         super().__init__()
         self.plane = plane
-        down, across = map(lateral_wavenumbers, periods)
+        down, across = (lateral_wavenumbers(n) / w for n, w in zip(periods, widths, strict=True))
         spectrum = np.arange(4 * len(down) * len(across)).reshape(len(down), 2, len(across), 2)
         modes = spectrum.swapaxes(1, 2).reshape(len(down), len(across), 4)
         rows, columns = np.indices(modes.shape[:2]).reshape(2, -1)
         members = modes[rows, columns]
-        if periods[0] == periods[1]:
+        if np.array_equal(down, across):
             rows, columns = np.triu_indices(len(down))
             swapped = np.where((rows < columns)[:, None], modes[columns, rows], 1)  # 1 is zero
             members = np.hstack([modes[rows, columns], swapped])

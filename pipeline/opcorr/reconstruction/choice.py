@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,8 @@ import torch
 
 from opcorr.acoustics.files.energies import with_usable_energies
 from opcorr.acoustics.files.measurements import read_recording
-from opcorr.acoustics.files.scan import ASSUMED, Recording, Scan, image_view
+from opcorr.acoustics.files.scan import ASSUMED, Recording, Scan
+from opcorr.acoustics.files.voxels import is_too_large_for_rays, plane_voxel
 from opcorr.acoustics.instrument.focus import focused_scan
 from opcorr.acoustics.instrument.spectrum import live_band
 from opcorr.config.fields import DATA_AXES
@@ -22,7 +23,7 @@ from opcorr.io.records import read_record
 from opcorr.io.stacks import open_stack
 from opcorr.reconstruction.diagnosis import TRIAL_STEPS, Diagnosis, quietly
 from opcorr.reconstruction.ideal import line_route, travel_time_route
-from opcorr.reconstruction.layout import USUAL_PAIRS, plane_pixel
+from opcorr.reconstruction.layout import ideal_pixel
 from opcorr.reconstruction.one_speed import better_speed
 from opcorr.reconstruction.scanner import scanner_route
 from opcorr.reconstruction.setup import Setup
@@ -52,8 +53,8 @@ def _route(name: str, scan: Scan, options: ReconstructOptions, device: torch.dev
 
 def _ideal_operator(scan: Scan, options: ReconstructOptions) -> tuple[str, str | None]:
     """An operator, and the reason for it unless the data have to show that it fits."""
-    voxel = plane_pixel(scan, options.pixel)
-    if (flags := given(options, InstrumentOptions)) or (options.pixel and not voxel):
+    voxel = plane_voxel(scan, options.pixel, band := cache(partial(live_band, scan, options)))
+    if (flags := given(options, InstrumentOptions)) or (options.pixel and voxel is None):
         return "scanner", f"{flags[0] if flags else '--pixel'} is given"
     if options.body_model:
         return "scanner", f"--sound-speed {options.body_model} is given"
@@ -61,21 +62,22 @@ def _ideal_operator(scan: Scan, options: ReconstructOptions) -> tuple[str, str |
         return "scanner", "the file holds an impulse response"
     if scan.origins["detectors"] == scan.origins["dt"] == ASSUMED:
         return "accurate", "the paper's geometry is assumed"
-    if scan.is_volume and not voxel:
+    if scan.is_volume and voxel is None:
         return "scanner", "the detectors are not on an even plane"
     pixel: float | None
-    if voxel:  # in a map of the medium, the accurate operator would take time steps
-        name, pixel = "accurate" if scan.medium.uniform else "travel_time", voxel
-        if len(scan.detectors) * image_view(scan, voxel).size.prod() > USUAL_PAIRS * voxel**3:
+    is_few = scan.detectors.are_few
+    if voxel is not None:  # in a map of the medium, the accurate operator would take time steps
+        name, pixel = "accurate" if scan.medium.uniform else "travel_time", voxel[2]
+        if is_too_large_for_rays(scan, voxel):
             return name, "the plane is too large to learn an instrument for"
     elif scan.detectors.line_problem() is None:
         name, pixel = "accurate", scan.detectors.pitch
     else:
-        name, pixel = "travel_time", scan.pixel
+        name, pixel = "travel_time", ideal_pixel(scan, options) if is_few else scan.pixel
     if pixel is None:
         return "scanner", "the detectors are not on an even line"
     # The shortest wave on a grid runs along its diagonal.
-    if live_band(scan, options).high > 0.8 * scan.medium.speed / pixel:
+    if band().high > 0.8 * scan.medium.speed / pixel:
         return "scanner", f"the data hold waves too short for pixels of {pixel * 1e3:.3g} mm"
     return name, None
 

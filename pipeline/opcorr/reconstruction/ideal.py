@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from opcorr.acoustics.files.scan import LineScan, Scan, image_view
+from opcorr.acoustics.files.voxels import plane_pixel, required_voxel
 from opcorr.acoustics.instrument.cleaning import IdealDetectors, clean
+from opcorr.acoustics.instrument.spectrum import live_band
 from opcorr.acoustics.waves.forward import Acoustics
 from opcorr.config.options import ReconstructOptions
 from opcorr.config.settings import Operators
@@ -25,7 +28,6 @@ from opcorr.reconstruction.layout import (
     around_view,
     ideal_pixel,
     ideal_problem,
-    plane_pixel,
     under_line,
     under_plane,
 )
@@ -119,14 +121,8 @@ def _plain_setup(
 
 
 def _plane_route(name: str, scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
-    if problem := scan.detectors.line_problem():
-        raise InputError(f"{problem}; use --operator scanner or travel_time")
-    if not (pixel := plane_pixel(scan, options.pixel)):
-        raise InputError(
-            f"--operator {name} needs a --pixel that divides the detectors' pitch; for any other, "
-            "use scanner or travel_time"
-        )
-    layout = under_plane(scan, pixel, options.margin or 0.0)
+    voxel = required_voxel(scan, options.pixel, partial(live_band, scan, options), name)
+    layout = under_plane(scan, voxel, options.margin or 0.0)
     grid = ideal_problem(scan, layout, FINEST_COURANT)
     # Each of these may take a gigabyte, so only those are built that will be used.
     used = getattr(grid, name)().to(device)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from opcorr.acoustics.files.scan import ESTIMATED, GIVEN, STATED, LineScan, Scan, image_view
+from opcorr.acoustics.files.voxels import affordable_cube
 from opcorr.acoustics.geometry.grid import Grid, View, interpolated
 from opcorr.acoustics.geometry.limits import volume_problem
 from opcorr.acoustics.geometry.medium import MEDIUM_KEYS, Medium
@@ -19,7 +20,6 @@ from opcorr.errors import InputError
 
 COARSEST_STATED = 1.5  # a file's own pixel size is used up to this many times the needed one
 FEWEST_PIXELS = 64  # along the longer side of an image whose pixel size is estimated
-USUAL_VOXELS, USUAL_PAIRS = 2**22, 2**31  # at most, in a volume whose voxel size is estimated
 VOLUME_MARGINS = 0.2  # both together, at most, as a share of a volume's longest side
 
 
@@ -48,8 +48,7 @@ def choose_pixel(scan: Scan, given: float | None, needed: float) -> tuple[float,
     ):
         return scan.pixel, STATED
     if scan.is_volume:
-        voxels = min(USUAL_VOXELS, USUAL_PAIRS / len(scan.detectors))
-        finest = max(finest, float(f"{(size.prod() / voxels) ** (1 / 3):.2g}"))
+        finest = max(finest, affordable_cube(scan, needed))
     pixel = min(needed, side / FEWEST_PIXELS)
     digit = 10 ** (math.floor(math.log10(pixel)) - 1)
     return max(math.floor(pixel / digit) * digit, finest), ESTIMATED
@@ -110,22 +109,14 @@ def around_view(scan: Scan, view: View, pixel: float, solved: View | None = None
     )
 
 
-def plane_pixel(scan: Scan, given: float | None) -> float | None:
-    """One that puts each detector of an even plane on a voxel, if there is one."""
-    pitch = scan.detectors.plane_pitch
-    offers = [given] if given else [scan.pixel, pitch]
-    fitting = (n for n in offers if pitch and n and scan.detectors.steps(n) is not None)
-    return next(fitting, None)
-
-
-def under_plane(scan: Scan, pixel: float, margin: float) -> Layout:
+def under_plane(scan: Scan, voxel: np.ndarray, margin: float) -> Layout:
     """With each detector on a voxel at depth 0, and `margin` more on all four sides."""
-    view, corner = image_view(scan, pixel), scan.detectors.positions.min(axis=0)
-    corner[-1], step = scan.detectors.level, pixel * np.array([1, 1, scan.direction])
+    view, corner = image_view(scan, voxel[0]), scan.detectors.positions.min(axis=0)
+    corner[-1], step = scan.detectors.level, voxel * [1, 1, scan.direction]
     places = ((scan.detectors.positions - corner) / step).round()
     low, high = np.sort((view.ranges - corner[:, None]) / step[:, None]).T
     near, far = np.ceil(low - 1e-3).clip(min=[-np.inf, -np.inf, 0]), np.floor(high + 1e-3)
-    beside = round(margin / pixel) * np.array([1, 1, 0])
+    beside = (margin / voxel).round() * [1, 1, 0]
     first = np.minimum(near, 0) - beside
     last = np.maximum(far, places.max(axis=0)) + beside
     for counts in (far - near + 1, last - first + 1):
@@ -135,7 +126,9 @@ def under_plane(scan: Scan, pixel: float, margin: float) -> Layout:
     axes = zip(IMAGE_AXES[3], centres, shown, strict=True)
     coordinates = {name: along[indices] for name, along, indices in axes}
     medium = _sampled(scan, view, *centres)
-    return Layout(Grid(shape, pixel), medium, shown, coordinates, pixel * (places - first))
+    return Layout(
+        Grid.of_voxels(shape, voxel), medium, shown, coordinates, voxel * (places - first)
+    )
 
 
 def under_line(scan: Scan, rows: int | None = None, margin: int = 0) -> Layout:
@@ -180,7 +173,7 @@ def ideal_problem(scan: Scan, layout: Layout | None, finest_courant: float) -> A
         grid = Grid((line.rows, line.sensors), line.dx)
         # Later samples hold nothing from the image but the faint tail of a 2D wave.
         reach = math.inf if medium.shape else math.hypot(*grid.shape) * line.dx / medium.speed
-    dt = max(timing.dt, finest_courant * grid.pixel / medium.speed)
+    dt = max(timing.dt, finest_courant * grid.cube / medium.speed)
     samples = math.ceil(min((timing.duration - timing.dt) / dt + 1e-3, reach / dt))
     if not 2 <= samples <= MAX_SAMPLES or timing.t0 >= (samples - 1) * dt:
         raise InputError(
@@ -195,4 +188,5 @@ def ideal_problem(scan: Scan, layout: Layout | None, finest_courant: float) -> A
         **asdict(medium),
         detectors=detectors,
         origin=grid.origin,
+        widths=grid.widths,
     )

@@ -12,6 +12,7 @@ from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import Grid, View
 from opcorr.acoustics.geometry.medium import Medium
 from opcorr.config.fields import IMAGE_AXES, Shape
+from opcorr.config.options import RecordOptions
 from opcorr.errors import InputError, naming
 from opcorr.io.containers import as_source, choose_array, list_arrays
 from opcorr.io.entries import UNNAMED, Entry
@@ -72,7 +73,7 @@ def _by_heading(entry: Entry) -> np.ndarray:
 def read_detectors(path: Path) -> Detectors:
     """The positions in a table, an array file or a scanner's file."""
     entries = list_arrays(path, False, columns=lambda name: split_unit(name, COORDINATES, "m"))
-    if (recording := scanner_recording(entries)) and recording.detectors:
+    if (recording := scanner_recording(entries, RecordOptions(frame="0"))) and recording.detectors:
         return recording.detectors
     fitting = {e.name: e for e in entries.values() if len(e.shape) == 2 and 2 <= min(e.shape) <= 4}
     entry = choose_array(path, fitting or entries, "detectors" if "detectors" in entries else None)

@@ -59,8 +59,8 @@ def check_absorption(options: GeometryOptions, stated: float | None) -> None:
 
 
 def check_spacings(options: GeometryOptions) -> None:
-    for name, quantity in (("dx", "dx"), ("pixel", "dx"), ("dt", "dt")):
-        if (value := getattr(options, name)) is not None:
+    for name, quantity in (("dx", "dx"), ("dy", "dx"), ("pixel", "dx"), ("dt", "dt")):
+        if (value := getattr(options, name, None)) is not None and (value or name != "dy"):
             check_quantity(quantity, value, flag(name))
     if (margin := getattr(options, "margin", None) or 0) > MAX_MARGIN:
         raise InputError(f"--margin: {margin:g} m looks like mm or µm; it is in m")
@@ -95,7 +95,7 @@ def _detectors(
         check_quantity("dx", pitch, f"--dx ({origin})")
         is_models_plane = len(defaults.shape) == 3 and count == len(defaults.array)
         counts = plane or (defaults.shape[1:] if is_models_plane else (count,))
-        return Detectors.evenly(counts, pitch), origin
+        return Detectors.evenly(counts, pitch, rows=options.dy or recording.dy), origin
     detectors, origin = _first(given, recording.detectors, defaults.array)
     if len(detectors) != count:
         raise InputError(
@@ -114,7 +114,8 @@ def _detectors(
 
 
 def _facing_the_view(detectors: Detectors, region: Region, options: RecordOptions) -> Detectors:
-    """A view with six edges asks for a volume."""
+    """A view with six edges asks for a volume, and one with four for an image."""
+    detectors = detectors.in_an_image() if region.depth and not region.elevation else detectors
     if detectors.rank == 3 and len(options.view or ()) == 4:
         raise InputError(
             f"{detectors} ask for a volume, so --view takes six values: the least and the most of "

@@ -1,6 +1,5 @@
 """The IPASC photoacoustic data format."""
 
-import logging
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -11,12 +10,12 @@ import numpy as np
 
 from opcorr.acoustics.files.energies import are_stated
 from opcorr.acoustics.files.plane import image_axes, placed
+from opcorr.acoustics.files.poses import Device, with_poses
 from opcorr.acoustics.files.scan import Recording, Region
+from opcorr.config.options import RecordOptions
 from opcorr.errors import InputError
 from opcorr.io.entries import Entry, check_size, reading
-from opcorr.io.frames import Frames, selected
-
-log = logging.getLogger(__name__)
+from opcorr.io.frames import Frames
 
 DATA_KEY = "binary_time_series_data"
 AXES = ("sensor", "time", "wavelength", "frame")
@@ -25,8 +24,6 @@ FEWEST_ON_A_CURVE = 6
 GAINS = {"overall_gain": None, "time_gain_compensation": "time", "element_dependent_gain": "sensor"}
 ENERGY_KEYS = ("meta_data/pulse_energy", "meta_data/pulse_laser_energy")
 FAINTEST = 0.05  # an element with less of the largest gain is taken as switched off
-STILL = 1e-5  # m, or any unit of angle
-FARTHEST = 0.5  # m; a longer shift is in another unit
 
 
 def numbers(file: Any, key: str, shape: int | None = -1) -> np.ndarray | None:
@@ -114,28 +111,7 @@ def _speed_map(speeds: np.ndarray, positions: np.ndarray, view: np.ndarray) -> n
     return speeds.T if depth > lateral else speeds
 
 
-def _shifts(poses: np.ndarray, frames: Frames, chosen: list[int], seen: list[int]) -> np.ndarray:
-    """How far the probe had moved, as [frame, wavelength, (x, y, z)].
-
-    A pose is three lengths and three angles, whose convention the format leaves open. A shift
-    across the `seen` axes gives another slice, and moves nothing within it.
-    """
-    poses = poses if frames.axes[0] == "sensor" else poses.T
-    shape = count, wavelengths, _ = frames.size("frame"), frames.size("wavelength"), 3
-    if poses.ndim < 2 or not np.ptp(poses.reshape(-1, poses.shape[-1]), axis=0).any():
-        return np.zeros(shape)
-    if poses.shape[-1] == 6 and poses.size // 6 in (count, count * wavelengths):
-        moves = (poses.reshape(count, -1, 6) - poses.flat[:6]) * np.isin(range(6), [*seen, 3, 4, 5])
-        if (np.abs(moves[chosen]) < np.repeat([FARTHEST, STILL], 3)).all():
-            return np.broadcast_to(moves[..., :3], shape)
-    log.warning(
-        "warning: the file's poses say that the probe moved, and each image is in the probe's "
-        "own coordinates. They are not three lengths in m for each frame, with no turn."
-    )
-    return np.zeros(shape)
-
-
-def read_ipasc(entry: Entry, frame: str | None) -> Recording:
+def read_ipasc(entry: Entry, options: RecordOptions) -> Recording:
     path = entry.path
     with reading(path), h5py.File(path, "r") as file:
         positions, facing = _positions(path, file), _facing(file)
@@ -180,26 +156,13 @@ def read_ipasc(entry: Entry, frame: str | None) -> Recording:
     stated_speed: Any = None if speed is None else speed if np.ptp(speed) else speed.flat[0].item()
     if np.ndim(stated_speed) in (2, 3) and view is not None and region.lateral and region.depth:
         stated_speed = _speed_map(stated_speed, positions, view)
-    further = None
-    if poses is not None:
-        view, count = None if region == Region() else view, frames.size("frame")
-        chosen = selected(frame, count, "--frame") if frame else list(range(count))
-        shifts = _shifts(poses, frames, chosen, list(image_axes(positions, view)))
-        first = shifts[chosen[0], 0]
-        moved = None if view is None else view + first.repeat(2)
-        detectors, region = placed(positions + first, moved, facing)
-        sources["shift of the probe"] = "measurement_spatial_poses" if shifts[chosen].any() else ""
-        if np.abs(shifts[chosen] - first).max() >= STILL:
-            # Where a step of 1 m along each of x, y and z leads, in the image's axes.
-            ends = [placed(positions + first + step, moved, facing)[0] for step in np.eye(3)]
-            steps = [end.positions[0] - detectors.positions[0] for end in ends]
-            further = (shifts - first) @ np.fliplr(steps)
-    return Recording(
+    recording = Recording(
         without_gains(frames, gains),
         dt=None if rate is None else 1 / float(rate[0]),
         sound_speed=stated_speed,  # a map with no view is left for the caller to refuse or replace
         detectors=detectors,
         region=region,
-        shifts=further,
         sources={name: key for name, key in sources.items() if key},
     )
+    device = Device(positions, None if region == Region() else view, facing)
+    return recording if poses is None else with_poses(recording, device, poses, options)

@@ -1,6 +1,7 @@
 """Reading a measurement from any supported file."""
 
 import logging
+import re
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +23,7 @@ from opcorr.acoustics.files.stated_detectors import Placement
 from opcorr.acoustics.files.statements import Statement, Statements, read_statement
 from opcorr.acoustics.files.tools import ToolData, tool_data
 from opcorr.acoustics.geometry.medium import Medium
+from opcorr.acoustics.geometry.motion import Motion
 from opcorr.config.options import GeometryOptions, RecordOptions
 from opcorr.config.references import ithera_files
 from opcorr.errors import InputError
@@ -36,17 +38,15 @@ log = logging.getLogger(__name__)
 MEDIUM = {"sound_speed": (vocabulary.SOUND_SPEED, "m/s"), "density": (vocabulary.DENSITY, "kg/m³")}
 
 
-def scanner_recording(
-    entries: dict[str, Entry], variable: str | None = None, frame: str | None = "0"
-) -> Recording | None:
+def scanner_recording(entries: dict[str, Entry], options: RecordOptions) -> Recording | None:
     """The measurement in an IPASC or PATATO file; None for any other."""
 
     def holds(key: str) -> bool:
-        wanted = (variable or key).strip("/") == key
+        wanted = (options.variable or key).strip("/") == key
         return key in entries and wanted and file_format(entries[key].path) == "hdf5"
 
     if holds(ipasc.DATA_KEY):
-        return ipasc.read_ipasc(entries[ipasc.DATA_KEY], frame)
+        return ipasc.read_ipasc(entries[ipasc.DATA_KEY], options)
     if holds(patato.DATA_KEY) and patato.POSITIONS_KEY in entries:
         return patato.read_patato(entries[patato.DATA_KEY], entries[patato.POSITIONS_KEY].load())
     return None
@@ -139,6 +139,30 @@ def _coordinate(statements: Statements, frames: Frames, axis: str) -> Statement 
     return None
 
 
+def _slice_places(statements: Statements, frames: Frames) -> Statement | None:
+    """Each frame's elevation, from a vector of them or from their step."""
+    if frames.plane or (count := frames.size("frame")) < 2:
+        return None
+    for entry, unit in statements.named(vocabulary.SLICE_PLACES, axes=(1,)):
+        # A vector that could as well belong to the samples or the sensors needs a plainer name.
+        is_plain = count not in (frames.size("time"), frames.size("sensor"))
+        if max(entry.shape) == count and (is_plain or re.search("slice|frame", entry.name.lower())):
+            with suppress(InputError):  # it is no length
+                places = read_statement(entry, "m", unit)
+                if 0 < np.abs(np.diff(places.value)).min() <= stated_detectors.LONGEST_STEP:
+                    return places
+    step = stated_detectors.stated_step(statements)
+    return step and replace(step, value=step.value * np.arange(count))
+
+
+def _with_given_step(recording: Recording, step: float | None) -> Recording:
+    """--dy stacks frames, whatever the file says of their places. 0 leaves them apart."""
+    if step is None or recording.frames.plane:
+        return recording
+    elevations = step * np.arange(recording.frames.size("frame"))
+    return replace(recording, motion=replace(recording.motion or Motion(), elevations=elevations))
+
+
 def _view(entries: dict[str, Entry]) -> Region:
     if "view" not in entries or entries["view"].shape not in ((4,), (1, 4), (6,), (1, 6)):
         return Region()
@@ -169,8 +193,10 @@ def _with_statements(frames: Frames, statements: Statements, options: RecordOpti
     values: dict[str, Any] = {name: _field(statement, place) for name, statement in stated.items()}
     sources = {name: statement.source for name, statement in stated.items()}
     if place:
-        values |= {"dx": place.dx, "detectors": place.detectors, "region": place.region}
+        values |= {name: getattr(place, name) for name in ("dx", "dy", "detectors", "region")}
         sources["detectors"] = place.source
+    if slices := _slice_places(statements, frames):
+        values["motion"], sources["slices"] = Motion(elevations=slices.value), slices.source
     return Recording(frames, sources=sources, **values)
 
 
@@ -214,10 +240,7 @@ def _generic(
     return replace(recording, region=region, axes_assumed=assumed, unreadable=objects)
 
 
-def read_recording(
-    source: Path | np.ndarray, options: RecordOptions, geometry: bool = True
-) -> Recording:
-    """A file's measurement. Without `geometry`, nothing that is stored beside it is read."""
+def _as_stated(source: Path | np.ndarray, options: RecordOptions, geometry: bool) -> Recording:
     path = source if isinstance(source, Path) else IN_MEMORY
     parts = ithera_files(source) if isinstance(source, Path) else None
     everything = {} if parts else list_arrays(source, words=True)
@@ -225,7 +248,7 @@ def read_recording(
     if parts:
         recording: Recording | None = ithera.read_ithera(parts)
     else:
-        recording = scanner_recording(entries, options.variable, options.frame)
+        recording = scanner_recording(entries, options)
     if recording:
         if options.axes is not None:
             raise InputError(f"{path} is in a format that fixes its axes; leave out --axes")
@@ -235,3 +258,10 @@ def read_recording(
     if found:
         return _from_tool(found, entries, options)
     return _generic(entries, path, options, geometry)
+
+
+def read_recording(
+    source: Path | np.ndarray, options: RecordOptions, geometry: bool = True
+) -> Recording:
+    """A file's measurement. Without `geometry`, nothing that is stored beside it is read."""
+    return _with_given_step(_as_stated(source, options, geometry), options.dy)

@@ -41,8 +41,12 @@ def _fill_their_plane(points: np.ndarray) -> bool:
     nearby = distinct[spread.neighbours(NEARBY)]
     widths = np.linalg.svd(nearby - nearby.mean(axis=1, keepdims=True), compute_uv=False)
     to_middle = spread.nearest(spread.positions.mean(axis=0, keepdims=True))[0].item()
-    is_covered = to_middle < 0.25 * np.ptp(distinct, axis=0).max()
-    return bool(is_covered and not spread.circle and np.median(widths[:, 1] / widths[:, 0]) > 0.3)
+    to_middle /= np.ptp(distinct, axis=0).max()
+    is_scattered = to_middle < 0.25 and np.median(widths[:, 1] / widths[:, 0]) > 0.3
+    # A line that was turned looks like a curve from nearby, but spreads out from its middle.
+    long, short = np.linalg.svd(distinct - distinct.mean(axis=0), compute_uv=False)
+    is_star = to_middle < 0.05 and short > 0.5 * long
+    return bool((is_scattered or is_star) and not spread.circle)
 
 
 def _principal_axes(positions: np.ndarray) -> list[np.ndarray]:
@@ -74,34 +78,50 @@ def _bounds(view: np.ndarray | None) -> np.ndarray | None:
     return np.sort(view.reshape(3, 2), axis=1) if view is not None and usable else None
 
 
-def placed(
-    positions: np.ndarray, view: np.ndarray | None = None, facing: np.ndarray | None = None
-) -> tuple[Detectors, Region]:
-    """Positions [n, 2 or 3] in an image's axes. `view` is the lowest and highest x, y and z."""
-    if not np.abs(positions).max() < 1e9:
-        raise InputError("the detectors' positions are not in m")
-    if positions.shape[1] == 2:
-        return Detectors(positions), Region()
-    if order := volume_axes(positions, bounds := _bounds(view)):
-        ranges = [_range(bounds, np.eye(3)[axis]) for axis in order]
-        return Detectors(positions[:, order]), Region(ranges[0], ranges[2], elevation=ranges[1])
-    centred = positions - positions.mean(axis=0)
-    along, across, normal = _principal_axes(positions)
-    length = np.ptp(centred @ along)
+def _is_a_line(positions: np.ndarray) -> bool:
+    centred, along = positions - positions.mean(axis=0), _principal_axes(positions)[0]
     off_line = np.linalg.norm(centred - np.outer(centred @ along, along), axis=1).max()
-    if off_line <= TOLERANCE * length / max(1, len(positions) - 1):
-        down = np.zeros(3) if bounds is None else _depth_axis(along, bounds, facing)
-        depth = np.full(len(positions), positions.mean(axis=0) @ down)
-        detectors = Detectors(np.column_stack([positions @ along, depth]), positions)
-        return detectors, Region(_range(bounds, along), _range(bounds, down))
+    return bool(off_line <= TOLERANCE * np.ptp(centred @ along) / max(1, len(positions) - 1))
+
+
+def placing_axes(
+    positions: np.ndarray, view: np.ndarray | None, facing: np.ndarray | None
+) -> np.ndarray:
+    """Unit vectors in x, y and z: along lateral, a volume's elevation, and depth."""
+    if order := volume_axes(positions, bounds := _bounds(view)):
+        return np.eye(3)[order]
+    along, _, normal = _principal_axes(positions)
+    if _is_a_line(positions):
+        bounds = np.zeros((3, 2)) if bounds is None else bounds
+        return np.array([along, _depth_axis(along, bounds, facing)])
     # The two coordinate axes that lie closest to the plane, turned into it.
     first, second = np.delete(np.eye(3), np.abs(normal).argmax(), axis=0)
     first = first - normal * (first @ normal)
     first /= np.linalg.norm(first)
     across = np.cross(normal, first)
-    across *= np.sign(across @ second)
-    detectors = Detectors(positions @ np.column_stack([first, across]), positions)
-    return detectors, Region(_range(bounds, first), _range(bounds, across))
+    return np.array([first, across * np.sign(across @ second)])
+
+
+def placed(
+    positions: np.ndarray, view: np.ndarray | None = None, facing: np.ndarray | None = None
+) -> tuple[Detectors, Region]:
+    """Positions [n, 2 or 3] in an image's axes. `view` is the lowest and highest x, y and z.
+
+    Two coordinates are lateral and depth, unless they fill an area, as a stage's x and y do.
+    """
+    if not np.abs(positions).max() < 1e9:
+        raise InputError("the detectors' positions are not in m")
+    if positions.shape[1] == 2:
+        on_stage = np.insert(positions, 2, 0, axis=1)
+        is_plane = len(positions) >= NEARBY and volume_axes(on_stage) == [0, 1, 2]
+        return Detectors(on_stage, lacks_depth=True) if is_plane else Detectors(positions), Region()
+    axes, bounds = placing_axes(positions, view, facing), _bounds(view)
+    own, (lateral, *elevation, depth) = positions @ axes.T, (_range(bounds, n) for n in axes)
+    if elevation:
+        return Detectors(own), Region(lateral, depth, *elevation)
+    if _is_a_line(positions):  # with no view, its depth is counted from itself
+        own[:, 1] = 0 if bounds is None else own[:, 1].mean()
+    return Detectors(own, positions), Region(lateral, depth)
 
 
 def image_axes(positions: np.ndarray, view: np.ndarray | None) -> dict[int, float]:

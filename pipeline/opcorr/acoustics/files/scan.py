@@ -11,6 +11,7 @@ import numpy as np
 from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import Grid, View
 from opcorr.acoustics.geometry.medium import Field, Medium
+from opcorr.acoustics.geometry.motion import Motion
 from opcorr.acoustics.geometry.timing import Timing
 from opcorr.errors import InputError
 from opcorr.io.frames import NAMED_AXES, Frames
@@ -46,6 +47,7 @@ class Recording:
 
     frames: Frames
     dx: float | None = None  # the pitch of a line; beside `detectors`, a pixel size
+    dy: float | None = None  # from one row of a plane to the next, if that is not `dx`
     dt: float | None = None
     t0: float | None = None
     sound_speed: Field | None = None
@@ -57,7 +59,7 @@ class Recording:
     impulse_response: np.ndarray | None = None
     sources: dict[str, str] = field(default_factory=dict)  # the file's name for each value
     is_plain: bool = False  # whether the frames are arrays of any meaning, in rows
-    shifts: np.ndarray | None = None  # of a probe from `detectors`: [frame, wavelength, image axis]
+    motion: Motion | None = None  # of the probe, from where `detectors` are
     axes_assumed: bool = False
     unreadable: tuple[str, ...] = ()  # objects that may state more
     # Adds an image to an HDF5 output, in the place where the scan's own software looks for it.
@@ -162,7 +164,8 @@ def usual_view(detectors: Detectors, reach: float) -> View:
     if detectors.is_straight:
         # Of equally thin axes, as a line has in a volume, the last is the depth.
         is_thin = np.arange(detectors.rank)[::-1] == (high - low)[::-1].argmin()
-        half, deep = (detectors.plane_pitch or detectors.pitch) / 2, 2 * (high - low).max()
+        pitches, deep = detectors.plane_pitches, 2 * (high - low).max()
+        half = (detectors.pitch if pitches is None else np.append(pitches, pitches.min())) / 2
         if detectors.rank == 3:  # the first voxels are centred on the plane
             low, high = low - half * is_thin, high - half * is_thin
         low, high = low - half * ~is_thin, high + np.where(is_thin, min(reach, deep), half)

@@ -1,6 +1,7 @@
 """The detectors' places, as a file states them: positions, a k-Wave sensor mask, or a pitch."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,6 +24,7 @@ from opcorr.io.frames import Frames, Shot
 log = logging.getLogger(__name__)
 
 CLEARLY = 0.8  # of the other order's differences between neighbours
+SHORTEST_STEP, LONGEST_STEP = 1e-6, 0.02  # m
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Placement:
     region: Region = field(default_factory=Region)
     window: tuple[slice, ...] = ()
     axes: tuple[int, ...] = ()  # of the maps, in the order of the image's
+    dy: float | None = None
 
     @property
     def rank(self) -> int:
@@ -66,6 +69,46 @@ def _grid_spacing(statements: Statements) -> Statement | None:
         )
         return dy
     return dx or dy
+
+
+def _plane_pitches(statements: Statements, plane: Shape) -> Placement | None:
+    """x runs along a plane's rows, and y across them. In a k-Wave grid, x is the depth."""
+    is_grid = plane == (statements.count("ny"), statements.count("nz"))
+    dx, dy = (("dz",), ("dy",)) if is_grid else ((), ("dy",))
+    along = _spacing(statements, (*vocabulary.COLUMN_STEP, *dx)) or _pitch(statements)
+    across = _spacing(statements, vocabulary.ROW_STEP)
+    across = across or (stated_step(statements) if along else None)
+    across = across or (
+        None if _pitch(statements) and pixel_size(statements) else _spacing(statements, dy)
+    )
+    if not (along := along or pixel_size(statements) or across or stated_step(statements)):
+        return None
+    sources = " and ".join(dict.fromkeys(each.source for each in (along, across or along)))
+    return Placement(sources, float(along.value), dy=float((across or along).value))
+
+
+def stated_step(statements: Statements) -> Statement | None:
+    """From one slice or row to the next. A bare `step` can be anything, so it must be a length."""
+    for entry, unit in statements.named((*vocabulary.ROW_STEP, *vocabulary.SLICE_STEP)):
+        with suppress(InputError):
+            if SHORTEST_STEP <= (step := read_statement(entry, "m", unit)).value <= LONGEST_STEP:
+                return step
+    return None
+
+
+def _by_coordinates(statements: Statements, x: Statement) -> Placement | None:
+    """A vector of x, with one of y or z that has as many values."""
+    columns = [x]
+    for names in (vocabulary.ALONG["elevation"], vocabulary.ALONG_DEPTH):
+        fitting = (
+            s for s in statements.of(names, "m", axes=(1,)) if s.value.shape == x.value.shape
+        )
+        columns += [each for each in fitting if np.ptp(each.value) and not each.counts][:1]
+    # An even x and an even y are the axes of a grid, and no line along its diagonal.
+    if len(columns) < 2 or all(np.allclose(np.diff(c.value, 2), 0, atol=1e-9) for c in columns):
+        return None
+    source = " and ".join(column.source for column in columns)
+    return _positioned(statements, source, np.column_stack([column.value for column in columns]))
 
 
 def mask_points(statements: Statements) -> tuple[str, np.ndarray, tuple[int, ...]] | None:
@@ -174,6 +217,7 @@ def position_table(statements: Statements) -> Statement | None:
 def _positioned(statements: Statements, source: str, positions: np.ndarray) -> Placement:
     try:
         detectors = placed(positions)[0]
+        detectors = detectors.in_an_image() if source.lower().endswith("mask") else detectors
     except InputError as error:
         raise InputError(
             f"{statements.path}: {source}: {error}; give --dx or --detectors"
@@ -227,8 +271,12 @@ def placement(
     if len(both := [each for each in coordinates if each and not each.counts]) == 2:
         places = np.reshape(np.meshgrid(both[0].value, both[1].value, 0.0), (3, -1)).T
         return Placement(f"{both[0].source} and {both[1].source}", None, Detectors(places))
+    if frames.plane and (pitches := _plane_pitches(statements, frames.plane)):
+        return pitches
     pitch = _pitch(statements)
     if along and not along.counts:
+        if found := _by_coordinates(statements, along):
+            return found
         steps = np.diff(along.value)
         even = along.value[0] == 0 < steps[0] and np.allclose(steps, steps[0], rtol=1e-4, atol=0)
         if not along.has_unit and (along.value == along.value.round()).all():

@@ -6,7 +6,7 @@ They are spelt as `plain` spells them, so `sampling_rate` and `SamplingRate` are
 import re
 
 from opcorr.io.entries import Entry
-from opcorr.io.units import plain
+from opcorr.io.units import plain, split_unit
 
 
 def _words(text: str) -> tuple[str, ...]:
@@ -22,6 +22,16 @@ START = _words("t0 tstart starttime initialtime timeoffset triggerdelay acquisit
 PITCH = _words(
     "pitch elementpitch sensorpitch detectorpitch elementspacing sensorspacing detectorspacing"
 )
+# Along a plane's rows, and from one row to the next.
+COLUMN_STEP = _words("pitchx xpitch stepx xstep lateralpitch lateralstep")
+ROW_STEP = _words("pitchy ypitch stepy ystep elevationpitch elevationstep")
+SLICE_STEP = _words(
+    "slicespacing slicestep framespacing framestep scanstep stagestep motorstep stepsize step"
+)
+SLICE_PLACES = _words(
+    "slicepositions sliceposition framepositions frameposition stagepositions stageposition "
+    "scanpositions elevations elevation ypositions ypos zpositions zpos positions position y"
+)
 PIXEL = _words("dx pixelsize gridspacing spacing")
 SOUND_SPEED = _words("soundspeed speedofsound sos c0 c cref")
 DENSITY = _words("density rho rho0")
@@ -29,12 +39,16 @@ DENSITY = _words("density rho rho0")
 ABSORPTION = {"absorption": "absorption_db_cm", "absorption_power": "absorption_power"}
 POSITIONS = _words(
     "detectors detectorpositions sensorpositions elementpositions detectorpos sensorpos "
-    "positions geometry probegeometry elementpos"
+    "positions geometry probegeometry elementpos stagepositions scanpositions"
 )
 ALONG = {
-    "sensor": _words("sensorx elementx xsensor lateral x sensor element detector"),
-    "elevation": _words("sensory elementy ysensor elevation y"),
+    "sensor": _words(
+        "sensorx elementx xsensor stagex xstage xpositions xpos posx lateral x sensor element "
+        "detector"
+    ),
+    "elevation": _words("sensory elementy ysensor stagey ystage ypositions ypos posy elevation y"),
 }
+ALONG_DEPTH = _words("sensorz elementz zsensor stagez zstage zpositions zpos posz z")
 MASK = _words("sensormask mask")
 
 DATA = _words(
@@ -54,7 +68,8 @@ def own_name(entry: Entry) -> str:
 
 def image_rank(entry: Entry) -> int:
     """How likely an array is to be a file's image."""
-    return int(plain(own_name(entry)) not in _DESCRIPTIONS)
+    name = own_name(entry)
+    return int(not (split_unit(name, _DESCRIPTIONS, "m") or split_unit(name, _DESCRIPTIONS, "m/s")))
 
 
 def data_rank(entry: Entry) -> int:

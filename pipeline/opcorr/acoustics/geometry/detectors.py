@@ -14,6 +14,7 @@ ROUND = 0.05  # of the radius: how far from a circle the detectors of a curved a
 SURROUNDING = {2: 200, 3: 160}  # degrees, by the number of axes
 MAX_SPAN = 1.0  # m
 SEAM = -1e-4  # radians from +lateral at which a ring starts, so that a detector at 0 comes first
+FEW = 32  # detectors, which say too little of an instrument for it to be the first guess
 SPARSEST = 1 / 64  # the least share of a plane's points that a partial scan visits
 
 
@@ -37,6 +38,7 @@ class Detectors:
 
     positions: np.ndarray
     in_space: np.ndarray | None = None  # the 3D positions that these were flattened from
+    lacks_depth: bool = False  # whether only x and y were stated, and were taken for a plane
 
     def __post_init__(self) -> None:
         positions = np.array(self.positions, float)
@@ -63,6 +65,10 @@ class Detectors:
         return int(self.positions.shape[1])
 
     @property
+    def are_few(self) -> bool:
+        return len(self) < FEW
+
+    @property
     def level(self) -> float:
         """Their mean depth."""
         return float(self.positions[:, -1].mean())
@@ -74,11 +80,17 @@ class Detectors:
         known = self.in_space
         return Detectors(np.insert(self.positions, 1, 0, axis=1) if known is None else known)
 
+    def in_an_image(self) -> "Detectors":
+        """Where an image is asked for, the two coordinates that were stated are its own."""
+        return Detectors(self.positions[:, :2]) if self.lacks_depth else self
+
     @classmethod
-    def evenly(cls, counts: Shape, pitch: float, first: tuple[float, ...] = ()) -> "Detectors":
-        """A line of so many, or a plane of [elevation, lateral], row by row."""
+    def evenly(
+        cls, counts: Shape, pitch: float, first: tuple[float, ...] = (), rows: float | None = None
+    ) -> "Detectors":
+        """A line of so many, or a plane of [elevation, lateral] whose rows are `rows` apart."""
         steps = np.indices((1, *counts)).reshape(len(counts) + 1, -1).T[:, ::-1]
-        return cls(np.add(first or 0.0, pitch * steps))
+        return cls(np.add(first or 0.0, steps * [pitch, rows or pitch, pitch][: steps.shape[1]]))
 
     @classmethod
     def arc(cls, count: int, radius: float, first: float, last: float) -> "Detectors":
@@ -114,24 +126,48 @@ class Detectors:
     def is_straight(self) -> bool:
         return bool(np.ptp(self.positions @ self._axes[-1]) <= 2 * TOLERANCE * self.pitch)
 
-    def steps(self, pitch: float) -> np.ndarray | None:
+    def steps(self, pitch: float | np.ndarray) -> np.ndarray | None:
         """Whole numbers of this pitch from the array's corner, if all lie so and at one depth."""
         exact = (self.positions - self.positions.min(axis=0)) / pitch
         misses = exact - (steps := exact.round())
         fits = np.ptp(misses, axis=0).max() <= 2 * TOLERANCE and not steps[:, -1].any()
         return steps.astype(int) if fits else None
 
+    def _rows(self, axis: int) -> np.ndarray:
+        """Their distinct places along an axis, each without the scatter of a stage."""
+        along = np.sort(self.positions[:, axis])
+        starts = np.append(0, 1 + np.flatnonzero(np.diff(along) > 2 * TOLERANCE * self.pitch))
+        return np.asarray(np.add.reduceat(along, starts) / np.diff(starts, append=len(along)))
+
+    def _spacing(self, axes: list[int]) -> float | None:
+        """The usual least gap between their places along some axes."""
+        if self.rank == 2:
+            return None
+        rows = [self._rows(axis) for axis in axes]
+        if not (gaps := np.hstack(list(map(np.diff, rows)))).size:
+            return None
+        extent = max(map(np.ptp, rows))
+        return float(extent / round(extent / np.median(gaps[gaps < 1.5 * gaps.min()])))
+
+    def _are_on_pattern(self, pitches: np.ndarray) -> bool:
+        points = np.prod(np.ptp(self.positions[:, :2], axis=0) / pitches + 1)
+        steps = self.steps(np.append(pitches, pitches.min()))
+        return steps is not None and len(self) >= SPARSEST * points
+
     @cached_property
     def plane_pitch(self) -> float | None:
         """Of the square pattern at one depth whose points they take: all, or only some."""
-        along = self.positions[:, :-1]
-        gaps = np.diff(np.sort(along, axis=0), axis=0)
-        if self.rank == 2 or not (gaps := gaps[gaps > 2 * TOLERANCE * self.pitch]).size:
-            return None
-        extent, usual = np.ptp(along, axis=0), np.median(gaps[gaps < 1.5 * gaps.min()])
-        pitch = float(extent.max() / round(extent.max() / usual))
-        is_dense = len(self) >= SPARSEST * np.prod(extent / pitch + 1)
-        return pitch if is_dense and self.steps(pitch) is not None else None
+        pitch = self._spacing([0, 1])
+        return pitch if pitch and self._are_on_pattern(np.full(2, pitch)) else None
+
+    @cached_property
+    def plane_pitches(self) -> np.ndarray | None:
+        """The same for any rectangular pattern, as (lateral, elevation)."""
+        pitches = np.array([self._spacing([axis]) or 0.0 for axis in range(2)])
+        is_square = self.plane_pitch and np.ptp(pitches) < TOLERANCE * self.plane_pitch
+        if not is_square and pitches.all() and self._are_on_pattern(pitches):
+            return pitches
+        return np.full(2, self.plane_pitch) if self.plane_pitch else None
 
     def line_problem(self) -> str | None:
         """Why these are not evenly spaced at one depth, if they are not."""
@@ -164,7 +200,8 @@ class Detectors:
     def order(self) -> np.ndarray:
         """The indices that put neighbours in sequence: along a line or a circle, or row by row."""
         if self.rank == 3:
-            steps = self.steps(self.plane_pitch) if self.plane_pitch else None
+            pitches = self.plane_pitches
+            steps = None if pitches is None else self.steps(np.append(pitches, pitches.min()))
             return _tree(self.positions, 1).indices if steps is None else np.lexsort(steps.T)
         if self.is_straight:
             return np.argsort(self.positions @ leading_positive(self._axes[0]), kind="stable")
@@ -214,8 +251,10 @@ class Detectors:
             radius = f"{self.circle[1] * 1e3:.4g} mm"
             return f"{len(self)} sensors on {self.span:.0f}° of a {shape} of radius {radius}"
         shapes = (" on a curve", "") if self.rank == 2 else (" on a curved surface", " in a plane")
-        shape, pitch = shapes[self.is_straight], self.plane_pitch or self.pitch
-        if self.plane_pitch:
-            counts = (np.ptp(self.positions, axis=0)[1::-1] / pitch).round().astype(int) + 1
+        shape, pitches = shapes[self.is_straight], np.array([self.pitch])
+        if self.plane_pitches is not None:
+            pitches = self.plane_pitches[::-1]
+            counts = (np.ptp(self.positions, axis=0)[1::-1] / pitches).round().astype(int) + 1
             shape = f" on a plane of {sides(counts)} points"
-        return f"{len(self)} sensors{shape} at a pitch of {pitch * 1e3:.6g} mm"
+        pitch = " x ".join(dict.fromkeys(f"{each * 1e3:.6g}" for each in pitches))
+        return f"{len(self)} sensors{shape} at a pitch of {pitch} mm"

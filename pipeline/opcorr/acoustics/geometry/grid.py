@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -68,11 +68,13 @@ class Grid:
     """Square pixels [depth, lateral], or cubes [depth, elevation, lateral].
 
     `origin` is the first one's centre. Like any position, it lists those axes in reverse.
+    Voxels that are no cubes are `pixel` deep, and have `widths` along elevation and lateral.
     """
 
     shape: Shape
     pixel: float
     origin: tuple[float, ...] = ()  # () is zero
+    widths: tuple[float, ...] = ()  # in pixels
 
     def __post_init__(self) -> None:
         if min(self.shape) < 1 or not 0 < self.pixel < math.inf:
@@ -92,11 +94,30 @@ class Grid:
         shape = tuple(max(1, round(side / pixel)) for side in view.size[::-1])
         return cls.centred(shape, pixel, view.centre)
 
+    @classmethod
+    def of_voxels(cls, shape: Shape, sides: np.ndarray) -> "Grid":
+        """With `sides` as (lateral, elevation, depth), in m."""
+        widths = (sides[1::-1] / sides[2]).round(9)
+        return cls(shape, float(sides[2]), widths=tuple(widths) if (widths != 1).any() else ())
+
+    @property
+    def sides(self) -> np.ndarray:
+        """Of a pixel, in m, and in the order of a position."""
+        return (
+            self.pixel * np.array([1, *self.widths] if self.widths else [1] * len(self.shape))[::-1]
+        )
+
+    @property
+    def cube(self) -> float:
+        """The side of a cube whose shortest wave is as long as these voxels'."""
+        return float(np.mean(self.sides**-2) ** -0.5) if self.widths else self.pixel
+
     @property
     def coordinates(self) -> dict[str, np.ndarray]:
         """The pixels' centres along each axis."""
-        axes = zip(IMAGE_AXES[len(self.shape)], self.origin[::-1], self.shape, strict=True)
-        return {name: first + self.pixel * np.arange(size) for name, first, size in axes}
+        names = IMAGE_AXES[len(self.shape)]
+        axes = zip(names, self.origin[::-1], self.sides[::-1], self.shape, strict=True)
+        return {name: first + side * np.arange(size) for name, first, side, size in axes}
 
     @property
     def lateral(self) -> np.ndarray:
@@ -108,17 +129,18 @@ class Grid:
 
     @property
     def view(self) -> View:
-        half = np.array([-self.pixel, self.pixel]) / 2
-        return View.of(along[[0, -1]] + half for along in reversed(self.coordinates.values()))
+        ends = [along[[0, -1]] for along in reversed(self.coordinates.values())]
+        return View.of(ends + np.outer(self.sides, [-0.5, 0.5]))
 
     def widened(self, *margins: tuple[int, int]) -> "Grid":
         """With more pixels before and after, along each axis."""
         shape = tuple(size + sum(both) for size, both in zip(self.shape, margins, strict=True))
-        return Grid(shape, self.pixel, tuple(self.origin - self.pixel * np.array(margins)[::-1, 0]))
+        origin = self.origin - self.sides * np.array(margins)[::-1, 0]
+        return replace(self, shape=shape, origin=tuple(origin))
 
     def indices(self, positions: np.ndarray) -> np.ndarray:
         """Of points, along each of the grid's axes, with fractions."""
-        return ((positions - self.origin) / self.pixel)[:, ::-1].copy()
+        return ((positions - self.origin) / self.sides)[:, ::-1].copy()
 
     def resampled(self, values: np.ndarray, view: View) -> np.ndarray:
         """A map on this grid, as one of the same shape that fills the view."""
@@ -128,7 +150,8 @@ class Grid:
         """From each point to its nearest and to its farthest pixel, in pixels."""
         points, last = self.indices(positions), np.array(self.shape) - 1
         nearest, farthest = points - points.clip(0, last), np.maximum(points, last - points)
-        return np.hypot.reduce(nearest, axis=1), np.hypot.reduce(farthest, axis=1)
+        widths = self.sides[::-1] / self.pixel
+        return np.hypot.reduce(nearest * widths, axis=1), np.hypot.reduce(farthest * widths, axis=1)
 
     def last_arrival(self, positions: np.ndarray, medium: Medium) -> float:
         """The time, in s, by which sound from every pixel has passed every point."""

@@ -1,6 +1,7 @@
 """Which values and grids can be meant, and can be computed with."""
 
 import math
+from collections.abc import Sequence
 
 from opcorr.config.fields import MAX_VOXELS, Shape, sides
 
@@ -60,15 +61,27 @@ def volume_problem(shape: Shape, detectors: int = 0) -> str | None:
     return None
 
 
-def grid_problem(shape: Shape, samples: int, courant: float) -> str | None:
+def block_entries(
+    shape: Sequence[float], samples: float, reach: float, widths: Sequence[float] = ()
+) -> float:
+    """The size of a block operator. `reach` and a `Grid`'s `widths` are in pixels."""
+    depth, *across = shape
+    widths = widths or [1.0] * len(across)
+    counts = [(size + reach / width) / 2 for size, width in zip(across, widths, strict=True)]
+    blocks = math.prod(counts)
+    if len(widths) == 2 and widths[0] == widths[1]:
+        # A wavenumber and its mirror image in the diagonal may share a block.
+        blocks = min(blocks, max(counts) ** 2 / 2)
+    return blocks * samples * depth
+
+
+def grid_problem(
+    shape: Shape, samples: int, courant: float, widths: Sequence[float] = ()
+) -> str | None:
     """Why no block operator can be built for a grid, if none can."""
     if problem := courant_problem(courant) or volume_problem(shape):
         return problem
-    depth, *across = shape
-    counts = [(size + samples * courant) / 2 for size in across]
-    # Under a plane, a wavenumber and its mirror image in the diagonal may share a block.
-    blocks = min(math.prod(counts), max(counts) ** 2 / 2) if len(counts) == 2 else counts[0]
-    entries = blocks * samples * depth
+    entries = block_entries(shape, samples, samples * courant, widths)
     if entries > (limit := MAX_BLOCK_ENTRIES if len(shape) == 2 else MAX_PLANE_ENTRIES):
         return (
             f"{sides(shape)} pixels and {samples} samples need a {entries * 4e-9:.1f} GB "

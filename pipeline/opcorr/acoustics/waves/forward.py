@@ -36,7 +36,8 @@ class Acoustics:
     `shape` is [depth, lateral] or [depth, elevation, lateral], and a position lists those axes in
     reverse. `detectors` is [n, 2 or 3]; None puts one on each pixel at depth 0, row by row.
     `origin` is the first pixel's position. Every operator allows for `absorption`, which grows as
-    frequency^`absorption_power`; the sound speed then holds at 5 MHz.
+    frequency^`absorption_power`; the sound speed then holds at 5 MHz. With `widths`, voxels are
+    `dx` deep, and so many times that along elevation and lateral.
     """
 
     shape: Shape = (64, 64)
@@ -50,6 +51,7 @@ class Acoustics:
     origin: tuple[float, ...] = (0.0, 0.0)
     absorption: float = 0.0  # dB/cm at 1 MHz
     absorption_power: float = 1.0
+    widths: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         check_quantity("dx", self.dx, "dx")
@@ -59,7 +61,7 @@ class Acoustics:
         check_quantity("dt", self.interval, "dt")
         problem = courant_problem(self.courant) or volume_problem(self.shape)
         if self.detectors is None:
-            problem = grid_problem(self.shape, self.samples, self.courant)
+            problem = grid_problem(self.shape, self.samples, self.courant, self.widths)
         elif self.array.rank != len(self.shape):
             problem = f"shape has {len(self.shape)} axes, but the detectors {self.array.rank}"
         if problem:
@@ -71,12 +73,13 @@ class Acoustics:
 
     @property
     def grid(self) -> Grid:
-        return Grid(self.shape, self.dx, self.origin)
+        return Grid(self.shape, self.dx, self.origin, self.widths)
 
     @cached_property
     def array(self) -> Detectors:
         if self.detectors is None:
-            return Detectors.evenly(self.shape[1:], self.dx, self.grid.origin)
+            pitch, rows = self.grid.sides[:2]
+            return Detectors.evenly(self.shape[1:], pitch, self.grid.origin, rows)
         return Detectors(self.detectors)
 
     @cached_property
@@ -97,9 +100,9 @@ class Acoustics:
         return partial(self.medium.mode_speeds, pixel=self.dx)
 
     def _in_blocks(self, build: Callable[..., Operator], courant: float, *more: float) -> Operator:
-        if problem := grid_problem(self.shape, self.samples, self.courant):
+        if problem := grid_problem(self.shape, self.samples, self.courant, self.widths):
             raise InputError(problem)
-        whole = build(self.shape, self.samples, courant, self._mode_speeds, *more)
+        whole = build(self.shape, self.samples, courant, self._mode_speeds, self.widths, *more)
         if self.detectors is None or self._scanned is None:
             return whole
         is_all = np.array_equal(self._scanned, range(whole.data_shape[1]))
@@ -127,8 +130,14 @@ class Acoustics:
         """The paper's 4, undoing the growth of Ã*y with the sampling rate."""
         return 4 * self.courant
 
+    @property
+    def _cubes(self) -> Grid:
+        if self.widths:
+            raise InputError("voxels of unequal sides need a uniform medium under an even plane")
+        return self.grid
+
     def stepper(self) -> TimeStepper:
-        places = self.grid.indices(self.array.positions)
+        places = self._cubes.indices(self.array.positions)
         return TimeStepper(self.medium, self.shape, self.dx, self.interval, self.samples, places)
 
     def finer(self, factor: int) -> Operator:
@@ -137,7 +146,7 @@ class Acoustics:
         sides = list(zip(fine, self.shape, strict=True))
         cells = View.of((-0.5, size - 0.5) for size in self.shape[::-1])
         speed, density = (interpolated(v, cells, *fine) for v in self.medium.maps(self.shape))
-        places = self.grid.indices(self.array.positions) * factor + factor - 1
+        places = self._cubes.indices(self.array.positions) * factor + factor - 1
         medium, dx = replace(self.medium, sound_speed=speed, density=density), self.dx / factor
         stepper = TimeStepper(medium, speed.shape, dx, self.interval, self.samples, places)
         return stepper @ AlongAxes(self.shape, *(_tents(*side) for side in sides))
@@ -162,7 +171,7 @@ class Acoustics:
         """The wave equation along straight rays. In 3D, a 2D image is a sheet one pixel thick."""
         if dimensions not in (2, 3):
             raise InputError(f"dimensions must be 2 or 3, not {dimensions!r}")
-        delays = Delays(self.grid, self.array, self.medium, BINS_A_PIXEL)
+        delays = Delays(self._cubes, self.array, self.medium, BINS_A_PIXEL)
         pixel_time = self.dx / self.medium.speed
         times = np.arange(self.samples) * self.interval / pixel_time
         if dimensions == 2 or len(self.shape) == 3:

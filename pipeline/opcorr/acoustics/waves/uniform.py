@@ -2,6 +2,7 @@
 
 Lengths are in pixels: `courant` is c dt / dx, the pixels that sound travels between two samples.
 `speeds` carry any absorption, which makes each standing wave decay and shifts its frequency.
+`widths` are a `Grid`'s.
 """
 
 import math
@@ -16,14 +17,19 @@ from opcorr.operators.base import Operator
 from opcorr.operators.blocks import BlockOperator, lateral_wavenumbers
 from opcorr.operators.plane_blocks import PlaneBlocks, PlaneModes
 
+Widths = tuple[float, ...]
 SLACK = 1e-2  # pixels; a rounding error in dx or dt must not change the size of a grid
 
 
 def _in_blocks(
-    across: Shape, periods: Shape, shape: Shape, block: Callable[[float], np.ndarray]
+    across: Shape,
+    periods: Shape,
+    widths: Widths,
+    shape: Shape,
+    block: Callable[[float], np.ndarray],
 ) -> Operator:
     """Under a line or a plane. `block` gives a wavenumber's matrix, of `shape` [time, depth]."""
-    modes = PlaneModes(across, periods) if len(across) == 2 else None
+    modes = PlaneModes(across, periods, widths or (1, 1)) if len(across) == 2 else None
     wavenumbers = modes.wavenumbers if modes else lateral_wavenumbers(periods[0])
     blocks = np.fromiter(map(block, wavenumbers), np.dtype((np.float32, shape)), len(wavenumbers))
     if modes:
@@ -32,14 +38,15 @@ def _in_blocks(
 
 
 def exact_operator(
-    image_shape: Shape, samples: int, courant: float, speeds: ModeSpeeds
+    image_shape: Shape, samples: int, courant: float, speeds: ModeSpeeds, widths: Widths = ()
 ) -> Operator:
     """p^(k, t) = cos(c |k| t) x^(k), read at depth 0 of a grid too large for any wave to wrap."""
     depth, across = image_shape[0], tuple(image_shape[1:])
     travel = torch.arange(samples, dtype=torch.float64) * courant
     reach = math.ceil(travel[-1] - SLACK) + 1
-    periods, height = tuple(size + reach for size in across), depth + reach
-    if max(periods) < 2 * min(periods):  # equal ones then need fewer blocks
+    sides, height = zip(across, widths or (1, 1), strict=False), depth + reach
+    periods = tuple(size + math.ceil(reach / width) for size, width in sides)
+    if max(periods) < 2 * min(periods) and len(set(widths)) < 2:  # equal ones need fewer blocks
         periods = (max(periods),) * len(periods)
     axial = torch.from_numpy(lateral_wavenumbers(height))
     counts = torch.where(2 * torch.arange(len(axial)) % height == 0, 1, 2)[:, None]
@@ -53,11 +60,16 @@ def exact_operator(
             waves *= torch.outer(travel, -omega.imag).exp_()
         return (waves @ transform).numpy()
 
-    return _in_blocks(across, periods, (samples, depth), block)
+    return _in_blocks(across, periods, widths, (samples, depth), block)
 
 
 def approximate_operator(
-    image_shape: Shape, samples: int, courant: float, speeds: ModeSpeeds, max_angle: float = 60.0
+    image_shape: Shape,
+    samples: int,
+    courant: float,
+    speeds: ModeSpeeds,
+    widths: Widths = (),
+    max_angle: float = 60.0,
 ) -> Operator:
     """The thresholded FFT model of Lunz et al., appendix A. Under a plane, k1 is |k|.
 
@@ -82,4 +94,4 @@ def approximate_operator(
         regridded = (1 - fraction) * spectrum[below] + fraction * spectrum[below + 1]
         return np.asarray(to_time @ (weight[:, None] * regridded))
 
-    return _in_blocks(across, across, (samples, depth), block)
+    return _in_blocks(across, across, widths, (samples, depth), block)
