@@ -36,7 +36,14 @@ test: $(INSTALLED)
 pytest: $(INSTALLED)
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup
 
-test-slow: $(INSTALLED)
+# The tools whose files opcorr reads. Their pins differ from ours, and SIMPA asks for torch.
+.venv-tools/installed:
+	$(PYTHON) -m venv .venv-tools
+	.venv-tools/bin/pip install --quiet --no-compile torch==2.13.0 zea==0.1.8 pacfish==0.4.4 \
+	  simpa==1.0.0 patato==0.7.0 k-wave-python==0.6.2
+	touch $@
+
+test-slow: $(INSTALLED) .venv-tools/installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup -m slow
 
 test-fuzz: $(INSTALLED)

@@ -89,7 +89,7 @@ data:
     #   test (64). Items that are only ever scored.
     #   turn (false). Double the training images by a 90 degree turn.
     #   path (null). Your files: a folder, a file or a glob pattern.
-    #   shrink (1.0). images: shrink by this factor before tiling.
+    #   shrink (null). images: shrink by this factor; null brings a stated spacing to dx.
     #   min_mean (0.01). images: drop tiles with a lower mean.
     #   invert (auto). images: whether they are dark on light.
     #   volumes (false). images: 3D arrays are volumes to project, not stacks.

@@ -1,13 +1,14 @@
 """A probe that is shifted, turned or swept: images in their places, and slices as a volume."""
 
 import h5py
+import nibabel
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
 import opcorr
 from helpers import relative, write_ipasc
-from scanners import arc
+from scanners import VIEW, arc, record, write_patato
 from test_layouts import LAYOUTS, LINE, RECORD, error
 from test_tool_files import is_as_written, scan_of
 
@@ -114,7 +115,8 @@ SERIES = CLEAN["data"] * np.array([1, 2, 3, 4.0])[:, None, None]
         ({"step_mm": 0.5}, {}, [0, 0.5, 1, 1.5], [1, 2, 3, 4]),
         ({"slice_spacing": 5e-4}, {"frame": "1-3"}, [0.5, 1, 1.5], [2, 3, 4]),
         ({"frame_positions_mm": [9, 8, 7, 6]}, {}, [6, 7, 8, 9], [4, 3, 2, 1]),
-        ({"y": [0, 1e-3, 2e-3, 4e-3]}, {}, [0, 1, 2, 3, 4], [1, 2, 3, 3.5, 4]),
+        ({"y": [0, 1e-3, 2e-3, 4e-3]}, {}, [0, 1, 2, 4], [1, 2, 3, 4]),
+        ({"y": [0, 0, 1e-3, 1e-3]}, {}, [0, 1], [[1, 3], [2, 4]]),
         ({"y": [0, 1e-3, 0, 1e-3]}, {}, [0, 1], [[1, 2], [3, 4]]),
         ({"step_mm": 0.5}, {"dy": 0}, None, None),
         ({"step": 1, "y": [0, 1, 2, 3], "dy": 2e-4}, {}, None, None),
@@ -144,3 +146,20 @@ def test_pacfishs_poses_of_an_ithera_scan_stack_each_wavelength(tmp_path):
     assert result.elevation == pytest.approx([0, 5e-4])
     peaks = result.image.max(axis=(2, 4))
     assert peaks / peaks.min() == pytest.approx(np.array([[[1, 3], [2, 4]]]), rel=1e-3)
+
+
+def test_a_patato_stage_gives_a_volume_and_patato_still_gets_its_frames(tmp_path):
+    at, stage = arc(32, 0, 360), np.array([[62.0], [60.0], [60.5], [61.0]])
+    data = record(at) * np.array([0.1, 0.2, 0.3, 0.4])[:, None, None, None]
+    write_patato(tmp_path / "a.h5", data, at, **{"Z-POS": stage})
+    flags = {"view": VIEW, "pixel": 4e-4, "backproject": True, "phase": 90}
+    result = opcorr.reconstruct(tmp_path / "a.h5", tmp_path / "x.h5", **flags)
+    assert 1e3 * result.elevation == pytest.approx([60, 60.5, 61, 62])
+    with h5py.File(tmp_path / "x.h5") as file:
+        frames = file["recons/opcorr/0"][:, 0, 0]
+    assert np.array_equal(frames, result.image.swapaxes(0, 1)[[3, 0, 1, 2]])
+    assert frames.max(axis=(1, 2)) / frames.max() == pytest.approx([0.25, 0.5, 0.75, 1], rel=0.02)
+    opcorr.reconstruct(tmp_path / "a.h5", tmp_path / "x.nii", **flags)
+    even = nibabel.load(tmp_path / "x.nii")
+    assert even.affine[1, [1, 3]] == pytest.approx([0.5, 60])
+    assert relative(even.get_fdata()[:, 3].T, result.image[:, 2:].mean(axis=1)) < 1e-5

@@ -78,7 +78,7 @@ def test_patato_finds_the_image_beside_the_frames_that_gave_it(scan):
         assert (
             np.array_equal(image[:, 0, 0], result.image) and image.attrs["RECONSTRUCTION_NX"] == 35
         )
-        assert image.attrs["RECONSTRUCTION_FIELD_OF_VIEW_Y"] == pytest.approx(OFF_CENTRE[2:])
+        assert image.attrs["RECONSTRUCTION_FIELD_OF_VIEW_Y"] == pytest.approx(result.depth[[0, -1]])
         assert np.array_equal(file["raw_data"], source["raw_data"][::2, 1:])
         assert file["timestamp"][()].tolist() == [[1], [5]] and file["wavelengths"][()] == [750]
     again = api.reconstruct(path, **QUICK)
@@ -94,9 +94,8 @@ def test_patato_gets_a_probes_image_along_x_and_z(tmp_path):
     with h5py.File(path) as file:
         image = file["recons/opcorr/0"]
         assert np.array_equal(image[0, 0, :, 0], result.image[0, 0])
-        assert image.attrs["RECONSTRUCTION_FIELD_OF_VIEW_Z"] == pytest.approx(
-            [-0.003, 0.004], abs=1e-4
-        )
+        ends = image.attrs["RECONSTRUCTION_FIELD_OF_VIEW_Z"]
+        assert ends == pytest.approx(result.depth[[0, -1]] + positions[0, 1])
 
 
 def test_a_depth_gain_brings_deep_absorbers_into_view():

@@ -3,6 +3,7 @@
 import shutil
 from unittest.mock import patch
 
+import nibabel
 import numpy as np
 import pytest
 import torch
@@ -282,6 +283,20 @@ def test_no_source_image_feeds_two_splits(tmp_path):
     sources = [set(split[:, :, 0].sum(axis=1).round()) for split in tiles]
     assert sum(map(len, tiles)) == 8 * 4
     assert sum(map(len, sources)) == len(set.union(*sources)) == 8
+
+
+@pytest.mark.parametrize(("shrink", "rows"), [(None, 12), (1, 6), (2, 3)])
+def test_a_set_of_ct_images_is_brought_to_the_runs_pixels(tmp_path, shrink, rows):
+    """Each has a band of water 1.2 mm high, on pixels of 0.4 x 0.2 mm."""
+    for source in range(3):
+        scan = np.full((64, 32), -1000, np.int16)
+        scan[:, :3] = source
+        image = nibabel.Nifti1Image(scan, np.diag([0.2, 0.4, 1, 1]))
+        image.to_filename(tmp_path / f"{source}.nii.gz")
+    mine = {"kind": "images", "path": str(tmp_path / "*.nii.gz"), "shrink": shrink}
+    graph = small_graph(datasets=["mine"], data={"sets": {"mine": mine}})
+    tiles = Store(run_job(graph.phantoms(0, "mine", "test"), tmp_path)).read("image")
+    assert tiles[0, :, 0].sum() == pytest.approx(rows, rel=0.02)
 
 
 @pytest.mark.slow

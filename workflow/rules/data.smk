@@ -30,6 +30,7 @@ rule phantoms:
             branch(
                 lambda w: kind(w) == "images", of_set("shrink", "min_mean", "invert", "volumes")
             ),
+            branch(lambda w: kind(w) == "images", ["geometry.dx", "operators.pair"]),
         ),
         files=lambda w: set_hashes(CONFIG, w.dataset),
         code=lambda w: code_of(GENERATORS.get(kind(w))),

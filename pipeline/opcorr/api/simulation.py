@@ -21,7 +21,7 @@ from opcorr.acoustics.files.scan import usual_view
 from opcorr.acoustics.files.vocabulary import ABSORPTION, image_rank
 from opcorr.acoustics.geometry.grid import Grid, View
 from opcorr.acoustics.geometry.limits import volume_problem
-from opcorr.acoustics.geometry.medium import MEDIUM_KEYS
+from opcorr.acoustics.geometry.medium import MEDIUM_KEYS, check_quantity
 from opcorr.acoustics.waves.forward import Acoustics
 from opcorr.acoustics.waves.response import Band
 from opcorr.config.fields import IMAGE_AXES, MAX_SAMPLES, MAX_SCAN_SIDE, MAX_SIDE, Shape, sides
@@ -30,11 +30,13 @@ from opcorr.config.options import SimulateOptions, named_files
 from opcorr.config.references import ARRAY_SUFFIXES
 from opcorr.config.registry import GENERATORS, resolve
 from opcorr.errors import InputError
+from opcorr.io.containers import IN_MEMORY, as_source
 from opcorr.io.entries import check_size
 from opcorr.io.labelled import Labelled
 from opcorr.io.outputs import check_output, write_output
 from opcorr.io.ownership import expanded
 from opcorr.io.pictures import Invert, read_images
+from opcorr.io.spacing import resized, shape_at, stated_spacing
 from opcorr.numerics import own_numerics
 from opcorr.operators.base import Operator
 from opcorr.operators.spaces import with_noise
@@ -43,14 +45,19 @@ from opcorr.runtime import choose_device, describe_device
 log = logging.getLogger(__name__)
 
 BATCH, PHANTOM_SIDE = 32, 64
+MUCH_NEGATIVE = 0.05  # of an image's peak
 INVERT: dict[str, Invert] = {"auto": "auto", "yes": True, "no": False}
 
 
-def _images(path: Path, options: SimulateOptions) -> np.ndarray:
+def _images(
+    source: Path | np.ndarray, path: Path, options: SimulateOptions
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """With what the file states of their grid, as far as the options leave that open."""
+    axes = options.dimensions
     if str(path) in GENERATORS and not path.exists():
         log.info("drawing %s with seed %d", path, options.seed)
         rng = np.random.default_rng([options.seed, 1])  # apart from the noise's stream
-        return np.asarray(resolve(GENERATORS[str(path)])((PHANTOM_SIDE,) * options.dimensions, rng))
+        return np.asarray(resolve(GENERATORS[str(path)])((PHANTOM_SIDE,) * axes, rng)), {}
 
     def check_sides(shape: tuple[int, ...]) -> None:
         limit = MAX_SCAN_SIDE if options.operator in ("travel_time", "scanner") else MAX_SIDE
@@ -59,16 +66,25 @@ def _images(path: Path, options: SimulateOptions) -> np.ndarray:
         if problem := volume_problem(shape):
             raise InputError(f"{path}: {problem}")
 
-    invert = INVERT[options.invert]
-    return read_images(
-        path,
-        options.variable,
-        invert,
-        options.volume,
-        image_rank,
-        check_sides=check_sides,
-        axes=options.dimensions,
-    )
+    how = (options.variable, INVERT[options.invert], options.volume, image_rank)
+    images = read_images(source, *how, check_sides=check_sides, axes=axes)
+    if -images.min() > MUCH_NEGATIVE * images.max():
+        log.warning(
+            "warning: %s has values down to %g, which radiate as a negative pressure.",
+            path,
+            images.min(),
+        )
+    if path.suffix.lower() in ARRAY_SUFFIXES:
+        return images, stated_grid(path, options, axes)
+    is_sized = options.dx or options.pixel or options.view or not isinstance(source, Path)
+    if is_sized or (spacing := stated_spacing(path, axes)) is None:
+        return images, {}
+    check_quantity("dx", pixel := float(spacing.min()), f"{path}: its spacing, which --dx replaces")
+    shape = shape_at(images.shape, spacing, pixel)
+    log.info("the file gives pixels of %s mm", " x ".join(f"{1e3 * side:g}" for side in spacing))
+    check_sides(shape[-axes:])
+    check_size(path, shape)
+    return resized(images, shape), {"dx": pixel}
 
 
 def _pixel(options: SimulateOptions, shape: Shape) -> float | None:
@@ -101,11 +117,10 @@ def _placed(acoustics: Acoustics, options: SimulateOptions) -> Acoustics:
     return replace(acoustics, detectors=detectors.positions, origin=origin)
 
 
-def _acoustics(path: Path, shape: Shape, options: SimulateOptions) -> Acoustics:
+def _acoustics(stated: dict[str, Any], shape: Shape, options: SimulateOptions) -> Acoustics:
     if how := options.learned_speed:
         raise InputError(f"--sound-speed {how} needs data to learn from; give a value or a file")
     check_spacings(options)
-    stated = stated_grid(path, options, len(shape)) if path.suffix.lower() in ARRAY_SUFFIXES else {}
     sizes = {"dx": _pixel(options, shape), "dt": options.dt}
     flags: dict[str, Any] = {name: v for name, v in sizes.items() if v} | given_medium(options)
     check_absorption(options, stated.get("absorption"))
@@ -152,7 +167,7 @@ def _labelled(acoustics: Acoustics, frames: Iterator[np.ndarray], count: int | N
 
 @own_numerics()
 def simulate(
-    image: str | Path,
+    image: str | Path | np.ndarray | torch.Tensor,
     output: str | Path | None = None,
     *,
     device: str = "auto",
@@ -160,12 +175,14 @@ def simulate(
     **options: Any,
 ) -> np.ndarray:
     """What `opcorr simulate` does: data [time, sensor], or a stack. Each flag is a keyword."""
-    path, chosen = expanded(image), checked_options(SimulateOptions, options)
-    images = _images(path, chosen)
+    source, chosen = as_source(image), checked_options(SimulateOptions, options)
+    source = expanded(source) if isinstance(source, Path) else source
+    path = source if isinstance(source, Path) else IN_MEMORY
+    images, stated = _images(source, path, chosen)
     stack = torch.from_numpy(images).reshape(-1, *images.shape[-chosen.dimensions :])
     if output is not None:
         check_output(output := expanded(output), [path, *named_files(chosen)], len(stack), force)
-    grid = _acoustics(path, tuple(stack.shape[1:]), chosen)
+    grid = _acoustics(stated, tuple(stack.shape[1:]), chosen)
     check_size(path, (len(stack), grid.samples, len(grid.array)))
     log.info(
         f"{len(stack)} image(s) of {sides(grid.shape)} pixels of {grid.dx * 1e3:g} mm; "

@@ -11,6 +11,7 @@ SHIPPED = Path(__file__).parents[1] / "models"
 MATRIX_SUFFIXES = (".npy", ".npz", ".mat", ".mtx", ".h5", ".hdf5", ".zarr", ".csv", ".txt")
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".zarr")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+NIFTI_SUFFIXES = (".nii", ".nii.gz")
 PICTURE_SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".jpg", ".jpeg")
 
 
@@ -85,6 +86,7 @@ def set_files(pattern: str, kind: str = "") -> list[Path]:
     path = Path(pattern).expanduser()
     others = {"images": PICTURE_SUFFIXES, "arrays": (*TEXT_SUFFIXES, ".tif", ".tiff")}
     suffixes = ARRAY_SUFFIXES + others.get(kind, (*TEXT_SUFFIXES, ".msot"))
+    suffixes += NIFTI_SUFFIXES if kind in others else ()
     if path.is_file() or (path.is_dir() and path.suffix == ".zarr"):
         return [path]
     within = Path(path.anchor)
@@ -92,7 +94,7 @@ def set_files(pattern: str, kind: str = "") -> list[Path]:
     # A job's draft is a hidden folder, and may lie under the data's.
     named = set(path.parts)
     visible = sorted(f for f in found if all(p[0] != "." or p in named for p in f.parts))
-    files = [file for file in visible if file.suffix.lower() in suffixes]
+    files = [file for file in visible if file.name.lower().endswith(suffixes)]
     if kind == "images" and not files:  # only then, or an animated preview would join the set
         files = [file for file in visible if file.suffix.lower() == ".gif"]
     if not files and path.is_dir():

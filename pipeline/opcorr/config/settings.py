@@ -131,7 +131,9 @@ class DataSet(Section):
     test: Whole = setting(64, "Items that are only ever scored.", ge=1, le=MAX_IMAGES)
     turn: bool = setting(False, "Double the training images by a 90 degree turn.")
     path: str | None = setting(None, "Your files: a folder, a file or a glob pattern.")
-    shrink: Real = setting(1.0, "images: shrink by this factor before tiling.", ge=1, le=1000)
+    shrink: Real | None = setting(
+        None, "images: shrink by this factor; null brings a stated spacing to dx.", ge=1, le=1000
+    )
     min_mean: Real = setting(0.01, "images: drop tiles with a lower mean.", ge=0, lt=1)
     invert: bool | Literal["auto"] = setting("auto", "images: whether they are dark on light.")
     volumes: bool = setting(False, "images: 3D arrays are volumes to project, not stacks.")

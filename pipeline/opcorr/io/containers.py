@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from opcorr.config.references import ARRAY_SUFFIXES, TEXT_SUFFIXES
+from opcorr.config.references import ARRAY_SUFFIXES, NIFTI_SUFFIXES, TEXT_SUFFIXES
 from opcorr.errors import InputError
 from opcorr.io.entries import UNNAMED, Entry, reading
 from opcorr.io.formats.delimited import text_entries
@@ -30,7 +30,7 @@ SUFFIXES |= {".png": "PNG", ".gif": "GIF", ".bmp": "BMP", ".jpg": "JPEG", ".jpeg
 SUFFIXES |= dict.fromkeys((".h5", ".hdf5", ".hdf"), "hdf5") | dict.fromkeys(TEXT_SUFFIXES, "text")
 # Each format's library is slow to import, and most runs need one.
 READERS = {"npy": "npy", "npz": "npy", "mat": "matlab", "hdf5": "hdf5", "tiff": "tiff"}
-READERS["zarr"] = "zarr_stores"
+READERS |= {"zarr": "zarr_stores", "nifti": "nifti"}
 
 
 def file_format(path: Path) -> str:
@@ -53,8 +53,10 @@ def file_format(path: Path) -> str:
             return name
     if head.startswith(b"PK\x03\x04"):
         raise InputError(f"{path} is a ZIP archive or a spreadsheet; unpack it, or save it as CSV")
+    if path.name.lower().endswith(NIFTI_SUFFIXES):
+        return "nifti"
     if suffix not in SUFFIXES:
-        known = ", ".join((*ARRAY_SUFFIXES, ".tif", ".msot", *TEXT_SUFFIXES))
+        known = ", ".join((*ARRAY_SUFFIXES, ".tif", *NIFTI_SUFFIXES, ".msot", *TEXT_SUFFIXES))
         raise InputError(f"{path}: unknown format {path.suffix!r}; use one of {known}")
     return SUFFIXES[suffix]
 

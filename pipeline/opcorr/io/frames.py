@@ -116,6 +116,7 @@ class Frames:
     gain: np.ndarray | float = 1.0  # multiplies each frame
     order: np.ndarray | None = None  # the file's sensors that are wanted, in sequence
     energies: np.ndarray | None = None  # the laser's, as [frame, wavelength]
+    energy_shares: np.ndarray | None = None  # of those, [frame, wavelength, sensor]; divided out
     is_joined: bool = False  # whether the chosen frames have become one already
     may_lack_channels: bool = False  # whether whole channels may be missing; they read as zero
 
@@ -240,7 +241,10 @@ class Frames:
         others = [index for index, axis in enumerate(named) if axis not in NAMED_AXES]
         values = values.transpose([*map(named.index, NAMED_AXES), *others])
         values = values.reshape(count, self.size("time"), self.size("sensor"))
-        return (values.astype(np.result_type(values, float)) * self.gain)[:, :, self.channels]
+        values = values.astype(np.result_type(values, float)) * self.gain
+        if self.energy_shares is not None:
+            values /= self.energy_shares[first : first + count, wavelength, None]
+        return values[:, :, self.channels]
 
     def read(self, shot: Shot) -> np.ndarray:
         return np.nan_to_num(self._read_run(shot.frame, 1, shot.wavelength)[0], copy=False)

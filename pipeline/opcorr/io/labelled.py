@@ -1,7 +1,7 @@
 """An array on its way to a file, with what its axes and values mean."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
@@ -29,6 +29,7 @@ class Labelled:
     dtype: str = "<f4"  # or "<c8"
     settings: Mapping[str, Any] = field(default_factory=dict)  # how it was made, as for JSON
     display: Display = field(default_factory=Display)
+    slices: np.ndarray | None = None  # if frames were stacked: which, as [volume, elevation]
 
     @property
     def is_in_space(self) -> bool:
@@ -58,15 +59,37 @@ class Labelled:
         is_in_nm = wavelengths is not None and wavelengths.dtype.kind == "f"  # or else indices
         return units | ({"wavelength": "nm"} if is_in_nm else {})
 
+    def named(self, axis: str) -> list[str]:
+        """A name for each place along an axis of the stack."""
+        names = {"wavelength": "{:g} nm" if "wavelength" in self.units else "wavelength {}"}
+        return [names.get(axis, "frame {}").format(value) for value in (self.stack or {})[axis]]
+
     @property
     def titles(self) -> list[str]:
         """One for each item of the stack."""
-        names = {"wavelength": "{:g} nm" if "wavelength" in self.units else "wavelength {}"}
-        words = [
-            [names.get(axis, "frame {}").format(value) for value in values]
-            for axis, values in (self.stack or {}).items()
-        ]
-        return [", ".join(parts) for parts in product(*words)]
+        return [", ".join(parts) for parts in product(*map(self.named, self.stack or ()))]
+
+    @property
+    def maps(self) -> list["Labelled"]:
+        """The extras that lie on its pixels, each as an image of its own."""
+        found = []
+        for name, axes in self.extra_axes.items():
+            if self.is_in_space and set(axes) <= set(self.coordinates):
+                values = np.asarray(self.extras[name], "f4")
+                own = {axis: self.coordinates[axis] for axis in axes}
+                found.append(Labelled(name, [values], None, own, settings=self.settings))
+        return found
+
+    def evenly(self) -> "Labelled":
+        """For formats that know only one step: with slices at uneven places interpolated."""
+        if self.slices is None:
+            return self
+        places = self.coordinates["elevation"]
+        count = min(round(np.ptp(places) / np.median(np.diff(places))) + 1, 4 * len(places))
+        even = np.linspace(places[0], places[-1], count)
+        weights = np.transpose([np.interp(even, places, own) for own in np.eye(len(places))])
+        frames = (weights.round(6).astype(self.dtype) @ volume for volume in self.frames)
+        return replace(self, frames=frames, coordinates={**self.coordinates, "elevation": even})
 
     def collected(self) -> np.ndarray:
         return np.array(list(self.frames), self.dtype).reshape(self.shape)

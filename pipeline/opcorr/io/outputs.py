@@ -1,6 +1,7 @@
 """Writing images and data in the format that a file name asks for."""
 
 import json
+import logging
 import math
 import zipfile
 from collections.abc import Callable, Iterable
@@ -17,7 +18,10 @@ from opcorr.io.image_files import write_nifti, write_ome_tiff, write_tiff, write
 from opcorr.io.labelled import Labelled
 from opcorr.io.ownership import check_replaceable, writing
 
+log = logging.getLogger(__name__)
+
 MAX_PANELS = 36
+FOR_VIEWERS = (".tif", ".tiff", ".ome.tif", ".ome.tiff", ".nii", ".nii.gz")
 Addition = Callable[[Any], None]  # writes more into an open HDF5 file
 
 
@@ -149,15 +153,27 @@ _WRITERS: dict[str, Callable[[IO[bytes], Labelled], None]] = {
 SUFFIXES = (*_WRITERS, ".zarr")
 
 
-def write_output(
-    path: Path, result: Labelled, addition: Addition | None = None, force: bool = False
-) -> None:
-    """Frames go to the file as they come, but MAT, NIfTI, PNG and CSV need them all."""
-    check_format(path, result)
+def _write(path: Path, result: Labelled, addition: Addition | None, force: bool) -> None:
     with writing(path, force) as draft:
         if (suffix := _format_of(path)) == ".zarr":
             return _write_zarr(draft, result)
         with draft.open("w+b") as file:
             if (write := _WRITERS[suffix]) is _write_hdf5:
                 return _write_hdf5(file, result, addition)
-            write(file, result)
+            write(file, result.evenly() if suffix in (*FOR_VIEWERS, ".png") else result)
+
+
+def write_output(
+    path: Path, result: Labelled, addition: Addition | None = None, force: bool = False
+) -> None:
+    """Frames go to the file as they come, but MAT, NIfTI, PNG and CSV need them all.
+
+    A viewer's format holds one array, so each learned map gets a file of its own beside it.
+    """
+    check_format(path, result)
+    _write(path, result, addition, force)
+    kind = _format_of(path)
+    stem, suffix = path.name[: -len(kind)], path.name[-len(kind) :]
+    for each in result.maps if kind in FOR_VIEWERS else ():
+        _write(beside := path.with_name(f"{stem}_{each.name}{suffix}"), each, None, force)
+        log.info("wrote %s", beside)

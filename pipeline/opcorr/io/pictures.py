@@ -10,13 +10,15 @@ import numpy as np
 from PIL import Image, ImageOps, ImageSequence
 
 from opcorr.errors import InputError
-from opcorr.io.containers import choose_array, file_format, is_picture, list_arrays
+from opcorr.io.containers import IN_MEMORY, choose_array, file_format, is_picture, list_arrays
 from opcorr.io.entries import Entry, check_size, reading
 from opcorr.io.formats.tiff import read_pixels
 
 log = logging.getLogger(__name__)
 
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+AIR = -1000  # in Hounsfield units
+FROM_HOUNSFIELD = "CT in Hounsfield units, and is rescaled so that air is 0 and water is 1"
 SideCheck = Callable[[tuple[int, ...]], None]  # may refuse an image before it is decoded
 Invert = bool | Literal["auto"]
 
@@ -57,8 +59,18 @@ def _say_inverted(path: Path) -> None:
     log.info("%s looks dark on light, so it is inverted", path)
 
 
+def _is_in_hounsfield_units(values: np.ndarray) -> bool:
+    """Air makes a peak at -1000, which other signed images lack."""
+    air, beside = (np.mean(np.abs(values - level) < 50) for level in (AIR, AIR + 300))
+    return bool(air > max(0.005, 5 * beside) and values.max() > AIR / 2)
+
+
+def _say_converted(path: Path) -> None:
+    log.warning("warning: %s seems to be %s.", path, FROM_HOUNSFIELD)
+
+
 def read_images(
-    path: Path,
+    source: Path | np.ndarray,
     variable: str | None = None,
     invert: Invert = "auto",
     volumes: bool = False,
@@ -66,22 +78,24 @@ def read_images(
     on_invert: Callable[[Path], object] = _say_inverted,
     check_sides: SideCheck = lambda _: None,
     axes: int = 2,
+    on_ct: Callable[[Path], object] = _say_converted,
 ) -> np.ndarray:
     """One image [depth, lateral] or a stack [batch, depth, lateral], bright on dark.
 
-    Pictures are scaled to [0, 1]; arrays keep their values, and are inverted only on request.
-    A volume is projected along its first axis. A 4D array is a stack of volumes. `rank` is for
-    `choose_array`. With three `axes`, volumes are kept whole.
+    Pictures are scaled to [0, 1]; arrays keep their values, unless they are CT, and are inverted
+    only on request. A volume is projected along its first axis. A 4D array is a stack of volumes.
+    `rank` is for `choose_array`. With three `axes`, volumes are kept whole.
     """
     opacity: np.ndarray | None = None  # only pictures have one
-    if is_picture(name := file_format(path)):
+    path, name = (source, file_format(source)) if isinstance(source, Path) else (IN_MEMORY, "")
+    if is_picture(name):
         with reading(path):
             values, opacity = _decode(path, check_sides)
     elif name == "tiff":
         colours, opacity = read_pixels(path, check_sides)
         values = colours @ LUMA if colours.shape[-1] == 3 else colours[..., 0]
     else:
-        entry = choose_array(path, list_arrays(path), variable, rank)
+        entry = choose_array(path, list_arrays(source), variable, rank)
         check_sides(entry.shape[-axes:])
         values = entry.load()
     if opacity is not None:
@@ -90,6 +104,9 @@ def read_images(
     else:
         with np.errstate(over="ignore"):
             images = values.astype(np.float32)
+        if _is_in_hounsfield_units(images):
+            images = (1 - images / AIR).clip(min=0)
+            on_ct(path)
         images = images.max() - images if invert is True else images
     if invert is True:
         on_invert(path)

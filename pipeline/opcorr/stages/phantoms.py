@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 
 from opcorr.acoustics.files.vocabulary import image_rank
-from opcorr.config.fields import IMAGE_AXES, Shape
+from opcorr.config.fields import IMAGE_AXES, Shape, sides
 from opcorr.config.pairs import image_shape
 from opcorr.config.registry import GENERATORS, resolve
-from opcorr.io.pictures import read_images
+from opcorr.errors import naming
+from opcorr.io.entries import check_size
+from opcorr.io.pictures import FROM_HOUNSFIELD, read_images
+from opcorr.io.spacing import resized, shape_at, stated_spacing
 from opcorr.io.stacks import read_stack
 from opcorr.phantoms.tiles import cut_tiles
 from opcorr.runtime import progress
@@ -29,18 +32,34 @@ def _listed(paths: set[Path]) -> str:
     return f"{len(paths)} file(s) ({names}{', ...' if len(paths) > MAX_NAMED else ''})"
 
 
+def _to_scale(task: Task, path: Path, images: np.ndarray, axes: int) -> np.ndarray:
+    """With square pixels if the file states their size: the run's own, unless `shrink` is set."""
+    if (spacing := stated_spacing(path, axes)) is None:
+        return images
+    has_size = task.config.operators.pair == "photoacoustic" and task.dataset.shrink is None
+    pixel = task.config.geometry.dx if has_size else spacing.min()
+    shape = shape_at(images.shape, spacing, pixel)
+    with naming(f"at pixels of {1e3 * pixel:g} mm (`shrink: 1` keeps the file's own)"):
+        check_size(path, shape)
+    if shape != images.shape:
+        log.info("%s becomes %s pixels of %g mm", path.name, sides(shape), 1e3 * pixel)
+    return resized(images, shape)
+
+
 def _tiles(task: Task, shape: Shape) -> Iterator[np.ndarray]:
-    dataset, inverted, clipped = task.dataset, set[Path](), set[Path]()
+    dataset, inverted, clipped, from_ct = task.dataset, set[Path](), set[Path](), set[Path]()
     axes = max(2, len(shape))
     how: dict[str, Any] = {key: getattr(dataset, key) for key in ("variable", "invert", "volumes")}
+    how |= {"on_invert": inverted.add, "on_ct": from_ct.add}
 
     def read(path: Path) -> np.ndarray:
-        images = read_images(path, **how, rank=image_rank, on_invert=inverted.add, axes=axes)
+        images = read_images(path, **how, rank=image_rank, axes=axes)
         if images.min() < 0:
             clipped.add(path)
+        images = _to_scale(task, path, images, axes)
         return images.reshape(-1, *images.shape[-axes:])
 
-    cut = partial(cut_tiles, shape=shape, shrink=dataset.shrink, min_mean=dataset.min_mean)
+    cut = partial(cut_tiles, shape=shape, shrink=dataset.shrink or 1, min_mean=dataset.min_mean)
     yield from split_items(task, read, cut)
     if inverted and dataset.invert == "auto":
         log.warning(
@@ -49,6 +68,8 @@ def _tiles(task: Task, shape: Shape) -> Iterator[np.ndarray]:
         )
     elif inverted:
         log.info("note: %s are inverted, as invert: true asks", _listed(inverted))
+    if from_ct:
+        log.warning("warning: each of %s seems to be %s.", _listed(from_ct), FROM_HOUNSFIELD)
     if clipped:
         log.warning(
             f"warning: {_listed(clipped)} have negative values, which are clipped to zero. To keep "

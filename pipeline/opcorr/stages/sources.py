@@ -59,7 +59,9 @@ def split_items(
         made += len(chosen)
         yield from chosen
     if made < 1 + (split == "train"):
-        hint = "; lower shrink or min_mean, or check invert" if dataset.kind == "images" else ""
+        hint = (
+            "; set a lower shrink or min_mean, or check invert" if dataset.kind == "images" else ""
+        )
         raise InputError(
             f"data.sets.{job.dataset}: the {split} split has {made} usable item(s){hint}"
         )

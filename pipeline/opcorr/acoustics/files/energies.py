@@ -18,11 +18,22 @@ def are_stated(energies: np.ndarray) -> bool:
     return bool((known > 0).any() and (known != 1).any())
 
 
+def _split(energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each shot's mean over its sensors, and each sensor's share of that."""
+    known = np.nan_to_num(energies, posinf=0.0)
+    fired = known > MISFIRED * np.median(known, axis=-1, keepdims=True).clip(min=0)
+    means = (known * fired).sum(axis=-1) / fired.sum(axis=-1).clip(min=1)
+    return means, np.divide(known, means[..., None], out=np.ones_like(known), where=fired)
+
+
 def with_usable_energies(frames: Frames, ignored: bool) -> Frames:
     """A pulse that gave no light takes the usual energy, so that its noise is not amplified."""
     energies, shape = frames.energies, (frames.size("frame"), frames.size("wavelength"))
     if energies is None or ignored:
         return replace(frames, energies=None)
+    if energies.shape == (*shape, frames.size("sensor")):
+        energies, shares = _split(energies)
+        frames = replace(frames, energy_shares=shares)
     if energies.shape != shape:
         log.warning(
             f"warning: the file's laser energies, of shape {energies.shape}, do not fit its "

@@ -224,6 +224,9 @@ def scan_from(
         log.warning(
             "warning: no sampling rate is stated, so %g MHz is assumed. Give --dt.", 1e-6 / dt
         )
+    if recording.speed_is_highest and origins["sound_speed"] == STATED:
+        origins["sound_speed"] = ASSUMED
+        log.info("c_ref is the medium's highest sound speed, so it holds only if that is uniform")
     t0, origins["t0"] = _first(options.t0, recording.t0, 0.0)
     if not -frames.size("time") * dt < t0 < 1e-3:
         raise InputError(f"--t0 {t0:g} lies outside the record; it is in s, not µs")

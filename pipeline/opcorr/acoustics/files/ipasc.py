@@ -12,6 +12,7 @@ from opcorr.acoustics.files.energies import are_stated
 from opcorr.acoustics.files.plane import image_axes, placed
 from opcorr.acoustics.files.poses import Device, with_poses
 from opcorr.acoustics.files.scan import Recording, Region
+from opcorr.config.fields import sides
 from opcorr.config.options import RecordOptions
 from opcorr.errors import InputError
 from opcorr.io.entries import Entry, check_size, reading
@@ -44,7 +45,7 @@ def stated_energies(file: Any, keys: tuple[str, ...]) -> tuple[str, np.ndarray] 
 
 
 def _by_shot(energies: np.ndarray, frames: Frames) -> np.ndarray:
-    """As [frame, wavelength]. The format leaves their layout open, so their number decides."""
+    """As [frame, wavelength], or with an axis of sensors. The format leaves their layout open."""
     shape = count, wavelengths = frames.size("frame"), frames.size("wavelength")
     tables = (energies.T, energies) if frames.axes[0] == "sensor" else (energies, energies.T)
     for table in tables:  # the data's own order comes first
@@ -54,6 +55,11 @@ def _by_shot(energies: np.ndarray, frames: Frames) -> np.ndarray:
         return np.broadcast_to(energies.ravel(), shape)
     if energies.size in (count, count * wavelengths):  # in the order of the pulses
         return np.broadcast_to(energies.reshape(count, -1), shape)
+    for axis in (0, -1):  # a scanned detector has a pulse of its own at each place
+        if energies.shape[axis] == frames.size("sensor"):
+            each = [_by_shot(np.asarray(own), frames) for own in np.moveaxis(energies, axis, 0)]
+            if each[0].shape == shape:
+                return np.stack(each, axis=-1)
     return energies
 
 
@@ -80,20 +86,31 @@ def _facing(file: Any) -> np.ndarray | None:
     return facing if facing is not None and facing.shape == (3,) else None
 
 
+def _by_sample(gain: np.ndarray, frames: Frames) -> np.ndarray:
+    """A time gain as [time, 1], or as [time, sensor] if each detector has its own."""
+    if (gain := np.squeeze(gain)).ndim < 2:
+        return gain.reshape(-1, 1)
+    shape = frames.size("time"), frames.size("sensor")
+    tables = (gain.T, gain) if frames.axes[0] == "sensor" else (gain, gain.T)
+    return next((table for table in tables if table.shape == shape), gain)
+
+
 def without_gains(frames: Frames, gains: dict[str, np.ndarray]) -> Frames:
     """The factors that a file lists have been applied to its data, so they are divided out."""
     total = np.ones((1, 1))
     for key, gain in gains.items():
         axis = GAINS.get(key, "time")
+        gain = _by_sample(gain, frames) if axis == "time" else gain.ravel()
         wanted = frames.size(axis) if axis else 1
-        if len(gain) not in (1, wanted) or not (np.isfinite(gain).all() and gain.min() >= 0):
+        fits = len(gain) in (1, wanted) and gain.shape[1:] in ((), (1,), (frames.size("sensor"),))
+        if not (fits and np.isfinite(gain).all() and gain.min() >= 0):
             raise InputError(
                 f"{frames.entry.path}: {key} must be {wanted} factor(s), none negative; it has "
-                f"{len(gain)}"
+                f"{sides(np.squeeze(gain).shape)}"
             )
         usable = gain > FAINTEST * gain.max() * (axis == "sensor")
         inverse = np.divide(1, gain, out=np.zeros_like(gain), where=usable)
-        total = total * (inverse[:, None] if axis == "time" else inverse)
+        total = total * inverse
     return replace(frames, gain=total)
 
 
@@ -118,7 +135,7 @@ def read_ipasc(entry: Entry, options: RecordOptions) -> Recording:
         sizes, rate, wavelengths, old_wavelengths = (numbers(file, f"meta_data/{k}") for k in KEYS)
         speed = numbers(file, "meta_data/speed_of_sound", None)
         poses = numbers(file, "meta_data/measurement_spatial_poses", None)
-        listed = {key: numbers(file, f"meta_data/{key}") for key in GAINS}
+        listed = {key: numbers(file, f"meta_data/{key}", None) for key in GAINS}
         view = numbers(file, "meta_data_device/general/field_of_view")
         energies = stated_energies(file, ENERGY_KEYS)
     problems = []

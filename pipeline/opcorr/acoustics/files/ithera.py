@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from opcorr.acoustics.files.energies import are_stated
-from opcorr.acoustics.files.patato import AXES
+from opcorr.acoustics.files.patato import AXES, STAGE_KEY, along_stage
 from opcorr.acoustics.files.plane import placed
 from opcorr.acoustics.files.scan import Recording, Region
 from opcorr.acoustics.geometry.medium import water_speed
@@ -117,6 +117,7 @@ def read_ithera(files: ItheraFiles) -> Recording:
         stated = {key: np.array([_number(shot, key) for shot in shots]) for key in ENERGY_KEYS}
         response, preset = _impulse_response(files, root, int(samples)), _preset(root)
         speed = _sound_speed(root, shots)
+        stage = np.array([_number(shot, STAGE_KEY) for shot in shots])
     energy_key = next((key for key, values in stated.items() if are_stated(values)), None)
     energies = stated[energy_key].reshape(entry.shape[:2]) if energy_key else None
     detectors, region = placed(positions)
@@ -135,6 +136,7 @@ def read_ithera(files: ItheraFiles) -> Recording:
         sound_speed=speed,
         detectors=detectors,
         region=region,
+        motion=along_stage(stage, entry.shape),
         impulse_response=response,
         sources={name: key for name, key in sources.items() if key},
     )

@@ -17,11 +17,12 @@ from opcorr.acoustics.files import (
     stated_timing,
     vocabulary,
 )
+from opcorr.acoustics.files.acquisitions import ToolData
 from opcorr.acoustics.files.axes import axis_order
 from opcorr.acoustics.files.scan import Recording, Region
 from opcorr.acoustics.files.stated_detectors import Placement
 from opcorr.acoustics.files.statements import Statement, Statements, read_statement
-from opcorr.acoustics.files.tools import ToolData, tool_data
+from opcorr.acoustics.files.tools import tool_data
 from opcorr.acoustics.geometry.medium import Medium
 from opcorr.acoustics.geometry.motion import Motion
 from opcorr.config.options import GeometryOptions, RecordOptions
@@ -63,6 +64,13 @@ def _medium(statements: Statements, options: GeometryOptions, *ranks: int) -> di
             if stated := statements.settled(name, offers):
                 found[name] = stated
     return found | _absorption(statements, options)
+
+
+def _highest_speed(statements: Statements, options: RecordOptions) -> Statement | None:
+    """k-Wave's `c_ref`, which is all that its binaries' output says of the medium."""
+    if (options.water_speed if options.body_model else options.sound_speed) is not None:
+        return None
+    return statements.settled("sound_speed", statements.of(("cref",), "m/s"))
 
 
 def _absorption(statements: Statements, options: GeometryOptions) -> dict[str, Statement]:
@@ -149,7 +157,8 @@ def _slice_places(statements: Statements, frames: Frames) -> Statement | None:
         if max(entry.shape) == count and (is_plain or re.search("slice|frame", entry.name.lower())):
             with suppress(InputError):  # it is no length
                 places = read_statement(entry, "m", unit)
-                if 0 < np.abs(np.diff(places.value)).min() <= stated_detectors.LONGEST_STEP:
+                gaps = np.diff(np.unique(places.value))
+                if gaps.size and gaps.min() <= stated_detectors.LONGEST_STEP:
                     return places
     step = stated_detectors.stated_step(statements)
     return step and replace(step, value=step.value * np.arange(count))
@@ -190,6 +199,8 @@ def _with_statements(frames: Frames, statements: Statements, options: RecordOpti
     is_volume = frames.plane or len(options.view or ()) == 6 or (place and place.rank == 3)
     ranks = [3] if is_volume else [2] if options.detectors is None else [2, 3]
     stated = _medium(statements, options, *ranks) | stated
+    highest = None if "sound_speed" in stated else _highest_speed(statements, options)
+    stated |= {"sound_speed": highest} if highest else {}
     values: dict[str, Any] = {name: _field(statement, place) for name, statement in stated.items()}
     sources = {name: statement.source for name, statement in stated.items()}
     if place:
@@ -197,7 +208,7 @@ def _with_statements(frames: Frames, statements: Statements, options: RecordOpti
         sources["detectors"] = place.source
     if slices := _slice_places(statements, frames):
         values["motion"], sources["slices"] = Motion(elevations=slices.value), slices.source
-    return Recording(frames, sources=sources, **values)
+    return Recording(frames, sources=sources, speed_is_highest=bool(highest), **values)
 
 
 def _from_tool(found: ToolData, entries: dict[str, Entry], options: RecordOptions) -> Recording:

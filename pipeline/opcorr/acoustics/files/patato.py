@@ -10,6 +10,7 @@ import numpy as np
 from opcorr.acoustics.files.ipasc import in_nanometres, numbers, stated_energies
 from opcorr.acoustics.files.plane import image_axes, placed, volume_axes
 from opcorr.acoustics.files.scan import Recording
+from opcorr.acoustics.geometry.motion import Motion
 from opcorr.errors import InputError
 from opcorr.io.entries import Entry, reading
 from opcorr.io.frames import Frames
@@ -18,6 +19,7 @@ from opcorr.io.labelled import Labelled
 DATA_KEY, POSITIONS_KEY = "raw_data", "GEOMETRY"
 AXES = ("frame", "wavelength", "sensor", "time")
 ENERGY_KEYS = ("OverallCorrectionFactor", "POWER")
+STAGE_KEY = "Z-POS"
 IMAGE_KEY = "recons/opcorr/0"
 
 
@@ -29,8 +31,8 @@ def _attribute(file: Any, name: str) -> float | None:
     return None
 
 
-def _edges(stated: Any) -> np.ndarray:
-    """A view's extent along one axis is a width about zero, or its two ends."""
+def _centres(stated: Any) -> np.ndarray:
+    """The first and the last pixel's centres, from a width about zero, or from those two."""
     values = np.asarray(stated)
     if values.dtype.kind not in "iuf" or values.size not in (1, 2):
         return np.zeros(2)
@@ -43,11 +45,12 @@ def _stored_grid(file: Any, rank: int) -> tuple[np.ndarray | None, float | None]
     for method in file.get("recons", {}).values():
         for image in method.values() if isinstance(method, h5py.Group) else ():
             stated = partial(image.attrs.get, default=0)
-            edges = np.array([_edges(stated(f"RECONSTRUCTION_FIELD_OF_VIEW_{a}")) for a in "XYZ"])
+            ends = np.array([_centres(stated(f"RECONSTRUCTION_FIELD_OF_VIEW_{a}")) for a in "XYZ"])
             counts = np.array([stated(f"RECONSTRUCTION_N{axis}") for axis in "XYZ"], float)
-            sizes = np.ptp(edges, axis=1)
-            if (spanned := (counts > 1) & (sizes > 0)).sum() == rank:
-                grids.append(((sizes / counts.clip(1))[spanned].min(), edges * spanned[:, None]))
+            steps = np.ptp(ends, axis=1) / (counts - 1).clip(1)
+            if (spanned := (counts > 1) & (steps > 0)).sum() == rank:
+                edges = ends + np.outer(steps, [-0.5, 0.5])
+                grids.append((steps[spanned].min(), edges * spanned[:, None]))
     if not grids:
         return None, None
     pixel, edges = min(grids, key=lambda grid: grid[0])
@@ -73,25 +76,34 @@ def _copy_scan(scan: Any, file: Any, frames: Frames) -> None:
         file[name].attrs.update(item.attrs)
 
 
+def _place_of(frame: int, wavelength: int, result: Labelled) -> tuple[int | slice, ...]:
+    """The index of one shot's image."""
+    if result.slices is None:
+        return (frame, wavelength)[: len(result.stack_shape)]
+    volume, elevation = np.argwhere(result.slices == frame)[0]
+    return (*(volume, wavelength)[: len(result.stack_shape)], slice(None), elevation)
+
+
 def _store_image(axes: dict[int, float], frames: Frames, result: Labelled, file: Any) -> None:
     """PATATO's images are [frame, wavelength, z, y, x], with each coordinate rising."""
     with reading(frames.entry.path):
         scan = h5py.File(frames.entry.path, "r")
     with scan:
         _copy_scan(scan, file, frames)
-    if len(axes) < len(result.coordinates):  # --view has asked a ring for a volume
+    coordinates = dict(result.coordinates)
+    if result.slices is not None:  # PATATO keeps them as frames
+        del coordinates["elevation"]
+    if len(axes) < len(coordinates):  # --view has asked a ring for a volume
         axes = dict.fromkeys((2, 1, 0), 0.0)
     counts, edges = np.ones(3, int), np.zeros((3, 2))
-    for axis, centres in zip(axes, result.coordinates.values(), strict=True):
-        half = abs(centres[1] - centres[0]) / 2
-        counts[axis] = len(centres)
-        edges[axis] = axes[axis] + np.array([centres.min() - half, centres.max() + half])
+    for axis, centres in zip(axes, coordinates.values(), strict=True):
+        counts[axis], edges[axis] = len(centres), axes[axis] + np.sort(centres)[[0, -1]]
     stack = (len(frames.numbers), len(frames.wavelengths))
     stored = file.create_dataset(IMAGE_KEY, (*stack, *counts[::-1]), result.dtype)
     falling = np.argsort(list(axes))[::-1]
-    rising = np.ix_(*map(np.argsort, result.coordinates.values()))
-    for index, own in zip(np.ndindex(stack), np.ndindex(result.stack_shape), strict=True):
-        image = file[result.name][own][rising]
+    rising = np.ix_(*map(np.argsort, coordinates.values()))
+    for index in np.ndindex(stack):
+        image = file[result.name][_place_of(index[0], index[1], result)][rising]
         stored[index] = image.transpose(falling).reshape(counts[::-1])
     is_centred = np.abs(edges.sum(axis=1)).max() < 1e-9
     for name, count, ends in zip("XYZ", counts, edges, strict=True):
@@ -104,6 +116,13 @@ def _store_image(axes: dict[int, float], frames: Frames, result: Labelled, file:
         stored.attrs["wavelengths"] = file["wavelengths"][()]
 
 
+def along_stage(places: np.ndarray | None, shape: tuple[int, ...]) -> Motion | None:
+    """From the stage's place in mm for each shot, which iThera and PATATO both call Z-POS."""
+    if places is None or places.size != shape[0] * shape[1] or not np.isfinite(places).all():
+        return None
+    return Motion(elevations=1e-3 * places.reshape(shape[:2])[:, 0])
+
+
 def read_patato(entry: Entry, positions: np.ndarray) -> Recording:
     path = entry.path
     if len(entry.shape) != 4 or positions.shape != (entry.shape[2], 3):
@@ -114,6 +133,7 @@ def read_patato(entry: Entry, positions: np.ndarray) -> Recording:
     with reading(path), h5py.File(path, "r") as file:
         rate, speed = _attribute(file, "fs"), _attribute(file, "speedofsound")
         wavelengths, response = numbers(file, "wavelengths"), numbers(file, "irf")
+        stage = numbers(file, STAGE_KEY, None)
         view, pixel = _stored_grid(file, 3 if volume_axes(positions) else 2)
         energy_key, energies = stated_energies(file, ENERGY_KEYS) or (None, None)
     detectors, region = placed(positions, view)
@@ -129,6 +149,7 @@ def read_patato(entry: Entry, positions: np.ndarray) -> Recording:
         sound_speed=speed,
         detectors=detectors,
         region=region,
+        motion=along_stage(stage, entry.shape),
         impulse_response=response if usable else None,
         sources={name: str(key) for name, key in sources.items() if key},
         store_image=partial(_store_image, image_axes(positions, view)),

@@ -3,11 +3,10 @@
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
-from opcorr.acoustics.geometry.motion import Motion, sweep_length
+from opcorr.acoustics.geometry.motion import STILL, Motion, slices_of
 from opcorr.errors import InputError
 from opcorr.io.entries import check_size
 from opcorr.io.frames import Frames
@@ -59,32 +58,38 @@ def _on_one_grid(
 
 
 def _volumes(
-    slices: Iterable[np.ndarray], weights: np.ndarray, wavelengths: int
+    images: Iterable[np.ndarray], slices: np.ndarray, wavelengths: int
 ) -> Iterator[np.ndarray]:
-    """`weights` is [elevation, slice]."""
-    remaining = iter(slices)
-    while sweep := list(islice(remaining, weights.shape[1] * wavelengths)):
+    """An image is held only until its volume is whole."""
+    remaining, held = enumerate(images), dict[int, np.ndarray]()
+    for frames in slices:
         for wavelength in range(wavelengths):
-            yield weights @ np.stack(sweep[wavelength::wavelengths], axis=1)
+            wanted = frames * wavelengths + wavelength
+            while wanted.max() not in held:
+                held.update([next(remaining)])
+            yield np.stack([held.pop(index) for index in wanted], axis=1)
+    held.update(remaining)  # none are left, but their source finishes its work
 
 
-def _stacked(images: Labelled, places: np.ndarray, frames: Frames) -> Labelled:
-    """Viewers take only even steps, so slices at uneven ones are interpolated."""
-    order = np.argsort(places)
-    count = round(np.ptp(places) / np.median(np.diff(places[order]))) + 1
-    depth, lateral = images.coordinates.values()
-    check_size(frames.entry.path, (len(depth), max(count, len(places)), len(lateral)))
-    even = np.linspace(places.min(), places.max(), count)
-    weights = np.transpose(
-        [np.interp(even, places[order], own[order]) for own in np.eye(len(places))]
+def _stacked(images: Labelled, elevations: np.ndarray, frames: Frames) -> Labelled:
+    if (slices := slices_of(elevations)) is None:
+        if np.ptp(elevations) >= STILL:
+            log.info("the frames visit some places more often than others, so they make no volume")
+        return images
+    places, (depth, lateral) = elevations[slices].mean(axis=0), images.coordinates.values()
+    check_size(frames.entry.path, (len(depth), len(places), len(lateral)))
+    log.info(
+        "%d slices, from %.4g to %.4g mm, make a volume; --dy 0 leaves them as frames",
+        len(places),
+        *1e3 * places[[0, -1]],
     )
-    log.info("%d slices make a volume, in steps of %.4g mm", len(places), 1e3 * (even[1] - even[0]))
-    stack = dict(images.stack or {}) | {"frame": np.array(frames.numbers[:: len(places)])}
+    stack = dict(images.stack or {}) | {"frame": np.array(frames.numbers)[slices.min(axis=1)]}
     return replace(
         images,
-        frames=_volumes(images.frames, weights.round(6).astype("f4"), len(frames.wavelengths)),
-        stack=stack if frames.is_spectral or len(stack["frame"]) > 1 else {},
-        coordinates={"depth": depth, "elevation": even, "lateral": lateral},
+        frames=_volumes(images.frames, slices, len(frames.wavelengths)),
+        stack=stack if frames.is_spectral or len(slices) > 1 else {},
+        coordinates={"depth": depth, "elevation": places, "lateral": lateral},
+        slices=slices,
     )
 
 
@@ -95,7 +100,5 @@ def in_place(images: Labelled, motion: Motion | None, frames: Frames) -> Labelle
     if motion.turns is not None and motion.shifts is not None:
         images = _on_one_grid(images, motion.turns, motion.shifts, frames)
     if motion.elevations is not None and len(images.coordinates) == 2:
-        places = motion.elevations[list(frames.numbers)]
-        if count := sweep_length(places):
-            return _stacked(images, places[:count], frames)
+        return _stacked(images, motion.elevations[list(frames.numbers)], frames)
     return images

@@ -60,6 +60,7 @@ class Recording:
     sources: dict[str, str] = field(default_factory=dict)  # the file's name for each value
     is_plain: bool = False  # whether the frames are arrays of any meaning, in rows
     motion: Motion | None = None  # of the probe, from where `detectors` are
+    speed_is_highest: bool = False  # of a medium that the file does not describe
     axes_assumed: bool = False
     unreadable: tuple[str, ...] = ()  # objects that may state more
     # Adds an image to an HDF5 output, in the place where the scan's own software looks for it.
@@ -156,7 +157,11 @@ class Scan:
 
 
 def usual_view(detectors: Detectors, reach: float) -> View:
-    """The middle of a curved array, or what lies before a straight one, as far as `reach`."""
+    """The middle of a concave array, or what lies before any other, as far as `reach`."""
+    if detectors.circle and detectors.is_convex:
+        (centre, radius), near = detectors.circle, detectors.positions
+        far = near + (near - centre) / radius * min(reach, 2 * np.ptp(near, axis=0).max())
+        return View.of(zip(np.minimum(near, far).min(0), np.maximum(near, far).max(0), strict=True))
     if detectors.circle:
         centre, radius = detectors.circle
         return View.of(np.add.outer(centre, [-radius / 2, radius / 2]))

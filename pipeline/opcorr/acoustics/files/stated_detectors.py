@@ -147,13 +147,16 @@ def _in_order(by_columns: np.ndarray, frames: Frames, given: str | None) -> np.n
         return orders[best]
     if frames.entry.path.suffix.lower() == ".mat":
         log.info("the mask's points are taken by columns, as in MATLAB (assumed)")
+        return by_columns
+    if frames.axes.index("sensor") < frames.axes.index("time"):  # as `kspaceFirstOrder` gives them
+        log.info("the mask's points are taken by rows, as in k-wave-python (assumed)")
     else:
         log.warning(
             "warning: the data do not show the order of the mask's points, so the image may be "
-            "transposed. Columns are assumed, as in MATLAB; for k-wave-python's rows, give "
-            "--mask-order rows."
+            "transposed. Rows are assumed, as in k-wave-python; for MATLAB, the binaries or "
+            "kspaceFirstOrder2D and 3D, give --mask-order columns."
         )
-    return by_columns
+    return orders["rows"]
 
 
 def _in_volume(source: str, points: np.ndarray, shape: Shape, steps: np.ndarray) -> Placement:

@@ -33,7 +33,7 @@ SLICE_PLACES = _words(
     "scanpositions elevations elevation ypositions ypos zpositions zpos positions position y"
 )
 PIXEL = _words("dx pixelsize gridspacing spacing")
-SOUND_SPEED = _words("soundspeed speedofsound sos c0 c cref")
+SOUND_SPEED = _words("soundspeed speedofsound sos c0 c")
 DENSITY = _words("density rho rho0")
 # With its unit, as a plain "absorption" is more often that of light.
 ABSORPTION = {"absorption": "absorption_db_cm", "absorption_power": "absorption_power"}
@@ -58,7 +58,7 @@ DATA = _words(
 _OF_THE_GRID = _words(
     "p0 x y z kx ky kz k alphacoeff pfinal pmaxall pminall ux uy uz rho0sgx rho0sgy"
 )
-_DESCRIPTIONS = (*SOUND_SPEED[:-2], *DENSITY, *POSITIONS, "sensormask", "soundspeeddetermined")
+_DESCRIPTIONS = (*SOUND_SPEED[:-1], *DENSITY, *POSITIONS, "sensormask", "soundspeeddetermined")
 
 
 def own_name(entry: Entry) -> str:

@@ -38,6 +38,7 @@ class Detectors:
 
     positions: np.ndarray
     in_space: np.ndarray | None = None  # the 3D positions that these were flattened from
+    is_convex: bool = False  # whether a curved array looks away from its centre
     lacks_depth: bool = False  # whether only x and y were stated, and were taken for a plane
 
     def __post_init__(self) -> None:
@@ -57,7 +58,7 @@ class Detectors:
         return len(self.positions)
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "Detectors":
-        return Detectors(self.positions[chosen])
+        return Detectors(self.positions[chosen], is_convex=self.is_convex)
 
     @property
     def rank(self) -> int:
@@ -78,7 +79,8 @@ class Detectors:
         if self.rank == 3:
             return self
         known = self.in_space
-        return Detectors(np.insert(self.positions, 1, 0, axis=1) if known is None else known)
+        positions = np.insert(self.positions, 1, 0, axis=1) if known is None else known
+        return Detectors(positions, is_convex=self.is_convex)
 
     def in_an_image(self) -> "Detectors":
         """Where an image is asked for, the two coordinates that were stated are its own."""
@@ -224,7 +226,7 @@ class Detectors:
             normals = np.linalg.eigh(nearby.mT @ nearby).eigenvectors[:, :, 0]
         side = ((target - self.positions) * normals).sum(axis=1, keepdims=True)
         if self.circle:  # all face inwards or all outwards
-            side = side.max(keepdims=True)
+            side = side.mean(keepdims=True)
         return np.asarray(np.where(side < 0, -normals, normals))
 
     @cached_property

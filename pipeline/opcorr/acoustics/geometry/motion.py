@@ -20,15 +20,13 @@ class Motion:
     elevations: np.ndarray | None = None
 
 
-def sweep_length(elevations: np.ndarray) -> int:
-    """How many frames in a row make one volume, or 0 if they make none.
+def slices_of(elevations: np.ndarray) -> np.ndarray | None:
+    """The frames that make volumes, as [volume, rising elevation], if they make any.
 
-    Each slice has a place of its own, and any further sweep visits the same places in turn.
+    Each place must be visited equally often. The first visits make the first volume.
     """
-    returns = np.flatnonzero(np.abs(elevations - elevations[0]) < STILL)
-    count = int(returns[1]) if len(returns) > 1 else len(elevations)
-    if count < 2 or len(elevations) % count:
-        return 0
-    sweeps = elevations.reshape(-1, count)
-    least_gap = np.diff(np.sort(sweeps[0])).min()
-    return count if least_gap >= STILL and np.ptp(sweeps, axis=0).max() < least_gap / 4 else 0
+    order = np.argsort(elevations)
+    visits = np.split(order, 1 + np.flatnonzero(np.diff(elevations[order]) >= STILL))
+    if len(visits) < 2 or len(set(map(len, visits))) > 1:
+        return None
+    return np.sort(visits, axis=1).T

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import hdf5plugin  # noqa: F401  (it adds Blosc, Zstandard and other compressions to h5py)
 import numpy as np
 from scipy.sparse import csc_array
 

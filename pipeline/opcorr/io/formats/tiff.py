@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
@@ -14,9 +15,14 @@ from tifffile import PHOTOMETRIC
 
 from opcorr.errors import InputError
 from opcorr.io.entries import UNNAMED, Entry, Index, check_size, complex_refusal, reading, whole
+from opcorr.io.units import FACTORS, plain
 
 COLOURS = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.SEPARATED: 4}
 ONE_CHANNEL = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
+INCH = 0.0254  # m
+RESOLUTION_UNITS = {2: INCH, 3: 1e-2, 4: 1e-3, 5: 1e-6}
+# These are for a screen or a printer, and say nothing of what a picture shows.
+PRINT_DPI = (72, 75, 90, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200)
 
 
 def _raise_errors(record: logging.LogRecord) -> bool:
@@ -118,3 +124,36 @@ def tiff_entries(path: Path) -> Iterator[Entry]:
             return np.array([file.pages[number].asarray()[index[1:]] for number in pages[index[0]]])
 
     yield Entry(path, UNNAMED[0], shape, some_pages if by_page else whole(everything))
+
+
+def _metres(unit: object) -> float:
+    """NaN for a unit that is no length, such as ImageJ's pixel. It escapes the sign for micro."""
+    return FACTORS["m"].get(plain(str(unit).lower().replace("\\u00b5", "u")), math.nan)
+
+
+def _by_tags(file: tifffile.TiffFile) -> list[float]:
+    imagej, page = file.imagej_metadata or {}, file.series[0].keyframe
+    dots = np.array(page.resolution, float)
+    if "unit" in imagej:
+        units = [_metres(imagej.get(f"{axis}unit", imagej["unit"])) for axis in "xyz"]
+        steps = [*(1 / dots), float(imagej.get("spacing", math.nan))]
+        return [unit * step for unit, step in zip(units, steps, strict=True)]
+    sides = RESOLUTION_UNITS.get(page.resolutionunit, math.nan) / dots
+    is_for_print = np.isclose(INCH / sides[0], PRINT_DPI, rtol=2e-3).any()
+    return [] if is_for_print or (dots == 1).all() else sides.tolist()
+
+
+def tiff_spacing(path: Path) -> list[float]:
+    """In m, along x, y and perhaps z. A side that is not stated may be NaN."""
+    with _opened(path) as file, np.errstate(divide="ignore"):
+        pixels = None
+        if file.is_ome:
+            pixels = ElementTree.fromstring(file.ome_metadata or "").find(".//{*}Pixels")
+        if pixels is None or "PhysicalSizeX" not in pixels.attrib:
+            sides = _by_tags(file)
+        else:
+            names = [f"PhysicalSize{axis}" for axis in "XYZ"]
+            units = [_metres(pixels.get(f"{name}Unit", "µm")) for name in names]
+            sides = [u * float(pixels.get(n, "nan")) for u, n in zip(units, names, strict=True)]
+        is_turned = file.series[0].keyframe.tags.valueof("Orientation", 1) in (5, 6, 7, 8)
+    return [*sides[1::-1], *sides[2:]] if is_turned else sides
