@@ -8,6 +8,7 @@ dependencies:
   - python>=3.11
   - filelock>=4.6,<5
   - h5py>=3.11,<4
+  - hdf5plugin>=4.4,<8
   - imagecodecs>=2024.9
   - jinja2>=3.1,<4
   - llvmlite>=0.44,<1

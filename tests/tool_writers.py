@@ -109,6 +109,7 @@ def patato(given, path):
     writer.set_sampling_frequency(rate)
     writer.set_sensor_geometry(np.pad(given["detectors"], ((0, 0), (0, 1))))
     writer.set_impulse_response(np.ones(data.shape[-1]))
+    writer.set_run_numbers(np.zeros((3, 1), int))
     writer.set_wavelengths(np.array([800.0]))
     writer.set_correction_factor(np.array([[1.0], [2.0], [3.0]]))
     writer.set_scanner_z_position(np.array([[60.0], [60.5], [61.0]]))
