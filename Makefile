@@ -77,6 +77,7 @@ bench: $(INSTALLED) .venv-peers/installed .venv-patato/installed
 	$(BIN)/python benchmarks/speed.py --peer-python .venv-peers/bin/python
 	$(BIN)/python benchmarks/volumes.py --jwave-python .venv-peers/bin/python \
 	  --patato-python .venv-patato/bin/python
+	$(BIN)/python benchmarks/large_plane.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/accuracy.py
 

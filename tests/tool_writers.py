@@ -110,6 +110,7 @@ def patato(given, path):
     writer.set_sensor_geometry(np.pad(given["detectors"], ((0, 0), (0, 1))))
     writer.set_impulse_response(np.ones(data.shape[-1]))
     writer.set_run_numbers(np.zeros((3, 1), int))
+    writer.set_speed_of_sound(float(given["sound_speed"]))
     writer.set_wavelengths(np.array([800.0]))
     writer.set_correction_factor(np.array([[1.0], [2.0], [3.0]]))
     writer.set_scanner_z_position(np.array([[60.0], [60.5], [61.0]]))
@@ -117,7 +118,7 @@ def patato(given, path):
     scan = pat.PAData.from_hdf5(path, "r+")
     method = pat.ReferenceBackprojection((23, 23, 1), (4.4e-3, 4.4e-3, 0))
     image = method.run(scan.get_time_series(), scan, float(given["sound_speed"]))[0]
-    image.save(scan)
+    image.save(scan.scan_writer)
     np.save(f"{path}.npy", image.da.coords["x"])
 
 

@@ -102,6 +102,8 @@ def _detectors(
             f"the data have {count} sensors, but there are {len(detectors)} positions ({origin}); "
             "check --axes"
         )
+    if options.dy and plane:
+        raise InputError("the detectors' positions are known, so --dy goes with --dx or not at all")
     if options.dx is None:
         return detectors, origin
     if given is not None or detectors.line_problem():

@@ -1,7 +1,6 @@
 """Reading a measurement from any supported file."""
 
 import logging
-import re
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +13,7 @@ from opcorr.acoustics.files import (
     ithera,
     patato,
     stated_detectors,
+    stated_slices,
     stated_timing,
     vocabulary,
 )
@@ -147,31 +147,6 @@ def _coordinate(statements: Statements, frames: Frames, axis: str) -> Statement 
     return None
 
 
-def _slice_places(statements: Statements, frames: Frames) -> Statement | None:
-    """Each frame's elevation, from a vector of them or from their step."""
-    if frames.plane or (count := frames.size("frame")) < 2:
-        return None
-    for entry, unit in statements.named(vocabulary.SLICE_PLACES, axes=(1,)):
-        # A vector that could as well belong to the samples or the sensors needs a plainer name.
-        is_plain = count not in (frames.size("time"), frames.size("sensor"))
-        if max(entry.shape) == count and (is_plain or re.search("slice|frame", entry.name.lower())):
-            with suppress(InputError):  # it is no length
-                places = read_statement(entry, "m", unit)
-                gaps = np.diff(np.unique(places.value))
-                if gaps.size and gaps.min() <= stated_detectors.LONGEST_STEP:
-                    return places
-    step = stated_detectors.stated_step(statements)
-    return step and replace(step, value=step.value * np.arange(count))
-
-
-def _with_given_step(recording: Recording, step: float | None) -> Recording:
-    """--dy stacks frames, whatever the file says of their places. 0 leaves them apart."""
-    if step is None or recording.frames.plane:
-        return recording
-    elevations = step * np.arange(recording.frames.size("frame"))
-    return replace(recording, motion=replace(recording.motion or Motion(), elevations=elevations))
-
-
 def _view(entries: dict[str, Entry]) -> Region:
     if "view" not in entries or entries["view"].shape not in ((4,), (1, 4), (6,), (1, 6)):
         return Region()
@@ -206,7 +181,7 @@ def _with_statements(frames: Frames, statements: Statements, options: RecordOpti
     if place:
         values |= {name: getattr(place, name) for name in ("dx", "dy", "detectors", "region")}
         sources["detectors"] = place.source
-    if slices := _slice_places(statements, frames):
+    if slices := stated_slices.slice_places(statements, frames):
         values["motion"], sources["slices"] = Motion(elevations=slices.value), slices.source
     return Recording(frames, sources=sources, speed_is_highest=bool(highest), **values)
 
@@ -275,4 +250,4 @@ def read_recording(
     source: Path | np.ndarray, options: RecordOptions, geometry: bool = True
 ) -> Recording:
     """A file's measurement. Without `geometry`, nothing that is stored beside it is read."""
-    return _with_given_step(_as_stated(source, options, geometry), options.dy)
+    return stated_slices.with_given_step(_as_stated(source, options, geometry), options.dy)

@@ -60,8 +60,9 @@ def _pitch(statements: Statements) -> Statement | None:
     return statements.settled("dx", spacings)
 
 
-def _grid_spacing(statements: Statements) -> Statement | None:
-    dx, dy = pixel_size(statements), _spacing(statements, ("dy",))
+def _grid_spacing(statements: Statements, frames: Frames) -> Statement | None:
+    dx = pixel_size(statements)
+    dy = None if _is_dy_a_step(statements, frames) else _spacing(statements, ("dy",))
     if dx and dy and not np.isclose(dx.value, dy.value, rtol=1e-3, atol=0):
         log.warning(
             f"warning: {statements.path} gives dx = {dx.value:g} m and dy = {dy.value:g} m. As in "
@@ -71,29 +72,45 @@ def _grid_spacing(statements: Statements) -> Statement | None:
     return dx or dy
 
 
-def _plane_pitches(statements: Statements, plane: Shape) -> Placement | None:
-    """x runs along a plane's rows, and y across them. In a k-Wave grid, x is the depth."""
-    is_grid = plane == (statements.count("ny"), statements.count("nz"))
-    dx, dy = (("dz",), ("dy",)) if is_grid else ((), ("dy",))
-    along = _spacing(statements, (*vocabulary.COLUMN_STEP, *dx)) or _pitch(statements)
-    across = _spacing(statements, vocabulary.ROW_STEP)
-    across = across or (stated_step(statements) if along else None)
-    across = across or (
-        None if _pitch(statements) and pixel_size(statements) else _spacing(statements, dy)
-    )
-    if not (along := along or pixel_size(statements) or across or stated_step(statements)):
-        return None
-    sources = " and ".join(dict.fromkeys(each.source for each in (along, across or along)))
-    return Placement(sources, float(along.value), dy=float((across or along).value))
-
-
-def stated_step(statements: Statements) -> Statement | None:
+def _named_step(statements: Statements) -> Statement | None:
     """From one slice or row to the next. A bare `step` can be anything, so it must be a length."""
     for entry, unit in statements.named((*vocabulary.ROW_STEP, *vocabulary.SLICE_STEP)):
         with suppress(InputError):
             if SHORTEST_STEP <= (step := read_statement(entry, "m", unit)).value <= LONGEST_STEP:
                 return step
     return None
+
+
+def _plane_pitches(statements: Statements, plane: Shape) -> Placement | None:
+    """x runs along a plane's rows, and y across them. In a k-Wave grid, x is the depth."""
+    is_grid = plane == (statements.count("ny"), statements.count("nz"))
+    pitch = _spacing(statements, vocabulary.COLUMN_STEP) or _pitch(statements)
+    pixel = (_spacing(statements, ("dz",)) if is_grid else None) or pixel_size(statements)
+    # Beside a pitch, dx and dy together are those of a finer grid.
+    across = _named_step(statements) or (None if pitch and pixel else _spacing(statements, ("dy",)))
+    if not (along := pitch or pixel or across):
+        return None
+    sources = " and ".join(dict.fromkeys(each.source for each in (along, across or along)))
+    return Placement(sources, float(along.value), dy=float((across or along).value))
+
+
+def _is_dy_a_step(statements: Statements, frames: Frames) -> bool:
+    """Between frames, if something else places the detectors, and the file is not k-Wave's."""
+    if frames.size("frame") < 2 or statements.count("nx") or not statements.named(("dy",)):
+        return False
+    if statements.named(vocabulary.MASK, axes=(2, 3)):
+        return False
+    if dx := next(statements.of(vocabulary.PIXEL, "m"), None):
+        return not np.isclose(dx.value, next(statements.of(("dy",), "m")).value, 1e-3, 0)
+    return bool(
+        statements.named(vocabulary.PITCH) or statements.named(vocabulary.POSITIONS, axes=(2,))
+    )
+
+
+def slice_step(statements: Statements, frames: Frames) -> Statement | None:
+    if step := _named_step(statements):
+        return step
+    return _spacing(statements, ("dy",)) if _is_dy_a_step(statements, frames) else None
 
 
 def _by_coordinates(statements: Statements, x: Statement) -> Placement | None:
@@ -288,7 +305,7 @@ def placement(
                 "or are no places in m; give --detectors or --dx"
             )
         step = Statement(np.array(np.median(np.abs(steps))), along.source)
-        stated = pitch or _grid_spacing(statements)
+        stated = pitch or _grid_spacing(statements, frames)
         # A grid can be finer than the sensors on it, so only a pitch can contradict them.
         if along.has_unit or step.value < 5e-3 or not stated:
             statements.settled("dx", [step, *filter(None, [pitch])])
@@ -297,7 +314,7 @@ def placement(
                 return Placement(along.source, None, line)
             same = stated and np.isclose(stated.value, step.value, rtol=1e-4, atol=0)
             pitch = stated if same else step
-    if not pitch and (pitch := _grid_spacing(statements)):
+    if not pitch and (pitch := _grid_spacing(statements, frames)):
         _doubt_grid_as_pitch(statements, frames, pitch)
     if pitch:
         return Placement(pitch.source, float(pitch.value))

@@ -1,7 +1,9 @@
 """The size of a volume's voxels: as fine as its data need, and as can be afforded."""
 
+import logging
 import math
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from opcorr.acoustics.geometry.limits import MAX_PAIRS, block_entries
 from opcorr.acoustics.waves.response import Band
 from opcorr.config.fields import MAX_VOXELS
 from opcorr.errors import InputError
+
+log = logging.getLogger(__name__)
 
 SHORTEST_WAVE = 1.25  # in pixels. It runs along their diagonal.
 # The most that a volume gets unasked: voxels, their pairs with detectors, and entries of blocks.
@@ -77,9 +81,16 @@ def required_voxel(
     if scan.detectors.plane_pitches is None:
         raise InputError(f"{scan.detectors.line_problem()}; use --operator scanner or travel_time")
     given = plane_pixel(scan, given) if operator == "travel_time" else given
-    if (voxel := plane_voxel(scan, given, band)) is None:
+    if (voxel := plane_voxel(scan, given, band := cache(band))) is None:
         raise InputError(
             f"--operator {operator} needs a --pixel that divides the detectors' pitch; for any "
             "other, use scanner or travel_time"
+        )
+    if voxel[2] < voxel[:2].min() / 1.5:  # the band has asked for thin ones
+        log.info(
+            "the data reach %.2g MHz, but the voxels carry %.2g MHz in depth and %.2g MHz along "
+            "the plane. Shorter waves stay in the residual, and leave streaks",
+            band().high / 1e6,
+            *scan.medium.speed / 2e6 / np.array([voxel[2], voxel[:2].max()]),
         )
     return voxel
