@@ -1,5 +1,7 @@
 """Images that state their spacing, CT, arrays in memory, and what viewers' formats must keep."""
 
+from xml.etree import ElementTree
+
 import nibabel
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ import tifffile
 import torch
 
 import opcorr
-from helpers import relative
+from helpers import relative, write_ipasc
 from opcorr.io.labelled import Labelled
 from opcorr.io.outputs import write_output
 from opcorr.io.pictures import read_images
@@ -103,13 +105,16 @@ def test_ct_is_radiated_with_air_at_zero_and_other_signs_are_told(caplog):
 AXES = {"depth": 1e-4 * np.arange(6), "lateral": 1e-4 * np.arange(5)}
 
 
-def test_ome_channels_carry_their_wavelengths(tmp_path):
-    stack = {"frame": np.arange(3), "wavelength": np.array([700.0, 850.5])}
-    write_output(tmp_path / "a.ome.tif", Labelled("image", np.ones((6, 6, 5), "f4"), stack, AXES))
-    described = tifffile.xml2dict(tifffile.tiffcomment(tmp_path / "a.ome.tif"))
-    channels = described["OME"]["Image"]["Pixels"]["Channel"]
-    found = [(each["Name"], each["ExcitationWavelength"]) for each in channels]
-    assert found == [("700 nm", 700), ("850.5 nm", 850.5)]
+@pytest.mark.parametrize(("chosen", "expected"), [("all", [700, 800]), (800, [800])])
+def test_ome_channels_carry_their_wavelengths(tmp_path, chosen, expected):
+    data = opcorr.simulate(blob(4e-4, 4e-4)).T[..., None, None]
+    write_ipasc(tmp_path / "a.h5", np.tile(data, (2, 1)))
+    opcorr.reconstruct(
+        tmp_path / "a.h5", path := tmp_path / "x.ome.tif", wavelength=chosen, operator="accurate"
+    )
+    channels = ElementTree.fromstring(tifffile.tiffcomment(path)).iterfind(".//{*}Channel")
+    found = [(each.get("Name"), float(each.get("ExcitationWavelength"))) for each in channels]
+    assert found == [(f"{nm} nm", nm) for nm in expected]
 
 
 @pytest.mark.parametrize("suffix", [".nii.gz", ".ome.tif"])

@@ -19,7 +19,7 @@ from PIL import Image
 
 import opcorr as api
 from helpers import relative, write_ipasc
-from opcorr.acoustics.files.geometry import read_detectors
+from opcorr.acoustics.files.geometry import read_detectors, read_impulse_response
 from opcorr.acoustics.files.interpretation import scan_from
 from opcorr.config.options import ReconstructOptions
 from opcorr.io.containers import list_arrays
@@ -174,6 +174,13 @@ def test_a_bad_first_position_beside_a_note_is_no_heading(tmp_path):
     (tmp_path / "p.csv").write_text("x_mm,y_mm,notes\nn/a,2,ok\n3,4,ok\n5,7,ok\n")
     with pytest.raises(api.InputError, match="line 2, column 1: 'n/a' is not a number"):
         read_detectors(tmp_path / "p.csv")
+
+
+@pytest.mark.parametrize("first", ["n/a", "#DIV/0!", "１．５"])
+def test_a_bad_first_value_of_one_column_is_no_heading(tmp_path, first):
+    (tmp_path / "irf.csv").write_text(f"irf\n{first}\n0.5\n-0.25\n")
+    with pytest.raises(api.InputError, match="line 2, column 1"):
+        read_impulse_response(str(tmp_path / "irf.csv"))
 
 
 @pytest.mark.parametrize("version", [2, 3])

@@ -83,6 +83,12 @@ def test_only_silent_acquisitions_are_taken(tmp_path, caplog, more, expected):
         assert strengths(path) == expected and not caplog.text
 
 
+def test_acquisitions_without_their_rows_are_refused(tmp_path):
+    receives = [{"acqNum": n, "decimSampleRate": 20.0} for n in (1, 2)]
+    with pytest.raises(opcorr.InputError, match="startSample and endSample must mark"):
+        scan_of(saved(tmp_path, np.vstack([RECORD] * 2), receives))
+
+
 def test_the_photoacoustic_buffer_is_chosen(tmp_path):
     buffers = np.empty(2, object)
     buffers[:] = [np.vstack([RECORD] * 2), 2 * RECORD]

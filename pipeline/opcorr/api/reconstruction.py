@@ -175,6 +175,7 @@ def reconstruct(
         extras=setup.maps,
         extra_axes=dict.fromkeys(setup.maps, tuple(setup.coordinates)),
         dtype=dtype,
+        wavelengths_nm=frames.chosen_nm,
         settings=_settings(setup),
         display=_display(setup),
     )

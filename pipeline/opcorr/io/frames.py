@@ -168,6 +168,10 @@ class Frames:
         is_whole_series = self.series and "frame" in self.axes and self.chosen is None
         return frames if len(self) > 1 or is_whole_series else {}
 
+    @property
+    def chosen_nm(self) -> list[float]:
+        return [self.wavelengths_nm[n] for n in self.wavelengths] if self.wavelengths_nm else []
+
     def energy(self, shot: Shot) -> float:
         return 1.0 if self.energies is None else float(self.energies[shot])
 

@@ -65,10 +65,9 @@ def write_ome_tiff(file: IO[bytes], result: Labelled) -> None:
     metadata: dict[str, Any] = {"axes": _axes(result), "Description": json.dumps(result.settings)}
     for name, step in zip("XYZ", steps := abs(_in_mm(result)[1]), strict=False):
         metadata[f"PhysicalSize{name}"] = round(1e3 * step, 6)  # in µm, which all readers take
-    if (wavelengths := (result.stack or {}).get("wavelength")) is not None:
-        metadata["Channel"] = {"Name": result.named("wavelength")}
-        if "wavelength" in result.units:  # in nm, which is OME's own unit for it
-            metadata["Channel"]["ExcitationWavelength"] = wavelengths.tolist()
+    if wavelengths := list(result.wavelengths_nm):  # nm is OME's own unit for them
+        names = [f"{wavelength:g} nm" for wavelength in wavelengths]
+        metadata["Channel"] = {"Name": names, "ExcitationWavelength": wavelengths}
     scale = {"resolution": tuple(10 / steps[:2]), "resolutionunit": "CENTIMETER"}
     _write_pages(file, result, ome=True, bigtiff=_is_large(result), metadata=metadata, **scale)
 

@@ -1,6 +1,6 @@
 """An array on its way to a file, with what its axes and values mean."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
@@ -29,6 +29,7 @@ class Labelled:
     dtype: str = "<f4"  # or "<c8"
     settings: Mapping[str, Any] = field(default_factory=dict)  # how it was made, as for JSON
     display: Display = field(default_factory=Display)
+    wavelengths_nm: Sequence[float] = ()  # those that it shows, if they are known
     slices: np.ndarray | None = None  # if frames were stacked: which, as [volume, elevation]
 
     @property
@@ -59,15 +60,15 @@ class Labelled:
         is_in_nm = wavelengths is not None and wavelengths.dtype.kind == "f"  # or else indices
         return units | ({"wavelength": "nm"} if is_in_nm else {})
 
-    def named(self, axis: str) -> list[str]:
-        """A name for each place along an axis of the stack."""
-        names = {"wavelength": "{:g} nm" if "wavelength" in self.units else "wavelength {}"}
-        return [names.get(axis, "frame {}").format(value) for value in (self.stack or {})[axis]]
-
     @property
     def titles(self) -> list[str]:
         """One for each item of the stack."""
-        return [", ".join(parts) for parts in product(*map(self.named, self.stack or ()))]
+        names = {"wavelength": "{:g} nm" if "wavelength" in self.units else "wavelength {}"}
+        words = [
+            [names.get(axis, "frame {}").format(value) for value in values]
+            for axis, values in (self.stack or {}).items()
+        ]
+        return [", ".join(parts) for parts in product(*words)]
 
     @property
     def maps(self) -> list["Labelled"]:

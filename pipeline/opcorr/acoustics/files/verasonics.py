@@ -70,6 +70,8 @@ class Workspace:
         """The TX of each Receive that the sequence uses. It is empty where nothing is sent."""
         sent = dict(self.structs["TX"])
         events = [each for each in self.structs["Event"].values() if each.value("rcv")]
+        if not sent and len({each.value("tx") for each in events}) > 1:
+            log.warning("warning: the file lacks TX, so any B-mode acquisitions are read too.")
         if events:
             used = {int(e.value("rcv")): sent.get(e.value("tx"), Struct()) for e in events}
             return {n: used[n] for n in self.receives if n in used}
@@ -111,7 +113,9 @@ class Workspace:
     def samples(self) -> int:
         rows = np.array([self._rows(self.receives[n]) for n in self.used])
         lengths, count = np.diff(rows), self.data.shape[0]
-        if np.ptp(lengths) or lengths.min() < 1 or not 0 <= rows.min() <= rows.max() <= count:
+        is_inside = lengths.min() > 0 and 0 <= rows.min() <= rows.max() <= count
+        unmarked = {n.value("acqNum") for n in self.receives.values() if "startSample" not in n}
+        if np.ptp(lengths) or not is_inside or len(unmarked) > 1:
             raise InputError(
                 f"{self.path}: Receive.startSample and endSample must mark acquisitions of one "
                 f"length within the {count} rows of {self.data.name}"

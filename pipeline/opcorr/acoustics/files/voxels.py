@@ -65,8 +65,9 @@ def plane_voxel(scan: Scan, given: float | None, band: Callable[[], Band]) -> np
     cube, pitches = plane_pixel(scan, given), scan.detectors.plane_pitches
     if given or pitches is None or not scan.medium.uniform or (cube and cube == scan.pixel):
         return np.full(3, cube) if cube else None
-    finest, speed, heard = pitches.min(), scan.medium.speed, band()
-    is_coarse = heard.high * SHORTEST_WAVE * finest > speed
+    finest, speed = pitches.min(), scan.medium.speed
+    carried = speed / (SHORTEST_WAVE * finest)
+    is_coarse = 0.5 / scan.timing.dt > carried and (heard := band()).high > carried
     needed = math.ceil(2 * heard.top * finest / speed) if is_coarse else 1
     side = finest / needed
     offers = [np.append(pitches / np.ceil(pitches / side - 0.25), side)]

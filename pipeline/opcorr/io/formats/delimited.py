@@ -18,7 +18,8 @@ log = logging.getLogger(__name__)
 
 MAX_BYTES = 2**28
 ROW_LABELS, COLUMN_LABELS = "column 1", "line 1"
-_NUMERIC = re.compile(r"[-+(]?([.,]?\d[\d.,' e+)%-]*|nan|inf|infinity)", re.I)
+_NUMERIC = re.compile(r"[-+(]?([.,]?\d[\d.,．' e+)%-]*|nan|inf|infinity)", re.I)
+_LOST = re.compile(r"#?n/?a|#[a-z/0]+[!?]", re.I)  # a spreadsheet's mark for a missing number
 _CHANNEL = re.compile(r"\D+(\d{1,9})")
 # A spreadsheet's #N/A or #DIV/0! is a lost value, not a comment.
 _COMMENT = re.compile(r'[ \t"]*(%|//|```|sep=|#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]))')
@@ -56,6 +57,8 @@ def _is_heading(cells: list[str], last: list[str]) -> bool:
     """A row with a typing error among its numbers is no heading: it must fail, not vanish."""
     if len(cells) == 2 < len(last) and cells[0][:1].isalpha():  # such as `fs,40e6`
         return True
+    if len(cells) == len(last) == 1 and _LOST.fullmatch(cells[0]):
+        return False
     # A column of notes has no say.
     pairs = zip(cells, last, strict=False) if len(cells) <= len(last) else []
     judged = [cell for cell, below in pairs if cell and _NUMERIC.fullmatch(below)] or cells
