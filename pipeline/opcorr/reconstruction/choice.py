@@ -65,7 +65,7 @@ def _ideal_operator(scan: Scan, options: ReconstructOptions) -> tuple[str, str |
     if scan.is_volume and voxel is None:
         return "scanner", "the detectors are not on an even plane"
     pixel: float | None
-    is_few = scan.detectors.are_few
+    tries_ideal = scan.detectors.are_few or scan.detectors.is_convex
     if voxel is not None:  # in a map of the medium, the accurate operator would take time steps
         name, pixel = "accurate" if scan.medium.uniform else "travel_time", voxel[2]
         if is_too_large_for_rays(scan, voxel):
@@ -73,7 +73,7 @@ def _ideal_operator(scan: Scan, options: ReconstructOptions) -> tuple[str, str |
     elif scan.detectors.line_problem() is None:
         name, pixel = "accurate", scan.detectors.pitch
     else:
-        name, pixel = "travel_time", ideal_pixel(scan, options) if is_few else scan.pixel
+        name, pixel = "travel_time", ideal_pixel(scan, options) if tries_ideal else scan.pixel
     if pixel is None:
         return "scanner", "the detectors are not on an even line"
     # The shortest wave on a grid runs along its diagonal.
