@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import hilbert
 
 import opcorr
 from helpers import relative
@@ -14,6 +15,7 @@ from test_tool_files import is_as_written, scan_of
 PLANE = dict(np.load(LAYOUTS / "clean_plane.npz"))
 DATA, POINTS = PLANE.pop("data"), PLANE.pop("detectors")
 X, Y, _ = POINTS.T
+FLAGS = {name: value.item() for name, value in PLANE.items()}
 AXES = "time,elevation,lateral"
 
 
@@ -72,9 +74,8 @@ def test_a_swept_line_with_a_stages_errors(tmp_path, caplog):
     places = np.indices((13, 20)).reshape(2, -1).T[:, ::-1] * [2e-4, 3e-4]
     places += np.random.default_rng(0).uniform(-3e-6, 3e-6, places.shape)
     np.savetxt(tmp_path / "stage.csv", 1e3 * places, delimiter=",", header="x_mm,y_mm", comments="")
-    flags = {name: value.item() for name, value in PLANE.items()}
     result = opcorr.reconstruct(
-        raster["data"].reshape(80, -1), detectors=tmp_path / "stage.csv", **flags
+        raster["data"].reshape(80, -1), detectors=tmp_path / "stage.csv", **FLAGS
     )
     assert result.method == "accurate" and not caplog.text
     assert error(result, "truth_raster.npz") < 0.15
@@ -100,3 +101,12 @@ def test_a_coarse_planes_voxels_follow_its_band(tmp_path, points, high, voxel, i
     found = plane_voxel(scan, None, lambda: Band(high / 4, high))
     assert 1e3 * found == pytest.approx(voxel) and is_too_large_for_rays(scan, found) == is_large
     assert affordable_cube(scan, 1500 / (2 * high)) < 7e-4
+
+
+@pytest.mark.parametrize("phase", [0, 180, 90])
+def test_a_large_planes_polarity_is_found_or_doubted(monkeypatch, caplog, phase):
+    monkeypatch.setattr("opcorr.acoustics.files.voxels.USUAL_PAIRS", 1000)
+    data = (hilbert(DATA, axis=0) * np.exp(1j * np.radians(phase))).real
+    result = opcorr.reconstruct(data, detectors=POINTS, offsets=0, steps=30, **FLAGS)
+    assert ("do not decide the polarity" in caplog.text) == (phase == 90)
+    assert phase == 90 or (error(result, "truth_plane.npz") < 0.15 and not caplog.text)

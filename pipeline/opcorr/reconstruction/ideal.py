@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from opcorr.acoustics.files.polarity import with_polarity
 from opcorr.acoustics.files.scan import LineScan, Scan, image_view
 from opcorr.acoustics.files.voxels import plane_pixel, required_voxel
 from opcorr.acoustics.instrument.cleaning import IdealDetectors, clean
@@ -126,6 +127,7 @@ def _plane_route(name: str, scan: Scan, options: ReconstructOptions, device: tor
     grid = ideal_problem(scan, layout, FINEST_COURANT)
     # Each of these may take a gigabyte, so only those are built that will be used.
     used = getattr(grid, name)().to(device)
+    options = with_polarity(options, scan, grid, used)
     is_checked = name != "accurate" and (options.check or options.accurate_calls)
     exact = grid.accurate().to(device) if is_checked else used
     cheap = grid.without_stepping().to(device) if name == "accurate" and not grid.uniform else used
