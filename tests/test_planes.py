@@ -103,7 +103,7 @@ def test_a_coarse_planes_voxels_follow_its_band(tmp_path, points, high, voxel, i
     assert affordable_cube(scan, 1500 / (2 * high)) < 7e-4
 
 
-@pytest.mark.parametrize("phase", [0, 180, 90])
+@pytest.mark.parametrize("phase", [0, 180, pytest.param(90, marks=pytest.mark.slow)])
 def test_a_large_planes_polarity_is_found_or_doubted(monkeypatch, caplog, phase):
     monkeypatch.setattr("opcorr.acoustics.files.voxels.USUAL_PAIRS", 1000)
     data = (hilbert(DATA, axis=0) * np.exp(1j * np.radians(phase))).real
