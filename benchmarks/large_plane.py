@@ -55,7 +55,8 @@ def main() -> None:
     near = np.zeros(image.shape, bool)
     for centre in centres:
         distances = np.linalg.norm(places - centre, axis=-1)
-        misses.append(distances.flat[(image * (distances < 5e-3)).argmax()])
+        apart = np.sort(np.linalg.norm(centres - centre, axis=1))[1]
+        misses.append(distances.flat[(image * (distances < min(5e-3, apart / 2))).argmax()])
         near |= distances < 2e-3
     used = resource.getrusage(resource.RUSAGE_CHILDREN)
     print(

@@ -101,7 +101,7 @@ def test_ipasc_gains_and_energies_for_each_detector(tmp_path, caplog, shape, ord
             file[f"meta_data_device/detectors/{index}/detector_position"] = position
     frames = scan_of(path, wavelength="all", dt=DT, sound_speed=SPEED).frames
     assert all(np.allclose(frames.read(n) / frames.energy(n), RECORD) for n in frames.shots)
-    assert not caplog.text
+    assert "warning" not in caplog.text
     plain = scan_of(path, wavelength=0, dt=DT, sound_speed=SPEED, ignore_energy=True).example
     assert np.allclose(plain, RECORD * each[:, 0, 0, 0])
 

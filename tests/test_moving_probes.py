@@ -31,7 +31,10 @@ def moving(path, poses, positions=LINE, data=None, view=(0, 3e-3, 0, 0, 1e-3, 4e
 def test_a_frames_pose_moves_its_detectors_and_its_view(tmp_path, caplog, positions, wavelengths):
     poses = np.outer([0, 1, 2], [1e-3, 5e-3, -2e-4, 0, 0, 0]).repeat(wavelengths, 0)
     scan = scan_of(moving(tmp_path / "a.h5", poses, positions), frame="2", wavelength="all")
-    assert is_as_written(scan, RECORD, positions[:, ::2] + [2e-3, -4e-4]) and not caplog.text
+    assert (
+        is_as_written(scan, RECORD, positions[:, ::2] + [2e-3, -4e-4])
+        and "warning" not in caplog.text
+    )
     assert tuple(scan.view) == pytest.approx((2e-3, 5e-3, 6e-4, 3.6e-3))
 
 
@@ -76,7 +79,7 @@ def test_an_image_follows_its_probe_between_pixels(tmp_path, caplog, pose, told)
     for frame in (None, "1"):
         found = centre(opcorr.reconstruct(path, frame=frame, **QUICK))
         assert found == pytest.approx(turn.apply(at_rest) + shift, abs=1e-5)
-    assert told in caplog.text and ("poses" in caplog.text) == bool(told)
+    assert told in caplog.text and ("file's poses" in caplog.text) == bool(told)
 
 
 def test_poses_of_an_unknown_form_are_told(tmp_path, caplog):

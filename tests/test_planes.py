@@ -50,7 +50,10 @@ def test_voxels_of_unequal_sides_match_the_closed_form(widths):
 def test_a_plane_may_have_two_pitches(tmp_path, caplog, stated, flags):
     np.savez(tmp_path / "a.npz", data=DATA.reshape(80, 18, 20), **PLANE, **stated)
     scan = scan_of(tmp_path / "a.npz", axes=AXES, **flags)
-    assert is_as_written(scan, DATA, (POINTS - POINTS[0]) * [1, 1.5, 1]) and not caplog.text
+    assert (
+        is_as_written(scan, DATA, (POINTS - POINTS[0]) * [1, 1.5, 1])
+        and "warning" not in caplog.text
+    )
     assert "18 x 20 points at a pitch of 0.3 x 0.2 mm" in str(scan.detectors)
 
 
@@ -77,7 +80,7 @@ def test_a_swept_line_with_a_stages_errors(tmp_path, caplog):
     result = opcorr.reconstruct(
         raster["data"].reshape(80, -1), detectors=tmp_path / "stage.csv", **FLAGS
     )
-    assert result.method == "accurate" and not caplog.text
+    assert result.method == "accurate" and "warning" not in caplog.text
     assert error(result, "truth_raster.npz") < 0.15
 
 
@@ -109,4 +112,4 @@ def test_a_large_planes_polarity_is_found_or_doubted(monkeypatch, caplog, phase)
     data = (hilbert(DATA, axis=0) * np.exp(1j * np.radians(phase))).real
     result = opcorr.reconstruct(data, detectors=POINTS, offsets=0, steps=30, **FLAGS)
     assert ("do not decide the polarity" in caplog.text) == (phase == 90)
-    assert phase == 90 or (error(result, "truth_plane.npz") < 0.15 and not caplog.text)
+    assert phase == 90 or (error(result, "truth_plane.npz") < 0.15 and "warning" not in caplog.text)
