@@ -65,6 +65,8 @@ operators:
   image_shape: null
   # Of a custom pair, where its data come flat or in another layout: one to three axes.
   data_shape: null
+  # Of a custom pair: [least, most] value that its images may have; null is the set's.
+  bounds: null
   # Keyword arguments for a custom pair's factories.
   options: {}
   # Keywords of the cheap factory for `calibrated` to find: {value, spread} each.
@@ -149,8 +151,8 @@ training:
   accurate_trajectories: 192
   # Iterates kept from each run.
   iterates: 12
-  # Each run draws its lambda log-uniformly from this range.
-  lambda_range: [0.001, 0.005]
+  # Each run draws its lambda log-uniformly from this range; null scales it to the pair.
+  lambda_range: null
   # Drop an iterate whose true residual is this many times an earlier one's.
   max_drift: 1.15
   # Of the networks. auto is bfloat16 where the processor has it.
@@ -172,8 +174,8 @@ solver:
   step_size: null
   # Most steps. Validation picks the stopping step up to this.
   steps: 300
-  # Regularisation weights to choose from, on the validation split.
-  lambdas: [1.0e-05, 3.0e-05, 0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1]
+  # Regularisation weights for validation to choose from; null scales them to the pair.
+  lambdas: null
   # Accurate steps that end a *_then_accurate method.
   finish_steps: 5
   # Applications of A or A* that refine a *_plus_accurate method.
@@ -183,8 +185,8 @@ solver:
 aem:
   # Eigenvectors of the error covariance to keep.
   rank: 2048
-  # Multiples of the noise's sigma to choose from, on the validation split.
-  noise_factors: [0.25, 0.5, 1.0, 2.0]
+  # Multiples of the noise's sigma for validation to choose from; null searches for one.
+  noise_factors: null
 
 # The operators fitted to impulse responses.
 fitted:

@@ -63,7 +63,9 @@ def main() -> None:
     def score(label: str, operator: opcorr.Operator, ys: list[torch.Tensor]) -> None:
         method = Linear(operator, operator_norm(operator))
         images = Validation(descent, ys[0], start(ys[0]), truths[0], config.solver.steps)
-        chosen = Search(images, lambda _: [method]).chosen(sorted(config.solver.lambdas))
+        chosen = Search(images, lambda _: [method]).chosen(
+            config.solver.lambdas and sorted(config.solver.lambdas)
+        )
         x = descent.solve(method, ys[1], start(ys[1]), chosen.weight, chosen.steps).x
         print(f"{label}: error {relative_error(x, truths[1]).mean():.4f}", flush=True)
 

@@ -1,13 +1,13 @@
 """Learning a PDE solver.
 
-    python benchmarks/simulator_bench.py [PROBLEM ...]
+    python benchmarks/simulator_bench.py [--seed N] [PROBLEM ...]
 
 `opcorr.learn` gets 256 forward calls of a NumPy function, with default settings but for the noise,
 and `Model.reconstruct` is scored. The two marks are the accurate and the cheap operator under the
 solver below, with lambda and the stop chosen on other images.
 """
 
-import sys
+import argparse
 import time
 
 import numpy as np
@@ -160,8 +160,9 @@ def closed(make, seed=0, marks=None):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or PROBLEMS:
-        try:
-            closed(PROBLEMS[name])
-        except opcorr.InputError as error:
-            print(f"{name}: refused: {error}")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    for name in arguments.problems:
+        closed(PROBLEMS[name], arguments.seed)

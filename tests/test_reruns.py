@@ -72,6 +72,7 @@ EDITS = {
     "operators.max_angle": (45, OPERATORS),
     "operators.image_shape": ([3, 3], OPERATORS | IMAGES, CUSTOM),
     "operators.data_shape": ([2, 2], OPERATORS, CUSTOM),
+    "operators.bounds": ([0, 2], OPERATORS, CUSTOM),
     "operators.options": ({"angles": 3}, OPERATORS, CUSTOM),
     "operators.unknowns": ({"shift": {"value": 0, "spread": 2}}, CALIBRATED, UNKNOWNS),
     "operators.matrix_limit_mb": (0, OPERATORS, {"operators": {"accurate": "stepper"}}),

@@ -68,6 +68,8 @@ def briefly(monkeypatch):
     monkeypatch.setattr("opcorr.training.fitting.STEPS", 10)
     monkeypatch.setattr("opcorr.training.fitting.LATER_STEPS", 3)
     monkeypatch.setattr("opcorr.training.fitting.MAX_BRANCHES", 4)
+    monkeypatch.setattr("opcorr.training.validating.STEPS", 5)
+    monkeypatch.setattr("opcorr.training.finishing.NOISE_LEVELS", ())
 
 
 @pytest.mark.parametrize("noise", [0, 0.01])

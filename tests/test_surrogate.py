@@ -16,6 +16,7 @@ from opcorr.evaluation.tuning import Search, Validation
 from opcorr.io.stores import Store
 from opcorr.io.tensor_files import nest
 from opcorr.operators.base import Diagonal
+from opcorr.operators.bounds import Bounds
 from opcorr.operators.matrix import MatrixOperator
 from opcorr.operators.spaces import Space, as_real, inner, probe, with_noise
 from opcorr.phantoms.balls import ellipses
@@ -63,6 +64,8 @@ def briefly(monkeypatch):
     monkeypatch.setattr("opcorr.training.fitting.STEPS", 120)
     monkeypatch.setattr("opcorr.training.fitting.LATER_STEPS", 30)
     monkeypatch.setattr("opcorr.training.fitting.MAX_BRANCHES", 4)
+    monkeypatch.setattr("opcorr.training.validating.STEPS", 60)
+    monkeypatch.setattr("opcorr.training.finishing.NOISE_LEVELS", ())
 
 
 def blur(x):
@@ -114,7 +117,7 @@ def test_the_gradient_is_exact(shape, numbers):
 @pytest.mark.parametrize("noise", [0, 0.002])
 def test_linearity_and_noise_are_found(function, is_linear, noise):
     images, rng = torch.from_numpy(IMAGES), np.random.default_rng(0)
-    found = behaviour_of(lambda x: with_noise(function(x), noise, rng), images)
+    found = behaviour_of(lambda x: with_noise(function(x), noise, rng), images, Bounds.of(images))
     clean = function(images[0])
     assert found.is_linear == is_linear
     assert found.noise == pytest.approx(noise * clean.max() * 120**0.5 / clean.norm(), rel=0.25)
@@ -200,7 +203,16 @@ def test_a_failing_simulator_loses_no_call(tmp_path, caplog):
     ("change", "message"),
     [
         ({"approximate": blur}, "come with its adjoint"),
-        ({"approximate": (shaded, shaded)}, "approximate fails the dot test"),
+        ({"approximate": (blur, lambda y: -blur(y))}, "approximate fails the dot test"),
+        ({"approximate": (np.tanh, np.copy)}, "approximate fails the dot test"),
+        ({"images": IMAGES * (np.arange(60) == 7)[:, None, None]}, "only 1 of the 60"),
+        ({"bounds": (3, 4)}, "leave nothing of the images"),
+        ({"bounds": 1}, r"expected \(least, most\)"),
+        ({"workers": 0}, "workers: "),
+        ({"data": IMAGES}, "either an accurate operator"),
+        ({"accurate": None}, "either an accurate operator"),
+        ({"accurate": None, "data": IMAGES[1:]}, "data: there are 60 images, but data of 59"),
+        ({"accurate": None, "data": IMAGES.mT}, "data: expected shape"),
         ({"images": IMAGES[0, 0]}, "images must be"),
         ({"images": IMAGES * np.nan}, "finite"),
         ({"images": np.broadcast_to(1.0, (99, 2**13, 2**12))}, "limit of 4,194,304"),
@@ -226,8 +238,8 @@ def test_a_forward_only_run_leaves_out_what_it_cannot_do(tmp_path, monkeypatch):
     monkeypatch.delenv("GIVE_UP_AT")
     run_job(job, tmp_path)
     calls = (tmp_path / "calls.txt").read_text().split()
-    # One failed, one measures the noise, and each of two batches is checked by one.
-    assert 56 <= len(set(calls)) <= len(calls) - 2 <= 64
+    # Up to eight failed, one measures the noise, and each of two batches is checked by one.
+    assert 56 <= len(set(calls)) <= len(calls) - 2 <= 64 + 7
     table = summary_of(graph, tmp_path)
     assert table["left_out"].dropna().to_dict() == {
         "accurate": "A has no gradient",

@@ -103,6 +103,20 @@ def own_numerics() -> Iterator[None]:
                 _Host.precision.close()
 
 
+@contextmanager
+def at_most_threads(count: int | None) -> Iterator[None]:
+    """Within `own_numerics`, for work so small that further threads would only wait."""
+    with _Host.lock:
+        before = _Host.threads
+        _Host.threads = min(before, count or before)
+    try:
+        share_cores()
+        yield
+    finally:
+        _Host.threads = before
+        share_cores()
+
+
 def after_fork(act: Callable[[], object]) -> None:
     """Act in each forked child. Windows has no forks."""
     if hasattr(os, "register_at_fork"):

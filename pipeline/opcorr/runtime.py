@@ -12,7 +12,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn, TypeVar
@@ -153,6 +153,22 @@ class Progress:
                 "%s %d%%, about %.0f s left", self.what, 100 * self.done // self.total, left
             )
             self.reported = now
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """On standard error, unless the program has set up logging of its own."""
+    if progress_log.hasHandlers() or logging.getLogger("opcorr").level > logging.INFO:
+        yield
+        return
+    handler, level = logging.StreamHandler(), progress_log.level
+    progress_log.addHandler(handler)
+    progress_log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        progress_log.removeHandler(handler)
+        progress_log.setLevel(level)
 
 
 def progress(items: Sequence[Item], what: str) -> Iterator[Item]:

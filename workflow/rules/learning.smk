@@ -1,3 +1,6 @@
+SURROGATE = ["training.accurate_calls", "solver.constraint", "data.noise"]
+
+
 rule fit:
     """Fit a kernel to impulse responses of the accurate operator."""
     input:
@@ -125,9 +128,7 @@ rule calls:
     resources:
         **heavy("calls"),
     params:
-        settings=depends_on(
-            of_set("kind"), "training.accurate_calls", "training.horizons", "solver.constraint"
-        ),
+        settings=depends_on([*SURROGATE, *of_set("kind")], "training.horizons"),
         later_rounds=lambda w: later_rounds(w.dataset, w.family),
     shell:
         stage("calls")
@@ -154,7 +155,7 @@ rule surrogate:
     resources:
         **heavy("surrogate"),
     params:
-        settings=depends_on("training.accurate_calls"),
+        settings=depends_on(SURROGATE),
     shell:
         stage("surrogate")
 

@@ -3,6 +3,10 @@
 import logging
 import shutil
 import tempfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,118 +14,174 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.config.fields import IMAGE_AXES, Shape
+from opcorr.api.examples import checked_bounds, checked_data, checked_images
+from opcorr.config.fields import Shape
 from opcorr.config.loading import validated
 from opcorr.config.pairs import PairSettings
-from opcorr.config.registry import METHODS
-from opcorr.config.settings import Config
+from opcorr.config.settings import MAX_BUDGET, Config
 from opcorr.corrections.exports import model_from
 from opcorr.corrections.model import Model
-from opcorr.corrections.surrogate import surrogate
 from opcorr.errors import InputError
-from opcorr.evaluation.trust import validation_ranges
-from opcorr.evaluation.tuning import Search, Validation
-from opcorr.io.containers import as_source
-from opcorr.io.schemas import Behaviour, Export, ForwardErrors, MethodSettings, Tuning
-from opcorr.io.tensor_files import Tensors, nest
-from opcorr.numerics import own_numerics
-from opcorr.operators.calling import as_tensor, has_adjoint
+from opcorr.io.schemas import Behaviour, Export
+from opcorr.io.tensor_files import nest
+from opcorr.numerics import at_most_threads, own_numerics
+from opcorr.operators.bounds import Bounds
+from opcorr.operators.calling import has_adjoint
 from opcorr.operators.external import as_operator, data_unit, in_unit
-from opcorr.operators.measures import check_adjoint, signature
+from opcorr.operators.measures import signature
 from opcorr.operators.pairs import Pair
 from opcorr.operators.remembered import Remembered
-from opcorr.operators.spaces import Space, peaks, with_noise
-from opcorr.solvers.descent import Descent, start_image
-from opcorr.solvers.regularisers import CONSTRAINTS
-from opcorr.training.calls import (
-    Calls,
-    behaviour_of,
-    first_inputs,
-    held_out_count,
-    joined,
-    later_inputs,
-    round_share,
-)
-from opcorr.training.fitting import Fitting, fit_surrogate
+from opcorr.operators.spaces import Space
+from opcorr.operators.torch_function import is_linear
+from opcorr.runtime import progress_log, showing_progress
+from opcorr.solvers.bounded import domain_around
+from opcorr.solvers.convergence import check_cheap
+from opcorr.training.allowance import Allowance
+from opcorr.training.calls import Calls, behaviour_of, held_out_count, joined
+from opcorr.training.finishing import tuned
+from opcorr.training.rounds import Fitted, SurrogateRounds, train_in_rounds
+from opcorr.training.validating import Validator, solver_for
 
 log = logging.getLogger(__name__)
 
-RELATIVE_LAMBDAS = np.logspace(-7, -1, 13)  # for an operator of norm 1, and images that peak at 1
 MAX_HELD_OUT = 16
-MAX_PIXELS = 2**22  # of an image; the inputs of 256 calls then take 4 GB
+SECONDS_A_PIXEL, FEWEST_PIXELS = 0.045, 512  # of the allowance
+ONE_THREAD_PIXELS = 2048
+KEYWORDS = {
+    "training.accurate_calls": "calls",
+    "data.noise": "noise",
+    "operators.data_shape": "data_shape",
+    "compute.threads": "workers",
+}
 
 
-def _images(images: Any) -> Tensor:
-    values = as_source(images)
-    if isinstance(values, Path) or values.ndim - 1 not in IMAGE_AXES or len(values) < 2:
-        raise InputError(
-            "images must be an array [count, *shape] of two or more, with 1 to 3 axes each"
+@dataclass
+class _Learning:
+    """From shuffled images to a fitted surrogate."""
+
+    pair: Pair
+    images: Tensor
+    config: Config
+    bounds: Bounds  # of the simulator's inputs
+    stated: Bounds | None
+    allowance: Allowance
+
+    @property
+    def threads(self) -> int | None:
+        return 1 if self.images[0].numel() <= ONE_THREAD_PIXELS else None
+
+    def _held_out_count(self, budget: int) -> int:
+        return held_out_count(budget, min(MAX_HELD_OUT, max(1, len(self.images) // 4)))
+
+    def _rounds(self, held_out: Calls, behaviour: Behaviour) -> SurrogateRounds:
+        seed, solver = self.config.seed, solver_for(self.images, self.config.solver.constraint)
+        domain, noise = (
+            domain_around(self.images, self.stated, solver.constraint),
+            self.config.data.noise,
         )
-    if (pixels := values[0].size) > MAX_PIXELS:
-        raise InputError(f"each image has {pixels:,} pixels, past learn's limit of {MAX_PIXELS:,}")
-    if not (stack := as_tensor(values)).isfinite().all() or not peaks(stack).all():
-        raise InputError(
-            f"each image must be finite, and not all zero; these are {len(stack)} of "
-            f"shape {list(stack.shape[1:])}"
+        return SurrogateRounds(
+            Validator(self.pair.approximate, held_out, solver, domain, noise, seed),
+            behaviour,
+            self.bounds,
+            lambda purpose, n: np.random.default_rng([seed, zlib.crc32(purpose.encode()), n]),
+            self.allowance,
         )
-    return stack
+
+    def _trained(
+        self, rounds: SurrogateRounds, count: int, gather: Callable[..., Calls]
+    ) -> tuple[Fitted, Calls, Validator]:
+        def fit(number: int, last: Fitted, calls: Sequence[Calls]) -> Fitted:
+            with at_most_threads(self.threads):
+                return rounds.fit(number, last, calls)
+
+        fitted, calls = train_in_rounds(range(count), gather, fit, Fitted({}))
+        return fitted, joined(calls), rounds.validator
+
+    def from_pairs(self, data: Tensor) -> tuple[Fitted, Calls, Validator]:
+        pairs = Calls.of(self.images, data).where(slice(MAX_BUDGET))
+        count = max(1, self._held_out_count(len(data)))
+        rounds = self._rounds(pairs.where(slice(count)), Behaviour(is_linear=None))
+        return self._trained(rounds, 1, lambda *_: pairs.where(slice(count, None)))
+
+    def from_calls(self, simulator: Remembered) -> tuple[Fitted, Calls, Validator]:
+        def call(x: Tensor) -> Tensor:
+            with self.allowance.paused():
+                return simulator(x, may_fail=True)
+
+        budget, horizons = self.config.training.accurate_calls, self.config.training.horizons
+        count = self._held_out_count(budget)
+        unseen, images = self.images[:count], self.images[count:]
+        behaviour = Behaviour(is_linear=True)
+        if not has_adjoint(self.pair.accurate):
+            behaviour = behaviour_of(call, images, self.bounds)
+            progress_log.info("%s", behaviour.description)
+        rounds = self._rounds(Calls.of(unseen, unseen), behaviour)
+        shares = [rounds.share(budget - count, n, len(horizons)) for n in (0, 1)]
+        x, is_probe = rounds.first_inputs(images, shares[0])
+        progress_log.info("calling the simulator on %d images", len(x) + count)
+        first = Calls(x, call(x), is_probe)  # first, as probes show best whether a cache is stale
+        rounds = self._rounds(Calls.of(unseen, call(unseen)).answered, behaviour)
+
+        def gather(number: int, last: Fitted, calls: Sequence[Calls]) -> Calls:
+            if not number:
+                return first
+            with at_most_threads(self.threads):
+                x = rounds.later_inputs(
+                    number, last, first, images, shares[1], horizons[number - 1]
+                )
+            x = self.bounds.clamped(simulator.as_before(x, calls[-1].data))
+            return Calls.of(x, call(x))
+
+        return self._trained(rounds, 1 + len(horizons), gather)
 
 
-def _fitted(
-    pair: Pair, call: Remembered, images: Tensor, config: Config, rng: np.random.Generator
-) -> tuple[Tensors, ForwardErrors, Calls]:
-    budget, horizons = config.training.accurate_calls, config.training.horizons
-    count = held_out_count(budget, min(MAX_HELD_OUT, max(1, len(images) // 4)))
-    unseen, images = images[:count], images[count:]
-    behaviour = (
-        Behaviour(is_linear=True) if has_adjoint(pair.accurate) else behaviour_of(call, images)
-    )
-    budget -= count + behaviour.calls
-    constraint, cheap = CONSTRAINTS[config.solver.constraint], pair.approximate
-    share, is_linear = round_share(budget, 0, len(horizons)), bool(behaviour.is_linear)
-    x, is_probe = first_inputs(images, share, is_linear, constraint, rng)
-    rounds = [Calls(x, call(x), is_probe)]  # first, as probes show best whether a cache is stale
-    held_out = Calls.of(unseen, call(unseen))
-    tensors: Tensors = {}
-    for number, horizon in enumerate([0, *horizons]):
-        if number:
-            share = round_share(budget, number, len(horizons))
-            x = later_inputs(cheap, tensors, rounds[0], constraint, share, horizon, rng)
-            x = call.as_before(x, rounds[-1].data)
-            rounds.append(Calls.of(x, call(x)))
-        fitting = Fitting(cheap, joined(rounds), held_out, behaviour)
-        tensors, errors = fit_surrogate(fitting, tensors, int(rng.integers(2**32)))
-    return tensors, errors, held_out
+@contextmanager
+def _remembered(pair: Pair, cache: str | Path | None, workers: int) -> Iterator[Remembered]:
+    """Without a cache, the answers are kept only if learning is cut short."""
+    folder = Path(cache or tempfile.mkdtemp(prefix="opcorr-calls-")).expanduser()
+    simulator = Remembered(pair.accurate, folder, workers)
+    try:
+        yield simulator
+    except (InputError, KeyboardInterrupt):
+        if len(simulator):
+            log.warning("warning: to go on from the calls so far, pass cache=%r", str(folder))
+        elif not cache:
+            shutil.rmtree(folder)
+        raise
+    if not cache:
+        shutil.rmtree(folder)
 
 
-def _tuned(
-    pair: Pair, tensors: Tensors, held_out: Calls, config: Config, rng: np.random.Generator
-) -> Tuning:
-    method, truth = surrogate(pair.approximate, tensors), held_out.images
-    peak = float(peaks(truth).median())
-    lambdas = list(method.lipschitz * peak * RELATIVE_LAMBDAS)
-    solver = config.solver.model_copy(
-        update={"delta": config.solver.delta * peak, "lambdas": lambdas}
-    )
-    descent = Descent.configured(solver, truth.ndim - 1)
-    y = with_noise(held_out.data, config.data.noise, rng)
-    start = start_image(pair.approximate, y, None, descent.constraint)
-    search = Search(Validation(descent, y, start, truth, solver.steps), lambda _: [method])
-    chosen = search.chosen(lambdas)
-    return Tuning(
-        settings=MethodSettings(recipe=METHODS["surrogate"], solver=solver, steps=solver.steps),
-        chosen=chosen,
-        familiar=validation_ranges(descent, method, None, y, start, search.best_x, chosen),
-    )
+def _model(
+    learning: _Learning, settings: PairSettings, fitted: Fitted, calls: Calls, validator: Validator
+) -> Model:
+    pair, cheap = learning.pair, learning.pair.approximate
+    with at_most_threads(learning.threads):
+        tuning = tuned(fitted.tensors, validator, calls.like_images, learning.allowance)
+        export = Export(
+            **dict(tuning.with_errors(fitted.errors)),
+            operators=settings,
+            accurate_norm=float(fitted.tensors["norm"]),
+            data_shape=cheap.data_shape,
+            complex_data=cheap.data_space.is_complex,
+            data_unit=pair.data_unit,
+            signature=signature(cheap),
+            is_linear=is_linear(cheap),
+        )
+        return model_from(export, nest("surrogate", fitted.tensors), pair, cheap.device)
 
 
 @own_numerics()
+@showing_progress()
 def learn(
     accurate: Any,
     approximate: Any,
     images: np.ndarray | Tensor,
     calls: int = 256,
     *,
+    data: np.ndarray | Tensor | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    workers: int = 1,
     noise: float = 0.01,
     data_shape: Shape | None = None,
     cache: str | Path | None = None,
@@ -131,65 +191,57 @@ def learn(
     """A surrogate of `accurate`, from at most `calls` forward calls on and around `images`.
 
     Each operator is anything that a factory may return, and `accurate` may be a bare function of
-    one image. Lambda is tuned for data with this `noise`, as a share of their peak. The answers
-    are kept in the folder `cache`, and serve again if a few repeated calls show no change.
-    An image may have up to 2**22 pixels.
+    one image, of up to 2**22 pixels. With None in its place, `data` holds each image's data.
+    `bounds` are the least and the most value that the simulator is given; by default, the images'.
+    `workers` is the number of calls that run at once.
+    `noise` is that of the data to come, as a share of their peak.
+    `cache` is a folder for the answers. They serve again if a few repeated calls show no change.
     """
-    stack = _images(images).to(device)
-    is_signed = stack.is_complex() or bool(stack.min() < 0)
-    keys = {
-        "training.accurate_calls": "calls",
-        "data.noise": "noise",
-        "operators.data_shape": "data_shape",
-    }
+    if (accurate is None) == (data is None):
+        raise InputError("give either an accurate operator, or None and each image's data as data=")
+    stack, kept, seen = checked_images(images)
+    stated = None if bounds is None else checked_bounds(bounds, seen)
     values = {"seed": seed, "training": {"accurate_calls": calls}, "data": {"noise": noise}}
     values |= {
-        "solver": {"constraint": "none" if is_signed else "nonnegative"},
+        "solver": {"constraint": "none" if stack.is_complex() or seen.low < 0 else "nonnegative"},
         "operators": {"data_shape": data_shape},
+        "compute": {"threads": workers},
     }
-    config = validated(Config, values, lambda key: keys.get(key, key))
+    config = validated(Config, values, lambda key: KEYWORDS.get(key, key))
     space, layout = Space(tuple(stack.shape[1:]), stack.is_complex()), config.operators.data_shape
-    log.info("learning from %d images, %s", len(stack), space)
-    cheap = as_operator(approximate, space, layout, name=f"approximate, on {space} images").to(
+    progress_log.info("learning from %d images, %s", len(stack), space)
+    allowance = Allowance(SECONDS_A_PIXEL * max(space.size, FEWEST_PIXELS))
+
+    name, limits = f"{{}}, on {space} images".format, stated or seen
+    usual = max(limits.low, seen.low), min(limits.high, seen.high)
+    cheap = as_operator(approximate, space, layout, name=name("approximate"), bounds=usual).to(
         device
     )
-    exact = as_operator(accurate, space, layout, name=f"accurate, on {space} images", like=cheap)
-    unit = data_unit(cheap)
-    pair = Pair(in_unit(exact.to(device), unit), in_unit(cheap, unit))
-    check_adjoint("approximate", pair.approximate)
-
-    rng = np.random.default_rng(seed)
-    folder = Path(cache or tempfile.mkdtemp(prefix="opcorr-calls-")).expanduser()
-    call = Remembered(pair.accurate, folder)
-    try:
-        shuffled = stack[torch.from_numpy(rng.permutation(len(stack)))]
-        tensors, errors, held_out = _fitted(pair, call, shuffled, config, rng)
-    except (InputError, KeyboardInterrupt):
-        if len(call):
-            log.warning("warning: to go on from the calls so far, pass cache=%r", str(folder))
-        elif not cache:
-            shutil.rmtree(folder)
-        raise
-    if not cache:
-        shutil.rmtree(folder)
-    log.info(
-        f"forward error on held-out calls: {errors.corrected:.4f}, where Ã has "
-        f"{errors.uncorrected:.4f}"
+    is_double = str(getattr(images, "dtype", "")).endswith(("float64", "complex128"))
+    exact = as_operator(
+        accurate, space, layout, name=name("accurate"), like=cheap, is_double=is_double
     )
-    tuning = _tuned(pair, tensors, held_out, config, rng).with_doubts(errors.doubt)
+    unit = data_unit(cheap)
+    pair = Pair(in_unit(exact.to(device), unit), in_unit(cheap, unit), data_unit=unit)
+    check_cheap("approximate", pair.approximate)
+
+    order = torch.from_numpy(np.random.default_rng(seed).permutation(len(stack)))
+    shuffled = (stack if accurate is None else limits.clamped(stack))[order].to(device)
+    learning = _Learning(pair, shuffled, config, limits, stated, allowance)
+    if accurate is None:
+        trained = learning.from_pairs(
+            checked_data(data, kept, cheap.data_space, unit)[order].to(device)
+        )
+    else:
+        with _remembered(pair, cache, workers) as simulator:
+            trained = learning.from_calls(simulator)
     settings = PairSettings(
         pair="custom",
         approximate="given to learn",
         image_shape=space.shape,
         complex_images=space.is_complex,
+        bounds=usual,
     )
-    export = Export(
-        **dict(tuning.model_copy(update={"forward_error": errors.corrected})),
-        operators=settings,
-        accurate_norm=float(tensors["norm"]),
-        data_shape=cheap.data_shape,
-        complex_data=cheap.data_space.is_complex,
-        data_unit=unit,
-        signature=signature(pair.approximate),
-    )
-    return model_from(export, nest("surrogate", tensors), pair, device)
+    model = _model(learning, settings, *trained)
+    model.accurate = None if accurate is None else model.accurate
+    return model

@@ -74,21 +74,6 @@ class Fixed(Adjustable):
         return self.operator
 
 
-class _Scaled(Operator):
-    def __init__(self, operator: Operator, factor: float) -> None:
-        super().__init__(operator.image_space, operator.data_space)
-        self.operator, self.factor = operator, factor
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.factor * self.operator.forward(x)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.factor * self.operator.adjoint(y)
-
-    def misfit_gradient(self, x: Tensor, y: Tensor, used: Tensor | int = 1) -> Tensor:
-        return self.factor**2 * self.operator.misfit_gradient(x, y / self.factor, used)
-
-
 class Levelled(Adjustable):
     """Linear operators, each scaled so that one image is as loud as with the stated values.
 
@@ -103,7 +88,7 @@ class Levelled(Adjustable):
     def at(self, offsets: Tensor) -> Operator:
         operator = self.plain.at(offsets)
         loudness = float(operator.forward(self.image).norm()) or self.loudness
-        return _Scaled(operator, self.loudness / loudness)
+        return self.loudness / loudness * operator
 
     def slope(self, offsets: Tensor, x: Tensor, residual: Tensor) -> Tensor:
         images = torch.cat([x, self.image])

@@ -69,6 +69,12 @@ def no_repeats(items: list[Any]) -> list[Any]:
     return items
 
 
+def ascending(ends: tuple[float, float]) -> tuple[float, float]:
+    if not ends[0] < ends[1]:
+        raise ValueError(f"the first value must be below the second; got {list(ends)}")
+    return ends
+
+
 def text_if_number(value: Any) -> Any:
     return str(value) if type(value) in (int, float) else value
 

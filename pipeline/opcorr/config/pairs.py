@@ -73,7 +73,7 @@ class PairKind:
     def conflicts(self, config: Config) -> Iterator[str]:
         """Each setting that the pair cannot serve, as 'key: cause'."""
         operators = config.operators
-        for key in ("accurate", "approximate", "image_shape", "data_shape", "options", "unknowns"):
+        for key in Custom.takes:
             if key not in self.takes and getattr(operators, key) != getattr(Operators(), key):
                 yield f"operators.{key}: this needs operators.pair: custom"
         if math.prod(image_shape(config)) > MAX_PIXELS:
@@ -114,7 +114,7 @@ class PairKind:
 
 
 class Custom(PairKind):
-    takes = ("accurate", "approximate", "unknowns", *PairKind.takes)
+    takes = ("accurate", "approximate", "unknowns", "bounds", *PairKind.takes)
     offers = ("finer", "calibrated")
     media = "opcorr.phantoms.media:PARAMETERS"
 

@@ -81,6 +81,7 @@ GENERATORS = {
     "ellipses": "opcorr.phantoms.balls:ellipses",
 }
 
+_SURROGATE = "opcorr.corrections.surrogate:quick_surrogate"
 FAMILIES = {
     "forward": Family("opcorr.corrections.forward:Forward"),
     "forward_adjoint": Family("opcorr.corrections.forward_adjoint:forward_adjoint"),
@@ -91,13 +92,9 @@ FAMILIES = {
     "medium": Family(
         "opcorr.acoustics.waves.medium_correction:MediumCorrection", "travel_time", (16,)
     ),
-    "surrogate": Family("opcorr.corrections.surrogate:surrogate", from_calls=True),
-    "calibrated_surrogate": Family(
-        "opcorr.corrections.surrogate:surrogate", "calibrated", from_calls=True
-    ),
-    "travel_time_surrogate": Family(
-        "opcorr.corrections.surrogate:surrogate", "travel_time", from_calls=True
-    ),
+    "surrogate": Family(_SURROGATE, from_calls=True),
+    "calibrated_surrogate": Family(_SURROGATE, "calibrated", from_calls=True),
+    "travel_time_surrogate": Family(_SURROGATE, "travel_time", from_calls=True),
 }
 
 METHODS = {

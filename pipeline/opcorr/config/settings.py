@@ -1,5 +1,6 @@
 """Every setting, with its default, its limits and the text that documents it."""
 
+import math
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -24,6 +25,7 @@ from opcorr.config.fields import (
     Sides,
     Weight,
     Whole,
+    ascending,
     known_name,
     no_repeats,
     number_if_numeric,
@@ -102,6 +104,9 @@ class Operators(Section):
     )
     data_shape: Sides | None = setting(
         None, "Of a custom pair, where its data come flat or in another layout: one to three axes."
+    )
+    bounds: Annotated[tuple[Real, Real], AfterValidator(ascending)] | None = setting(
+        None, "Of a custom pair: [least, most] value that its images may have; null is the set's."
     )
     options: Annotated[dict[str, Any], AfterValidator(typed_leaves)] = setting(
         {}, "Keyword arguments for a custom pair's factories."
@@ -225,8 +230,8 @@ class Training(Section):
         192, "Further runs a round that follow the accurate operator.", ge=0, le=MAX_STEPS
     )
     iterates: Whole = setting(12, "Iterates kept from each run.", ge=1, le=256)
-    lambda_range: tuple[Positive, Positive] = setting(
-        (1e-3, 5e-3), "Each run draws its lambda log-uniformly from this range."
+    lambda_range: tuple[Positive, Positive] | None = setting(
+        None, "Each run draws its lambda log-uniformly from this range; null scales it to the pair."
     )
     max_drift: Annotated[Real, Field(ge=1)] | None = setting(
         1.15, "Drop an iterate whose true residual is this many times an earlier one's."
@@ -234,6 +239,12 @@ class Training(Section):
     precision: Literal["auto", "float32", "bfloat16"] = setting(
         "auto", "Of the networks. auto is bfloat16 where the processor has it."
     )
+
+
+def usual_lambdas(norm: float) -> tuple[float, float]:
+    """`training.lambda_range: null`, for an accurate operator of this norm."""
+    scale = 10.0 ** round(math.log10(norm**2 / 4))
+    return 1e-3 * scale, 5e-3 * scale
 
 
 class Solver(Section):
@@ -250,9 +261,9 @@ class Solver(Section):
     delta: Positive = setting(0.01, "Where huber turns from quadratic to linear.")
     step_size: Positive | None = setting(None, "null takes it from the operator's norm and lambda.")
     steps: Count = setting(300, "Most steps. Validation picks the stopping step up to this.")
-    lambdas: Annotated[list[Weight], Unique] = setting(
-        [1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1],
-        "Regularisation weights to choose from, on the validation split.",
+    lambdas: Annotated[list[Weight], Unique] | None = setting(
+        None,
+        "Regularisation weights for validation to choose from; null scales them to the pair.",
         min_length=1,
         max_length=100,
     )
@@ -264,9 +275,9 @@ class Solver(Section):
 
 class Aem(Section):
     rank: Whole = setting(2048, "Eigenvectors of the error covariance to keep.", ge=1, le=8192)
-    noise_factors: Annotated[list[Positive], Unique] = setting(
-        [0.25, 0.5, 1.0, 2.0],
-        "Multiples of the noise's sigma to choose from, on the validation split.",
+    noise_factors: Annotated[list[Positive], Unique] | None = setting(
+        None,
+        "Multiples of the noise's sigma for validation to choose from; null searches for one.",
         min_length=1,
         max_length=100,
     )

@@ -7,12 +7,14 @@ from torch import Tensor
 
 from opcorr.config.registry import FAMILIES, FITTED, Recipe, resolve
 from opcorr.config.settings import Network
-from opcorr.corrections.aem import ErrorModel
+from opcorr.corrections.aem import ErrorModel, reweighted
 from opcorr.corrections.learned import Learned
+from opcorr.io.schemas import Domain
 from opcorr.io.tensor_files import under
 from opcorr.operators.base import Operator
 from opcorr.operators.fitted import kernel_operator
-from opcorr.operators.measures import operator_norm
+from opcorr.operators.measures import operator_norm, slope_norm
+from opcorr.solvers.bounded import uniform_images
 from opcorr.solvers.method import Differentiated, Linear, Method
 
 
@@ -25,6 +27,7 @@ class Parts:
     network: Network
     precision: str = "auto"
     is_linear: bool = True  # the cheap operator
+    domain: Domain | None = None
 
 
 def _base(base: str, approximate: Operator, parts: Parts) -> Operator:
@@ -43,6 +46,24 @@ def networks(family: str, approximate: Operator, parts: Parts) -> Learned:
     return method.to(approximate.device).with_precision(parts.precision)
 
 
+def uncorrected(cheap: Operator, is_linear: bool, domain: Domain | None, norm: float) -> Method:
+    """A nonlinear operator's slope is measured in its domain. With none, it is `norm`."""
+    if is_linear:
+        return Linear(cheap, operator_norm(cheap))
+    if domain is None:
+        return Differentiated(cheap.forward, Linear(cheap, norm))
+    typical = uniform_images(cheap, [domain.background, (domain.low + domain.high) / 2])
+    norm = slope_norm(cheap.forward, cheap.pull_back, typical)
+    method = Differentiated(cheap.forward, Linear(cheap, norm))
+    method.typical = typical
+    return method
+
+
+def with_leftover(method: Method, parts: Parts, noise_factor: float) -> Method:
+    """A surrogate, with its leftover error as noise if it has any."""
+    return reweighted(method, under("surrogate/leftover", parts.tensors), noise_factor)
+
+
 def assemble(recipe: Recipe, approximate: Operator, parts: Parts, noise_factor: float) -> Method:
     """`approximate` is the pair's cheap operator for the recipe's base."""
     method: Method
@@ -50,13 +71,12 @@ def assemble(recipe: Recipe, approximate: Operator, parts: Parts, noise_factor: 
         method = resolve(FAMILIES[recipe.family].code)(
             approximate, under("surrogate", parts.tensors)
         )
+        method = method if recipe.aem else with_leftover(method, parts, noise_factor)
     elif recipe.family:
         method = networks(recipe.family, approximate, parts).ready()
-    elif not parts.is_linear:
-        method = Differentiated(approximate.forward, Linear(approximate, parts.accurate_norm))
     else:
         base = _base(recipe.base, approximate, parts)
-        method = Linear(base, operator_norm(base))
+        method = uncorrected(base, parts.is_linear, parts.domain, parts.accurate_norm)
     if recipe.aem:
         statistics = {k: v.to(approximate.device) for k, v in under("aem", parts.tensors).items()}
         method = ErrorModel(method, statistics, noise_factor * float(statistics["sigma"]))

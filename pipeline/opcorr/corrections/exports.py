@@ -5,34 +5,58 @@ import logging
 import numpy as np
 import torch
 
-from opcorr.corrections.assembly import Parts, assemble
+from opcorr.corrections.assembly import Parts, assemble, with_leftover
+from opcorr.corrections.following import Level
 from opcorr.corrections.model import Model
-from opcorr.evaluation.trust import RESIDUAL_MARGIN
+from opcorr.corrections.stored import Stored
 from opcorr.io.schemas import Export
 from opcorr.io.tensor_files import Tensors
 from opcorr.operators.pairs import Pair
+from opcorr.solvers.bounded import within
 from opcorr.solvers.descent import Descent
 
 log = logging.getLogger(__name__)
 
-TOLERATED = (0.25, 0.85)  # the least and the most, whatever the validation residuals were
+# The least and the most. Between them it is validation's largest residual. That needs no margin,
+# since it includes the noise, and a scan's own noise is taken off before they are compared.
+TOLERATED = (0.03, 0.85)
 
 
 def model_from(export: Export, tensors: Tensors, pair: Pair, device: str | torch.device) -> Model:
     chosen, recipe = export.chosen, export.settings.recipe
     for doubt in chosen.doubts:
         log.warning("warning: %s.", doubt)
-    parts = Parts(tensors, export.accurate_norm, export.network, export.precision, export.is_linear)
+    parts = Parts(
+        tensors,
+        export.accurate_norm,
+        export.network,
+        export.precision,
+        export.is_linear,
+        export.domain,
+    )
+    method = assemble(recipe, pair.cheap(recipe.base).to(device), parts, chosen.noise_factor)
+    levels = [
+        Level(
+            with_leftover(method.unweighted, parts, level.chosen.noise_factor),
+            level.chosen.weight,
+            level.chosen.steps,
+            level.familiar,
+        )
+        for level in export.other_levels
+    ]
     return Model(
-        assemble(recipe, pair.cheap(recipe.base).to(device), parts, chosen.noise_factor),
+        method,
         pair.approximate.to(device),
         pair.accurate.to(device),
-        Descent.configured(export.settings.solver, len(export.operators.shape)),
+        within(
+            Descent.configured(export.settings.solver, len(export.operators.shape)), export.domain
+        ),
         weight=chosen.weight,
         steps=chosen.steps,
         start_scale=pair.start_scale if export.is_linear else 0.0,
         familiar=export.familiar,
         data_unit=export.data_unit,
-        tolerated=float(np.clip(RESIDUAL_MARGIN * export.familiar["residual"], *TOLERATED)),
-        stored=(export, tensors),
+        tolerated=float(np.clip(export.familiar["residual"], *TOLERATED)),
+        other_levels=levels,
+        stored=Stored(export, tensors),
     )

@@ -24,7 +24,8 @@ class Forward(Learned):
         return self.base.adjoint(pulled_back(self.on_data, self.base.forward(x), residual))
 
     def gradient(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.base.adjoint(pulled_back(self.on_data, self.base.forward(x), y, is_target=True))
+        slope = pulled_back(self.on_data, self.base.forward(x), lambda data: data - y)
+        return self.base.adjoint(slope)
 
     def estimates(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         cheap = self.base.forward(x).requires_grad_()

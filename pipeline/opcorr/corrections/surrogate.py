@@ -1,6 +1,7 @@
 """Stand-ins for A that are learned from forward calls alone, and whose gradient is exact.
 
-A surrogate is its tensors: `gain` on Ã, and any of `network/`, a kernel and `memory/`.
+A surrogate is its tensors. A local one has `gain` on Ã, and any of `network/`, a kernel and
+`memory/`. That of a nonlinear A has a `background`, and the parts that `Composite` lists.
 """
 
 from collections.abc import Callable, Mapping
@@ -10,12 +11,15 @@ import torch
 from torch import Tensor, nn
 
 from opcorr.corrections.branches import Branches, Filters, Side, along_axes, each_branch
+from opcorr.corrections.global_terms import KernelTerm, as_data, sample_terms
 from opcorr.io.tensor_files import under
 from opcorr.operators.base import Adjoint, Operator
+from opcorr.operators.calling import UserOperator
 from opcorr.operators.fitted import kernel_operator
-from opcorr.operators.matrix import MatrixOperator
+from opcorr.operators.matrix import MatrixOperator, as_matrix, is_small
 from opcorr.operators.plane_blocks import PlaneBlocks, unwrapped_modes
 from opcorr.operators.spaces import Space, as_real, from_real, peaks
+from opcorr.operators.torch_function import TorchFunction, is_linear
 from opcorr.solvers.method import Differentiated, Linear, Method
 
 WIDTH = 16  # of the networks of one sample
@@ -63,8 +67,10 @@ class NonlinearForm(LinearForm):
     units: Tensor  # an image's typical peak, and the size of what Ã misses
     whitening: Tensor  # of the branches' data, with a last row for their mean
 
-    def __init__(self, base: Operator, branches: int) -> None:
+    def __init__(self, base: Operator, branches: int, lowest: float = 0.0) -> None:
+        """`lowest` is the least of the images' values, if they are signed."""
         super().__init__(base, branches)
+        self.lowest = lowest
         parts, axes = 1 + base.data_space.is_complex, len(base.data_shape)
         self.blurs = [(share, count) for share in SPREADS for count in sorted({1, axes})]
         # Each branch takes a share of a pixel: at first all of it, or what lies above a level.
@@ -86,7 +92,8 @@ class NonlinearForm(LinearForm):
 
     def _branches(self, base: Operator, before: Filters, after: Filters, x: Tensor) -> Tensor:
         """[item, *data_shape, branch]."""
-        level = (x.abs() if x.is_complex() else x)[..., None] / self.units[0]
+        value = x.abs() if x.is_complex() else x
+        level = (value[..., None] - self.lowest) / (self.units[0] - self.lowest)
         nearness = (-(((level - KNOTS.to(level)) / KNOT_WIDTH) ** 2)).softmax(-1)
         shares = (nearness @ self.curves.T).movedim(-1, 1)
         return after.gathered(
@@ -132,14 +139,14 @@ def form_in(tensors: Mapping[str, Tensor], base: Operator) -> LinearForm | None:
     if not (weights := under("network", tensors)):
         return None
     with torch.random.fork_rng(devices=[]):
-        form = (NonlinearForm if "units" in weights else LinearForm)(
-            base, len(weights["before.taps"])
-        )
+        branches, lowest = len(weights["before.taps"]), float(tensors.get("lowest", 0.0))
+        is_curved = "units" in weights
+        form = NonlinearForm(base, branches, lowest) if is_curved else LinearForm(base, branches)
     form.load_state_dict(weights)
     return form.to(base.device).requires_grad_(False)
 
 
-def surrogate(cheap: Operator, tensors: Mapping[str, Tensor]) -> Method:
+def _local(cheap: Operator, tensors: Mapping[str, Tensor]) -> Method:
     base = float(tensors["gain"]) * cheap
     norm, operator = float(tensors.get("norm", 1.0)), base
     if form := form_in(tensors, base):
@@ -168,3 +175,87 @@ def _rows(parts: Tensor, space: Space) -> Tensor:
     return (
         torch.view_as_complex(parts).conj().resolve_conj() if space.is_complex else parts
     ).flatten(1)
+
+
+class Composite(Differentiated):
+    """A nonlinear stand-in: `gain` times Ã, an `offset`, and any of these corrections.
+
+    - `local/` is a local surrogate around Ã's derivative, which it replaces.
+    - `terms/` is each sample's mixture of `sample_terms`.
+    - `nearby/` is a `KernelTerm`.
+
+    The first two work on the image's contrast to its `background`. The derivative of a nonlinear Ã
+    is the matrix `slope`.
+    """
+
+    def __init__(self, cheap: Operator, tensors: Mapping[str, Tensor]) -> None:
+        self.cheap, self.gain = cheap, float(tensors["gain"])
+        super().__init__(self._predict, Linear(self.gain * cheap, float(tensors.get("norm", 1.0))))
+        tensors = {name: values.to(cheap.device) for name, values in tensors.items()}
+        self.background, self.offset = tensors["background"], tensors["offset"]
+        self.typical, self.terms = tensors["typical"], under("terms", tensors)
+        self.slope = slope_in(tensors, cheap)
+        self.local = _local(self.slope, own) if (own := under("local", tensors)) else None
+        self.nearby = KernelTerm(own) if (own := under("nearby", tensors)) else None
+        self.of_background = cheap.forward(self.background.expand_as(self.typical[:1]))
+
+    def _predict(self, x: Tensor) -> Tensor:
+        contrast = x - self.background
+        if self.local and self.slope is self.cheap:  # then Ã x cancels, but for its background
+            data = self.local.predict(contrast) + self.gain * self.of_background + self.offset
+            return data + self.nearby(self.cheap.forward(x), x) if self.nearby else data
+        data = self.gain * (cheap_data := self.cheap.forward(x)) + self.offset
+        if self.local:
+            data = data + self.local.predict(contrast) - self.gain * self.slope.forward(contrast)
+        if self.terms:
+            slope = self.slope if "second_order" in self.terms else None
+            mixed = (sample_terms(cheap_data, contrast, slope) * self.terms["mixture"]).sum(1)
+            data = data + as_data(mixed + self.terms["offset"], data)
+        return data + self.nearby(cheap_data, x) if self.nearby else data
+
+    def novelty(self, x: Tensor) -> dict[str, Tensor]:
+        signs = {"contrast": peaks(x - self.background).flatten()}
+        if self.nearby:
+            signs["distance"] = self.nearby.distance(self.cheap.forward(x), x)
+        return signs
+
+
+def slope_in(tensors: Mapping[str, Tensor], cheap: Operator) -> Operator:
+    if "slope" not in tensors:
+        return cheap
+    return MatrixOperator(tensors["slope"], cheap.image_space, cheap.data_space).to(cheap.device)
+
+
+def surrogate(cheap: Operator, tensors: Mapping[str, Tensor]) -> Method:
+    return Composite(cheap, tensors) if "background" in tensors else _local(cheap, tensors)
+
+
+def described(tensors: Mapping[str, Tensor]) -> str:
+    """A surrogate's parts, in words."""
+    names = {
+        "terms/second_order": "second-order terms",
+        "local/gain": "local branches",
+        "network/before.taps": "local branches",
+        "kernel": "a convolution",
+        "plane_kernel": "a convolution",
+        "memory/images": "a matrix of low rank",
+        "nearby/weights": "a kernel on the calls",
+    }
+    return " and ".join(words for name, words in names.items() if name in tensors) or "a gain"
+
+
+def batched(cheap: Operator) -> Operator:
+    """As its matrix, if it is small and made of a user's functions, which are slow to call."""
+    is_users = any(isinstance(part, UserOperator | TorchFunction) for part in cheap.modules())
+    if is_users and is_small(cheap) and is_linear(cheap):
+        return as_matrix(cheap).to(cheap.device)
+    return cheap
+
+
+@torch.no_grad()
+def quick_surrogate(cheap: Operator, tensors: Mapping[str, Tensor]) -> Method:
+    """The same as `surrogate`, in the form that is quickest for many steps."""
+    method = surrogate(batched(cheap), tensors)
+    if isinstance(method, Linear) and is_small(cheap) and under("network", tensors):
+        return Linear(as_matrix(method.operator).to(cheap.device), method.lipschitz**0.5)
+    return method

@@ -3,21 +3,33 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from statistics import median
 
 import torch
 from torch import Tensor
 
 from opcorr.errors import Unavailable
 from opcorr.evaluation.metrics import TINY, cosine, relative_error
-from opcorr.io.schemas import Chosen, ValidationRanges
+from opcorr.evaluation.residuals import (
+    noise_in,
+    patterns_in,
+    root_mean_squares,
+    sizes_of,
+    usual_pattern,
+    usual_size,
+    white_part,
+)
+from opcorr.io.schemas import Chosen, Usual, ValidationNoise, ValidationRanges
 from opcorr.operators.base import Operator
-from opcorr.operators.spaces import inner, norms
+from opcorr.operators.spaces import inner, norms, scales
 from opcorr.solvers.descent import Descent, probe_peak
 from opcorr.solvers.method import Linear, Method
 
 RESIDUAL_MARGIN = 1.5
 ALIGNMENT_MARGIN = 0.15
 NORM_MARGIN = 1.02  # power iteration approaches |A| from below
+LEAST_NOISE = 1e-4  # of the data's peak
+HIDDEN = 1.5  # a fit hides some noise, so there may be this many times its residual
 
 
 @torch.no_grad()
@@ -78,6 +90,35 @@ def check(
     ]
 
 
+@torch.no_grad()
+def _noise(method: Method, x: Tensor, y: Tensor, clean: Tensor | None) -> ValidationNoise:
+    data, peak = method.predict(x), scales(y)
+    size = root_mean_squares(missed := (data - y) / peak)
+    found = torch.tensor(noise_in(y if clean is None else clean)).to(size)
+    sigma = found.minimum(HIDDEN * size) if clean is None else root_mean_squares((y - clean) / peak)
+    usual = {k: usual_size(v) for k, v in (sizes_of(method, missed) | method.novelty(x)).items()}
+    most = usual_size(size)["limit"]
+    usual |= {k: usual_pattern(v, most) for k, v in patterns_in(missed, data / peak).items()}
+
+    def typical(values: Tensor) -> float:
+        return max(float(values.nan_to_num(0.0, 0.0).median()), LEAST_NOISE)
+
+    return ValidationNoise(
+        sigma=typical(sigma),
+        floor=float(found.max()),
+        size=typical(size),
+        white=typical(white_part(missed)),
+        usual=usual,
+    )
+
+
+def _widest(each: list[Usual]) -> Usual:
+    centre = median(own["centre"] for own in each)
+    return Usual(
+        centre=centre, limit=max(abs(own["centre"] - centre) + own["limit"] for own in each)
+    )
+
+
 def validation_ranges(
     descent: Descent,
     method: Method,
@@ -86,11 +127,32 @@ def validation_ranges(
     start: Tensor,
     x: Tensor,
     chosen: Chosen,
+    clean: Tensor | None = None,
 ) -> ValidationRanges:
-    """Of the validation reconstructions `x`."""
+    """Of the validation reconstructions `x`. Without `clean` data, the noise is estimated."""
     checks = check(method, accurate, x, y)
-    peak = probe_peak(descent, method, y, start, chosen.weight, chosen.steps).median()
+    peak = scales(x).median()
+    if method.is_homogeneous:  # its data are rescaled by the peak of a short solve
+        peak = probe_peak(descent, method, y, start, chosen.weight, chosen.steps).median()
     least = min(c.alignment for c in checks) if accurate else -1.0
     ranges = [max(c.residual for c in checks), least, float(peak)]
     finite = torch.tensor(ranges).nan_to_num(0.0, 0.0, 0.0).tolist()
-    return ValidationRanges(residual=finite[0], alignment=finite[1], peak=finite[2])
+    noise = _noise(method, x, y, clean)
+    return ValidationRanges(residual=finite[0], alignment=finite[1], peak=finite[2], noise=noise)
+
+
+def merged_ranges(each: list[ValidationRanges]) -> ValidationRanges:
+    """Of the validation images of several media."""
+    noises = [ranges["noise"] for ranges in each]
+    return ValidationRanges(
+        residual=max(ranges["residual"] for ranges in each),
+        alignment=min(ranges["alignment"] for ranges in each),
+        peak=median(ranges["peak"] for ranges in each),
+        noise=ValidationNoise(
+            sigma=median(noise["sigma"] for noise in noises),
+            floor=max(noise["floor"] for noise in noises),
+            size=median(noise["size"] for noise in noises),
+            white=median(noise["white"] for noise in noises),
+            usual={key: _widest([n["usual"][key] for n in noises]) for key in noises[0]["usual"]},
+        ),
+    )

@@ -1,6 +1,6 @@
 """What stored files record: the findings of stages, for later ones and for `load_model`."""
 
-from typing import Literal, Self
+from typing import Literal, NotRequired, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 from typing_extensions import TypedDict
@@ -29,6 +29,7 @@ class Calibration(Findings):
     complex_data: bool = False
     data_unit: float = 1.0
     signature: list[float] = []  # of the cheap operator
+    is_linear: bool = True  # the cheap operator
 
 
 class Simulation(Findings):
@@ -52,6 +53,11 @@ class Behaviour(Findings):
     is_linear: bool | None  # None where it cannot be called to find out
     noise: float = 0.0  # by how much of their norm its data vary from one call to the next
     calls: int = 0  # that finding out took
+
+    @property
+    def description(self) -> str:
+        kind = {True: "linear", False: "nonlinear", None: "of an unknown kind"}[self.is_linear]
+        return f"A is {kind}, and varies by {100 * self.noise:.2g}% between calls"
 
 
 class ForwardErrors(Findings):
@@ -114,20 +120,58 @@ class Chosen(Findings):
     doubts: tuple[str, ...] = ()
 
 
+class Usual(TypedDict):
+    """Sound scans keep a value within `limit` of `centre`."""
+
+    centre: float
+    limit: float
+
+
+class ValidationNoise(TypedDict):
+    """The noise and the residuals of the validation scans, as shares of each one's peak."""
+
+    sigma: float
+    floor: float  # the most that the data themselves may pass for
+    size: float  # the median root mean square of a residual
+    white: float  # the median sigma of its part that looks like noise
+    usual: dict[str, Usual]  # for each sign that a model does not suit a scan
+
+
 class ValidationRanges(TypedDict):
     """The worst checks over the validation reconstructions, and their typical amplitude."""
 
     residual: float
     alignment: float
     peak: float
+    noise: NotRequired[ValidationNoise]
 
 
-class Tuning(Findings):
-    settings: MethodSettings
+class Domain(Findings):
+    """The values among which a nonlinear method seeks images, and the one that it starts from."""
+
+    low: float
+    high: float
+    background: float
+
+
+class NoiseLevel(Findings):
+    """A method's tuning for one level of noise."""
+
     chosen: Chosen
     familiar: ValidationRanges
+
+
+class Tuning(NoiseLevel):
+    settings: MethodSettings
+    other_levels: tuple[NoiseLevel, ...] = ()
+    domain: Domain | None = None
+    validation_errors: dict[str, float] = {}  # of the method, and of its rivals
     slope: float | None = None  # the norm of a nonlinear A's derivative, where it is needed
     forward_error: float | None = None  # of a surrogate, on its held-out calls
+
+    def with_errors(self, errors: ForwardErrors) -> Self:
+        """Of a surrogate."""
+        return self.model_copy(update={"forward_error": errors.corrected}).with_doubts(errors.doubt)
 
     def with_doubts(self, *doubts: str | None) -> Self:
         found = (*self.chosen.doubts, *filter(None, doubts))

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from opcorr.config.fields import DATA_AXES, IMAGE_AXES, Shape
 from opcorr.errors import InputError
 from opcorr.numerics import share_cores
-from opcorr.operators.spaces import Space, as_space, in_single, probe
+from opcorr.operators.spaces import Space, as_space, in_double, in_single, probe
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -87,7 +87,8 @@ class Operator(nn.Module, ABC):
         matrix = self.anchor.new_empty(data.size, images.size, dtype=data.dtype)
         for group in torch.arange(images.size, device=self.device).split(64):
             impulses = nn.functional.one_hot(group, images.size).to(images.dtype)
-            matrix[:, group] = self.forward(impulses.view(-1, *images.shape)).flatten(1).T
+            columns = in_own_precision(self.forward, impulses.view(-1, *images.shape))
+            matrix[:, group] = columns.flatten(1).T
         return matrix
 
     def as_scipy(self) -> "LinearOperator":
@@ -98,7 +99,7 @@ class Operator(nn.Module, ABC):
             if np.iscomplexobj(vector) and not space.is_complex:
                 return applied(apply, space, vector.real) + 1j * applied(apply, space, vector.imag)
             batch = torch.from_numpy(np.array(vector)).to(self.device, space.dtype)
-            return apply(batch.view(1, *space.shape)).numpy(force=True).ravel()
+            return in_own_precision(apply, batch.view(1, *space.shape)).numpy(force=True).ravel()
 
         images, data = spaces_in_use(self)
         return LinearOperator(
@@ -117,16 +118,25 @@ def is_built_in(operator: Operator) -> bool:
     return all(type(part).__module__.startswith("opcorr.") for part in parts)
 
 
+def in_own_precision(apply: Callable[[Tensor], Tensor], batch: Tensor) -> Tensor:
+    """Apply a method of a user's subclass, whose tensors may be in double precision."""
+    try:
+        return apply(batch)
+    except RuntimeError:
+        return in_single(apply(in_double(batch)))
+
+
 def spaces_in_use(operator: Operator) -> tuple[Space, Space]:
     """Of its images and its data. A user's subclass states only shapes, so it is tried."""
     if is_built_in(operator):
         return operator.image_space, operator.data_space
     images = Space(tuple(operator.image_shape))
     try:
-        y = operator.forward(probe(images, operator.device))
+        y = in_own_precision(operator.forward, probe(images, operator.device))
     except RuntimeError:  # a complex matrix takes no real tensor
-        y = operator.forward(probe(replace(images, is_complex=True), operator.device))
-    images = replace(images, is_complex=operator.adjoint(y).is_complex())
+        x = probe(replace(images, is_complex=True), operator.device)
+        y = in_own_precision(operator.forward, x)
+    images = replace(images, is_complex=in_own_precision(operator.adjoint, y).is_complex())
     return images, Space(tuple(operator.data_shape), y.is_complex())
 
 
@@ -191,6 +201,14 @@ class Product(Operator):
 
     def pull_back(self, x: Tensor, y: Tensor) -> Tensor:
         return self.inner.pull_back(x, self.outer.adjoint(y))
+
+    def misfit_gradient(self, x: Tensor, y: Tensor, used: Tensor | int = 1) -> Tensor:
+        """A multiple of an operator keeps that operator's own way to the gradient."""
+        factor = self.outer.weights if isinstance(self.outer, Diagonal) else None
+        # An extreme factor is there to keep the inner gradient within float32.
+        if factor is None or factor.ndim or factor.is_complex() or not 1e-6 < abs(factor) < 1e6:
+            return super().misfit_gradient(x, y, used)
+        return factor**2 * self.inner.misfit_gradient(x, y / factor, used)
 
 
 class Sum(Operator):

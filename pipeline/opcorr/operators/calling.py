@@ -1,5 +1,7 @@
 """Calling users' operators in whatever way works: with NumPy or torch, of which type, where."""
 
+import inspect
+import re
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,15 +16,17 @@ from torch import Tensor
 from opcorr.config.fields import Shape
 from opcorr.errors import InputError, Unavailable
 from opcorr.operators.base import Operator, built_in
-from opcorr.operators.spaces import Space, in_single, probe
+from opcorr.operators.bounds import Bounds
+from opcorr.operators.spaces import Space, in_double, in_single, probe
 
 Map = Callable[..., Any]
-Way = tuple[torch.device, torch.dtype] | None  # None is NumPy
+Way = tuple[torch.device | None, torch.dtype]  # with no device, it is NumPy
 CPU = torch.device("cpu")
 SAME_DATA = (
     "Both operators must give the same kind of data; if only the layout differs, set "
     "operators.data_shape, or in Python data_shape"
 )
+NUMBER_TYPE = re.compile("dtype|double|float(32|64)")
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
@@ -51,13 +55,14 @@ def as_tensor(value: Any) -> Tensor:
 class UserFunction:
     """Finds out on its first call for each device. Tensors that the function holds decide it."""
 
-    def __init__(self, function: Map, in_numpy: bool = True) -> None:
-        self.function, self.in_numpy = function, in_numpy
+    def __init__(self, function: Map, in_numpy: bool = True, double_first: bool = False) -> None:
+        self.function, self.in_numpy, self.double_first = function, in_numpy, double_first
         self.ways: dict[torch.device, Way] = {}
 
     def _candidates(self, values: Tensor) -> Iterator[Way]:
         if self.in_numpy:
-            yield None
+            precisions = DTYPES[1::-1] if self.double_first else DTYPES[:2]
+            yield from ((None, dtype) for dtype in precisions)
         gpus = [torch.device("cuda")] if torch.cuda.is_available() else []
         for place in dict.fromkeys([values.device, CPU, *gpus]):
             yield from (
@@ -68,8 +73,9 @@ class UserFunction:
         def copied(values: Tensor) -> Any:
             """A function may work in place, or return its argument or a buffer."""
             values = values.detach().resolve_conj()
-            if way is None:
-                return values.cpu().numpy().copy()
+            if way[0] is None:
+                exact = in_double(values) if way[1] == torch.float64 else values
+                return exact.cpu().numpy().copy()
             return values.to(way[0], way[1].to_complex() if values.is_complex() else way[1]).clone()
 
         with torch.enable_grad():  # an adjoint may come from autograd
@@ -83,7 +89,10 @@ class UserFunction:
         for way in self._candidates(values):
             try:
                 result = self._call(way, values, *more)
-            except (TypeError, AttributeError, RuntimeError, AssertionError) as error:
+            except (TypeError, AttributeError, RuntimeError, AssertionError, ValueError) as error:
+                # Compiled code refuses an array of another type with a ValueError too.
+                if isinstance(error, ValueError) and not NUMBER_TYPE.search(str(error)):
+                    raise
                 errors.append(error)
             else:
                 self.ways[values.device] = way
@@ -100,6 +109,8 @@ class Expected:
     images: Space
     layout: Callable[[Shape], Shape]  # of the data, from the shape that they come in
     data: Space | None = None  # the other operator's; with it, no call is spent on finding out
+    bounds: Bounds | None = None  # of images that a nonlinear cheap operator is sure to take
+    is_double: bool = False  # whether a NumPy function is first offered float64
 
 
 class UserOperator(Operator):
@@ -108,7 +119,7 @@ class UserOperator(Operator):
     def __init__(self, source: Operator | Sequence[Map], expected: Expected) -> None:
         subclass, data = source if isinstance(source, Operator) else None, expected.data
         functions = (source.forward, source.adjoint) if isinstance(source, Operator) else source
-        maps = [UserFunction(function, in_numpy=subclass is None) for function in functions]
+        maps = [UserFunction(each, subclass is None, expected.is_double) for each in functions]
         if data is None:
             ones = torch.ones(1, *expected.images.shape, dtype=expected.images.dtype)
             with blaming(expected.name):
@@ -176,6 +187,30 @@ class Simulator(UserOperator):
             return self._images(self.slope, y, x)
         except Exception as error:
             raise Unavailable("A has no gradient") from error
+
+
+def simulator_functions(source: Any) -> tuple[Map | None, Map | None] | None:
+    """The function and any vjp, if this is no linear operator with an adjoint."""
+    if isinstance(source, tuple | list) and len(source) == 2 and callable(source[0]):
+        if source[1] is None or _takes_two(source[1]):
+            return source[0], source[1]
+    elif hasattr(source, "vjp"):
+        return getattr(source, "forward", source), source.vjp
+    elif source is None or (
+        callable(source) and not isinstance(source, Operator) and not hasattr(source, "shape")
+    ):
+        return source, None
+    return None
+
+
+def _takes_two(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return callable(function)
+    except ValueError:  # a compiled function may have no signature
+        pass
+    return False
 
 
 def has_adjoint(operator: Operator) -> bool:

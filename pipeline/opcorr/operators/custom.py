@@ -17,10 +17,8 @@ from opcorr.errors import InputError, naming
 from opcorr.io.containers import choose_array, list_arrays
 from opcorr.io.stacks import read_matrix
 from opcorr.operators.base import Operator
-from opcorr.operators.calling import (
-    blaming,
-)
-from opcorr.operators.external import as_operator, data_unit, in_unit, layout_of
+from opcorr.operators.calling import blaming
+from opcorr.operators.external import USUAL_BOUNDS, as_operator, data_unit, in_unit, layout_of
 from opcorr.operators.factories import Factory
 from opcorr.operators.pairs import Pair
 from opcorr.operators.spaces import Space
@@ -75,7 +73,8 @@ def _operator(
             path = Path(reference).expanduser()
             source = _matrix_file(path, path.stat().st_mtime_ns)
     images = Space(settings.shape, settings.complex_images)
-    return as_operator(source, images, settings.data_shape, name=name, like=like)
+    bounds = settings.bounds or USUAL_BOUNDS
+    return as_operator(source, images, settings.data_shape, name=name, like=like, bounds=bounds)
 
 
 def numbers_of(settings: PairSettings, name: str, part: str) -> np.ndarray:

@@ -1,6 +1,5 @@
 """An operator from what users bring: functions, SciPy and PyLops operators, and matrices."""
 
-import inspect
 import math
 import warnings
 from collections.abc import Callable
@@ -15,22 +14,24 @@ from torch import Tensor
 from opcorr.config.fields import DATA_AXES, Shape
 from opcorr.errors import InputError
 from opcorr.operators.base import Diagonal, Operator, is_built_in
+from opcorr.operators.bounds import Bounds
 from opcorr.operators.calling import (
     SAME_DATA,
     Expected,
-    Map,
     Simulator,
     UserOperator,
     as_tensor,
     blaming,
     has_adjoint,
+    simulator_functions,
 )
 from opcorr.operators.matrix import MatrixOperator
 from opcorr.operators.spaces import Space, as_space, in_double, in_single, probe
-from opcorr.operators.torch_function import IN_TORCH, TorchFunction
+from opcorr.operators.torch_function import TorchFunction, is_linear, usable_images
 
 # Squares of A*A x leave float32's range when the operator's gain is beyond this, or its inverse.
 MAX_GAIN = 1e9
+USUAL_BOUNDS = (0.0, 1.0)
 
 
 def _matrix_entries(matrix: Any) -> Tensor:
@@ -60,38 +61,12 @@ def layout_of(wanted: Shape | None) -> Callable[[Shape], Shape]:
     return partial(_data_shape, wanted=wanted)
 
 
-def _simulator_functions(source: Any) -> tuple[Map | None, Map | None] | None:
-    """The function and any vjp, if this is no linear operator with an adjoint."""
-    if isinstance(source, tuple | list) and len(source) == 2 and callable(source[0]):
-        if source[1] is None or _takes_two(source[1]):
-            return source[0], source[1]
-    elif hasattr(source, "vjp"):
-        return getattr(source, "forward", source), source.vjp
-    elif source is None or (
-        callable(source) and not isinstance(source, Operator) and not hasattr(source, "shape")
-    ):
-        return source, None
-    return None
-
-
-def _takes_two(function: Any) -> bool:
-    try:
-        inspect.signature(function).bind(None)
-    except TypeError:
-        return callable(function)
-    except ValueError:  # a compiled function may have no signature
-        pass
-    return False
-
-
 def _as_expected(source: Any, expected: Expected) -> Operator:
     images, layout = expected.images, expected.layout
-    if functions := _simulator_functions(source):
+    if functions := simulator_functions(source):
         if expected.data:
             return Simulator(*functions, expected)
-        if functions[0] is None or functions[1]:
-            raise InputError(IN_TORCH)
-        return TorchFunction.expected(functions[0], expected)
+        return TorchFunction.of(source, expected)
     if isinstance(source, Operator):
         if tuple(source.image_shape) != images.shape:
             raise InputError(f"it takes images of shape {source.image_shape}, not {images.shape}")
@@ -127,13 +102,17 @@ def as_operator(
     *,
     name: str = "the operator",
     like: Operator | None = None,
+    bounds: tuple[float, float] | None = USUAL_BOUNDS,
+    is_double: bool = False,
 ) -> Operator:
     """An Operator from anything that a factory may return.
 
-    The accurate operator is `like` the cheap one, and is not called here.
+    The accurate operator is `like` the cheap one, and is not called here. `bounds` and `is_double`
+    are as in `Expected`.
     """
-    data = like.data_space if like else None
-    return expected_operator(source, Expected(name, as_space(images), layout_of(data_shape), data))
+    data, limits = like.data_space if like else None, Bounds(*bounds) if bounds else None
+    expected = Expected(name, as_space(images), layout_of(data_shape), data, limits, is_double)
+    return expected_operator(source, expected)
 
 
 def expected_operator(source: Any, expected: Expected) -> Operator:
@@ -145,13 +124,14 @@ def expected_operator(source: Any, expected: Expected) -> Operator:
                 f"{SAME_DATA}"
             )
     if not expected.data:
-        operator.adjoint(operator.forward(probe(operator.image_space, operator.device)))
+        x = usable_images(operator, probe(operator.image_space, operator.device))
+        operator.adjoint(operator.forward(x))
     return operator
 
 
 def data_unit(approximate: Operator) -> float:
     """1, or the power of two that brings an operator of extreme scale to a norm near 1."""
-    x = probe(approximate.image_space, approximate.device)
+    x = usable_images(approximate, probe(approximate.image_space, approximate.device))
     y = in_double(approximate.forward(x))
     gain = float(in_double(approximate.adjoint(in_single(y / y.norm()))).norm())
     if not 0 < gain < math.inf or 1 / MAX_GAIN < gain < MAX_GAIN:
@@ -160,6 +140,6 @@ def data_unit(approximate: Operator) -> float:
 
 
 def in_unit(operator: Operator, unit: float) -> Operator:
-    if unit == 1 or not has_adjoint(operator):
+    if unit == 1 or not (has_adjoint(operator) and is_linear(operator)):
         return operator if unit == 1 else 1 / unit * operator
     return unit**-0.5 * operator @ Diagonal(operator.image_space, unit**-0.5)

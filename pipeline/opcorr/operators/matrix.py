@@ -8,6 +8,8 @@ from opcorr.config.fields import Shape
 from opcorr.operators.base import Operator, built_in
 from opcorr.operators.spaces import Space
 
+MAX_QUICK_PIXELS, MAX_QUICK_ENTRIES = 2**12, 2**22
+
 
 class MatrixOperator(Operator):
     """y = M x, with x and y flattened row by row."""
@@ -42,6 +44,12 @@ def matrix_megabytes(operator: Operator) -> float:
 def as_matrix(operator: Operator) -> MatrixOperator:
     """The same operator as a dense matrix."""
     return MatrixOperator(operator.matrix(), operator.image_space, operator.data_space)
+
+
+def is_small(operator: Operator, entries: int = MAX_QUICK_ENTRIES) -> bool:
+    """Whether its matrix is quick to build and to apply."""
+    pixels = operator.image_space.size
+    return pixels <= MAX_QUICK_PIXELS and pixels * operator.data_space.size <= entries
 
 
 class MatrixOnceRepaid(Operator):

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from opcorr.errors import InputError
 from opcorr.numerics import own_numerics
-from opcorr.operators.base import Adjoint, Operator, spaces_in_use
+from opcorr.operators.base import Adjoint, Operator, in_own_precision, spaces_in_use
 from opcorr.operators.spaces import Space, as_real, in_double, inner, norms, per_item, probe
+from opcorr.operators.torch_function import usable_images
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +28,8 @@ def dot_test(operator: Operator, seed: int = 0) -> float:
     with own_numerics():
         images, data = spaces_in_use(operator)
         x, y = probe(images, operator.device, 4, seed), probe(data, operator.device, 4, seed + 1)
-        forward, back = in_double(operator.forward(x)), in_double(operator.adjoint(y))
+        forward = in_double(in_own_precision(operator.forward, x))
+        back = in_double(in_own_precision(operator.adjoint, y))
     # For white y, <Ax, y> has standard deviation |Ax|; the product itself can be near zero.
     mismatch = (inner(forward, in_double(y)) - inner(in_double(x), back)).abs()
     return float((mismatch / torch.maximum(norms(forward), norms(back))).max())
@@ -111,7 +113,9 @@ def slope_norm(
     predict: Callable[[Tensor], Tensor], pull_back: Callable[[Tensor, Tensor], Tensor], x: Tensor
 ) -> float:
     """The largest norm of a nonlinear map's derivative at some images, with a margin."""
-    here, size = predict(x), 0.01 * per_item(norms(x), x).max()
+    # A step is small beside the images' contrast, which may itself be small beside their values.
+    contrast = x if x.is_complex() or x.max() == x.min() else x - x.min().clamp(min=0)
+    here, size = predict(x), 0.01 * norms(contrast).max()
     direction = probe(Space(x.shape[1:], x.is_complex()), x.device, len(x)).abs().to(x)
     for _ in range(SLOPE_STEPS):
         step = size * direction / per_item(norms(direction), x).clamp(min=1e-30)
@@ -127,7 +131,9 @@ def signature(operator: Operator) -> list[float]:
         (operator.adjoint, operator.data_space),
     ):
         noise = torch.from_numpy(rng.standard_normal((1, *space.shape), np.float32))
-        answer = as_real(apply(space.nearest(noise).to(operator.device))).numpy(force=True).ravel()
+        given = space.nearest(noise).to(operator.device)
+        given = usable_images(operator, given) if apply == operator.forward else given
+        answer = as_real(apply(given)).numpy(force=True).ravel()
         found += [float(rng.standard_normal(answer.size) @ answer) for _ in range(4)]
     return found
 
@@ -145,14 +151,17 @@ def check_adjoint(name: str, operator: Operator) -> float:
     return mismatch
 
 
-def check_gradient(operator: Operator, x: Tensor) -> None:
-    """Warn if a simulator's gradient at x disagrees with a finite difference."""
-    y, step = probe(operator.data_space, x.device), 0.02 * x * probe(x.shape[1:], x.device).tanh()
+def check_gradient(operator: Operator, x: Tensor, name: str = "the accurate operator") -> None:
+    """Warn if a nonlinear operator's gradient at x disagrees with a finite difference."""
+    # The step vanishes at the ends of the image's range, and so stays within it.
+    room = x if x.is_complex() else torch.minimum(x - x.min(), x.max() - x)
+    step = 0.05 * (room if room.any() else x) * probe(x.shape[1:], x.device).tanh()
+    y = probe(operator.data_space, x.device)
     operator.pull_back(x, y)  # an operator without one is spared the calls below
     change = operator.forward(x + step) - operator.forward(x - step)
     ratio = float(inner(operator.pull_back(x, change), 2 * step) / inner(change, change))
     if not 0.9 < ratio < 1.1:
         log.warning(
-            f"warning: the accurate operator's gradient is {ratio:.2f} times a finite difference. "
+            f"warning: the gradient of {name} is {ratio:.2f} times a finite difference. "
             "It is wrong, or the operator is noisy."
         )

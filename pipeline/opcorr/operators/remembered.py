@@ -10,18 +10,21 @@ import logging
 import os
 import time
 import zipfile
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.errors import InputError, Unavailable
+from opcorr.errors import InputError
 from opcorr.io.atomic import replacing
 from opcorr.io.entries import reading
 from opcorr.operators.base import Operator
 from opcorr.operators.calling import UserOperator, has_adjoint
+from opcorr.operators.workers import Answer, answer, answers
+from opcorr.runtime import Progress
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +32,7 @@ GROUP = 8  # images that go to an operator of batches at once
 ANSWERS = "[0-9a-f]" * 32 + "-[0-9]*.npz"  # the image's hash, and which call on that image it is
 ROUNDING = 1e-4  # of an answer's norm
 NOISE_MARGIN = 1.3  # times the distance between two answers for one image
+FAILURES_IN_A_ROW = 5  # after so many, an image that has worked before shows whether A still does
 
 
 def _key(values: np.ndarray) -> str:
@@ -53,10 +57,12 @@ def _read(file: Path) -> tuple[np.ndarray, float]:
 class Remembered:
     """`forward`, with each answer checked and saved as soon as it is there."""
 
-    def __init__(self, operator: Operator, folder: Path) -> None:
+    def __init__(self, operator: Operator, folder: Path, workers: int = 1) -> None:
         if folder.is_file():
             raise InputError(f"{folder} is not a folder, so it cannot hold the answers")
-        self.operator, self.folder = operator, folder
+        self.operator, self.folder, self.workers = operator, folder, workers
+        self.failures: list[str] = []
+        self.in_a_row, self.has_worked = 0, list[Tensor]()
         self.own = folder / f"answers-{time.time_ns()}-{os.getpid()}"
         self.batches = defaultdict[Path, set[str]](set)  # their files' names, the oldest first
         for file in [*folder.glob(ANSWERS), *sorted(folder.glob(f"answers-*/{ANSWERS}"))]:
@@ -71,28 +77,48 @@ class Remembered:
     def __len__(self) -> int:
         return sum(map(len, self.batches.values()))
 
-    def _ask(self, images: Tensor, names: list[str]) -> None:
-        began = time.perf_counter()
-        try:
-            answers = self.operator.forward(images).numpy(force=True)
-            seconds = (time.perf_counter() - began) / len(names)
-            for name, data in zip(names, answers, strict=True):
-                if np.isfinite(data).all():
-                    with replacing(self.own / name) as partial, partial.open("wb") as stream:
-                        np.savez(stream, data=data, seconds=seconds)
-                    self.batches[self.own].add(name)
-                    self.saved_seconds -= seconds
-            if not np.isfinite(answers).all():
-                raise InputError("the accurate operator returned NaN or infinite values")
-        except Unavailable:
-            raise
-        except InputError as error:
-            kept = f"{len(self)} earlier call(s) are kept in {self.folder}"
-            raise InputError(f"{error}. {kept}") from error
+    def _giving_up(self, problem: str) -> InputError:
+        return InputError(f"{problem}. {len(self)} earlier call(s) are kept in {self.folder}")
+
+    def _keep(self, image: Tensor, name: str, given: Answer) -> None:
+        if isinstance(given.data, str):
+            self.failures.append(given.data)
+            self.in_a_row += 1
+            return
+        with replacing(self.own / name) as partial, partial.open("wb") as stream:
+            np.savez(stream, data=given.data, seconds=given.seconds)
+        self.batches[self.own].add(name)
+        self.saved_seconds -= given.seconds
+        self.in_a_row, self.has_worked = 0, [image.clone()]
+
+    def _check_that_it_works(self) -> None:
+        again = answer(self.operator, torch.stack(self.has_worked)) if self.has_worked else []
+        if not again or isinstance(again[0].data, str):
+            raise self._giving_up(self.failures[-1])
+        self.in_a_row = 0
+
+    def _ask(self, images: Tensor, names: list[str], missing: list[int], may_fail: bool) -> None:
+        pending, progress = deque(missing), Progress(len(missing), "calling the simulator:", 5)
+
+        def groups() -> Iterator[list[int]]:
+            while pending:
+                yield [pending.popleft() for _ in range(min(self.group, len(pending)))]
+
+        for index, given in answers(self.operator, images, groups(), self.workers):
+            self._keep(images[index], names[index], given)
+            progress.advance()
+            if self.in_a_row and not may_fail:
+                raise self._giving_up(self.failures[-1])
+            if self.in_a_row >= FAILURES_IN_A_ROW:
+                self._check_that_it_works()
+                if pending:  # that call took this one's place in the budget
+                    pending.pop()
 
     def _fresh(self, image: Tensor, name: str) -> np.ndarray:
         if name not in self.batches[self.own]:
-            self._ask(image[None], [name])
+            self._keep(image, name, given := answer(self.operator, image[None])[0])
+            if isinstance(given.data, str):
+                raise self._giving_up(given.data)
         return _read(self.own / name)[0]
 
     def _twins(self) -> list[np.ndarray]:
@@ -153,14 +179,24 @@ class Remembered:
         with reading(file):
             return torch.from_numpy(np.load(file)).to(images)
 
-    def __call__(self, images: Tensor) -> Tensor:
-        names, sources = _names(images), self.sources(images)
-        missing = [index for index, name in enumerate(names) if name not in sources]
-        for first in range(0, len(missing), self.group):
-            group = missing[first : first + self.group]
-            self._ask(images[group], [names[index] for index in group])
-        read = (_read(sources.get(name, self.own) / name) for name in names)
-        answers, seconds = zip(*read, strict=True)
-        self.saved_seconds += sum(seconds)
-        laid_out = [answer.reshape(self.operator.data_shape) for answer in answers]
-        return torch.from_numpy(np.array(laid_out)).to(images.device)
+    def __call__(self, images: Tensor, may_fail: bool = False) -> Tensor:
+        """With `may_fail`, a call that fails is reported, and its data are NaN."""
+        names, sources, failed = _names(images), self.sources(images), len(self.failures)
+        if found := [x for x, name in zip(images, names, strict=True) if name in sources]:
+            self.has_worked = self.has_worked or found[:1]
+        self._ask(
+            images, names, [n for n, name in enumerate(names) if name not in sources], may_fail
+        )
+        if new := self.failures[failed:]:
+            log.warning(
+                "warning: %d call(s) failed, and are skipped. The first: %s", len(new), new[0]
+            )
+        sources = dict.fromkeys(self.batches[self.own], self.own) | sources
+        space = self.operator.data_space
+        data = torch.full((len(names), *space.shape), torch.nan, dtype=space.dtype)
+        for index, name in enumerate(names):
+            if name in sources:
+                values, seconds = _read(sources[name] / name)
+                data[index] = torch.from_numpy(values.reshape(space.shape))
+                self.saved_seconds += seconds
+        return data.to(images.device)

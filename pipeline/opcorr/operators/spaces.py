@@ -106,12 +106,14 @@ def scales(batch: Tensor) -> Tensor:
 
 
 def pulled_back(
-    function: Callable[[Tensor], Tensor], x: Tensor, values: Tensor, is_target: bool = False
+    function: Callable[[Tensor], Tensor], x: Tensor, residual: Tensor | Callable[[Tensor], Tensor]
 ) -> Tensor:
-    """The adjoint of a derivative at x, applied to `values` or to the residual from them."""
-    is_traced = torch.is_grad_enabled() and (x.requires_grad or values.requires_grad)
+    """The adjoint of a derivative at x, applied to a residual or to a function of the data."""
+    may_trace = torch.is_grad_enabled()
     with torch.enable_grad():
-        x = x if x.requires_grad else x.detach().requires_grad_()
-        data = function(x)
-        residual = data - values if is_target else values
-        return torch.autograd.grad(data, x, residual, create_graph=is_traced)[0]
+        leaf = x if x.requires_grad else x.detach().requires_grad_()
+        data = function(leaf)
+    if callable(residual):
+        residual = residual(data if x.requires_grad else data.detach())
+    is_traced = may_trace and (x.requires_grad or residual.requires_grad)
+    return torch.autograd.grad(data, leaf, residual, create_graph=is_traced)[0]

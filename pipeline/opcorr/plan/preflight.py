@@ -18,7 +18,7 @@ from opcorr.config.pairs import (
 )
 from opcorr.config.references import files_of_scan, set_files
 from opcorr.config.registry import FITTED, GENERATORS, METHODS, resolve
-from opcorr.config.settings import Config, ScanFiles
+from opcorr.config.settings import Config, ScanFiles, usual_lambdas
 from opcorr.errors import InputError, naming
 from opcorr.io.ownership import check_not_an_input
 from opcorr.plan.files import (
@@ -57,7 +57,8 @@ def _unstable_steps(config: Config) -> Iterator[str]:
         if (solver := seen.solver).step_size is None:
             continue
         norm = norm or _accurate_norm(config)
-        weight = max([*solver.lambdas, *(seen.training.lambda_range if job.networks else ())])
+        sampled = (seen.training.lambda_range or usual_lambdas(norm)) if job.networks else ()
+        weight = max([0.0, *(solver.lambdas or ()), *sampled])
         huber = 4 * len(image_shape(config)) / solver.delta
         curvature = weight * {"huber": huber, "tikhonov": 2, "l1": 0}[solver.regulariser]
         limit = (4 / 3 if solver.kind == "accelerated" else 2) / max(norm**2, curvature)

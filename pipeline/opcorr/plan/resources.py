@@ -61,7 +61,7 @@ def minutes(stage: str, config: Config, job: Wildcards) -> int:
     recipe = METHODS.get(job.method)
     last_calls = solver.accurate_calls if recipe and recipe.refined else 2 * solver.finish_steps
     solve = solver.steps * step + last_calls * call
-    trials = len(solver.lambdas) * len(config.aem.noise_factors) ** 0.5
+    trials = len(solver.lambdas or range(9)) * len(config.aem.noise_factors or range(4)) ** 0.5
     seconds = {
         "calibrate": 200 * slow,
         "calls": training.accurate_calls * (call + 1),  # a second for a simulator

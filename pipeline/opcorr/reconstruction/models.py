@@ -19,7 +19,7 @@ from opcorr.corrections.model import Model
 from opcorr.errors import InputError
 from opcorr.io.schemas import Export
 from opcorr.io.tensor_files import Tensors, load_tensors, under
-from opcorr.operators.external import as_operator, data_unit, in_unit, layout_of
+from opcorr.operators.external import USUAL_BOUNDS, as_operator, data_unit, in_unit, layout_of
 from opcorr.operators.factories import Factory, takes
 from opcorr.operators.measures import signature
 from opcorr.operators.pairs import Pair, build_pair
@@ -77,7 +77,9 @@ def _users_pair(export: Export, values: Tensors, approximate: Any, accurate: Any
         layout = layout_of(export.data_shape)
         cheap = Factory(approximate, values, images, name.format("cheap"), layout).operator
     else:
-        cheap = as_operator(approximate, images, export.data_shape, name=name.format("cheap"))
+        bounds = None if values else export.operators.bounds or USUAL_BOUNDS
+        shape = export.data_shape
+        cheap = as_operator(approximate, images, shape, name=name.format("cheap"), bounds=bounds)
     exact = as_operator(
         accurate, images, export.data_shape, name=name.format("accurate"), like=cheap
     )

@@ -14,6 +14,7 @@ class Method(ABC):
 
     lipschitz: float  # of the gradient; it sets the step size
     is_homogeneous = True  # whether scaling the data scales the image, so that they may be rescaled
+    typical: Tensor | None = None  # images at which to measure a nonlinear method's slope
 
     @abstractmethod
     def predict(self, x: Tensor) -> Tensor:
@@ -26,6 +27,27 @@ class Method(ABC):
     def gradient(self, x: Tensor, y: Tensor) -> Tensor:
         """The gradient of the data term."""
         return self.pull_back(x, self.predict(x) - y)
+
+    def there_and_back(self, x: Tensor, residual_of: Callable[[Tensor], Tensor]) -> Tensor:
+        """Pull back a function of the prediction. Autograd does both in one pass."""
+        return self.pull_back(x, residual_of(self.predict(x)))
+
+    def whitened(self, residual: Tensor) -> Tensor:
+        """The residual as the data term counts it."""
+        return residual
+
+    def masked(self, used: Tensor) -> "Method":
+        """The method for data that have been multiplied by `used`, sample by sample."""
+        return Masked(self, used, self.lipschitz * float(used.max()) ** 2)
+
+    def novelty(self, x: Tensor) -> dict[str, Tensor]:
+        """Measures of how far each image lies from those that the method learned from."""
+        return {}
+
+    @property
+    def unweighted(self) -> "Method":
+        """The stand-in for A itself, where the method only adds weights to its residual."""
+        return self
 
     @property
     def linear(self) -> "Linear":
@@ -71,6 +93,9 @@ class Masked(Method):
     def pull_back(self, x: Tensor, residual: Tensor) -> Tensor:
         return self.inner.pull_back(x, self.used * residual)
 
+    def there_and_back(self, x: Tensor, residual_of: Callable[[Tensor], Tensor]) -> Tensor:
+        return self.inner.there_and_back(x, lambda data: self.used * residual_of(self.used * data))
+
 
 class Differentiated(Method):
     """The least-squares gradient of a nonlinear map, by autograd."""
@@ -91,4 +116,7 @@ class Differentiated(Method):
         return pulled_back(self.function, x, residual)
 
     def gradient(self, x: Tensor, y: Tensor) -> Tensor:
-        return pulled_back(self.function, x, y, is_target=True)
+        return pulled_back(self.function, x, lambda data: data - y)
+
+    def there_and_back(self, x: Tensor, residual_of: Callable[[Tensor], Tensor]) -> Tensor:
+        return pulled_back(self.function, x, residual_of)

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from opcorr.config.registry import METHODS
-from opcorr.corrections.aem import error_statistics
+from opcorr.corrections.aem import error_statistics, noise_sigma_of
 from opcorr.operators.spaces import as_real, peaks
 from opcorr.stages.problem import Problem
 from opcorr.stages.sources import BLOCK
 from opcorr.stages.task import Task
 
-MIN_NOISE = 1e-3  # the covariance is singular, so even clean data need a sigma
 DIMENSIONS: dict[str, tuple[str, ...]] = {
     "basis": ("component", "datum"),
     "variance": ("component",),
@@ -39,9 +38,7 @@ def run(task: Task) -> None:
         statistics = error_statistics(errors, task.config.aem.rank)
     space = problem.approximate.data_space
     tops = torch.cat([peaks(torch.from_numpy(block["data"])) for block in data.blocks("data")])
-    # Of each real value: complex noise is shared between two.
-    level = max(task.config.data.noise, MIN_NOISE) / (1 + space.is_complex) ** 0.5
-    sigma = level * tops.flatten().numpy().mean(keepdims=True)
+    sigma = noise_sigma_of(space.nearest(tops), task.config.data.noise).numpy()
     axes = (*space.axes, "part") if space.is_complex else space.axes
     with task.writing_store(DIMENSIONS | {"mean": axes}) as store:
         store.append(

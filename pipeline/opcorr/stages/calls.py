@@ -9,11 +9,14 @@ from opcorr.config.registry import FAMILIES
 from opcorr.io.schemas import Behaviour
 from opcorr.io.stores import Arrays, Store
 from opcorr.io.tensor_files import under
-from opcorr.solvers.regularisers import CONSTRAINTS
+from opcorr.operators.bounds import Bounds
+from opcorr.solvers.bounded import domain_around
 from opcorr.stages.problem import Problem
 from opcorr.stages.task import Task
-from opcorr.training.calls import Calls, first_inputs, held_out_count, later_inputs, round_share
+from opcorr.training.calls import Calls, held_out_count
+from opcorr.training.rounds import Fitted, SurrogateRounds
 from opcorr.training.samples import dimensions
+from opcorr.training.validating import Validator, solver_for
 
 GROUP = 8  # calls in one chunk of the store
 
@@ -25,37 +28,50 @@ def read_calls(problem: Problem, store: Store, stop: int | None = None) -> Calls
     return Calls(images, data, problem.tensor(store.read("is_probe")))
 
 
-def _share(task: Task) -> int:
-    budget = task.config.training.accurate_calls
-    spent = task.found("linearity", Behaviour).calls
-    left = budget - spent - held_out_count(budget, len(task.store("validation")))
-    return round_share(left, task.wildcards.round, task.spec.later_rounds)
+def rounds_of(problem: Problem, bounds: Bounds) -> SurrogateRounds:
+    """The first validation images are held out, and judge each round."""
+    task, validation = problem.task, problem.task.store("validation")
+    count = held_out_count(task.config.training.accurate_calls, len(validation))
+    held_out = read_calls(problem, validation, count)
+    validator = Validator(
+        problem.cheap(FAMILIES[task.wildcards.family].base),
+        held_out,
+        solver_for(held_out.images, task.config.solver.constraint),
+        domain_around(
+            held_out.images, problem.facts.settings.bounds, task.config.solver.constraint
+        ),
+        task.config.data.noise,
+        task.wildcards.seed,
+    )
+    return SurrogateRounds(validator, task.found("linearity", Behaviour), bounds, task.rng)
 
 
-def _inputs(task: Task, problem: Problem, count: int) -> tuple[Tensor, Tensor]:
+def _inputs(
+    problem: Problem, rounds: SurrogateRounds, images: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
     """The images to call A on, and which of them are probes."""
-    job = task.wildcards
-    constraint, rng = CONSTRAINTS[task.config.solver.constraint], task.rng("calls", job.round)
-    if not job.round:
-        images = task.store("images").read("image", 0, count)
-        x = problem.within(problem.approximate.image_space, images)
-        is_linear = bool(task.found("linearity", Behaviour).is_linear)
-        return first_inputs(x, count, is_linear, constraint, rng)
+    task = problem.task
+    if not (number := task.wildcards.round):
+        return rounds.first_inputs(images, count)
     first, horizon = read_calls(problem, task.store("calls")), task.config.training.horizons[-1]
-    cheap = problem.cheap(FAMILIES[job.family].base)
-    tensors, x = under("surrogate", problem.parts.tensors), first.images[:0]
-    if count:
-        x = later_inputs(cheap, tensors, first, constraint, count, horizon, rng)
+    last = Fitted(under("surrogate", problem.parts.tensors))
+    x = rounds.later_inputs(number, last, first, images, count, horizon)
     return x, torch.zeros(len(x), dtype=torch.bool)
 
 
 def run(task: Task) -> None:
-    problem, count = Problem(task), _share(task)
+    problem, budget = Problem(task), task.config.training.accurate_calls
+    stored = task.store("images").read("image", 0, budget)
+    images = problem.within(problem.approximate.image_space, stored)
+    rounds = rounds_of(problem, Bounds(*problem.facts.settings.bounds or Bounds.of(images)))
+    count = rounds.share(
+        budget - len(rounds.validator.held_out.images), task.wildcards.round, task.spec.later_rounds
+    )
     axes = dimensions(problem.approximate) | {"is_probe": ("batch",)}
     if task.dataset.kind == "pairs":  # they were made beforehand
         x, given, is_probe = read_calls(problem, task.store("images"), count)
     else:
-        x, is_probe = _inputs(task, problem, count)
+        x, is_probe = _inputs(problem, rounds, images, count)
         if problem.remembered is not None:  # probes show best whether saved answers are stale
             groups, job = math.ceil(len(x) / GROUP), task.wildcards
             first, last = (GROUP * (n * groups // job.shards) for n in (job.shard, job.shard + 1))
@@ -63,7 +79,9 @@ def run(task: Task) -> None:
 
     def block(index: int) -> Arrays:
         items = slice(index * GROUP, (index + 1) * GROUP)
-        data = given[items] if task.dataset.kind == "pairs" else problem.call(x[items])
+        data = (
+            given[items] if task.dataset.kind == "pairs" else problem.call(x[items], may_fail=True)
+        )
         tensors = {"image": x[items], "clean": data, "is_probe": is_probe[items]}
         return {name: values.numpy(force=True) for name, values in tensors.items()}
 

@@ -78,7 +78,7 @@ def _followed(
             x = tuned.finish(method, accurate, state.x, y)
         if state.step in steps:
             penalty = weight * descent.penalty_gradient(state.x)
-            values = diagnose(method, accurate, state.x, y, penalty) if diagnosed else {}
+            values = diagnose(method.unweighted, accurate, state.x, y, penalty) if diagnosed else {}
             if not has_adjoint(here.accurate):  # the bound holds for a linear A
                 values.pop("alignment_bound", None)
             for name, value in (values | {"error": error_of(state.x)}).items():

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from opcorr.config.registry import FAMILIES
+from opcorr.config.settings import usual_lambdas
 from opcorr.corrections.assembly import networks
 from opcorr.io.schemas import Aided
 from opcorr.io.stores import Arrays
@@ -32,7 +33,9 @@ def run(task: Task) -> None:
         first = int(starts[index % len(starts)])
         chunk = data.read("data", first, first + RUNS)
         picks = np.arange(count) % len(chunk)
-        low, high = sorted(map(math.log, settings.lambda_range))
+        low, high = sorted(
+            map(math.log, settings.lambda_range or usual_lambdas(problem.facts.accurate_norm))
+        )
         weights = np.exp(rng.uniform(low, high, count))
         kept = min(settings.iterates, horizon)
         steps = np.sort([1 + rng.choice(horizon, kept, replace=False) for _ in range(count)])

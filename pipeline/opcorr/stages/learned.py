@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opcorr.io.schemas import NetworkSettings, Training
+from opcorr.io.schemas import Calibration, NetworkSettings, Training, Tuning
 from opcorr.io.stores import Store
 from opcorr.io.tensor_files import load_arrays
 from opcorr.stages.task import Task
@@ -10,6 +10,11 @@ from opcorr.stages.task import Task
 
 def maps_of(operators: Store) -> dict[str, np.ndarray]:
     return {name: operators.read(name) for name in operators.arrays if name != "matrix"}
+
+
+def cheap_norm(facts: Calibration, tuning: Tuning | None) -> float:
+    """The norm that a cheap method goes by. For a nonlinear one, tuning may have measured it."""
+    return (tuning.slope if tuning and not facts.is_linear else None) or facts.accurate_norm
 
 
 def network_settings(task: Task) -> NetworkSettings:

@@ -1,9 +1,11 @@
 """Find out whether the accurate operator is linear, and how noisy."""
 
 import logging
+from functools import partial
 
 from opcorr.errors import Unavailable
 from opcorr.io.schemas import Behaviour
+from opcorr.operators.bounds import Bounds
 from opcorr.operators.calling import has_adjoint
 from opcorr.stages.problem import Problem
 from opcorr.stages.task import Task
@@ -21,8 +23,8 @@ def run(task: Task) -> None:
     elif not has_adjoint(problem.accurate):
         images = task.store("images").read("image", 0, 3)
         x = problem.within(problem.approximate.image_space, images)
-        behaviour = behaviour_of(problem.call, x)
-        kind = "linear" if behaviour.is_linear else "nonlinear"
-        log.info("note: A is %s, and varies by %.2g%% between calls", kind, 100 * behaviour.noise)
+        bounds = Bounds(*problem.facts.settings.bounds or Bounds.of(x))
+        behaviour = behaviour_of(partial(problem.call, may_fail=True), bounds.clamped(x), bounds)
+        log.info("note: %s", behaviour.description)
     with task.writing_store({}, behaviour):
         pass

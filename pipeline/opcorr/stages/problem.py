@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from opcorr.config.registry import Recipe
+from opcorr.config.registry import FITTED, Recipe
 from opcorr.config.settings import Solver
 from opcorr.corrections.assembly import Parts, assemble
-from opcorr.errors import InputError
+from opcorr.errors import InputError, Unavailable
 from opcorr.io.schemas import Calibration, MediaFacts, Tuning
 from opcorr.io.stores import Arrays, Store
 from opcorr.io.tensor_files import as_tensors, under
@@ -24,9 +24,10 @@ from opcorr.operators.measures import Counted, check_gradient, operator_norm, sl
 from opcorr.operators.pairs import build_pair
 from opcorr.operators.remembered import Remembered
 from opcorr.operators.spaces import Space, probe
-from opcorr.solvers.descent import Descent, start_image
+from opcorr.solvers.bounded import first_images, within
+from opcorr.solvers.descent import Descent
 from opcorr.solvers.method import Linear, Method
-from opcorr.stages.learned import learned_arrays, maps_of, network_settings
+from opcorr.stages.learned import cheap_norm, learned_arrays, maps_of, network_settings
 from opcorr.stages.task import Task
 
 
@@ -37,6 +38,8 @@ class Problem:
         self.task = task
         self.device = task.open_device()
         self.store, self.facts = task.store("operators"), task.found("operators", Calibration)
+        self.tuning = task.found("tuning", Tuning) if "tuning" in task.inputs else None
+        self.domain = self.tuning.domain if self.tuning else None  # tuning itself sets it
         self.pair = build_pair(self.facts.settings, self.maps)
         if "unknowns" in task.inputs:
             self.pair = self.pair.calibrated(under("values", self.parts.tensors))
@@ -62,11 +65,16 @@ class Problem:
         """Of its derivative, if it has no adjoint. Tuning measures that, at validation images."""
         if has_adjoint(self.accurate):
             return self.facts.accurate_norm
-        if "tuning" in self.task.inputs:
-            return self.task.found("tuning", Tuning).slope or self.facts.accurate_norm
+        if self.tuning:
+            return self.tuning.slope or self.facts.accurate_norm
         x = self.tensor(self.task.store("data").read("image", 0, 1))
         check_gradient(self.accurate, x)
-        return slope_norm(self.accurate.forward, self.accurate.pull_back, torch.cat([x, 0.1 * x]))
+        faint = 0.1 * x + 0.9 * (self.domain.background if self.domain else 0.0)
+        return slope_norm(self.accurate.forward, self.accurate.pull_back, torch.cat([x, faint]))
+
+    def need_linear(self) -> None:
+        if not self.facts.is_linear:
+            raise Unavailable("the cheap operator is not linear")
 
     def need_adjoint(self) -> None:
         if not has_adjoint(self.accurate):
@@ -80,11 +88,11 @@ class Problem:
         folder = self.task.spec.root / "calls" / self.store.record.get("calls", "pair")
         return Remembered(self.accurate.operator, folder)
 
-    def call(self, images: Tensor) -> Tensor:
-        """A x. The task is charged for saved answers too."""
+    def call(self, images: Tensor, may_fail: bool = False) -> Tensor:
+        """A x, or NaN where it `may_fail` and does. The task is charged for saved answers too."""
         if self.remembered is None:
             return self.accurate.forward(images)
-        data = self.remembered(images)
+        data = self.remembered(images, may_fail)
         self.accurate.calls += len(images)
         self.task.began -= self.remembered.saved_seconds
         self.remembered.saved_seconds = 0.0
@@ -106,23 +114,33 @@ class Problem:
         return space.nearest(self.tensor(values))
 
     def descent(self, solver: Solver) -> Descent:
-        return Descent.configured(solver, len(self.approximate.image_shape))
+        return within(Descent.configured(solver, len(self.approximate.image_shape)), self.domain)
 
     def start(self, y: Tensor, descent: Descent) -> Tensor:
-        return start_image(self.approximate, y, self.pair.start_scale, descent.constraint)
+        scale = self.pair.start_scale if self.facts.is_linear else 0.0
+        return first_images(descent, self.approximate, y, scale)
 
     @cached_property
     def parts(self) -> Parts:
         """Whatever the task's inputs have learned."""
         tensors, settings = as_tensors(learned_arrays(self.task)), network_settings(self.task)
-        return Parts(tensors, self.facts.accurate_norm, settings.network, settings.precision)
+        return Parts(
+            tensors,
+            cheap_norm(self.facts, self.tuning),
+            settings.network,
+            settings.precision,
+            self.facts.is_linear,
+        )
 
     def method(self, recipe: Recipe, noise_factor: float = 1.0) -> Method:
         if recipe.base == "matrix" or recipe.refined:
             self.need_adjoint()
         if recipe.is_accurate:
             return self.accurate_method
-        return assemble(recipe, self.cheap(recipe.base), self.parts, noise_factor)
+        if recipe.is_finished or recipe.base in FITTED:
+            self.need_linear()
+        parts = replace(self.parts, domain=self.domain)
+        return assemble(recipe, self.cheap(recipe.base), parts, noise_factor)
 
     @cached_property
     def media(self) -> Store | None:
@@ -158,6 +176,7 @@ class InMedium(Problem):
     def __init__(self, run: Problem, media: Store, index: int, all_at_once: bool) -> None:
         assert run.pair.in_medium is not None
         self.run, self.task, self.device, self.facts = run, run.task, run.device, run.facts
+        self.tuning, self.domain = run.tuning, run.domain
         self.pair = run.pair.in_medium(
             {name: media.read(name, index, index + 1)[0] for name in media.arrays}
         )

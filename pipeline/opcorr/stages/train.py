@@ -85,6 +85,7 @@ def _stepping(problem: Problem, trainer: Trainer) -> Callable[[Batch, int], Tens
 def run(task: Task) -> None:
     settings, job, problem = task.config.training, task.wildcards, Problem(task)
     problem.need_adjoint()
+    problem.need_linear()
     network = NetworkSettings(network=task.config.network, precision=settings.precision)
     torch.manual_seed(int(task.rng("weights").integers(2**32)))
     cheap = problem.cheap(FAMILIES[job.family].base)

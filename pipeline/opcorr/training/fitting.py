@@ -1,4 +1,4 @@
-"""Fitting a surrogate to the calls that were made. Held-out calls decide which parts it keeps."""
+"""Fitting a local surrogate to the calls. Held-out calls decide which parts it keeps."""
 
 import logging
 import math
@@ -13,16 +13,18 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor
 from torch.optim import Adam
 
+from opcorr.corrections.aem import leftover_statistics, noise_sigma_of
 from opcorr.corrections.surrogate import LinearForm, NonlinearForm, surrogate
-from opcorr.io.schemas import Behaviour, ForwardErrors
+from opcorr.io.schemas import Behaviour
 from opcorr.io.tensor_files import Tensors, nest, under
 from opcorr.operators.base import Operator
 from opcorr.operators.blocks import shares_columns
 from opcorr.operators.fitted import least_squares_kernel, least_squares_plane_kernel
 from opcorr.operators.measures import operator_norm, slope_norm
-from opcorr.operators.spaces import as_real, in_double, inner, norms, per_item
-from opcorr.runtime import progress
+from opcorr.operators.spaces import as_real, in_double, inner, norms, peaks, per_item
+from opcorr.runtime import Progress
 from opcorr.solvers.method import Linear
+from opcorr.training.allowance import Allowance
 from opcorr.training.calls import Calls
 from opcorr.training.trainer import Schedule
 
@@ -31,6 +33,7 @@ log = logging.getLogger(__name__)
 STEPS, LATER_STEPS = 400, 200
 RATE = 0.03
 NONLINEAR_STEPS = 2.5  # times as many
+SMALL, NONLINEAR_BATCH = 512, 4  # the nonlinear form is slow, unless it has so few values
 # As shares of the rate: the nonlinear form's maps and convolutions must not disturb its network.
 SIDES_PACE, NETWORK_PACE = 0.02, 0.5
 BATCH_VALUES, MAX_BATCH = 2**16, 8
@@ -38,6 +41,8 @@ FIRST_BRANCHES, MAX_BRANCHES = 4, 16
 MAX_BRANCH_VALUES = 2**20  # over all branches of one image; it bounds the time of a step
 GOOD = (0.001, 0.005)  # an error is low enough between these, at 3% of the uncorrected one
 WORTH_IT = 0.85  # a further part has to leave less than this share of the error
+# Shares of the allowance: for a first fit and for a later one, and after which no branch is added.
+FIRST_FIT, LATER_FIT, GROWING = 0.25, 0.07, 0.25
 KERNEL_STEPS, MAX_KERNEL_VALUES = 150, 2**23
 MAX_PLANE_VALUES = 2**26  # over all calls
 PIXELS_A_CALL = 16  # with more, the calls span too little of the images' space to remember
@@ -75,6 +80,8 @@ class Fitting:
     calls: Calls
     held_out: Calls
     behaviour: Behaviour
+    noise: float  # of the data to come, as a share of their peak
+    allowance: Allowance
     history: list[float] = field(default_factory=list)  # the loss of each optimiser step
 
     def __post_init__(self) -> None:
@@ -86,17 +93,29 @@ class Fitting:
         self.calls = Calls(images, data, is_probe)
 
     @torch.no_grad()
-    def _missed(self, predict: Callable[[Tensor], Tensor], calls: Calls) -> Tensor:
-        return calls.data - torch.cat([predict(x) for x in calls.images.split(self.batch)])
+    def applied(self, predict: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
+        return torch.cat([predict(x) for x in images.split(self.batch)])
+
+    def missed(self, predict: Callable[[Tensor], Tensor], calls: Calls) -> Tensor:
+        return calls.data - self.applied(predict, calls.images)
 
     def error_of(self, predict: Callable[[Tensor], Tensor]) -> float:
         """On the held-out calls, without the share that A's own noise explains."""
-        missed = norms(self._missed(predict, self.held_out)) / _sizes(self.held_out.data)
+        missed = norms(self.missed(predict, self.held_out)) / _sizes(self.held_out.data)
         error = float(missed.mean().nan_to_num(math.inf))
         return math.sqrt(max(error**2 - self.behaviour.noise**2, (error / 4) ** 2))
 
     def error(self, tensors: Tensors) -> float:
         return self.error_of(surrogate(self.cheap, tensors).predict)
+
+    @property
+    def noise_share(self) -> float:
+        """The norm of the noise, as a share of the data's."""
+        data = self.held_out.data
+        return (
+            float(self.noise * (peaks(data).flatten() / _sizes(data)).mean())
+            * data[0].numel() ** 0.5
+        )
 
     @property
     def size(self) -> int:
@@ -110,7 +129,7 @@ class Fitting:
     def plain(self) -> Tensors:
         """Ã alone, with the sign and the size of A."""
         data = in_double(self.calls.data)
-        cheap = data - self._missed(self.cheap.forward, self.calls)
+        cheap = data - self.missed(self.cheap.forward, self.calls)
         gain = (data.norm() / cheap.norm()).copysign(overlap := inner(cheap, data).sum())
         if self.cheap.data_space.plane:  # the waves that Ã lacks are left to the kernel
             gain = overlap / cheap.norm() ** 2
@@ -120,23 +139,38 @@ class Fitting:
     def good(self) -> float:
         return float(np.clip(0.03 * self.error(self.plain), *GOOD))
 
+    @torch.enable_grad()
     def _trained(self, kind: type[LinearForm], branches: int, earlier: Tensors) -> Tensors:
         gain, (images, data, _) = (earlier or self.plain)["gain"], self.calls
         base, known = float(gain) * self.cheap, under("network", earlier)
-        form = kind(base, branches).to(base.device)
+        lowest = earlier.get("lowest", _lowest(images))
+        form = (
+            LinearForm(base, branches)
+            if kind is LinearForm
+            else NonlinearForm(base, branches, float(lowest))
+        )
+        form.to(base.device)
         for name, values in form.state_dict().items():
             if name in known:  # new branches start beside the known ones
                 values[*map(slice, known[name].shape)] = known[name]
         if isinstance(form, NonlinearForm) and not known:
             form.adapt(base, images[:MAX_BATCH], data[:MAX_BATCH])
-        steps, rate = (LATER_STEPS, RATE / 3) if _branches(earlier) == branches else (STEPS, RATE)
+        is_later = _branches(earlier) == branches
+        steps, rate = (LATER_STEPS, RATE / 3) if is_later else (STEPS, RATE)
         schedule = Schedule(steps if kind is LinearForm else round(NONLINEAR_STEPS * steps), rate)
         sides = [*form.before.parameters(), *form.after.parameters()]
         others = [weights for weights in form.parameters() if weights not in set(sides)]
         paces, sizes = (1.0 if kind is LinearForm else SIDES_PACE, NETWORK_PACE), _sizes(data)
         adam = Adam([{"params": sides}, {"params": others}], betas=(0.9, 0.99), foreach=True)
-        for step in progress(range(schedule.steps), f"fitting {branches} branches"):
-            picks = torch.randperm(len(images))[: self.batch]
+        batch = (
+            self.batch
+            if kind is LinearForm or self.size <= SMALL
+            else min(self.batch, NONLINEAR_BATCH)
+        )
+        progress = Progress(schedule.steps, f"fitting {branches} branches")
+        for step in self.allowance.steps(schedule.steps, LATER_FIT if is_later else FIRST_FIT):
+            progress.advance()
+            picks = torch.randperm(len(images))[:batch]
             form.zero_grad()
             loss = (norms(form.around(base)(images[picks]) - data[picks]) / sizes[picks]).mean()
             loss.backward()
@@ -144,19 +178,27 @@ class Fitting:
                 group["lr"] = pace * schedule.rate(step)
             adam.step()
             self.history.append(float(loss.detach()))
-        tensors = {"gain": gain} | nest("network", form.state_dict())
+        tensors = {"gain": gain, "lowest": lowest} | nest("network", form.state_dict())
         log.info("%d branches: held-out error %.4f", branches, self.error(tensors))
         return tensors
 
     def with_network(self, kind: type[LinearForm], earlier: Tensors) -> Tensors:
-        """The first round doubles the branches while that pays. Later ones go on from there."""
+        """The first round settles the number of branches. Later ones go on from there."""
         if _branches(earlier):
             return self._trained(kind, _branches(earlier), earlier)
-        best = self._trained(kind, FIRST_BRANCHES, {})
+        return self.grown(kind, self.first_network(kind))
+
+    def first_network(self, kind: type[LinearForm]) -> Tensors:
+        return self._trained(kind, FIRST_BRANCHES, {})
+
+    def grown(self, kind: type[LinearForm], best: Tensors) -> Tensors:
+        """With its branches doubled for as long as that pays."""
         # Later rounds still halve the error. More branches seldom help the nonlinear form.
         enough = max(2 * self.good, 0 if kind is LinearForm else 0.1 * self.error(self.plain))
         most = min(MAX_BRANCHES, MAX_BRANCH_VALUES / self.size)
         while (error := self.error(best)) > enough and 2 * _branches(best) <= most:
+            if self.allowance.spent > GROWING:
+                break
             # A nonlinear form's network mixes all branches, so it starts afresh.
             known = best if kind is LinearForm else {}
             larger = self._trained(kind, 2 * _branches(best), known)
@@ -170,7 +212,7 @@ class Fitting:
         if not (self.cheap.data_space.plane or shares_columns(self.cheap)):
             return
         depth, values = self.cheap.image_shape[0], self.cheap.data_space.size
-        missed = self._missed(surrogate(self.cheap, tensors).predict, self.calls)
+        missed = self.missed(surrogate(self.cheap, tensors).predict, self.calls)
         if self.cheap.data_space.plane:
             if 4 * len(missed) > depth and len(missed) * self.size <= MAX_PLANE_VALUES:
                 # Unless A is shift-invariant, a close fit is noisy.
@@ -189,7 +231,7 @@ class Fitting:
         images = self.calls.images
         if self.cheap.image_space.size > PIXELS_A_CALL * len(images):
             return
-        missed = self._missed(surrogate(self.cheap, tensors).predict, self.calls)
+        missed = self.missed(surrogate(self.cheap, tensors).predict, self.calls)
         sizes = _sizes(images)
         images, missed = (as_real(v / per_item(sizes, v)) for v in (images, missed))
         rows = images.flatten(1).double()
@@ -207,7 +249,7 @@ class Fitting:
                 tensors = best if self.error(best) < 0.95 * error else tensors
         return tensors
 
-    def linear(self, earlier: Tensors) -> Tensors:
+    def _linear_parts(self, earlier: Tensors) -> Tensors:
         # Where A is shift-invariant the kernel is exact, also for the waves that Ã lacks.
         terms = (self.with_kernel, self.with_memory)
         alone = self.plain if _branches(earlier) else self._improved(self.plain, *terms)
@@ -219,6 +261,28 @@ class Fitting:
         needed = (WORTH_IT if is_volume else 1.0) * self.error(alone)
         return branches if self.error(branches) < needed else alone
 
+    def linear(self, earlier: Tensors) -> Tensors:
+        """The finished surrogate of a linear A."""
+        tensors = min(self._linear_parts(earlier), self.plain, key=self.error)
+        images, _, is_probe = self.calls
+        missed = self.missed(surrogate(self.cheap, tensors).predict, self.calls)
+        if "memory/images" in tensors:  # it fits its own calls, but would not have foreseen them
+            own = inner(tensors["memory/images"], as_real(images)) / _sizes(images)
+            missed = missed / per_item((1 - own).clamp(min=1e-4), missed)
+        return self.finished(tensors, missed[~is_probe])
+
+    @torch.no_grad()
+    def finished(self, tensors: Tensors, errors: Tensor) -> Tensors:
+        """With its `norm`, and with the statistics of its `errors` on the calls as `leftover/`."""
+        if isinstance(method := surrogate(self.cheap, tensors), Linear):
+            norm = 1.02 * operator_norm(method.operator)
+        else:
+            norm = slope_norm(method.predict, method.pull_back, tensors["typical"])
+        leftover = leftover_statistics(errors, noise_sigma_of(self.held_out.data, self.noise))
+        return (
+            tensors | {"norm": torch.tensor(norm, dtype=torch.float32)} | nest("leftover", leftover)
+        )
+
 
 def _branches(tensors: Tensors) -> int:
     return len(tensors.get("network/before.taps", ()))
@@ -229,25 +293,6 @@ def _sizes(batch: Tensor) -> Tensor:
     return sizes + 1e-3 * sizes.mean()
 
 
-def fit_surrogate(fitting: Fitting, earlier: Tensors, seed: int) -> tuple[Tensors, ForwardErrors]:
-    """One round. `earlier` is the last one's surrogate, or empty."""
-    with torch.random.fork_rng(devices=[]), torch.enable_grad():
-        torch.manual_seed(seed)
-        is_linear, fits = fitting.behaviour.is_linear, []
-        if is_linear is not False:
-            fits.append(fitting.linear(earlier))
-        if is_linear is False or (is_linear is None and fitting.error(fits[0]) > fitting.good):
-            fits.append(fitting.with_network(NonlinearForm, earlier))
-    tensors = min([*fits, fitting.plain], key=fitting.error)
-    if earlier and fitting.error(earlier) < WORTH_IT * fitting.error(tensors):
-        tensors = earlier
-    with torch.no_grad():
-        if isinstance(method := surrogate(fitting.cheap, tensors), Linear):
-            norm = 1.02 * operator_norm(method.operator)
-        else:
-            samples = fitting.held_out.images[:2]
-            norm = slope_norm(method.predict, method.pull_back, torch.cat([samples, 0.1 * samples]))
-    errors = ForwardErrors(
-        corrected=fitting.error(tensors), uncorrected=fitting.error(fitting.plain)
-    )
-    return tensors | {"norm": torch.tensor(norm)}, errors
+def _lowest(images: Tensor) -> Tensor:
+    """Of real images, if it is below zero."""
+    return (images.abs() if images.is_complex() else images).min().clamp(max=0).cpu()

@@ -1,0 +1,149 @@
+"""Solving batches of data with a method whose lambda and stop are known."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from opcorr.corrections.arrays import as_batch
+from opcorr.errors import InputError
+from opcorr.io.schemas import ValidationRanges
+from opcorr.operators.base import Diagonal, Operator
+from opcorr.operators.spaces import in_single, peaks, per_item, scales
+from opcorr.solvers.bounded import first_images
+from opcorr.solvers.descent import Descent, State, probe_peak, settled
+from opcorr.solvers.method import Method
+from opcorr.solvers.refinement import MIN_CALLS, refine
+
+BATCH = 16
+MOST_STEPS = 1500  # for images that do not settle
+
+
+class Opening(NamedTuple):
+    """How the solver takes up a batch of data."""
+
+    unit: Tensor  # what they are divided by, to have the amplitude that the model expects
+    start: Tensor
+    weight: float  # lambda, unless one is given
+    tolerated: float  # the residual that the method's own error leaves on good data
+
+
+class Solution(NamedTuple):
+    x: Tensor  # before it is multiplied by the unit
+    opening: Opening
+    steps: int  # that the slowest image took
+
+    @property
+    def images(self) -> Tensor:
+        return self.x * per_item(self.opening.unit, self.x)
+
+
+class Request(NamedTuple):
+    """How a caller wants data solved. None stands for the model's own value."""
+
+    descent: Descent
+    weight: float | None = None
+    steps: int | None = None
+    accurate_calls: int = 0
+    rescale: bool = True
+
+
+@dataclass
+class Solving:
+    """A method with its lambda and stopping step."""
+
+    method: Method = field(repr=False)
+    approximate: Operator = field(repr=False)
+    accurate: Operator | None = field(repr=False)
+    descent: Descent
+    weight: float
+    steps: int
+    start_scale: float | None
+    _: KW_ONLY
+    familiar: ValidationRanges | None = field(default=None, repr=False)
+    data_unit: float = 1.0  # of the operators' data, in the user's
+    refining_weight: float | None = None  # for accurate calls
+    tolerated: float = 0.25  # as in `Opening`
+    # If given, solving ends when images change by less than this share. `steps` is then a forecast.
+    settling: float | None = None
+    unit: float | None = None  # as in `Opening`, if all data share one
+
+    def _data(self, values: np.ndarray | Tensor) -> Tensor:
+        batch = as_batch(values, self.approximate.data_space)
+        return batch.to(self.approximate.device) / self.data_unit
+
+    def start(self, y: Tensor) -> Tensor:
+        """The solver's first image for a batch of data."""
+        return first_images(self.descent, self.approximate, y, self.start_scale)
+
+    def opening(self, data: Tensor, rescale: bool = True) -> Opening:
+        """`data` are in double precision, and in any unit."""
+        unit = torch.full_like(peaks(data), self.unit or 1.0)
+        if rescale and self.method.is_homogeneous and not self.unit:
+            y = in_single(data / (unit := scales(data)))
+            peak = probe_peak(self.descent, self.method, y, self.start(y), self.weight, self.steps)
+            unit = unit * per_item(peak, y) / ((self.familiar and self.familiar["peak"]) or 1.0)
+        return Opening(unit, self.start(in_single(data / unit)), self.weight, self.tolerated)
+
+    @torch.no_grad()
+    def in_unit_of(self, example: np.ndarray) -> Self:
+        """A copy that solves all data in the unit of these, and so with one lambda."""
+        return replace(self, unit=float(self.opening(self._data(example)).unit))
+
+    def masked(self, used: Tensor) -> Self:
+        """A copy for data that have been multiplied by `used`, sample by sample."""
+        mask = Diagonal(self.approximate.data_space, used).to(used.device)
+        accurate = self.accurate and mask @ self.accurate
+        return replace(self, method=self.method.masked(used), accurate=accurate)
+
+    def descend(
+        self, descent: Descent, y: Tensor, start: Tensor, weight: float, steps: int | None
+    ) -> State:
+        """Take so many steps, or else stop in the model's own way."""
+        if steps is None and self.settling:
+            states = descent.iterate(self.method, y, start, weight, MOST_STEPS)
+            return settled(states, (Tensor.detach, self.settling), apart=True)
+        return descent.solve(self.method, y, start, weight, self.steps if steps is None else steps)
+
+    def check_request(self, request: Request) -> None:
+        if request.accurate_calls and request.accurate_calls < MIN_CALLS:
+            raise InputError(f"refining takes at least {MIN_CALLS} accurate calls")
+        if request.accurate_calls and self.accurate is None:
+            raise InputError("refining needs the accurate operator; pass it to load_model")
+
+    @torch.no_grad()
+    def solution(self, frames: Tensor, numbers: Sequence[int], request: Request) -> Solution:
+        """Of one batch, in double precision and the operators' unit. Messages name `numbers`."""
+        descent, weight, steps, calls, rescale = request
+        opening = self.opening(frames, rescale)
+        y = in_single(frames / opening.unit)
+        used = opening.weight if weight is None else weight
+        last = self.descend(descent, y, opening.start, used, steps)
+        # A network's bias must not paint anything where there is no signal.
+        x, has_signal = last.x, (peaks(frames).flatten() > 0) | (not self.method.is_homogeneous)
+        if (diverged := last.diverged & has_signal).any():
+            frame = numbers[int(diverged.int().argmax())]
+            raise InputError(f"frame {frame} diverged; raise lambda or take fewer steps")
+        if calls and self.accurate:
+            used = (self.refining_weight or used) if weight is None else weight
+            x = refine(descent, self.accurate, self.method.linear, y, x, used, calls)
+        return Solution(x * per_item(has_signal, x), opening._replace(weight=used), last.step)
+
+    def solutions(
+        self,
+        data: np.ndarray | Tensor,
+        descent: Descent,
+        *,
+        weight: float | None,
+        steps: int | None,
+        accurate_calls: int,
+        rescale: bool = True,
+    ) -> Iterator[Solution]:
+        """For a batch at a time."""
+        self.check_request(request := Request(descent, weight, steps, accurate_calls, rescale))
+        frames = self._data(data).detach()
+        for first in range(0, len(frames), BATCH):
+            yield self.solution(frames[first : first + BATCH], range(first, len(frames)), request)

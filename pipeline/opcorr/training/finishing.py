@@ -1,0 +1,111 @@
+"""Tuning a learned surrogate for several levels of noise, and comparing it with its rivals."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import torch
+
+from opcorr.config.registry import METHODS
+from opcorr.corrections.aem import UNWEIGHTED, ErrorModel, error_statistics, noise_sigma_of
+from opcorr.corrections.assembly import uncorrected
+from opcorr.corrections.surrogate import batched, quick_surrogate
+from opcorr.evaluation.trust import validation_ranges
+from opcorr.evaluation.tuning import LEFTOVER_FACTORS, Point, Search
+from opcorr.io.schemas import MethodSettings, NoiseLevel, Tuning
+from opcorr.io.tensor_files import Tensors, under
+from opcorr.operators.spaces import as_real
+from opcorr.operators.torch_function import is_linear
+from opcorr.runtime import progress_log
+from opcorr.training.allowance import Allowance
+from opcorr.training.calls import Calls
+from opcorr.training.choice import best_at_a_glance
+from opcorr.training.validating import Validator
+
+NOISE_LEVELS = (0.002, 0.01, 0.05)  # as shares of the data's peak
+APART = 2.3  # a level nearer than this factor to the stated noise is not tuned
+AEM_RANK = 256
+NAMES = {"model": "the model", "uncorrected": "uncorrected", "aem": "AEM"}
+# Shares of the allowance: after which tuning ends, and then for each rival and each further level.
+TUNING, RIVAL, LEVEL = 0.62, 0.06, 0.05
+
+
+def _level(search: Search, validator: Validator) -> NoiseLevel:
+    chosen, images = search.result(None), search.images
+    [method], clean = search.methods(chosen.noise_factor), validator.held_out.data
+    familiar = validation_ranges(
+        images.descent, method, None, images.y, images.start, search.best_x, chosen, clean
+    )
+    return NoiseLevel(chosen=chosen, familiar=familiar)
+
+
+def _rivals(
+    validator: Validator, calls: Calls, is_bounded: bool, allowance: Allowance
+) -> dict[str, float]:
+    """The errors of Ã as it is, and with AEM from the same calls. Each is tuned like the model."""
+    cheap = batched(validator.cheap)
+    plain = uncorrected(cheap, is_linear(cheap), validator.domain, 1.0)
+    alone = validator.search(lambda _: plain, is_bounded, allowance.another(RIVAL))
+    alone.walk_from(Point(UNWEIGHTED, validator.usual_share))
+    errors = as_real(calls.data - torch.cat([plain.predict(x) for x in calls.images.split(16)]))
+    if len(errors) < 2:
+        return {"uncorrected": alone.error}
+    statistics = error_statistics(lambda: [errors], AEM_RANK)
+    sigma = float(noise_sigma_of(calls.data, validator.noise))
+    aem = validator.search(
+        lambda factor: ErrorModel(plain, statistics, factor * sigma),
+        is_bounded,
+        allowance.another(2 * RIVAL),
+    )
+    aem.walk_with_weighting(None, alone.best.weight)
+    return {"uncorrected": alone.error, "aem": aem.error}
+
+
+def _guess(known: Point, ratio: float, usual_share: float) -> Point:
+    """For `ratio` times the noise. Weights that follow the noise take up some of lambda's rise."""
+    if known.factor == UNWEIGHTED:  # an early stop may have hidden that lambda was too small
+        return Point(UNWEIGHTED, max(known.weight * ratio**0.75, usual_share / 2))
+    factor = min(LEFTOVER_FACTORS, key=lambda own: abs(math.log(own / ratio / known.factor)))
+    return Point(factor, known.weight * ratio**0.5)
+
+
+@torch.no_grad()
+def tuned(tensors: Tensors, validator: Validator, calls: Calls, allowance: Allowance) -> Tuning:
+    """`calls` are those that the surrogate was fitted to, apart from its probes."""
+    method, leftover = quick_surrogate(validator.cheap, tensors), under("leftover", tensors)
+    validator = validator.affordable(method, allowance)
+    search_of = partial(Validator.tuned, method=method, leftover=leftover)
+    progress_log.info("tuning lambda on %d validation images", len(validator.held_out.images))
+    search = search_of(
+        validator, is_over=allowance.used_up(TUNING), start=best_at_a_glance(tensors)
+    )
+    is_bounded = not method.is_homogeneous
+    errors = {"model": search.error}
+    errors |= _rivals(validator, calls, is_bounded, allowance)
+    levels, points = [], {max(validator.noise, 1e-4): search.best}
+    for noise in NOISE_LEVELS[::-1]:
+        nearest = min(points, key=lambda known: abs(math.log(known / noise)))
+        if allowance.spent < 1 and not 1 / APART < noise / nearest < APART:
+            noisier = replace(validator, noise=noise)
+            start = _guess(points[nearest], noise / nearest, noisier.usual_share)
+            # With less noise, a leftover error that did not matter may begin to.
+            is_open = noise < nearest and start.factor == UNWEIGHTED
+            own = search_of(
+                noisier, is_over=allowance.another(LEVEL), start=None if is_open else start
+            )
+            points[noise] = own.best
+            levels += [_level(own, noisier)] if math.isfinite(own.error) else []
+    progress_log.info(
+        "mean relative errors on %d validation images, with %g%% noise: %s",
+        len(validator.held_out.images),
+        100 * validator.noise,
+        ", ".join(f"{NAMES[name]} {error:.3g}" for name, error in errors.items()),
+    )
+    solver = validator.solver
+    return Tuning(
+        **dict(_level(search, validator)),
+        settings=MethodSettings(recipe=METHODS["surrogate"], solver=solver, steps=solver.steps),
+        other_levels=tuple(levels),
+        domain=validator.domain if is_bounded else None,
+        validation_errors={name: e for name, e in errors.items() if math.isfinite(e)},
+    )
