@@ -6,7 +6,6 @@ As in simulator_bench.py, `opcorr.learn` gets 256 calls of a NumPy function. The
 accurate and the cheap operator under that script's solver.
 """
 
-import argparse
 import time
 from typing import NamedTuple
 
@@ -177,13 +176,9 @@ def closed(name, seed):
         f"{(uncorrected - error) / (uncorrected - accurate):.0%}, in {spent:.0f} CPU s",
         flush=True,
     )
-    return model
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    for name in arguments.problems:
-        closed(name, arguments.seed)
+    names, seed = simulator_bench.command_line(__doc__, PROBLEMS)
+    for name in names:
+        closed(name, seed)

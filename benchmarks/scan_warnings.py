@@ -7,7 +7,6 @@ counted on other scans whose own error it doubles. The problems are those of sim
 more_pdes.py, and `ct` of the examples on 32 × 32 pixels.
 """
 
-import argparse
 import logging
 import sys
 from bisect import bisect
@@ -99,12 +98,7 @@ def report(name, model, seed):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "problems", nargs="*", default=["optical", "scattering", "groundwater", "ct"]
-    )
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    for name in arguments.problems:
-        model, _ = learned(PROBLEMS[name], np.random.default_rng(arguments.seed))
-        report(name, model, arguments.seed)
+    usual = ["optical", "scattering", "groundwater", "ct"]
+    names, seed = simulator_bench.command_line(__doc__, usual)
+    for name in names:
+        report(name, learned(PROBLEMS[name], np.random.default_rng(seed))[0], seed)

@@ -159,10 +159,16 @@ def closed(make, seed=0, marks=None):
     return share, spent
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
+def command_line(description, problems):
+    """The problems that it names, or else these; and the seed."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("problems", nargs="*", default=list(problems))
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    for name in arguments.problems:
-        closed(PROBLEMS[name], arguments.seed)
+    return arguments.problems, arguments.seed
+
+
+if __name__ == "__main__":
+    names, seed = command_line(__doc__, PROBLEMS)
+    for name in names:
+        closed(PROBLEMS[name], seed)

@@ -49,6 +49,7 @@ class _Host:
     lock, precision, blas = threading.Lock(), ExitStack(), ExitStack()
     callers: ClassVar[list[int]] = []  # the thread of each call that is under way
     threads = 1  # torch's, as the host has set them
+    limits: ClassVar[list[int]] = []  # on those, while small work is under way
     looked, (cores, load) = time.monotonic(), _cores_and_load()
     free_cores = blas_limit = cores
 
@@ -73,7 +74,7 @@ def share_cores() -> None:
             blas = ThreadpoolController().select(user_api="blas")
             if any(pool["num_threads"] > _Host.blas_limit for pool in blas.info()):
                 _Host.blas.enter_context(blas.limit(limits=_Host.blas_limit))
-        _set_threads(min(_Host.threads, _Host.free_cores))
+        _set_threads(min(_Host.threads, _Host.free_cores, *_Host.limits))
 
 
 def _set_threads(count: int) -> None:
@@ -106,14 +107,12 @@ def own_numerics() -> Iterator[None]:
 @contextmanager
 def at_most_threads(count: int | None) -> Iterator[None]:
     """Within `own_numerics`, for work so small that further threads would only wait."""
-    with _Host.lock:
-        before = _Host.threads
-        _Host.threads = min(before, count or before)
+    _Host.limits.append(limit := count or _Host.threads)
     try:
         share_cores()
         yield
     finally:
-        _Host.threads = before
+        _Host.limits.remove(limit)
         share_cores()
 
 

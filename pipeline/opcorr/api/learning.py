@@ -6,7 +6,7 @@ import tempfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from opcorr.api.examples import checked_bounds, checked_data, checked_images
 from opcorr.config.fields import Shape
 from opcorr.config.loading import validated
 from opcorr.config.pairs import PairSettings
-from opcorr.config.settings import MAX_BUDGET, Config
+from opcorr.config.settings import Config
 from opcorr.corrections.exports import model_from
 from opcorr.corrections.model import Model
 from opcorr.errors import InputError
@@ -44,7 +44,7 @@ from opcorr.training.validating import Validator, solver_for
 
 log = logging.getLogger(__name__)
 
-MAX_HELD_OUT = 16
+MAX_HELD_OUT, MAX_PAIRS = 16, 2048
 SECONDS_A_PIXEL, FEWEST_PIXELS = 0.045, 512  # of the allowance
 ONE_THREAD_PIXELS = 2048
 KEYWORDS = {
@@ -75,12 +75,11 @@ class _Learning:
 
     def _rounds(self, held_out: Calls, behaviour: Behaviour) -> SurrogateRounds:
         seed, solver = self.config.seed, solver_for(self.images, self.config.solver.constraint)
-        domain, noise = (
-            domain_around(self.images, self.stated, solver.constraint),
-            self.config.data.noise,
-        )
+        domain = domain_around(self.images, self.stated, solver.constraint)
         return SurrogateRounds(
-            Validator(self.pair.approximate, held_out, solver, domain, noise, seed),
+            Validator(
+                self.pair.approximate, held_out, solver, domain, self.config.data.noise, seed
+            ),
             behaviour,
             self.bounds,
             lambda purpose, n: np.random.default_rng([seed, zlib.crc32(purpose.encode()), n]),
@@ -98,7 +97,7 @@ class _Learning:
         return fitted, joined(calls), rounds.validator
 
     def from_pairs(self, data: Tensor) -> tuple[Fitted, Calls, Validator]:
-        pairs = Calls.of(self.images, data).where(slice(MAX_BUDGET))
+        pairs = Calls.of(self.images, data).where(slice(MAX_PAIRS))
         count = max(1, self._held_out_count(len(data)))
         rounds = self._rounds(pairs.where(slice(count)), Behaviour(is_linear=None))
         return self._trained(rounds, 1, lambda *_: pairs.where(slice(count, None)))
@@ -115,20 +114,20 @@ class _Learning:
         if not has_adjoint(self.pair.accurate):
             behaviour = behaviour_of(call, images, self.bounds)
             progress_log.info("%s", behaviour.description)
-        rounds = self._rounds(Calls.of(unseen, unseen), behaviour)
+        # Probes show best whether a cache is stale, so they come before the held-out images.
+        rounds = self._rounds(Calls.of(unseen[:0], unseen[:0]), behaviour)
         shares = [rounds.share(budget - count, n, len(horizons)) for n in (0, 1)]
         x, is_probe = rounds.first_inputs(images, shares[0])
         progress_log.info("calling the simulator on %d images", len(x) + count)
-        first = Calls(x, call(x), is_probe)  # first, as probes show best whether a cache is stale
+        first = Calls(x, call(x), is_probe)
         rounds = self._rounds(Calls.of(unseen, call(unseen)).answered, behaviour)
 
         def gather(number: int, last: Fitted, calls: Sequence[Calls]) -> Calls:
             if not number:
                 return first
+            horizon = horizons[number - 1]
             with at_most_threads(self.threads):
-                x = rounds.later_inputs(
-                    number, last, first, images, shares[1], horizons[number - 1]
-                )
+                x = rounds.later_inputs(number, last, first, images, shares[1], horizon)
             x = self.bounds.clamped(simulator.as_before(x, calls[-1].data))
             return Calls.of(x, call(x))
 
@@ -150,6 +149,21 @@ def _remembered(pair: Pair, cache: str | Path | None, workers: int) -> Iterator[
         raise
     if not cache:
         shutil.rmtree(folder)
+
+
+def _pair(
+    accurate: Any, approximate: Any, settings: PairSettings, is_double: bool, device: torch.device
+) -> Pair:
+    """In a unit that suits float32. A cheap operator that cannot serve is refused here."""
+    space, layout = Space(settings.shape, settings.complex_images), settings.data_shape
+    name = f"approximate, on {space} images"
+    cheap = as_operator(approximate, space, layout, name=name, bounds=settings.bounds).to(device)
+    name = f"accurate, on {space} images"
+    exact = as_operator(accurate, space, layout, name=name, like=cheap, is_double=is_double)
+    unit = data_unit(cheap)
+    pair = Pair(in_unit(exact.to(device), unit), in_unit(cheap, unit), data_unit=unit)
+    check_cheap("approximate", pair.approximate)
+    return pair
 
 
 def _model(
@@ -201,47 +215,35 @@ def learn(
         raise InputError("give either an accurate operator, or None and each image's data as data=")
     stack, kept, seen = checked_images(images)
     stated = None if bounds is None else checked_bounds(bounds, seen)
-    values = {"seed": seed, "training": {"accurate_calls": calls}, "data": {"noise": noise}}
-    values |= {
-        "solver": {"constraint": "none" if stack.is_complex() or seen.low < 0 else "nonnegative"},
+    limits, space = stated or seen, Space(tuple(stack.shape[1:]), stack.is_complex())
+    values = {
+        "seed": seed,
+        "training": {"accurate_calls": calls},
+        "data": {"noise": noise},
+        "solver": {"constraint": "none" if space.is_complex or seen.low < 0 else "nonnegative"},
         "operators": {"data_shape": data_shape},
         "compute": {"threads": workers},
     }
     config = validated(Config, values, lambda key: KEYWORDS.get(key, key))
-    space, layout = Space(tuple(stack.shape[1:]), stack.is_complex()), config.operators.data_shape
-    progress_log.info("learning from %d images, %s", len(stack), space)
-    allowance = Allowance(SECONDS_A_PIXEL * max(space.size, FEWEST_PIXELS))
-
-    name, limits = f"{{}}, on {space} images".format, stated or seen
-    usual = max(limits.low, seen.low), min(limits.high, seen.high)
-    cheap = as_operator(approximate, space, layout, name=name("approximate"), bounds=usual).to(
-        device
-    )
-    is_double = str(getattr(images, "dtype", "")).endswith(("float64", "complex128"))
-    exact = as_operator(
-        accurate, space, layout, name=name("accurate"), like=cheap, is_double=is_double
-    )
-    unit = data_unit(cheap)
-    pair = Pair(in_unit(exact.to(device), unit), in_unit(cheap, unit), data_unit=unit)
-    check_cheap("approximate", pair.approximate)
-
-    order = torch.from_numpy(np.random.default_rng(seed).permutation(len(stack)))
-    shuffled = (stack if accurate is None else limits.clamped(stack))[order].to(device)
-    learning = _Learning(pair, shuffled, config, limits, stated, allowance)
-    if accurate is None:
-        trained = learning.from_pairs(
-            checked_data(data, kept, cheap.data_space, unit)[order].to(device)
-        )
-    else:
-        with _remembered(pair, cache, workers) as simulator:
-            trained = learning.from_calls(simulator)
     settings = PairSettings(
         pair="custom",
         approximate="given to learn",
         image_shape=space.shape,
+        data_shape=config.operators.data_shape,
         complex_images=space.is_complex,
-        bounds=usual,
+        bounds=(max(limits.low, seen.low), min(limits.high, seen.high)),
     )
-    model = _model(learning, settings, *trained)
-    model.accurate = None if accurate is None else model.accurate
-    return model
+    progress_log.info("learning from %d images, %s", len(stack), space)
+    allowance = Allowance(SECONDS_A_PIXEL * max(space.size, FEWEST_PIXELS))
+    is_double = str(getattr(images, "dtype", "")).endswith(("float64", "complex128"))
+    pair = _pair(accurate, approximate, settings, is_double, torch.device(device))
+    order = torch.from_numpy(np.random.default_rng(seed).permutation(len(stack)))
+    shuffled = (stack if accurate is None else limits.clamped(stack))[order].to(device)
+    learning = _Learning(pair, shuffled, config, limits, stated, allowance)
+    if accurate is None:
+        given = checked_data(data, kept, pair.approximate.data_space, pair.data_unit)
+        model = _model(learning, settings, *learning.from_pairs(given[order].to(device)))
+        return replace(model, accurate=None)
+    with _remembered(pair, cache, workers) as simulator:
+        trained = learning.from_calls(simulator)
+    return _model(learning, settings, *trained)

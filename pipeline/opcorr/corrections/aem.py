@@ -12,6 +12,7 @@ from opcorr.solvers.method import Linear, Method
 POWER_PASSES = 2
 MIN_NOISE = 1e-3  # of the data's peak: a covariance is singular, so even clean data need a sigma
 UNWEIGHTED = 1e6  # a factor on sigma that leaves no weighting
+MAX_LEFTOVER_CALLS = 512
 LEFTOVER_RANK, LEAST_LEFTOVER = 192, 0.2  # the latter is a deviation, as a share of sigma
 
 
@@ -68,6 +69,7 @@ def _principal(rows: Tensor) -> dict[str, Tensor]:
 
 def leftover_statistics(errors: Tensor, sigma: Tensor) -> dict[str, Tensor]:
     """For `Reweighted`, from a surrogate's errors. It is empty if noise drowns them all."""
+    errors = errors[:: -(-len(errors) // MAX_LEFTOVER_CALLS)]
     found = _principal(as_real(errors).flatten(1) / len(errors) ** 0.5)
     rank = min(int((found["variance"] > (LEAST_LEFTOVER * sigma) ** 2).sum()), LEFTOVER_RANK)
     return (

@@ -13,7 +13,7 @@ from opcorr.errors import InputError
 from opcorr.io.schemas import ValidationRanges
 from opcorr.operators.base import Diagonal, Operator
 from opcorr.operators.spaces import in_single, peaks, per_item, scales
-from opcorr.solvers.bounded import first_images
+from opcorr.solvers.bounded import BoundedDescent, first_images
 from opcorr.solvers.descent import Descent, State, probe_peak, settled
 from opcorr.solvers.method import Method
 from opcorr.solvers.refinement import MIN_CALLS, refine
@@ -71,6 +71,11 @@ class Solving:
     settling: float | None = None
     unit: float | None = None  # as in `Opening`, if all data share one
 
+    @property
+    def takes_any_unit(self) -> bool:
+        """Whether scaling the data scales the image."""
+        return self.method.is_homogeneous and not isinstance(self.descent, BoundedDescent)
+
     def _data(self, values: np.ndarray | Tensor) -> Tensor:
         batch = as_batch(values, self.approximate.data_space)
         return batch.to(self.approximate.device) / self.data_unit
@@ -82,7 +87,7 @@ class Solving:
     def opening(self, data: Tensor, rescale: bool = True) -> Opening:
         """`data` are in double precision, and in any unit."""
         unit = torch.full_like(peaks(data), self.unit or 1.0)
-        if rescale and self.method.is_homogeneous and not self.unit:
+        if rescale and self.takes_any_unit and not self.unit:
             y = in_single(data / (unit := scales(data)))
             peak = probe_peak(self.descent, self.method, y, self.start(y), self.weight, self.steps)
             unit = unit * per_item(peak, y) / ((self.familiar and self.familiar["peak"]) or 1.0)
@@ -123,7 +128,7 @@ class Solving:
         used = opening.weight if weight is None else weight
         last = self.descend(descent, y, opening.start, used, steps)
         # A network's bias must not paint anything where there is no signal.
-        x, has_signal = last.x, (peaks(frames).flatten() > 0) | (not self.method.is_homogeneous)
+        x, has_signal = last.x, (peaks(frames).flatten() > 0) | (not self.takes_any_unit)
         if (diverged := last.diverged & has_signal).any():
             frame = numbers[int(diverged.int().argmax())]
             raise InputError(f"frame {frame} diverged; raise lambda or take fewer steps")

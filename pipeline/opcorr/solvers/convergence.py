@@ -1,6 +1,5 @@
 """Checking that the solver can work with a user's cheap operator."""
 
-import logging
 import math
 
 import torch
@@ -16,11 +15,10 @@ from opcorr.operators.measures import (
 )
 from opcorr.operators.spaces import probe
 from opcorr.operators.torch_function import adds_up, is_linear, usable_images
+from opcorr.runtime import progress_log
 from opcorr.solvers.descent import Descent
 from opcorr.solvers.method import Linear
 from opcorr.solvers.regularisers import CONSTRAINTS, PseudoHuber
-
-log = logging.getLogger(__name__)
 
 STEPS, RELATIVE_LAMBDA = 150, 1e-4
 CONVERGED = 0.1  # the residual, as a share of the data
@@ -52,7 +50,7 @@ def check_cheap(name: str, operator: Operator) -> float:
         return 0.0
     mismatch = dot_test(operator)
     if DOT_TOLERANCE < mismatch < math.inf and adds_up(operator) and _converges(operator):
-        log.info(
+        progress_log.info(
             "note: %s and its adjoint differ by %.2g in the dot test, but the solver converges",
             name,
             mismatch,

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from opcorr.config.registry import FAMILIES
+from opcorr.errors import InputError
 from opcorr.io.schemas import Behaviour
 from opcorr.io.stores import Arrays, Store
 from opcorr.io.tensor_files import under
@@ -26,6 +27,15 @@ def read_calls(problem: Problem, store: Store, stop: int | None = None) -> Calls
     if "is_probe" not in store:
         return Calls.of(images, data)
     return Calls(images, data, problem.tensor(store.read("is_probe")))
+
+
+def images_to_call(problem: Problem, count: int) -> Tensor:
+    """Of the first training images, those that are not empty."""
+    stored = problem.task.store("images").read("image", 0, count)
+    images = problem.within(problem.approximate.image_space, stored)
+    if not (is_filled := images.flatten(1).any(1)).any():
+        raise InputError(f"the first {len(images)} training images are all zero")
+    return images[is_filled]
 
 
 def rounds_of(problem: Problem, bounds: Bounds) -> SurrogateRounds:
@@ -61,8 +71,7 @@ def _inputs(
 
 def run(task: Task) -> None:
     problem, budget = Problem(task), task.config.training.accurate_calls
-    stored = task.store("images").read("image", 0, budget)
-    images = problem.within(problem.approximate.image_space, stored)
+    images = images_to_call(problem, budget)
     rounds = rounds_of(problem, Bounds(*problem.facts.settings.bounds or Bounds.of(images)))
     count = rounds.share(
         budget - len(rounds.validator.held_out.images), task.wildcards.round, task.spec.later_rounds

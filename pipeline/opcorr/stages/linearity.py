@@ -7,7 +7,9 @@ from opcorr.errors import Unavailable
 from opcorr.io.schemas import Behaviour
 from opcorr.operators.bounds import Bounds
 from opcorr.operators.calling import has_adjoint
+from opcorr.stages.calls import images_to_call
 from opcorr.stages.problem import Problem
+from opcorr.stages.sources import BLOCK
 from opcorr.stages.task import Task
 from opcorr.training.calls import behaviour_of
 
@@ -21,8 +23,7 @@ def run(task: Task) -> None:
     if task.dataset.kind == "pairs":
         behaviour = Behaviour(is_linear=None)
     elif not has_adjoint(problem.accurate):
-        images = task.store("images").read("image", 0, 3)
-        x = problem.within(problem.approximate.image_space, images)
+        x = images_to_call(problem, BLOCK)
         bounds = Bounds(*problem.facts.settings.bounds or Bounds.of(x))
         behaviour = behaviour_of(partial(problem.call, may_fail=True), bounds.clamped(x), bounds)
         log.info("note: %s", behaviour.description)

@@ -9,6 +9,7 @@ from opcorr.corrections.surrogate import NonlinearForm, described, quick_surroga
 from opcorr.evaluation.tuning import Point, Search
 from opcorr.io.tensor_files import Tensors, under
 from opcorr.operators.matrix import is_small
+from opcorr.operators.torch_function import is_linear
 from opcorr.runtime import progress_log
 from opcorr.solvers.method import Method
 from opcorr.training.fitting import WORTH_IT, Fitting
@@ -19,7 +20,7 @@ MAX_SECOND_ORDER_ENTRIES = 2**19  # of Ã's derivative, which that form applies 
 FEWEST_SECOND_ORDER_CALLS = 64
 NEAR_ENOUGH = 1.1  # times the error that a perfect model would leave
 CLEARLY = 1.03  # a costlier form must reconstruct better by this factor
-HOPELESS = 3  # times another form's forward error
+HOPELESS = 8  # times another form's forward error
 LOUD = 10  # times the noise: a form with such a forward error is far from perfect
 SEARCHING = 0.4  # the share of the allowance after which a form gets only its first trials
 
@@ -117,13 +118,11 @@ def best_at_a_glance(tensors: Tensors) -> Point | None:
 def chosen_surrogate(fitting: Fitting, validator: Validator, earlier: Tensors) -> Tensors:
     """One round's surrogate. The first round chooses the form, and later ones fit it again."""
     if "background" in earlier:
-        return Forms(fitting, validator.domain, earlier).as_before() | {
-            k: v for k, v in earlier.items() if k == "glance"
-        }
-    if (is_linear := fitting.behaviour.is_linear) is False:
+        return Forms(fitting, validator.domain, earlier).as_before()
+    if fitting.behaviour.is_linear is False or not is_linear(fitting.cheap):
         return _Choice(fitting, validator).nonlinear().result
     linear = fitting.linear(earlier)
-    if is_linear or earlier or fitting.error(linear) <= fitting.good:
+    if fitting.behaviour.is_linear or earlier or fitting.error(linear) <= fitting.good:
         return linear
     choice = _Choice(fitting, validator)
     return _better(choice.candidate(linear), choice.nonlinear()).result

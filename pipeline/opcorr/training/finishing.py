@@ -25,6 +25,7 @@ from opcorr.training.validating import Validator
 NOISE_LEVELS = (0.002, 0.01, 0.05)  # as shares of the data's peak
 APART = 2.3  # a level nearer than this factor to the stated noise is not tuned
 AEM_RANK = 256
+BEATEN = 1.1  # times a rival's error
 NAMES = {"model": "the model", "uncorrected": "uncorrected", "aem": "AEM"}
 # Shares of the allowance: after which tuning ends, and then for each rival and each further level.
 TUNING, RIVAL, LEVEL = 0.62, 0.06, 0.05
@@ -102,10 +103,13 @@ def tuned(tensors: Tensors, validator: Validator, calls: Calls, allowance: Allow
         ", ".join(f"{NAMES[name]} {error:.3g}" for name, error in errors.items()),
     )
     solver = validator.solver
-    return Tuning(
+    tuning = Tuning(
         **dict(_level(search, validator)),
         settings=MethodSettings(recipe=METHODS["surrogate"], solver=solver, steps=solver.steps),
         other_levels=tuple(levels),
         domain=validator.domain if is_bounded else None,
         validation_errors={name: e for name, e in errors.items() if math.isfinite(e)},
     )
+    rival = min(errors, key=errors.__getitem__)
+    doubt = f"{NAMES[rival]} did better than the model on validation images. More calls may help"
+    return tuning.with_doubts(doubt if errors["model"] > BEATEN * errors[rival] else None)

@@ -20,6 +20,7 @@ from opcorr.io.tensor_files import Tensors, nest, under
 from opcorr.operators.base import Operator
 from opcorr.operators.blocks import shares_columns
 from opcorr.operators.fitted import least_squares_kernel, least_squares_plane_kernel
+from opcorr.operators.matrix import is_small
 from opcorr.operators.measures import operator_norm, slope_norm
 from opcorr.operators.spaces import as_real, in_double, inner, norms, peaks, per_item
 from opcorr.runtime import Progress
@@ -41,8 +42,9 @@ FIRST_BRANCHES, MAX_BRANCHES = 4, 16
 MAX_BRANCH_VALUES = 2**20  # over all branches of one image; it bounds the time of a step
 GOOD = (0.001, 0.005)  # an error is low enough between these, at 3% of the uncorrected one
 WORTH_IT = 0.85  # a further part has to leave less than this share of the error
-# Shares of the allowance: for a first fit and for a later one, and after which no branch is added.
-FIRST_FIT, LATER_FIT, GROWING = 0.25, 0.07, 0.25
+FIRST_FIT, LATER_FIT = 0.25, 0.07  # shares of the allowance
+# The share after which no branch is added, by whether tuning can use the surrogate's matrix.
+GROWING = {False: 0.25, True: 0.4}
 KERNEL_STEPS, MAX_KERNEL_VALUES = 150, 2**23
 MAX_PLANE_VALUES = 2**26  # over all calls
 PIXELS_A_CALL = 16  # with more, the calls span too little of the images' space to remember
@@ -197,7 +199,7 @@ class Fitting:
         enough = max(2 * self.good, 0 if kind is LinearForm else 0.1 * self.error(self.plain))
         most = min(MAX_BRANCHES, MAX_BRANCH_VALUES / self.size)
         while (error := self.error(best)) > enough and 2 * _branches(best) <= most:
-            if self.allowance.spent > GROWING:
+            if self.allowance.spent > GROWING[kind is LinearForm and is_small(self.cheap)]:
                 break
             # A nonlinear form's network mixes all branches, so it starts afresh.
             known = best if kind is LinearForm else {}

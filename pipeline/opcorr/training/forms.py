@@ -21,7 +21,7 @@ from opcorr.training.fitting import WORTH_IT, Fitting
 from opcorr.training.regression import fit_kernel_term, fit_sample_terms
 
 MAX_SLOPE_ENTRIES = 2**23
-KERNEL_CALLS, MAX_KERNEL_VALUES = (64, 2048), 2**24  # the fewest calls worth keeping, and the most
+KERNEL_CALLS, MAX_KERNEL_VALUES = (64, 1024), 2**24  # the fewest calls worth keeping, and the most
 SECANT = 0.1  # the step of a finite difference, as a share of the images' contrast
 BASELINE = 3  # a constant in the data counts if it is so many times the rest of Ã's error
 
@@ -70,7 +70,7 @@ class Forms:
     @cached_property
     def base(self) -> Tensors:
         """Ã with A's size, and with A's baseline if that is most of what it lacks."""
-        kept = ("gain", "offset", "background", "typical", "slope")
+        kept = ("gain", "offset", "background", "typical", "slope", "glance")
         if self.earlier:
             return {name: self.earlier[name] for name in kept if name in self.earlier}
         data, cheap = in_double(self.fitting.calls.data), in_double(self.cheap_data)

@@ -18,6 +18,7 @@ from opcorr.io.schemas import Behaviour, ForwardErrors
 from opcorr.io.tensor_files import Tensors
 from opcorr.operators.base import Operator
 from opcorr.operators.bounds import Bounds
+from opcorr.operators.torch_function import is_linear
 from opcorr.runtime import progress_log
 from opcorr.solvers.regularisers import CONSTRAINTS
 from opcorr.training.allowance import Allowance
@@ -80,8 +81,9 @@ class SurrogateRounds:
 
     def first_inputs(self, images: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Round 0's, and which of them are probes."""
-        is_linear, background = bool(self.behaviour.is_linear), self.validator.domain.background
-        x, is_probe = first_inputs(images, count, is_linear, background, self.rng("calls", 0))
+        are_linear = bool(self.behaviour.is_linear) and is_linear(self.validator.cheap)
+        background = self.validator.domain.background
+        x, is_probe = first_inputs(images, count, are_linear, background, self.rng("calls", 0))
         return self._allowed(x), is_probe
 
     @torch.no_grad()
