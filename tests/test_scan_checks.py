@@ -101,6 +101,7 @@ def test_samples_are_left_out_by_weights_or_by_a_mask(model, caplog):
         ({"weights": -np.ones(SIDE)}, "not negative"),
         ({"weights": "all"}, "weights: expected an array"),
         ({"weights": 0}, "every sample of scan 0"),
+        ({"noise": "high"}, "share of the data's peak"),
         ({"noise": 5}, "share of the data's peak"),
         ({"noise": np.nan}, "share of the data's peak"),
     ],

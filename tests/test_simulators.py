@@ -108,6 +108,8 @@ def test_a_nonlinear_cheap_operator_is_corrected_within_the_images_range(cheap, 
     model.save(path := tmp_path / "rod.safetensors")
     again = opcorr.load_model(path, approximate=cheap).reconstruct(temperatures(truth))
     assert np.array_equal(again, image) and "warning" not in caplog.text
+    model.reconstruct(temperatures(1.1 + 6 * (truth - 1.1)))
+    assert "have left what the model learned" in caplog.text
 
 
 def test_failed_calls_are_skipped_and_bounds_are_kept(caplog):
@@ -227,6 +229,7 @@ def test_global_terms_find_second_scattering_and_have_an_exact_gradient(shape, n
         change = (method.predict(x + 0.01 * step) - method.predict(x - 0.01 * step)) / 0.02
         assert relative(inner(method.pull_back(x, change), step), inner(change, change)) < 5e-3
     assert fitting.error(tensors) < 0.1 * fitting.error(fitting.plain)
+    assert not any(values.is_complex() for values in tensors.values())  # a file cannot hold those
 
 
 def test_an_allowance_shortens_only_what_would_overrun(monkeypatch):

@@ -76,10 +76,9 @@ class _Learning:
     def _rounds(self, held_out: Calls, behaviour: Behaviour) -> SurrogateRounds:
         seed, solver = self.config.seed, solver_for(self.images, self.config.solver.constraint)
         domain = domain_around(self.images, self.stated, solver.constraint)
+        noise = self.config.data.noise
         return SurrogateRounds(
-            Validator(
-                self.pair.approximate, held_out, solver, domain, self.config.data.noise, seed
-            ),
+            Validator(self.pair.approximate, held_out, solver, domain, noise, seed),
             behaviour,
             self.bounds,
             lambda purpose, n: np.random.default_rng([seed, zlib.crc32(purpose.encode()), n]),

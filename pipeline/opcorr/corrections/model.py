@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -119,8 +120,8 @@ class Model(Solving):
             raise InputError(
                 f"lambda ({weight}) and steps ({steps}) must be finite and not negative"
             )
-        if not 0 <= (noise or 0) <= 1:
-            raise InputError(f"noise ({noise}) is a share of the data's peak, from 0 to 1")
+        if noise is not None and not (isinstance(noise, Real) and 0 <= float(noise) <= 1):
+            raise InputError(f"noise ({noise!r}) is a share of the data's peak, from 0 to 1")
         descent = self.descent
         if regulariser is not None:
             descent = replace(descent, regulariser=regulariser, step_size=None, l1=0.0)

@@ -26,6 +26,7 @@ WIDTH = 16  # of the networks of one sample
 # Of the curves of a pixel's value, as shares of the typical peak.
 KNOTS, KNOT_WIDTH = torch.linspace(-0.2, 1.3, 16, dtype=torch.float32), 0.1
 OFFSET_GAIN = 0.1  # it sets how quickly each sample's own offset learns
+SAFE = 1.1  # times the calls' largest contrast: up to there, all images are equally familiar
 SPREADS = (0.03, 0.1, 0.3)  # sigmas of the blurs that carry scatter, as shares of an axis
 
 
@@ -170,11 +171,14 @@ def _local(cheap: Operator, tensors: Mapping[str, Tensor]) -> Method:
     return Linear(operator, norm)
 
 
+def _numbers(parts: Tensor, space: Space) -> Tensor:
+    """A complex value is stored as two real ones."""
+    return torch.view_as_complex(parts.contiguous()) if space.is_complex else parts
+
+
 def _rows(parts: Tensor, space: Space) -> Tensor:
     """The matrix that takes real inner products with some items."""
-    return (
-        torch.view_as_complex(parts).conj().resolve_conj() if space.is_complex else parts
-    ).flatten(1)
+    return _numbers(parts, space).conj().resolve_conj().flatten(1)
 
 
 class Composite(Differentiated):
@@ -184,16 +188,18 @@ class Composite(Differentiated):
     - `terms/` is each sample's mixture of `sample_terms`.
     - `nearby/` is a `KernelTerm`.
 
-    The first two work on the image's contrast to its `background`. The derivative of a nonlinear Ã
-    is the matrix `slope`.
+    The first two work on the image's contrast to its `background`, which in the calls was at most
+    `reach`. The derivative of a nonlinear Ã is the matrix `slope`.
     """
 
     def __init__(self, cheap: Operator, tensors: Mapping[str, Tensor]) -> None:
         self.cheap, self.gain = cheap, float(tensors["gain"])
         super().__init__(self._predict, Linear(self.gain * cheap, float(tensors.get("norm", 1.0))))
         tensors = {name: values.to(cheap.device) for name, values in tensors.items()}
-        self.background, self.offset = tensors["background"], tensors["offset"]
-        self.typical, self.terms = tensors["typical"], under("terms", tensors)
+        self.background, self.reach = tensors["background"], tensors["reach"]
+        self.offset = _numbers(tensors["offset"], cheap.data_space)
+        self.typical = _numbers(tensors["typical"], cheap.image_space)
+        self.terms = under("terms", tensors)
         self.slope = slope_in(tensors, cheap)
         self.local = _local(self.slope, own) if (own := under("local", tensors)) else None
         self.nearby = KernelTerm(own) if (own := under("nearby", tensors)) else None
@@ -214,7 +220,7 @@ class Composite(Differentiated):
         return data + self.nearby(cheap_data, x) if self.nearby else data
 
     def novelty(self, x: Tensor) -> dict[str, Tensor]:
-        signs = {"contrast": peaks(x - self.background).flatten()}
+        signs = {"contrast": (peaks(x - self.background).flatten() / self.reach).clamp(min=SAFE)}
         if self.nearby:
             signs["distance"] = self.nearby.distance(self.cheap.forward(x), x)
         return signs
@@ -223,7 +229,8 @@ class Composite(Differentiated):
 def slope_in(tensors: Mapping[str, Tensor], cheap: Operator) -> Operator:
     if "slope" not in tensors:
         return cheap
-    return MatrixOperator(tensors["slope"], cheap.image_space, cheap.data_space).to(cheap.device)
+    entries = _numbers(tensors["slope"], cheap.data_space)
+    return MatrixOperator(entries, cheap.image_space, cheap.data_space).to(cheap.device)
 
 
 def surrogate(cheap: Operator, tensors: Mapping[str, Tensor]) -> Method:

@@ -43,7 +43,7 @@ class _Candidate:
     def search(self) -> Search:
         is_over = self.fitting.allowance.used_up(SEARCHING)
         search = self.validator.tuned(self.method, under("leftover", self.tensors), is_over)
-        progress_log.info("%s: validation error %.3f", described(self.tensors), search.error)
+        progress_log.info("%s: validation error %.3g", described(self.tensors), search.error)
         return search
 
     @property
@@ -59,7 +59,7 @@ class _Candidate:
             return False
         leftover, best = under("leftover", self.tensors), self.search.best
         ideal = self.validator.without_model_error(self.method, leftover, best)
-        progress_log.info("a perfect model would have about %.3f", ideal)
+        progress_log.info("a perfect model would have about %.3g", ideal)
         return self.search.error <= NEAR_ENOUGH * ideal
 
 

@@ -279,7 +279,8 @@ class Fitting:
         if isinstance(method := surrogate(self.cheap, tensors), Linear):
             norm = 1.02 * operator_norm(method.operator)
         else:
-            norm = slope_norm(method.predict, method.pull_back, tensors["typical"])
+            assert method.typical is not None
+            norm = slope_norm(method.predict, method.pull_back, method.typical)
         leftover = leftover_statistics(errors, noise_sigma_of(self.held_out.data, self.noise))
         return (
             tensors | {"norm": torch.tensor(norm, dtype=torch.float32)} | nest("leftover", leftover)

@@ -14,7 +14,7 @@ from opcorr.io.tensor_files import Tensors, nest, under
 from opcorr.operators.base import Operator
 from opcorr.operators.bounds import Bounds
 from opcorr.operators.matrix import is_small
-from opcorr.operators.spaces import as_real, in_double, inner, norms
+from opcorr.operators.spaces import as_real, from_real, in_double, inner, norms
 from opcorr.operators.torch_function import is_linear
 from opcorr.training.calls import Calls
 from opcorr.training.fitting import WORTH_IT, Fitting
@@ -56,7 +56,7 @@ class Forms:
         """The matrix of a nonlinear Ã's derivative near the mean image, by finite differences."""
         images, cheap = self.fitting.calls.images, self.fitting.cheap
         mean = images.mean(0)
-        towards_the_middle = torch.where(mean < Bounds.of(images).at(0.5), 1.0, -1.0)
+        towards_the_middle = torch.where(mean < Bounds.of(images).at(0.5), 1, -1).to(mean)
         steps = (SECANT * contrast(images) * towards_the_middle).flatten()
         moved = self.fitting.applied(cheap.forward, mean + steps.diag().view(-1, *mean.shape))
         return ((moved - cheap.forward(mean[None])).flatten(1) / steps[:, None]).T.contiguous()
@@ -70,7 +70,7 @@ class Forms:
     @cached_property
     def base(self) -> Tensors:
         """Ã with A's size, and with A's baseline if that is most of what it lacks."""
-        kept = ("gain", "offset", "background", "typical", "slope", "glance")
+        kept = ("gain", "offset", "background", "reach", "typical", "slope", "glance")
         if self.earlier:
             return {name: self.earlier[name] for name in kept if name in self.earlier}
         data, cheap = in_double(self.fitting.calls.data), in_double(self.cheap_data)
@@ -82,12 +82,13 @@ class Forms:
         images, background = self.fitting.calls.images[:2], self.domain.background
         tensors = {
             "gain": gain.float(),
-            "offset": offset.to(self.cheap_data),
+            "offset": as_real(offset).float(),
             "background": torch.tensor(background, dtype=torch.float32),
-            "typical": torch.cat([images, background + 0.1 * (images - background)]),
+            "reach": self.contrasts.abs().max(),
+            "typical": as_real(torch.cat([images, background + 0.1 * (images - background)])),
         }
         is_needed = self.has_slope and not is_linear(self.fitting.cheap)
-        return tensors | {"slope": self._secants()} if is_needed else tensors
+        return tensors | {"slope": as_real(self._secants())} if is_needed else tensors
 
     @cached_property
     def slope(self) -> Operator:
@@ -96,8 +97,8 @@ class Forms:
     @cached_property
     def missed(self) -> Tensor:
         """By the base."""
-        known = float(self.base["gain"]) * self.cheap_data + self.base["offset"].to(self.cheap_data)
-        return self.fitting.calls.data - known
+        offset = from_real(self.base["offset"].to(self.cheap_data.device), self.cheap_data)
+        return self.fitting.calls.data - float(self.base["gain"]) * self.cheap_data - offset
 
     def _with_kernel(self, tensors: Tensors, missed: Tensor) -> Tensors:
         """`missed` is what `tensors` would miss of each call, had they not been fitted to it."""
