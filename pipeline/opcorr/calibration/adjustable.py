@@ -1,13 +1,14 @@
 """What the fit needs of an operator with unknowns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from opcorr.calibration.unknowns import Unknowns
 from opcorr.operators.base import Operator
+from opcorr.operators.measures import solver_norm
 from opcorr.operators.spaces import inner
 
 LADDER = [2.0**power for power in range(-9, 2)]  # offsets at which the data's change is measured
@@ -28,6 +29,18 @@ class Adjustable(ABC):
     @abstractmethod
     def at(self, offsets: Tensor) -> Operator:
         """The operator with these offsets."""
+
+    def data(self, offsets: Tensor, x: Tensor) -> Tensor:
+        """A x. A subclass may keep what it can use again for `changes`."""
+        return self.at(offsets).forward(x)
+
+    def norm(self, offsets: Tensor) -> float:
+        """Of a linear operator, or a little more."""
+        return solver_norm(self.at(offsets))
+
+    def prior_slope(self, offsets: Tensor) -> Tensor:
+        """The gradient of what is held against the offsets beforehand."""
+        return offsets
 
     def prepare(self, x: Tensor) -> None:
         """Measure each value's reach, on rough images of the data."""
@@ -61,6 +74,10 @@ class Adjustable(ABC):
         """The derivative of A x along a direction of the offsets."""
         behind, ahead, distance = self.around(offsets, direction)
         return (ahead.forward(x) - behind.forward(x)) / distance
+
+    def changes(self, offsets: Tensor, x: Tensor, indices: Sequence[int]) -> Tensor:
+        """[index, *data]: the derivative of A x by each of some offsets."""
+        return torch.stack([self.change(offsets, x, self.unknowns.axis(n)) for n in indices])
 
 
 class Fixed(Adjustable):

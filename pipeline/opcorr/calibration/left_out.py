@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,11 @@ LAGS = (1, 2)
 def kept_in_turn(count: int, fold: int = 0, every: int = FOLDS) -> Tensor:
     """All but every so many of a row of things. The folds leave out each thing once."""
     return torch.arange(count) % every != (every // 2 + fold) % every
+
+
+def every_nth(count: int, step: int | None) -> np.ndarray:
+    """Which detectors a user's `--leave-out` takes."""
+    return ~kept_in_turn(count, every=step).numpy() if step else np.zeros(count, bool)
 
 
 def kept_samples(y: Tensor, fold: int = 0) -> Tensor:

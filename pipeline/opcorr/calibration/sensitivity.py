@@ -72,10 +72,8 @@ def _responses(scans: Scans, trial: Trial, directions: Tensor, changes: Tensor) 
 
 def direct_changes(scans: Scans, trial: Trial) -> Tensor:
     """[value, sample]: the derivative of the data by each offset, with the images held fixed."""
-    adjustable = scans.adjustable
-    axes = map(adjustable.unknowns.axis, range(len(trial.offsets)))
-    changes = [_flat(adjustable.change(trial.offsets, trial.images, axis)) for axis in axes]
-    return torch.stack(changes).nan_to_num(0.0, 0.0, 0.0)
+    changes = scans.adjustable.changes(trial.offsets, trial.images, range(len(trial.offsets)))
+    return as_real(changes).flatten(1).nan_to_num(0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True)

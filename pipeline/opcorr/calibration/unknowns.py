@@ -1,6 +1,6 @@
 """Named unknowns, and their values as one vector of offsets."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,6 +84,18 @@ class Unknowns:
         """An offset of 1 in one value."""
         return self.stated().index_fill_(0, torch.tensor(index), 1.0)
 
+    def indices(self, names: Iterable[str]) -> list[int]:
+        """Of all the values of some unknowns."""
+        return [index for name in names for index in range(self.size)[self.places[name]]]
+
+    def offsets_of(self, values: Mapping[str, Any], others: Tensor | None = None) -> Tensor:
+        """With these values, and otherwise as in `others`, or as stated."""
+        offsets = self.stated() if others is None else others.clone()
+        for name, value in values.items():
+            one = self.each[name]
+            offsets[self.places[name]] = torch.tensor((value - one.value) / one.spread).flatten()
+        return offsets
+
     def signs(self, name: str) -> Tensor:
         """An offset of 1 in each value of one unknown: the first upwards, the rest either way."""
         signs, place = self.stated(), self.places[name]
@@ -91,9 +103,10 @@ class Unknowns:
         return signs * signs[place.start]
 
     def amounts(self, offsets: Tensor) -> dict[str, Tensor]:
-        """Offsets in each unknown's own unit and shape."""
+        """Offsets in each unknown's own unit and shape, after any leading axes."""
         return {
-            name: offsets[self.places[name]].view(one.value.shape) * torch.from_numpy(one.spread)
+            name: offsets[..., self.places[name]].reshape((*offsets.shape[:-1], *one.value.shape))
+            * torch.from_numpy(one.spread)
             for name, one in self.each.items()
         }
 

@@ -80,15 +80,17 @@ class Descent:
     ) -> Iterator[State]:
         """Yield the start and each of `steps` iterates. `weight` is lambda, or one an image."""
         weights = per_item(torch.as_tensor(weight).to(start.real), start)
-        lipschitz = method.lipschitz + weights * self.regulariser.lipschitz
+        stiffness = weights * self.regulariser.lipschitz
         head_start, stretch = (HEAD_START, STRETCH) if self.restarts else (0, 1.0)
-        size = self.step_size or (stretch if self.accelerated else 1.9) / lipschitz
+        stretch = stretch if self.accelerated else 1.9
         # The second term keeps the limit meaningful where clipping has emptied the start.
         limit = BLOW_UP * (norms(start) + norms(y) / method.lipschitz**0.5)
         state = State(0, start, start, torch.zeros_like(limit, dtype=torch.bool))
         yield state
         for step in range(1, steps + 1):
             with torch.no_grad():
+                # A fit may change the method between steps.
+                size = self.step_size or stretch / (method.lipschitz + stiffness)
                 slope = method.gradient(state.query, y)
                 slope = slope.addcmul(weights, self.regulariser.gradient(state.query))
                 x = self.constraint.project(state.query - size * slope, size * weights * self.l1)
