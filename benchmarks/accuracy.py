@@ -41,6 +41,10 @@ def _hairs(folder: Path) -> None:
         found, energy, width = score(result.image, 1e3 * result.depth, 1e3 * result.lateral)
         print(f"hairs, {result.method}: {found} found, {energy:.1%} of the energy, {width:.2f} mm")
     _left_out(scan, frame=0)
+    result = opcorr.reconstruct(folder / "hairs_750nm.npz")
+    lateral = result.lateral - result.lateral.mean()
+    found, energy, _ = score(result.image, 1e3 * result.depth, 1e3 * lateral)
+    print(f"hairs at 750 nm: {found} found, {energy:.1%} of the energy")
 
 
 def _mouse(folder: Path) -> None:
@@ -51,6 +55,8 @@ def _mouse(folder: Path) -> None:
         result = opcorr.reconstruct(scan, wavelength=700, **flags)
         correlation = np.corrcoef(result.image.ravel(), stored[0].ravel())[0, 1]
         print(f"mouse, {result.method}: correlation {correlation:.3f} with the file's image")
+        slopes = np.gradient(shown := result.image.clip(min=0))
+        print(f"  sharpness {np.linalg.norm(slopes) / np.linalg.norm(shown):.3f}")
     _left_out(scan, wavelength=700)
     pairs = {
         "the file's images": stored,
@@ -64,7 +70,7 @@ def _mouse(folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    names = "hairs_linear.hdf5 and mouse_arc.hdf5"
+    names = "hairs_linear.hdf5, hairs_750nm.npz and mouse_arc.hdf5"
     parser.add_argument("--scans", type=Path, default=SCANS, help=f"the folder with {names}")
     arguments = parser.parse_args()
     folder = arguments.scans

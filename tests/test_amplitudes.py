@@ -1,12 +1,14 @@
 """One scale for all frames and wavelengths."""
 
+import importlib
+
 import h5py
 import numpy as np
 import pytest
 import torch
 
 import opcorr as api
-from helpers import SHARED, needs_shared, relative, write_ipasc
+from helpers import REPOSITORY, SHARED, needs_shared, relative, write_ipasc
 from opcorr.phantoms.balls import ball
 from scanners import RATE, SPEED, VIEW, arc, discs_on, line, record, sheet, write_patato
 
@@ -167,3 +169,26 @@ def test_the_mouse_at_two_wavelengths():
     ours, body = api.reconstruct(path, wavelength="all").image[0], theirs[0] > np.median(theirs[0])
     ratios = [images[1][body].mean() / images[0][body].mean() for images in (ours, theirs)]
     assert ratios[0] == pytest.approx(ratios[1], rel=0.03)
+
+
+@pytest.fixture
+def bench(monkeypatch):
+    monkeypatch.syspath_prepend(REPOSITORY / "benchmarks")
+    return importlib.import_module("amplitude_bench")
+
+
+@pytest.mark.parametrize("seed", [0, 2])  # through a causal filter, and through one that is not
+def test_discs_of_any_size_read_their_true_value_through_an_unknown_low_cut(bench, seed):
+    rng = np.random.default_rng([seed, 2])
+    probe, discs = bench.Probe(rng, ring=True, band=([0.1, 4], [0.4, 7])), bench._discs(rng)
+    result = probe.image(probe.noisy(clean := probe.record(discs), 0.03 * abs(clean).max()), 2)
+    assert [bench.level(result, disc, True)[0] for disc in discs] == pytest.approx([1] * 3, rel=0.1)
+    frequencies, gains, _ = np.transpose(result.settings["instrument"]["filter"])
+    assert np.interp(0.7, gains, frequencies) == pytest.approx(probe.band[0], rel=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 4])
+def test_a_tube_reads_the_same_among_wires_among_vessels_and_under_skin(bench, seed):
+    probe, miss = bench.scenes(np.random.default_rng([seed, 0]))
+    assert miss < 0.15 and not probe.warned

@@ -74,7 +74,7 @@ def test_every_stage_runs_on_a_gpu_and_records_it(gpu, tmp_path):
 @pytest.mark.parametrize("method", ["scanner", "backproject", "travel_time", "model"])
 def test_commands_give_the_cpus_image(gpu, opcorr, monkeypatch, method):
     monkeypatch.setattr("opcorr.acoustics.instrument.offsets.STEPS", {2: 3})  # it is slow here
-    monkeypatch.setattr("opcorr.reconstruction.diagnosis.MAX_SEARCHED_VALUES", {2: 0})
+    monkeypatch.setattr("opcorr.reconstruction.timing.EXACT_SAMPLES", 0)
     np.save("y.npy", record(arc(32, 0, 360)))
     flags = ["--arc", "0.015,0,360", "--view", VIEW, "--dt", 1 / RATE, "--leave-out", 4]
     flags += ["--sound-speed", "auto" if method == "backproject" else SPEED, "--pixel", 2.5e-4]

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import yaml
 from scipy.ndimage import binary_erosion, gaussian_filter
-from scipy.signal import butter, lfilter
 
 import opcorr as api
 from helpers import relative
@@ -40,12 +39,14 @@ def test_solid_discs_come_out_solid(positions, sign, caplog):
 
 
 def test_an_undecided_polarity_names_the_flag_for_the_other_image(caplog):
-    """Without low frequencies, the edges of a disc look alike from one side in either polarity."""
-    data = lfilter(*butter(2, 1e6, "high", fs=RATE), sheet(PROBE, DISCS[:1], noise=0), axis=0)
-    data = data / np.abs(data).max() + 0.06 * np.random.default_rng(0).normal(size=data.shape)
-    first = api.reconstruct(data, detectors=PROBE, **GEOMETRY)
+    """Half of the sources sound inverted, so each polarity explains as much."""
+    left, right = (
+        [(side * x, z, 2e-4, 1.0) for x, z in ((1e-3, -2e-3), (3e-3, 1e-3))] for side in (-1, 1)
+    )
+    data = sheet(RING, left) - sheet(RING, right, noise=0)
+    first = api.reconstruct(data, detectors=RING, **GEOMETRY)
     phase = re.search(r"do not decide .* --phase (-?\d+)", caplog.text)[1]
-    other = api.reconstruct(data, detectors=PROBE, phase=phase, **GEOMETRY)
+    other = api.reconstruct(data, detectors=RING, phase=phase, **GEOMETRY)
     assert np.corrcoef(first.image.ravel(), other.image.ravel())[0, 1] < 0.6
     assert caplog.text.count("do not decide") == 1
 
@@ -175,3 +176,22 @@ def test_scans_in_the_workflow_share_one_instrument(two_scans, tmp_path):
 def test_the_workflow_checks_instruments_before_any_job(two_scans, settings, message):
     with pytest.raises(api.InputError, match=message):
         preflight.check(small_graph(datasets=[], **settings).config)
+
+
+def test_many_frames_show_each_elements_gain_and_delay(tmp_path):
+    rng, positions = np.random.default_rng(0), arc(96, 0, 360)
+    gains, delays = rng.normal(1, 0.15, 96), rng.normal(0, 1.5e-8, 96)
+    clean = record(positions, noise=0)
+    turns = np.exp(-2j * np.pi * np.outer(np.fft.rfftfreq(400, 1 / RATE), delays))
+    uneven = gains * np.fft.irfft(np.fft.rfft(clean, axis=0) * turns, axis=0)
+    noise, saved = 0.01 * rng.normal(size=(8, 400, 96)), tmp_path / "i.yaml"
+    flags = GEOMETRY | {"detectors": positions, "steps": 20}
+    series = api.reconstruct(uneven + noise, save_instrument=saved, **flags)
+    found = np.array(yaml.safe_load(saved.read_text())["elements"]).T
+    assert relative(found[0] - 1, gains - 1) < 0.45 and relative(found[1], delays) < 0.45
+    alone, reused = (
+        api.reconstruct(uneven + noise[0], instrument=n, **flags) for n in (None, saved)
+    )
+    before, after = (n.residuals[0] ** 2 - n.noise[0] ** 2 for n in (alone, reused))
+    assert after < 0.6 * before
+    assert relative(reused.image, series.image[0]) < 0.02

@@ -71,15 +71,16 @@ def test_the_derivative_by_the_map_matches_finite_differences():
     fields = (gaussian_filter(rng.normal(size=cells.shape), 3) for _ in range(4))
     slowness, *directions = (torch.tensor(0.2 * field).float() for field in fields)
     slowness = (1 + slowness).requires_grad_()
-    table = delays.set_map(slowness, cells)
+    table = delays.mean_slowness(slowness, cells)
+    delays = delays.with_table(table, cells)
     # As in a fit, the residual is that of a pulse that comes a little late.
     binned = torch.from_numpy(gaussian_filter1d(delays.forward(x[None])[0], 3, order=1))
     [gradient] = torch.autograd.grad(table, slowness, delays.table_gradient(x, binned))
     for direction in directions:
         ends = []
         for step in (0.3 * direction.abs(), -0.3 * direction.abs()):
-            delays.set_map(slowness.detach() + step, cells)
-            ends.append(float((delays.forward(x[None])[0] * binned).sum()))
+            moved = delays.with_table(delays.mean_slowness(slowness + step, cells), cells)
+            ends.append(float((moved.forward(x[None])[0] * binned).sum()))
         slope = float((gradient * direction.abs()).sum())
         assert (ends[0] - ends[1]) / 0.6 == pytest.approx(slope, rel=0.02)
 
@@ -102,10 +103,10 @@ def test_a_map_sharpens_a_ring_and_can_be_given_back(tmp_path, caplog):
 
 
 @pytest.mark.slow
-def test_a_map_recovers_from_an_instrument_of_a_wrong_medium(monkeypatch):
+def test_a_map_recovers_from_a_first_guess_that_is_far_off(monkeypatch):
     data, truth, speeds = body(True, organ=1440.0)
-    start = speed_map._within_outline
-    monkeypatch.setattr(speed_map, "_within_outline", lambda water: start(water).with_excess(-0.01))
+    guess = speed_map._in_focus
+    monkeypatch.setattr(speed_map, "_in_focus", lambda *given: guess(*given).changed(excess=-0.01))
     mapped, known = (error(solved(data, RING, c), truth) for c in ("map", speeds))
     assert mapped < 1.1 * known
 
@@ -174,15 +175,20 @@ def test_a_uniform_medium_stays_uniform(positions, caplog):
     )
 
 
-def test_a_late_start_in_a_ring_is_named(caplog):
+def test_a_late_start_in_a_ring_is_used_if_assumed_and_named_if_stated(caplog):
     data, truth, _ = body(True, WATER)
-    solved(data[20:], RING, WATER)
+    found, told = (error(solved(data[20:], RING, WATER, t0=n), truth) for n in (None, 20 * DT))
+    assert found < min(0.25, 1.05 * told) and "warning" not in caplog.text
+    solved(data[20:], RING, WATER, t0=0)
     start = float(re.search(r"give --t0 (\S+)\.$", caplog.text, re.M)[1])
     assert start == pytest.approx(20 * DT, abs=DT)
-    caplog.clear()
-    followed = solved(data[20:], RING, WATER, t0=start)
-    assert error(followed, truth) < 0.16  # the true start gives 0.13
-    assert "warning" not in caplog.text
+
+
+@pytest.mark.parametrize("factor", [0.88, 1.12])
+def test_a_ring_of_another_radius_is_sharp_and_says_so(factor, caplog):
+    data, truth, _ = body(True, WATER, is_wide=True)
+    assert error(solved(data, factor * WIDE_RING, WATER), truth) < 0.25
+    assert float(re.search(r"A radius of (\S+) mm", caplog.text)[1]) == pytest.approx(8, rel=0.01)
 
 
 @pytest.mark.parametrize(

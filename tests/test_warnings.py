@@ -1,17 +1,33 @@
 """A warning must be earned: sound scans get none, and following one does no harm."""
 
 import re
+from functools import cache
 
 import numpy as np
 import pytest
 import torch
 
+from helpers import relative
 from opcorr.acoustics.instrument.channels import has_signal
 from opcorr.evaluation.fit import any_noise_sigma
 from random_scans import mistaken, outcome, sound
 from scanners import arc, record
 
-FUZZ = [pytest.param(range(first, first + 100), marks=pytest.mark.fuzz) for first in (2000, 2100)]
+FUZZ = pytest.param(range(2000, 2200), marks=pytest.mark.fuzz)
+WRONG = 0.1  # by how much a mistake must raise the image's error, to make it a wrong image
+
+
+@pytest.fixture(scope="module")
+def tried(tmp_path_factory):
+    """The outcome of a seed's scan, or of that scan with its mistake."""
+    folder = tmp_path_factory.mktemp("scans")
+
+    @cache
+    def of_seed(seed, is_mistaken=False, **flags):
+        case = sound(seed)
+        return outcome(mistaken(case, seed) if is_mistaken else case, folder, **flags)
+
+    return of_seed
 
 
 def advice(warnings):
@@ -21,27 +37,37 @@ def advice(warnings):
 
 
 @pytest.mark.parametrize(
-    "seeds", [[0, 14, 1089], pytest.param([1, 24], marks=pytest.mark.slow), *FUZZ]
+    "seeds", [[0, 14, 1089], pytest.param([1, 24], marks=pytest.mark.slow), FUZZ]
 )
-def test_sound_scans_get_no_warning(tmp_path, seeds):
-    warned = {
-        case.label: said for case in map(sound, seeds) if (said := outcome(case, tmp_path)[1])
-    }
+def test_sound_scans_get_no_warning(tried, seeds):
+    warned = {seed: said for seed in seeds if (said := tried(seed)[1])}
     print(f"{len(warned)} of {len(seeds)} were warned of: {warned}")
     assert len(warned) <= 0.02 * len(seeds)
 
 
 @pytest.mark.parametrize(
-    "seeds", [[14, 24, 34], pytest.param([35, 2175], marks=pytest.mark.slow), *FUZZ]
+    "seeds", [[14], pytest.param([1, 4, 71, 106], marks=pytest.mark.slow), FUZZ]
 )
-def test_following_a_warning_does_no_harm(tmp_path, seeds):
+def test_a_mistake_is_mended_or_warned_of(tried, seeds):
+    outcomes = {seed: tried(seed, True) for seed in seeds}
+    silent = [
+        n for n, (error, said) in outcomes.items() if not said and error > tried(n)[0] + WRONG
+    ]
+    print(f"{len(silent)} of {len(seeds)} gave a wrong image in silence: {silent}")
+    assert len(silent) <= 0.1 * len(seeds)
+
+
+@pytest.mark.parametrize(
+    "seeds", [[36, 71], pytest.param([35, 2175], marks=pytest.mark.slow), FUZZ]
+)
+def test_following_a_warning_does_no_harm(tried, seeds):
     harmful, counts = {}, np.zeros(2, int)
-    for case in (mistaken(sound(seed), seed) for seed in seeds):
-        error, said = outcome(case, tmp_path)
+    for seed in seeds:
+        error, said = tried(seed, True)
         counts += bool(said), bool(advice(said))
         for flags in advice(said):
-            if (after := outcome(case, tmp_path, **flags)[0]) > error + 0.01:
-                harmful[case.label] = flags, error, after
+            if (after := tried(seed, True, **flags)[0]) > error + 0.01:
+                harmful[seed] = flags, error, after
     print("{} were warned of, {} with a flag".format(*counts))
     assert counts[1] and not harmful
 
@@ -71,3 +97,14 @@ def test_the_noise_of_a_spectrum(kept):
     sampled = rng.random((64, 1)) < kept
     data = sampled * (np.fft.fftshift(np.fft.fft2(image.numpy(), norm="ortho")) + noise)
     assert any_noise_sigma(data) == pytest.approx(np.std(sampled * noise), rel=0.2)
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_a_sparse_ring_is_not_taken_for_noise(opcorr, noise):
+    ring = ("simulate", "vessels", "--arc", "0.005,0,360", "--sensors", 32, "-o")
+    opcorr(*ring, "clean.npz")
+    opcorr(*ring, "y.npz", "--noise", noise)
+    printed = opcorr("reconstruct", "y.npz", "-o", "x.npy", "--operator", "travel_time")
+    share = relative(np.load("clean.npz")["data"], np.load("y.npz")["data"])
+    stated = float(re.search(r"noise alone would leave (\S+)", printed)[1])
+    assert stated == pytest.approx(share, rel=0.25, abs=0.01)

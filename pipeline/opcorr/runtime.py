@@ -176,3 +176,15 @@ def progress(items: Sequence[Item], what: str) -> Iterator[Item]:
     for item in items:
         yield item
         counter.advance()
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For trials, whose notes and warnings are not the user's."""
+    package = logging.getLogger("opcorr")
+    level = package.level
+    package.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        package.setLevel(level)

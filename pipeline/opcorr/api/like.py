@@ -13,10 +13,10 @@ import torch
 from opcorr.acoustics.files.measurements import read_recording
 from opcorr.acoustics.files.scan import Scan, image_view
 from opcorr.acoustics.geometry.medium import MEDIUM_KEYS
-from opcorr.acoustics.instrument.focus import focused_scan
 from opcorr.config.fields import MAX_SIDE
 from opcorr.config.options import ReconstructOptions, with_absolute_files
 from opcorr.config.settings import Operators
+from opcorr.reconstruction.choice import focused_scan
 from opcorr.reconstruction.layout import Layout, around_view, ideal_pixel, ideal_problem
 
 log = logging.getLogger(__name__)

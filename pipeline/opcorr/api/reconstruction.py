@@ -14,7 +14,7 @@ import numpy as np
 from torch import Tensor
 
 from opcorr.acoustics.files.placing import in_place
-from opcorr.acoustics.files.scan import GIVEN
+from opcorr.acoustics.files.scan import ESTIMATED, GIVEN
 from opcorr.acoustics.instrument.saved import check_destination
 from opcorr.config.loading import checked_options
 from opcorr.config.options import PictureOptions, ReconstructOptions, flag, named_files, set_values
@@ -92,7 +92,7 @@ def _span(values: list[float]) -> str:
 def _summary(result: Reconstruction, setup: Setup, steps: int) -> str:
     if not result.weights:
         return f"{len(setup.frames)} frame(s)"
-    source = setup.weight_origin if setup.options.weight is None else GIVEN
+    source = GIVEN if setup.options.weight is not None else ESTIMATED if setup.coarse else "default"
     return (
         f"{len(setup.frames)} frame(s), lambda {_span(result.weights)} ({source}), {steps} steps\n"
         f"residual {_span(result.residuals)}; noise alone would leave {_span(result.noise)}"
@@ -158,11 +158,11 @@ def reconstruct(
     setup = choose_setup(recording, chosen, where := choose_device(device))
     log.info("%s\ncomputing on %s", setup.notes, describe_device(where))
 
-    flaw = flaw_of_record(setup)
-    for doubt in [flaw] if flaw else setup.doubts():
+    flaw, diagnosis = flaw_of_record(setup), Diagnosis(recording, setup, where)
+    for doubt in [flaw] if flaw else diagnosis.doubts():
         log.warning("warning: %s", doubt)
-    if saved and setup.instrument:
-        setup.instrument.save(saved, force)
+    if saved and setup.coarse:
+        setup.coarse.instrument.save(saved, force)
         log.info("wrote %s", saved)
 
     solved = list[Solved]()
@@ -201,7 +201,6 @@ def reconstruct(
         result.noise.append(fit.noise)
         result.weights.append(weight)
     log.info("%s", _summary(result, setup, max(frame.steps for frame in solved)))
-    diagnosis = Diagnosis(recording, chosen, setup, partial(choose_setup, device=where))
     fits = {shot: frame.fit for shot, frame in numbered if frame.fit}
     doubtful = frames.shots if flaw else diagnosis.warn_of(fits)
     result.doubtful = list(dict.fromkeys(shot.frame for shot in doubtful))

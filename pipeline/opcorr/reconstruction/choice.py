@@ -1,6 +1,7 @@
 """From a recording and the options to the set-up that they ask for, or that suits the data."""
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -9,11 +10,13 @@ import numpy as np
 import torch
 
 from opcorr.acoustics.files.energies import with_usable_energies
+from opcorr.acoustics.files.interpretation import scan_from
 from opcorr.acoustics.files.measurements import read_recording
 from opcorr.acoustics.files.scan import ASSUMED, Recording, Scan
 from opcorr.acoustics.files.voxels import is_too_large_for_rays, plane_voxel
-from opcorr.acoustics.instrument.focus import focused_scan
+from opcorr.acoustics.instrument.cleaning import clean
 from opcorr.acoustics.instrument.spectrum import live_band
+from opcorr.acoustics.waves.forward import Acoustics
 from opcorr.config.fields import DATA_AXES
 from opcorr.config.options import InstrumentOptions, ReconstructOptions, given
 from opcorr.config.references import model_file
@@ -21,13 +24,18 @@ from opcorr.errors import InputError
 from opcorr.evaluation.fit import Fit
 from opcorr.io.records import read_record
 from opcorr.io.stacks import open_stack
-from opcorr.reconstruction.diagnosis import TRIAL_STEPS, Diagnosis, quietly
-from opcorr.reconstruction.ideal import line_route, travel_time_route
+from opcorr.reconstruction.coarse import CoarseScan
+from opcorr.reconstruction.ideal import ideal_route, ideal_trial
 from opcorr.reconstruction.layout import ideal_pixel
-from opcorr.reconstruction.one_speed import better_speed
 from opcorr.reconstruction.scanner import scanner_route
 from opcorr.reconstruction.setup import Setup
 from opcorr.reconstruction.solving import first_fit
+from opcorr.reconstruction.timing import (
+    exact_mistiming,
+    mistiming,
+    retimed,
+    with_best_speed,
+)
 
 log = logging.getLogger(__name__)
 
@@ -44,11 +52,6 @@ def open_recording(source: Path | np.ndarray, options: ReconstructOptions) -> Re
         recording = Recording(open_stack(source, shape, options.variable), is_plain=True)
     frames = recording.frames.select(options.frame, options.wavelength)
     return replace(recording, frames=with_usable_energies(frames, options.ignore_energy))
-
-
-def _route(name: str, scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
-    routes = {"scanner": scanner_route, "travel_time": travel_time_route}
-    return routes.get(name, partial(line_route, name))(scan, options, device)
 
 
 def _ideal_operator(scan: Scan, options: ReconstructOptions) -> tuple[str, str | None]:
@@ -82,59 +85,51 @@ def _ideal_operator(scan: Scan, options: ReconstructOptions) -> tuple[str, str |
     return name, None
 
 
-def _tried(
-    name: str, recording: Recording, scan: Scan, options: ReconstructOptions, device: torch.device
-) -> tuple[Diagnosis, Fit] | None:
-    """A short solve with an ideal operator, if that fits the geometry."""
-    try:
-        with quietly():
-            trial = _route(name, scan, options.model_copy(update={"steps": TRIAL_STEPS}), device)
-    except InputError:
-        return None
-    diagnosis = Diagnosis(recording, options, trial, partial(choose_setup, device=device))
-    return (diagnosis, fit) if (fit := first_fit(trial)) else None
+def _ideal_fit(
+    name: str, scan: Scan, options: ReconstructOptions, device: torch.device
+) -> Fit | None:
+    trial = ideal_trial(name, scan, options, device)
+    return first_fit(trial) if trial else None
 
 
-def _picked(
-    recording: Recording, scan: Scan, options: ReconstructOptions, device: torch.device
-) -> tuple[str, str]:
-    """An operator, and the reason for it."""
-    name, reason = _ideal_operator(scan, options)
-    if reason:
-        return name, reason
-    if not (tried := _tried(name, recording, scan, options, device)):
-        return "scanner", f"{name} does not fit this geometry"
-    diagnosis, fit = tried
-    first = scan.frames.with_signal[0]
-    leave = f"ideal detectors leave a residual of {fit.residual:.2f}"
-    # A scanner's operator has enough freedom to hide a mistake that the ideal one shows.
-    if fit.poor and not diagnosis.instrument_faults(first):
-        if cause := diagnosis.misreading(first):
-            log.warning("warning: ideal detectors do not explain the data. %s", cause)
-        elif diagnosis.mistimings(first, fit):
-            return name, "ideal detectors explain the data, but for their timing"
-    # Much noise excuses a large residual from a warning, but does not vouch for ideal detectors.
-    if fit.poor or fit.unexplained > fit.tolerated:
-        return "scanner", leave
-    return name, f"{leave}, where noise alone would leave {fit.noise:.2f}"
+def _is_ideal(fit: Fit | None) -> bool:
+    """Much noise excuses a residual from a warning, but does not vouch for ideal detectors."""
+    return bool(fit and not fit.poor and fit.unexplained <= fit.tolerated)
 
 
-def _with_best_speed(
-    recording: Recording, scan: Scan, options: ReconstructOptions, device: torch.device
-) -> Scan:
-    """From one side the sharpest speed can be a false one, so a clearly better fit replaces it."""
-    if scan.detectors.surround:
+def _tried_ideal(
+    name: str, scan: Scan, options: ReconstructOptions, device: torch.device
+) -> Setup | str:
+    """That operator's set-up if it suits the data, or else the reason why it does not."""
+    if not (fit := _ideal_fit(name, scan, options, device)):
+        return f"{name} does not fit this geometry"
+    reason, found = f"ideal detectors leave a residual of {fit.residual:.2f}", None
+    if not _is_ideal(fit):
+        options = options.model_copy(update={"negate": True})
+        if not (_is_ideal(fit := _ideal_fit(name, scan, options, device)) and fit):
+            return reason
+        reason = f"in the opposite polarity, ideal detectors leave a residual of {fit.residual:.2f}"
+    # An image absorbs much of a filter or of a wrong start, so a low residual is not enough.
+    with suppress(InputError):
+        ideal = CoarseScan.of(clean(scan, options), device, is_ideal=True)
+        if ideal.is_filtered:
+            return "the data lack the low frequencies of ideal detectors"
+        if not options.learned_speed:
+            found = mistiming(ideal) or (exact_mistiming(ideal) if fit.suspicious else None)
+    log.info(
+        f"picked --operator {name}, as {reason}, where noise alone would leave {fit.noise:.2f}"
+    )
+    _refuse_misplaced(name, options)
+    scan, doubts = retimed(scan, found)
+    return replace(ideal_route(name, scan, options, device), doubts=doubts)
+
+
+def focused_scan(recording: Recording, options: ReconstructOptions, device: torch.device) -> Scan:
+    """The recording's scan, with its sound speed found if the options ask for that."""
+    scan = scan_from(recording, options, Acoustics())
+    if options.learned_speed != "auto":
         return scan
-    name, reason = _ideal_operator(scan, options)
-    stated = options.model_copy(update={"sound_speed": scan.medium.speed})
-    tried = None if reason else _tried(name, recording, scan, stated, device)
-    if tried and tried[1].suspicious:
-        found = tried[0].mistimings(scan.frames.with_signal[0], tried[1])
-        speeds = [n.changes["sound_speed"] for n in found if "sound_speed" in n.changes]
-    else:
-        speeds = [scan.medium.speed] if tried else []
-    speed = speeds[0] if speeds else better_speed(scan, options, device)
-    return replace(scan, medium=replace(scan.medium, sound_speed=speed or scan.medium.speed))
+    return with_best_speed(CoarseScan.of(clean(scan, options), device))
 
 
 def _refuse_misplaced(name: str, options: ReconstructOptions) -> None:
@@ -162,17 +157,20 @@ def choose_setup(recording: Recording, options: ReconstructOptions, device: torc
 
         _refuse_misplaced("model", options)
         return trained_route(options.model, recording, options, device)
-    improved = partial(_with_best_speed, recording, options=options, device=device)
-    scan = focused_scan(recording, options, device, improved)
+    scan = focused_scan(recording, options, device)
     log.info("%s", scan.describe())
     name: str | None = "scanner" if options.backproject else options.operator
     if name is None and options.accurate_calls:
         name = "travel_time"
         log.info("picked --operator %s, as --accurate-calls is given", name)
     if name is None:
-        name, reason = _picked(recording, scan, options, device)
+        name, reason = _ideal_operator(scan, options)
+        if not reason:
+            if isinstance(tried := _tried_ideal(name, scan, options, device), Setup):
+                return tried
+            name, reason = "scanner", tried
         log.info("picked --operator %s, as %s", name, reason)
     _refuse_misplaced(name, options)
-    setup = _route(name, scan, options, device)
-    found = {"sound_speed": scan.medium.speed} if options.learned_speed == "auto" else {}
-    return replace(setup, again={**setup.again, **found})
+    if name == "scanner":
+        return scanner_route(scan, options, device)
+    return ideal_route(name, scan, options, device)

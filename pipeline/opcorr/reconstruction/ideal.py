@@ -1,6 +1,7 @@
 """The routes for the operators of ideal detectors: accurate, approximate and travel_time."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -33,10 +34,12 @@ from opcorr.reconstruction.layout import (
     under_plane,
 )
 from opcorr.reconstruction.setup import Setup, masked_setup
+from opcorr.runtime import quietly
 from opcorr.solvers.descent import Descent
 from opcorr.solvers.method import Linear
 from opcorr.solvers.regularisers import PseudoHuber
 
+TRIAL_STEPS = 60
 FINEST_COURANT = 0.5  # two samples a pixel carry every frequency that the grid has
 ACCURATE_WEIGHT = 3e-4  # the lambda that suits an accurate operator of norm 2, at 1% noise
 # The lambda that suits the validation images of both built-in sets, at 1% noise; the usual number
@@ -110,15 +113,8 @@ def _plain_setup(
         return pair.accurate if grid.uniform and not scan.is_volume else quick().to(operator.device)
 
     ideal = IdealDetectors(grid, judge, scan.timing)
-    # Trials by time steps through a volume would take hours.
-    tried = "travel_time" if scan.is_volume and not grid.uniform else name
-    setup = ideal_setup(scan, options, model, ideal, layout, name=name, again={"operator": tried})
-    finer = "accurate" if scan.is_volume and grid.uniform else "travel_time"
-    return replace(
-        setup,
-        is_strict=name == "accurate" or (grid.uniform and not is_rough),
-        second_opinion={"operator": finer, "weight": None} if is_rough else None,
-    )
+    is_strict = name == "accurate" or (grid.uniform and not is_rough)
+    return ideal_setup(scan, options, model, ideal, layout, name=name, is_strict=is_strict)
 
 
 def _plane_route(name: str, scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
@@ -134,7 +130,7 @@ def _plane_route(name: str, scan: Scan, options: ReconstructOptions, device: tor
     return _plain_setup(name, scan, options, grid, Pair(exact, cheap), layout)
 
 
-def line_route(name: str, scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
+def _line_route(name: str, scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
     """On pixels one pitch wide, under an even line or plane of detectors."""
     if scan.is_volume:
         return _plane_route(name, scan, options, device)
@@ -157,10 +153,10 @@ def line_route(name: str, scan: Scan, options: ReconstructOptions, device: torch
     return _plain_setup(name, scan, options, grid, Pair(exact, cheap), layout)
 
 
-def travel_time_route(scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
+def _travel_time_route(scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
     is_free = not (options.pixel or options.view or scan.pixel)
     if plane_pixel(scan, options.pixel) or (is_free and scan.detectors.line_problem() is None):
-        return line_route("travel_time", scan, options, device)
+        return _line_route("travel_time", scan, options, device)
     view = image_view(scan, options.pixel)
     solved = view.widened(options.margin or 0.0)
     layout = around_view(scan, view, ideal_pixel(scan, options), solved)
@@ -168,3 +164,26 @@ def travel_time_route(scan: Scan, options: ReconstructOptions, device: torch.dev
     cheap = grid.travel_time().to(device)
     exact = grid.stepper().to(device) if options.check or options.accurate_calls else cheap
     return _plain_setup("travel_time", scan, options, grid, Pair(exact, cheap), layout)
+
+
+def ideal_route(name: str, scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
+    if name == "travel_time":
+        return _travel_time_route(scan, options, device)
+    return _line_route(name, scan, options, device)
+
+
+def briefly(options: ReconstructOptions) -> ReconstructOptions:
+    """For a trial, which takes few steps and calls no other operator."""
+    only = {"steps": TRIAL_STEPS, "check": False, "accurate_calls": None, "leave_out": None}
+    return options.model_copy(update=only)
+
+
+def ideal_trial(
+    name: str, scan: Scan, options: ReconstructOptions, device: torch.device
+) -> Setup | None:
+    """If that operator suits the geometry."""
+    with quietly(), suppress(InputError):
+        return ideal_route(
+            name, scan, briefly(options).model_copy(update={"operator": name}), device
+        )
+    return None

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from opcorr.acoustics.instrument.imaging import Imaging, Prior
+from opcorr.acoustics.instrument.prior import Penalty, Prior
 from opcorr.acoustics.waves.scanner import Scanner
 from opcorr.corrections.model import Model, Opening
-from opcorr.operators.base import Operator
+from opcorr.operators.base import Diagonal, Operator
 from opcorr.operators.spaces import inner, per_item, scales
 from opcorr.solvers.descent import Descent, State
 from opcorr.solvers.method import Linear
@@ -17,15 +17,16 @@ from opcorr.solvers.method import Linear
 # operator's errors: so the L1 term never fades, and the image is damped.
 FROM_ONE_SIDE = Prior(variation=0.7, corner=4.0, sparsity=1.0, damping=0.008)
 # Where all is seen, the L1 term only clears the background. It would hollow large objects.
-FROM_ALL_SIDES = Prior(variation=0.7, corner=2.0, sparsity=0.5, fading=1.5)
+FROM_ALL_SIDES = Prior(variation=0.9, corner=2.0, sparsity=0.5, fading=1.5)
 # A volume has far more voxels than data, so its clutter is mostly streaks, which solving removes.
-IN_A_VOLUME = Prior(variation=0.2, corner=4.0, sparsity=1.5, steps=80, damping=0.002)
-SETTLED = 0.015  # of an image, in ten steps
+IN_A_VOLUME = Prior(variation=0.2, corner=4.0, sparsity=1.5, damping=0.002)
+SETTLED, USUAL_STEPS = 0.015, 70  # of an image, in ten steps; and the steps that it takes
 PATCH = 5.0  # the radius that shares one refitted gain, in pixels that just carry the band
+OUTLYING = 6.0  # times the median signal: louder ones do not add to the clutter
 MIN_CLUTTER = 1e-3  # of the back-projection's peak
 COHERENT = 1.15  # the back-projection must stand this far out of its clutter
 # Echoes and sources beside the plane leave far more than the noise in a good measurement.
-TOLERATED, TOLERATED_IF_INCOHERENT = 0.8, 0.3
+TOLERATED, TOLERATED_IF_INCOHERENT = 0.7, 0.3
 
 
 @dataclass
@@ -57,26 +58,41 @@ class _Inversion(Model):
         return replace(state, x=x * (1 + lost / (1 + lost**4)).nan_to_num(1.0))
 
 
-def inversion(imaging: Imaging, example: Tensor, weight: float | None, has_l1: bool) -> Model:
-    """Lambda is for a back-projection of `example` that peaks at 1, and follows its clutter."""
+def _clutter(scanner: Scanner, y: Tensor, without_outliers: bool = False) -> Tensor:
+    """A back-projection of noise and streaks: odd and even detectors cancel the image."""
+    waves = scanner.operator
+    signals, gains = y.mT @ waves.response, waves.response.norm(dim=0)
+    if without_outliers:
+        usual = (signals / gains)[..., scanner.recorded_bins].abs().median()
+        signals = signals.clamp(-OUTLYING * usual * gains, OUTLYING * usual * gains)
+    signs = 1 - 2 * (torch.arange(y.shape[2], device=y.device) % 2)
+    return waves.delays.adjoint(signals * signs[:, None]) * scanner.pixel_weights
+
+
+def inversion(scanner: Scanner, example: Tensor, weight: float | None, has_l1: bool) -> Model:
+    """Its images are over `Scanner.pixel_weights`.
+
+    Lambda is for a back-projection of `example` that peaks at 1, and follows its clutter.
+    """
+    operator = scanner.operator @ Diagonal(scanner.operator.image_space, scanner.pixel_weights)
     y = (example / scales(example)).float()
-    back = imaging.operator.adjoint(y)
+    back = operator.adjoint(y)
     peak = float(back.max()) if back.max() > 0 else 1.0
-    coherent = back.norm(4) > COHERENT * imaging.clutter(y).norm(4)
-    sigma = 1.48 * float(imaging.clutter(y / peak, without_outliers=True).abs().median())
-    prior = FROM_ALL_SIDES if imaging.scanner.detectors.surround else FROM_ONE_SIDE
-    prior = IN_A_VOLUME if len(imaging.operator.image_shape) == 3 else prior
+    coherent = back.norm(4) > COHERENT * _clutter(scanner, y).norm(4)
+    sigma = 1.48 * float(_clutter(scanner, y / peak, without_outliers=True).abs().median())
+    prior = FROM_ALL_SIDES if scanner.detectors.surround else FROM_ONE_SIDE
+    prior = IN_A_VOLUME if len(operator.image_shape) == 3 else prior
     level = weight / prior.variation if weight else max(sigma, MIN_CLUTTER)
-    penalty = imaging.penalty(prior if has_l1 else prior._replace(sparsity=0.0), level)
+    penalty = Penalty.on(scanner, prior if has_l1 else prior._replace(sparsity=0.0), level)
     return _Inversion(
-        imaging.method,
-        imaging.operator,
+        Linear(operator, 1.0),
+        operator,
         None,
         Descent(penalty, restarts=True),
         penalty.weight,
-        prior.steps,
+        USUAL_STEPS,
         None,
-        patch=PATCH * imaging.fineness,
+        patch=PATCH * penalty.fineness,
         settling=SETTLED,
         unit=peak * float(scales(example)),
         tolerated=TOLERATED if coherent else TOLERATED_IF_INCOHERENT,

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,22 +9,23 @@ import torch
 from opcorr.acoustics.files.scan import ESTIMATED, GIVEN, STATED, Scan
 from opcorr.acoustics.geometry.grid import interpolated
 from opcorr.acoustics.instrument.cleaning import clean
-from opcorr.acoustics.instrument.imaging import Imaging
 from opcorr.acoustics.instrument.spectrum import noise_of
 from opcorr.acoustics.waves.response import Band, Instrument
 from opcorr.acoustics.waves.scanner import Scanner
 from opcorr.acoustics.waves.stack_kernels import STACK
+from opcorr.calibration.left_out import every_nth
 from opcorr.config.fields import sides
 from opcorr.config.options import ReconstructOptions
 from opcorr.errors import InputError
 from opcorr.io.drawing import Display
+from opcorr.reconstruction.coarse import CoarseScan, scanner_on
 from opcorr.reconstruction.forecast import forecast
-from opcorr.reconstruction.inversion import IN_A_VOLUME, delay_and_sum, inversion
+from opcorr.reconstruction.inversion import USUAL_STEPS, delay_and_sum, inversion
 from opcorr.reconstruction.layout import Layout, around_view, choose_pixel
-from opcorr.reconstruction.one_speed import speed_doubt
-from opcorr.reconstruction.pilot import Pilot, scanner_on, with_sources_in_view
-from opcorr.reconstruction.setup import HeldBack, Setup, every_nth
-from opcorr.reconstruction.speed_map import LearnedSpeed, learn_speed
+from opcorr.reconstruction.setup import HeldBack, Setup
+from opcorr.reconstruction.sources import with_sources_in_view
+from opcorr.reconstruction.speed_map import LearnedSpeed, learn_speed, needs_a_map
+from opcorr.reconstruction.timing import mistiming, retimed
 
 SAVED = "from the saved instrument"
 DECIBELS = 30.0
@@ -57,10 +57,10 @@ def _described(instrument: Instrument, whole_band: Band, options: ReconstructOpt
     ]
 
 
-def _calibrated(pilot: Pilot) -> tuple[Scanner, Layout, list[str]]:
+def _calibrated(coarse: CoarseScan) -> tuple[Scanner, Layout, list[str]]:
     """The scanner on the pixels that suit its band, and notes on what was settled."""
-    scan, options = pilot.cleaned.scan, pilot.cleaned.options
-    speed, view, band, sources = scan.medium.speed, pilot.view, pilot.band, pilot.sources
+    scan, options = coarse.cleaned.scan, coarse.cleaned.options
+    speed, view, band, sources = scan.medium.speed, coarse.view, coarse.band, coarse.sources
     pixel, pixel_origin = choose_pixel(scan, options.pixel, speed / (2 * band.top))
     if speed / (2 * pixel) < band.low:
         raise InputError(
@@ -71,9 +71,15 @@ def _calibrated(pilot: Pilot) -> tuple[Scanner, Layout, list[str]]:
     layout = around_view(
         scan, view, pixel, None if options.backproject else sources.widened(margin)
     )
-    saved = pilot.instrument
-    scanner = scanner_on(pilot.cleaned, layout, saved.instrument, pilot.device)
+    saved = coarse.instrument
+    scanner = scanner_on(coarse.cleaned, layout, saved.instrument, coarse.device)
     notes = _described(scanner.instrument, saved.instrument.band, options)
+    if saved.elements:
+        gain, delay = np.std(saved.elements, axis=0)
+        origin = SAVED if coarse.known else ESTIMATED
+        notes.append(
+            f"elements: gains differ by {gain:.1%}, delays by {delay * 1e9:.0f} ns ({origin})"
+        )
     notes.append(f"view: {view} ({scan.origins['view']})")
     if sources != view and not options.backproject:
         notes.append(f"sources lie beyond it, so {layout.grid.view} is solved for")
@@ -91,48 +97,56 @@ def _display(scan: Scan, layout: Layout, is_signed: bool) -> Display:
     return Display(0.0 if is_signed else DECIBELS, None)
 
 
-def _doubts(pilot: Pilot) -> list[str]:
-    """A wrong speed spoils the instrument's fit, and is then the better explanation."""
-    options, medium = pilot.cleaned.options, pilot.cleaned.scan.medium
-    is_checked = not (options.backproject or options.body_model or medium.shape)
-    of_speed = speed_doubt(pilot, is_stated=not options.learned_speed) if is_checked else None
-    if of_speed and not pilot.loaded:
-        return [of_speed]
-    source = f"{options.instrument} says: " if pilot.loaded else ""
-    return [*filter(None, [of_speed]), *(source + doubt for doubt in pilot.instrument.doubts)]
+def _in_focus(
+    scan: Scan, options: ReconstructOptions, device: torch.device
+) -> tuple[CoarseScan, list[str]]:
+    """With the start and the radius that the data ask for, and any doubts of the travel times."""
+    coarse = CoarseScan.of(clean(scan, options), device)
+    if options.body_model or (options.backproject and not coarse.learns_latency):
+        return coarse, []
+    better, doubts = retimed(scan, None if options.learned_speed else mistiming(coarse))
+    if better is not scan:
+        coarse = CoarseScan.of(clean(better, options), device)
+    may_vary = scan.detectors.surround and not (scan.is_volume or scan.medium.shape)
+    if may_vary and not (doubts or options.backproject) and needs_a_map(coarse):
+        advice = "a map explains the data clearly better. Give --sound-speed map."
+        return coarse, [f"one sound speed will not do: {advice}"]
+    return coarse, doubts
 
 
 def _maps(learned: LearnedSpeed, layout: Layout) -> dict[str, np.ndarray]:
     speeds = layout.crop(layout.medium.maps(layout.grid.shape)[0][None])[0]
-    determined = interpolated(learned.determined, learned.pilot.view, *layout.coordinates.values())
+    determined = interpolated(learned.determined, learned.coarse.view, *layout.coordinates.values())
     return {"sound_speed": speeds.astype("f4"), "sound_speed_determined": determined > 0.5}
 
 
 def scanner_route(scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
-    cleaned = with_sources_in_view(clean(scan, options))
-    live = cleaned.without(cleaned.dead)
-    held = every_nth(len(live.dead), options.leave_out)
-    kept = live.without(held)
-    pilot = Pilot.of(kept, device)
-    learned = learn_speed(pilot, how == "map") if (how := options.body_model) else None
-    pilot = learned.pilot if learned else pilot
-    scanner, layout, notes = _calibrated(pilot)
+    coarse, doubts = _in_focus(scan, options, device)
+    learned = learn_speed(coarse, how == "map") if (how := options.body_model) else None
+    coarse, doubts = (learned.coarse, learned.doubts) if learned else (coarse, doubts)
+    saved = coarse.instrument
+    kept = coarse.cleaned.with_elements(saved.elements)
+    source = f"{options.instrument} says: " if coarse.known else ""
+    if coarse.known or not doubts:  # wrong travel times spoil the pulse, and explain its doubts
+        doubts = doubts + [source + doubt for doubt in saved.doubts]
+    scanner, layout, notes = _calibrated(coarse)
     notes += learned.notes if learned else []
-    saved = pilot.instrument
     if scan.is_volume:
-        steps = len(scan.frames) * (options.steps or IN_A_VOLUME.steps)
+        steps = len(scan.frames) * (options.steps or USUAL_STEPS)
         forecast(scanner.operator, len(scan.frames) if options.backproject else steps)
     if options.backproject:
         model, weights = delay_and_sum(scanner, options.envelope), torch.ones(())
     else:
-        imaging, energy = Imaging(scanner), scan.frames.energy(scan.frames.with_signal[0])
+        energy = scan.frames.energy(scan.frames.with_signal[0])
         example = scanner.data(kept.example[None] / energy)
-        model = inversion(imaging, example, options.weight, has_l1=options.l1 is None)
-        weights = imaging.weights
+        model = inversion(scanner, example, options.weight, has_l1=options.l1 is None)
+        weights = scanner.pixel_weights
 
     def left_out() -> HeldBack:
         """Measured on the band-passed data, with no further weighting."""
-        plain = replace(scanner, balanced=False)
+        whole = with_sources_in_view(clean(coarse.whole, options))
+        live = whole.without(whole.dead).with_elements(saved.elements)
+        held, plain = every_nth(len(live.dead), options.leave_out), replace(scanner, balanced=False)
         others = replace(plain, detectors=live.scan.detectors[held])
         frame = kept.example[None] / np.abs(kept.example).max()
         backs = (
@@ -150,9 +164,6 @@ def scanner_route(scan: Scan, options: ReconstructOptions, device: torch.device)
         unit = np.abs(frame := kept.mended(frame[None])[0]).max()
         return unit * scanner.noise_norm(partial(noise_of, kept, frame / unit))
 
-    maps, again = _maps(learned, layout) if learned else {}, dict[str, Any](operator="scanner")
-    if maps:
-        again |= {"sound_speed": maps["sound_speed"], "water_speed": None, "view": pilot.view}
     return Setup(
         name="backproject" if options.backproject else "scanner",
         options=options,
@@ -162,22 +173,19 @@ def scanner_route(scan: Scan, options: ReconstructOptions, device: torch.device)
         model=model,
         coordinates=layout.coordinates,
         crop=lambda images: layout.crop(images * weights.numpy(force=True)),
-        notes="\n".join([cleaned.notes, *notes]),
+        notes="\n".join([kept.notes, *notes]),
         left_out=left_out,
         batch=1 if scan.is_volume else STACK,
-        weight_origin=ESTIMATED,
         settled={
             "sound_speed": scan.medium.speed,
             "pixel": layout.grid.pixel,
             "lambda": model.weight if options.weight is None else options.weight,
-            "instrument": saved.model_dump(exclude={"impulse_response"}),
+            "instrument": saved.model_dump(exclude={"impulse_response", "elements"}),
         },
-        instrument=saved,
+        coarse=coarse,
         display=_display(scan, layout, options.backproject and not options.envelope),
         noise=noise,
         scan=kept.scan,
-        fits_instrument=True,
-        maps=maps,
-        doubts=lambda: [*(learned.doubts if learned else []), *_doubts(pilot)],
-        again=again,
+        maps=_maps(learned, layout) if learned else {},
+        doubts=doubts,
     )

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from opcorr.acoustics.files.scan import Scan
-from opcorr.acoustics.instrument.saved import SavedInstrument
-from opcorr.calibration.left_out import kept_in_turn
+from opcorr.calibration.left_out import every_nth
 from opcorr.config.fields import sides
 from opcorr.config.options import ReconstructOptions
 from opcorr.corrections.model import BATCH, Model
@@ -20,6 +19,7 @@ from opcorr.io.frames import Frames
 from opcorr.operators.base import Diagonal
 from opcorr.operators.measures import operator_norm, solver_norm
 from opcorr.operators.spaces import in_single, scales
+from opcorr.reconstruction.coarse import CoarseScan
 from opcorr.solvers.method import Linear, Masked
 from opcorr.solvers.refinement import calls_used
 
@@ -48,19 +48,15 @@ class Setup:
     notes: str  # what was settled, and how
     left_out: Callable[[], HeldBack]
     batch: int = 1  # frames that are solved together
-    weight_origin: str = "default"
     settled: Mapping[str, Any] = field(default_factory=dict)  # values that the output records
-    instrument: SavedInstrument | None = None
+    coarse: CoarseScan | None = None  # of a real scanner, with its instrument
     display: Display = field(default_factory=Display)  # for a picture, unless the options say
     maps: Mapping[str, np.ndarray] = field(default_factory=dict)  # learned; on the image's pixels
     # For diagnosis.
-    doubts: Callable[[], list[str]] = list  # the route's own, which may take some trials
+    doubts: list[str] = field(default_factory=list)  # the route's own
     noise: Callable[[np.ndarray], float] | None = None  # its norm in a frame's data; None is white
     scan: Scan | None = None  # if the frames are records of sound
-    fits_instrument: bool = False  # whether it allows for polarity, band and spikes by itself
     is_strict: bool = False  # as for a `Fit`
-    again: Mapping[str, Any] = field(default_factory=dict)  # options that give this route
-    second_opinion: Mapping[str, Any] | None = None  # a route to ask, if its error hides all others
 
     @property
     def steps(self) -> int:
@@ -87,11 +83,6 @@ class Setup:
         lipschitz = norm(mask @ method.linear.operator) ** 2 if is_linear else method.lipschitz
         masked = Masked(method, mask.weights, lipschitz)
         return replace(model, method=masked, accurate=model.accurate and mask @ model.accurate)
-
-
-def every_nth(count: int, step: int | None) -> np.ndarray:
-    """Which detectors are left out."""
-    return ~kept_in_turn(count, every=step).numpy() if step else np.zeros(count, bool)
 
 
 def masked_setup(

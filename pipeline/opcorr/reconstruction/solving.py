@@ -10,7 +10,7 @@ import torch
 from opcorr.acoustics.files.scan import Scan
 from opcorr.acoustics.instrument.channels import out_of_order
 from opcorr.corrections.model import Model, Solution
-from opcorr.evaluation.fit import Fit, any_noise_sigma, noise_sigma
+from opcorr.evaluation.fit import Fit, any_noise_sigma
 from opcorr.evaluation.metrics import best_scaled_error, relative_error
 from opcorr.evaluation.trust import Check
 from opcorr.io.frames import Shot
@@ -69,8 +69,8 @@ def _fit(
     if setup.noise:
         noise = setup.noise(frame) / setup.frames.energy(shot) / unit
     else:
-        noise = (noise_sigma if setup.scan else any_noise_sigma)(record) * record.size**0.5
-    scan = None if setup.fits_instrument else setup.scan
+        noise = any_noise_sigma(record) * record.size**0.5
+    scan = None if setup.coarse else setup.scan
     disordered = bool(scan and residual > tolerated and is_disordered(scan, frame))
     return Fit(residual, min(1.0, float(noise / size)), tolerated, disordered, setup.is_strict)
 
@@ -91,19 +91,15 @@ def solve(
         expected = model.method.predict(solution.x) * opening.unit * model.data_unit
         records = zip(shots, frames, data, expected.numpy(force=True), strict=True)
         fits = [_fit(setup, *record, opening.tolerated) for record in records]
-    can_check = setup.options.check and not setup.fits_instrument
+    can_check = setup.options.check and not setup.coarse
     checks = model.check(images, data * setup.mask) if can_check else [None] * len(frames)
     each = zip(setup.crop(images.numpy(force=True)), fits, checks, strict=True)
     return [Solved(image, opening.weight, solution.steps, fit, check) for image, fit, check in each]
 
 
-def first_solved(setup: Setup) -> Solved:
-    shots, progress = setup.frames.with_signal[:1], Progress(setup.steps, "a short trial:")
-    return solve(setup, shots, setup.frames.example()[None], progress.advance)[0]
-
-
 def first_fit(setup: Setup) -> Fit | None:
-    return first_solved(setup).fit
+    shots, progress = setup.frames.with_signal[:1], Progress(setup.steps, "a short trial:")
+    return solve(setup, shots, setup.frames.example()[None], progress.advance)[0].fit
 
 
 @torch.no_grad()

@@ -1,215 +1,243 @@
-"""Learning the sound speed in a body from its scan: `--sound-speed body` and `map`."""
+"""Freeing the sound speed in a body: `--sound-speed body` and `map`, and whether one is needed."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
-from opcorr.acoustics.instrument.body import Body, centres
-from opcorr.acoustics.instrument.speed_fit import CAREFUL_STEPS, Outcome, Turn
-from opcorr.reconstruction.pilot import Pilot
-from opcorr.reconstruction.speed_search import (
-    A_LITTLE_BETTER,
-    CAREFUL,
-    EXCESSES,
-    FINE,
-    NEARBY,
-    NOTABLE,
-    Search,
-    uniform,
-)
+from opcorr.acoustics.instrument.body import DETAIL, Outline, centres
+from opcorr.acoustics.instrument.fit import STEPS, ScannerFit
+from opcorr.acoustics.instrument.pulse import MARGIN
+from opcorr.acoustics.waves.adjustable import LEEWAY, map_grid
+from opcorr.calibration.brief import Attempt, Search
+from opcorr.reconstruction.coarse import DETECTORS, CoarseScan
+from opcorr.reconstruction.timing import IF_LEARNED, NOTABLE
 
-# The band opens in three stages, so that no cycle is skipped: its share, the steps, and their size.
-STAGES = ((0.3, 60, 2e-3), (0.55, 70, 1.4e-3), (1.0, 60, 8e-4))
-BODY_STEPS, BODY_RATE = 30, 2.5e-3
-CLEARLY_BETTER = 0.96  # of the simpler model's error on left-out detectors
-LIKELY = 0.075  # the largest excess of slowness that a first, rough trial is trusted with
+# The band opens in three stages, so that no cycle is skipped: its share, and the pace of the map.
+STAGES = ((0.3, 0.04), (0.55, 0.028), (1.0, 0.016))
+FINE = 1.2e7  # pairs of pixel and detector, on the whole band
+TO_ADVISE = 1.4  # the advantage of a brief map, from which a user is told to learn one
 MOST_WARP = 3.0  # times the blur that a map takes away
-WIDEST_GAP = 120  # degrees without a detector, from a place whose speed is determined
+
+
+class Medium(NamedTuple):
+    """An outline, and the values of all unknowns that go with it."""
+
+    outline: Outline
+    values: dict[str, Any]
+
+    @property
+    def slowness(self) -> np.ndarray:
+        values = {name: torch.as_tensor(self.values[name]) for name in self.outline.unknowns}
+        return self.outline.slowness(values).numpy()
+
+    def changed(self, **values: Any) -> "Medium":
+        return Medium(self.outline, self.values | values)
+
+    def with_excess(self, excess: float) -> "Medium":
+        """And with no detail."""
+        none = {name: unknown.value for name, unknown in self.outline.unknowns.items()}
+        return self.changed(**none | {"excess": excess})
 
 
 @dataclass(frozen=True)
 class LearnedSpeed:
     """Its maps fill the view."""
 
-    pilot: Pilot  # in that medium
+    coarse: CoarseScan  # in that medium
     determined: np.ndarray
     notes: list[str]
     doubts: list[str]
 
 
-def _in_body(water: Pilot, body: Body) -> Pilot:
-    speeds = water.cleaned.scan.medium.speed / body.slowness().detach().double().numpy()
-    return water.in_medium(body.cells.resampled(speeds, water.sources))
+def _in_medium(water: CoarseScan, medium: Medium) -> CoarseScan:
+    speeds = water.cleaned.scan.medium.speed / medium.slowness
+    return water.in_medium(medium.outline.cells.resampled(speeds, water.sources))
 
 
-def _under_skin(water: Pilot) -> Body:
-    """From one side, speed trades against depth. Descent would crawl, so each speed is tried."""
-    search = Search(water, water, CAREFUL)
-    bodies = search.outlines(search.fit.tried(1.0, Turn()).image)
-    rough = float(np.clip(search.best(bodies[1].with_excess).excess, -LIKELY, LIKELY))
-    if abs(rough) < NOTABLE / 2:
-        return bodies[1]
-    search = Search(water, learned := _in_body(water, bodies[1].with_excess(rough)), CAREFUL)
-    # A true body also moves the best speed for everything. A lens that mends a phase does not.
-    if not learned.has_2d_pulse:
-        plain, *moved = (search.fit.tried(uniform(n * rough), Turn()) for n in (0, 0.3, 0.6))
-        if min(outcome.left_out for outcome in moved) > A_LITTLE_BETTER * plain.left_out:
-            return bodies[1]
-    found = [
-        (search.least(body.with_excess, rough + 1.5 * NEARBY, CAREFUL_STEPS), body)
-        for body in bodies
-    ]
-    best, body = min(found, key=lambda pair: pair[0].outcome.left_out)
-    return body.with_excess(best.excess if abs(best.excess) >= NOTABLE else 0.0)
+def _outlines(water: CoarseScan, fit: ScannerFit, attempt: Attempt) -> list[Outline]:
+    """Around an image, or from one side some shapes of skin before it."""
+    attempt = fit.times.solved(attempt.offsets, [], STEPS // 2, attempt.images)  # skin is faint
+    cells, detectors = map_grid(water.sources), fit.scanner.detectors
+    lateral, depth = detectors.positions.mean(0) - cells.view.centre
+    sides = [np.arctan2(depth, lateral) + np.radians(np.linspace(-n, n, 7)) for n in (20, 0, 45)]
+    sides = [np.radians(np.arange(0, 360, 10))] if detectors.surround else sides
+    return [Outline.around(fit.image(attempt), fit.scanner.grid, cells, n) for n in sides]
 
 
-def _within_outline(water: Pilot) -> Body:
-    """A rough speed, and the outline of the image that it gives."""
-    coarse, middle = (Search(water, water, FINE, share) for share, _, _ in STAGES[:2])
-    [body] = middle.outlines(middle.fit.tried(1.0, middle.as_learned).image)
-    excess = coarse.best(body.with_excess).excess
-    middle = Search(water, _in_body(water, body := body.with_excess(excess)), FINE, STAGES[1][0])
-    outcome = middle.fit.descended(body, middle.as_learned, BODY_RATE, BODY_STEPS)
-    return body.within(middle.outlines(outcome.image)[0])
+def _waters(water: CoarseScan) -> list[Medium]:
+    """With the instrument that was learned there, and each outline of its image."""
+    fit, attempt = water.fit, water.pulse.attempt
+    outlines = _outlines(water, fit, attempt)
+    return [Medium(outline, fit.values(attempt.offsets)).with_excess(0.0) for outline in outlines]
+
+
+def _fit(water: CoarseScan, outline: Outline, share: float) -> ScannerFit:
+    return water.fit_on(round(3 * DETECTORS * share), FINE, share, outline)
+
+
+def _free(water: CoarseScan) -> list[str]:
+    """The instrument's unknowns that could stand in for a medium."""
+    return ["phase"] * water.learns_phase + ["latency"] * water.learns_latency
+
+
+def _under_skin(water: CoarseScan, medium: Medium) -> tuple[float, Medium]:
+    """From one side, speed trades against depth, so it is searched. The objective comes first."""
+    fit = water.fit_on(DETECTORS, FINE / 3, 1.0, medium.outline)
+    start, search = fit.offsets(**medium.values), Search(0.0, NOTABLE, LEEWAY)
+    excess, best = fit.times.searched(
+        lambda n: fit.offsets(start, excess=n), search, _free(water), STEPS
+    )
+    return best.objective, medium.with_excess(excess * (abs(excess) > NOTABLE / 2))
+
+
+def _in_focus(water: CoarseScan, medium: Medium, turns: bool = False) -> Medium:
+    """Opposite views agree in a narrow range of speeds, which a first step shows."""
+    fit = _fit(water, medium.outline, STAGES[1][0])
+
+    def gain(excess: float) -> float:
+        offsets = fit.offsets(**medium.changed(excess=excess).values)
+        return float(fit.first_steps(offsets, np.zeros(1), turns)[0][0])
+
+    return medium.changed(excess=max(np.linspace(-LEEWAY, LEEWAY, 29), key=gain))
+
+
+def _in_a_ring(water: CoarseScan, medium: Medium) -> Medium:
+    """A better pulse and outline. Those that were found in water have stood in for the body."""
+    fit = _fit(water, medium.outline, STAGES[1][0])
+    excess = _in_focus(water, medium.changed(latency=0.0), water.learns_phase).values["excess"]
+    pulse = water.pulse_from(fit, fit.offsets(excess=excess), water.learns_latency).attempt
+    return Medium(_outlines(water, fit, pulse)[0], fit.values(pulse.offsets))
 
 
 class _Stage(NamedTuple):
-    learned: Pilot  # whose instrument it had
-    body: Body
-    search: Search
-    outcome: Outcome
+    medium: Medium
+    fit: ScannerFit
+    attempt: Attempt
 
 
-def _stage(water: Pilot, learned: Pilot, body: Body, number: int, turn: Turn | None) -> _Stage:
-    share, steps, rate = STAGES[number]
-    search, body = Search(water, learned, FINE, share, is_final=share == 1), body.copy()
-    outcome = search.fit.descended(body, turn or search.as_learned, rate, steps)
-    if search.surround and share < 1:
-        body = body.within(search.outlines(outcome.image)[0])
-    return _Stage(learned, body, search, outcome)
+def _stage(
+    water: CoarseScan, medium: Medium, stage: int, free: list[str], arrays: list[str]
+) -> _Stage:
+    share, pace = STAGES[stage]
+    fit = _fit(water, medium.outline, share)
+    found = fit.times.solved(fit.offsets(**medium.values), free, 5 * STEPS // 2, None, arrays, pace)
+    is_redrawn = share < 1 and fit.scanner.detectors.surround
+    outline = _outlines(water, fit, found)[0] if is_redrawn else medium.outline
+    return _Stage(Medium(outline, fit.values(found.offsets)), fit, found)
 
 
-def _descended(water: Pilot, learned: Pilot, body: Body) -> _Stage:
-    """The instrument has stood in for the medium so far, and can hold it in a false minimum.
+def _learned(water: CoarseScan, first: Medium, arrays: list[str]) -> _Stage:
+    """Through all stages. A latency trades with the body's speed, so it has to earn its place."""
 
-    So a plain wave competes with it in the first stage, and it is learned again before the last.
-    """
-    rivals = filter(None, [learned, learned.as_2d_wave()])
-    starts = (_stage(water, rival, body, 0, None) for rival in rivals)
-    first = min(starts, key=lambda stage: stage.outcome.left_out)
-    body = _stage(water, first.learned, first.body, 1, first.outcome.turn).body
-    return _stage(water, _in_body(water, body), body, 2, None)
+    @cache
+    def rough(latency: float) -> _Stage:
+        medium = first.changed(latency=latency)
+        medium = _in_focus(water, medium) if water.whole.detectors.surround else medium
+        return _stage(water, _stage(water, medium, 0, [], arrays).medium, 1, [], arrays)
 
-
-def _warp_and_blur(directions: np.ndarray, paths: np.ndarray, shares: np.ndarray) -> list[float]:
-    """Of a change in the sources' paths, in m: what a shift explains, and the rest."""
-    moved = (directions @ (np.linalg.pinv(directions) @ paths[..., None]))[..., 0]
-    return [float(np.sqrt(shares @ np.mean(v**2, axis=1))) for v in (moved, paths - moved)]
-
-
-def _determined(body: Body, pilot: Pilot) -> np.ndarray:
-    """Only views from opposite sides tell a speed from a shift."""
-    rays = pilot.cleaned.scan.detectors.positions - centres(body.cells)[:, :, None]
-    angles = np.sort(np.degrees(np.arctan2(rays[..., 1], rays[..., 0])))
-    gaps = np.diff(angles, append=angles[..., :1] + 360).max(axis=-1)
-    return np.asarray((gaps <= WIDEST_GAP) * body.inside.numpy())
+    latency, fit = 0.0, rough(0.0).fit
+    if water.learns_latency:  # electronics can only delay
+        search = Search(0.0, fit.period / 4, 2 * fit.period)
+        latency = max(search.least(lambda n: rough(max(n, 0.0)).attempt.objective), 0.0)
+    is_late = bool(fit.times.advantage(rough(latency).attempt, rough(0.0).attempt) > MARGIN)
+    better = _in_medium(water, medium := rough(latency * is_late).medium)
+    start = better.fit.offsets(latency=latency * is_late)
+    pulse = better.fit.values(better.pulse_from(better.fit, start, water.learns_latency)[0].offsets)
+    medium = medium.changed(**pulse | {"latency": pulse["latency"] * is_late})
+    return _stage(water, medium, -1, ["phase"] * water.learns_phase + ["latency"] * is_late, arrays)
 
 
-class _Medium(NamedTuple):
-    name: str
-    body: Body
-    pilot: Pilot  # with the instrument that was learned in it
+def _warp_and_blur(fit: ScannerFit, one: Attempt, other: Attempt) -> np.ndarray:
+    """Of the change in the sources' paths, in m: what a shift explains, and the rest."""
+    ours, theirs = (fit.operator.delays(attempt.offsets) for attempt in (one, other))
+    every, grid = np.s_[:: ours.stride, :: ours.stride], fit.scanner.grid
+    energy, points = fit.image(one)[every].ravel().astype(float) ** 2 + 1e-300, centres(grid)[every]
+    rays = points.reshape(-1, 1, 2) - fit.scanner.detectors.positions
+    lengths = np.linalg.norm(rays, axis=2, keepdims=True).clip(min=grid.pixel)
+    change = (ours.table - theirs.table)[:, : points.shape[0], : points.shape[1]].flatten(1).T
+    paths = lengths * change.numpy()[..., None]
+    moved = rays / lengths @ (np.linalg.pinv(rays / lengths) @ paths)
+    squares = np.mean(np.square([moved, paths - moved]), axis=(2, 3))
+    return np.sqrt(np.average(squares, axis=1, weights=energy))
 
 
-def _left_out(search: Search, medium: _Medium, host: Pilot) -> float:
-    """In the `host`'s instrument, a medium may keep the phase and the latency that suit it."""
-    own, other = medium.pilot.instrument, host.instrument
-    phase = np.radians(own.phase - other.phase) * search.turns_phase
-    turn = Turn(phase, own.latency * search.turns_latency)
-    turns = {turn, search.as_learned}
-    return min(search.fit.tried(medium.body, n, CAREFUL_STEPS).left_out for n in turns) + 1e-30
+def _determined(outline: Outline, water: CoarseScan) -> np.ndarray:
+    """Only views from opposite sides tell a speed from a shift: no third of a turn may lack one."""
+    rays = water.cleaned.scan.detectors.positions - centres(outline.cells)[:, :, None]
+    angles = np.sort(np.arctan2(rays[..., 1], rays[..., 0])) / (2 * np.pi)
+    gaps = np.diff(angles, append=angles[..., :1] + 1).max(axis=-1)
+    return np.asarray((gaps <= 1 / 3) * outline.inside.numpy())
 
 
-def _share_left(water: Pilot, richer: _Medium, simpler: _Medium) -> float:
-    """Of the simpler medium's error on left-out detectors.
-
-    A wrong instrument and a wrong speed can excuse each other. So unless its own instrument is a
-    plain 2D wave, the richer medium has to win with the other's too: always from one side, and
-    from all sides if the other's is ideal.
-    """
-    hosts, shares = [richer.pilot], []
-    is_one_sided = not water.cleaned.scan.detectors.surround
-    if not richer.pilot.has_2d_pulse and (is_one_sided or simpler.pilot.has_ideal_instrument):
-        hosts.append(simpler.pilot)
-    for host in hosts:
-        search = Search(water, host, FINE)
-        shares.append(_left_out(search, richer, host) / _left_out(search, simpler, host))
-    return max(shares)
-
-
-def _map_or_its_mean(water: Pilot, mapped: _Medium, last: _Stage) -> tuple[_Medium, str]:
-    """The map's fit also improves the outline and the instrument, which may be all of its gain."""
-    body = mapped.body.averaged()
-    last.search.fit.descended(body, last.outcome.turn, STAGES[-1][2], BODY_STEPS)
-    name = f"{water.cleaned.scan.medium.speed / (1 + body.excess):.0f} m/s within the map's outline"
-    flat = _Medium(name, body, mapped.pilot)
-    detailed, plain = (_left_out(last.search, medium, last.learned) for medium in (mapped, flat))
-    note = f"the map leaves {detailed / plain:.0%} of the error of {name}"
-    if detailed < CLEARLY_BETTER * plain:
-        return mapped, note
-    return flat._replace(pilot=_in_body(water, body)), note
+def _judged(water: CoarseScan, fit: ScannerFit, media: dict[str, Medium]) -> tuple[str, list[str]]:
+    """The simplest medium that no richer one clearly beats, and notes on each comparison."""
+    attempts = {
+        n: fit.times.solved(fit.offsets(**m.values), _free(water), STEPS) for n, m in media.items()
+    }
+    best, *richer = media
+    notes = []
+    for name in richer:
+        ours, theirs = attempts[name], attempts[best]
+        share = (ours.score / (theirs.score or 1.0)) ** 2
+        note = f"{name} leaves {share:.0%} of the error on left-out detectors that {best} leaves"
+        is_better = fit.times.advantage(ours, theirs) > IF_LEARNED
+        if name == "a map":  # no data can show a warp
+            warp, blur = 1e3 * _warp_and_blur(fit, ours, theirs)
+            note += f"; it takes away a blur of {blur:.2g} mm, and moves sources by {warp:.2g} mm"
+            is_better &= warp <= MOST_WARP * blur
+        notes.append(note)
+        best = name if is_better else best
+    return best, [*notes, f"{best} is kept"]
 
 
-def learn_speed(water: Pilot, wants_map: bool) -> LearnedSpeed:
-    """The simplest of water, a body with one speed, and a map, that no richer one clearly beats."""
-    speed, surround = water.cleaned.scan.medium.speed, water.cleaned.scan.detectors.surround
-    body = _within_outline(water) if surround else _under_skin(water)
-    if surround and not wants_map:  # a map needs only the rough start
-        body = _descended(water, _in_body(water, body), body).body
-    best = _Medium("the water's speed", body.with_excess(0.0), water)
-    two_speeds = _Medium(
-        "one speed in the body", body, _in_body(water, body) if body.excess else water
-    )
-    share = _share_left(water, two_speeds, best) if body.excess else 1.0
-    notes = [
-        f"sound speed in the body: {speed / (1 + body.excess):.0f} m/s. With it, the error on "
-        f"left-out detectors is {share:.0%} of that with {speed:g} m/s throughout"
-    ]
-    if share < CLEARLY_BETTER:
-        best = two_speeds
+def learn_speed(water: CoarseScan, wants_map: bool) -> LearnedSpeed:
+    """Water, a body with one speed, or a map."""
+    speed, waters = water.cleaned.scan.medium.speed, _waters(water)
+    if surround := water.whole.detectors.surround:
+        body = _in_a_ring(water, waters[0])
+    else:
+        body = min((_under_skin(water, medium) for medium in waters), key=lambda n: n[0])[1]
+    maps, fit = dict[str, Medium](), None
     if wants_map:
-        last = _descended(water, two_speeds.pilot, body.with_detail())
-        mapped = _Medium("the map", last.body, _in_body(water, last.body))
-        share = _share_left(water, mapped, best)
-        paths = last.search.fit.added_paths(last.body, best.body, last.outcome.image)
-        warp, blur = _warp_and_blur(*paths)
-        notes.append(
-            f"a map leaves {share:.0%} of the error of {best.name}; it takes away a blur of "
-            f"{blur * 1e3:.2g} mm, and moves sources by {warp * 1e3:.2g} mm"
-        )
-        if share < CLEARLY_BETTER and warp <= MOST_WARP * blur:
-            best, note = _map_or_its_mean(water, mapped, last)
-            notes.append(note)
-    simpler, kept, pilot = best
-    determined = _determined(kept, water) * (pilot is not water)
-    notes.append(f"{simpler} is kept")
-    if pilot is not water:
-        notes.append(
-            f"views from opposite sides determine the speed in "
-            f"{determined.sum() / float(kept.inside.sum()):.0%} of the body. It serves to sharpen "
-            "the image, and is no measurement of tissue"
-        )
-    is_known = water.loaded or water.cleaned.options.latency is not None
-    if pilot is not water and pilot.instrument.latency and not is_known:
+        maps["a map"], fit, _ = _learned(water, body, ["excess", *DETAIL])
+        mean = (maps["a map"].slowness - 1).sum() / float(maps["a map"].outline.inside.sum())
+        if surround:  # the map's fit also improves the outline, which may be all of its gain
+            body = _stage(water, maps["a map"].with_excess(mean), -1, _free(water), ["excess"])[0]
+    elif surround:
+        body, fit, _ = _learned(water, body, ["excess"])
+    inside = f"{speed / (1 + body.values['excess']):.0f} m/s in the body"
+    media = {f"{speed:g} m/s throughout": waters[0], inside: body, **maps}
+    name, notes = _judged(water, fit or _fit(water, body.outline, 1.0), media)
+    kept = media[name]
+    if kept is waters[0]:
+        return LearnedSpeed(water, np.zeros(kept.outline.cells.shape), notes, [])
+    coarse, determined = _in_medium(water, kept), _determined(kept.outline, water)
+    notes.append(
+        f"views from opposite sides determine the speed in "
+        f"{determined.sum() / float(kept.outline.inside.sum()):.0%} of the body. It serves to "
+        "sharpen the image, and is no measurement of tissue"
+    )
+    if coarse.learns_latency:
         notes.append(
             "the estimated latency can stand in for some of the body's speed, which would change "
             "the image's size. --instrument or --latency rules that out"
         )
-    doubts = []
-    if pilot is not water and abs(kept.excess) >= EXCESSES.max():
-        doubts.append(
-            "the body's sound speed lies at the end of the range that is tried, so it and the "
-            f"image are in doubt. Check that {speed:g} m/s is right for the water."
-        )
-    return LearnedSpeed(pilot, kept.cells.resampled(determined, water.view), notes, doubts)
+    doubt = (
+        "the body's sound speed lies at the end of the range that is tried, so it and the "
+        f"image are in doubt. Check that {speed:g} m/s is right for the water."
+    )
+    doubts = [doubt] * bool(abs(kept.values["excess"]) >= LEEWAY)
+    return LearnedSpeed(coarse, kept.outline.cells.resampled(determined, water.view), notes, doubts)
+
+
+def needs_a_map(water: CoarseScan) -> bool:
+    """By a brief fit of one, on the lower part of the band."""
+    medium, (share, pace) = _waters(water)[0], STAGES[1]
+    fit = water.fit_on(DETECTORS, FINE / 3, share, medium.outline)
+    start, free = fit.offsets(**medium.values), _free(water)
+    plain = fit.times.solved(start, free, STEPS)
+    mapped = fit.times.solved(start, free, STEPS, None, ["excess", *DETAIL], 3 * pace)
+    return fit.times.advantage(mapped, plain) > TO_ADVISE

@@ -11,6 +11,6 @@ def run(task: Task) -> None:
     options = entry.model_copy(update={"operator": "scanner"})
     recording = open_recording(Path(entry.path).expanduser(), options)
     setup = choose_setup(recording, options, task.open_device())
-    assert setup.instrument
+    assert setup.coarse
     with task.writing_file() as partial:
-        setup.instrument.save(partial)
+        setup.coarse.instrument.save(partial)

@@ -118,18 +118,31 @@ def _normalised(frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return traces / np.sqrt(energy), energy
 
 
-def out_of_order(frame: np.ndarray, lag: int) -> bool:
-    """Whether channels resemble some other channel far more than the next one.
-
-    The next one may hear a wave up to `lag` samples sooner or later.
-    """
-    traces, energy = _normalised(frame)
-    best = np.average((traces.T @ traces - 2 * np.eye(len(energy))).max(axis=1), weights=energy)
+def _likeness_to_next(traces: np.ndarray, lag: int) -> np.ndarray:
+    """Of each channel, with the first after the last. A wave may come `lag` samples apart."""
     spectra = np.fft.rfft(traces, 2 * len(traces), axis=0)
     lags = np.arange(-(lag := min(lag, len(traces))), lag + 1)
-    shifted = np.fft.irfft(spectra[:, 1:] * spectra[:, :-1].conj(), axis=0)[lags]
-    next_one = np.average(shifted.max(axis=0), weights=np.sqrt(energy[1:] * energy[:-1]))
+    return np.asarray(np.fft.irfft(np.roll(spectra, -1, 1) * spectra.conj(), axis=0)[lags].max(0))
+
+
+def out_of_order(frame: np.ndarray, lag: int) -> bool:
+    """Whether channels resemble some other channel far more than the next one."""
+    traces, energy = _normalised(frame)
+    best = np.average((traces.T @ traces - 2 * np.eye(len(energy))).max(axis=1), weights=energy)
+    weights = np.sqrt(energy[1:] * energy[:-1])
+    next_one = np.average(_likeness_to_next(traces, lag)[:-1], weights=weights)
     return bool(best > 0.5 and next_one < min(0.7, 2 * best - 1))
+
+
+def seam(frame: np.ndarray, lag: int) -> int:
+    """The channel that least follows the one before it, if the first follows the last better.
+
+    Then it may be the true first. Otherwise this is 0.
+    """
+    likeness = _likeness_to_next(_normalised(frame)[0], lag)
+    is_seam = likeness[-1] > (likeness.min() + np.median(likeness)) / 2
+    is_seam &= 1 - likeness.min() > 2 * (1 - np.quantile(likeness, 0.1))
+    return int(likeness.argmin() + 1) % len(likeness) if is_seam else 0
 
 
 def blank_stretch(frame: np.ndarray) -> range | None:

@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 MAX_LISTED = 12
 MUCH_CLIPPED = 0.002
 
+Elements = list[tuple[float, float]]  # the gain and the delay, in s, of each of a file's channels
+
 
 def origin(value: object) -> str:
     return ESTIMATED if value is None else GIVEN
@@ -62,6 +64,7 @@ class Cleaned:
     declips: bool
     offsets: np.ndarray | float | None  # None takes each frame's own medians
     notes: str = ""
+    elements: np.ndarray | None = None
 
     def mended(self, frames: np.ndarray) -> np.ndarray:
         """Frames [batch, time, sensor] without clipping, offsets, a spike or a wrong sign."""
@@ -73,7 +76,16 @@ class Cleaned:
         if self.mute:  # a resampler would carry a spike past the samples that are left out
             muted = min(timing.between(self.mute, self.mute).start, timing.samples - 1)
             frames[:, :muted] = frames[:, muted, None]
+        if self.elements is not None:
+            gains, delays = self.elements[self.scan.frames.channels].T
+            mirrored = np.concatenate([frames, frames[:, ::-1]], axis=1)
+            turns = np.outer(np.fft.rfftfreq(2 * timing.samples, timing.dt), 2j * np.pi * delays)
+            spectra = np.fft.rfft(mirrored, axis=1) * (np.exp(turns) / gains)
+            frames = np.fft.irfft(spectra, axis=1)[:, : timing.samples].astype(frames.dtype)
         return -frames if self.options.negate else frames
+
+    def with_elements(self, elements: Elements) -> "Cleaned":
+        return replace(self, elements=np.array(elements)) if elements else self
 
     @cached_property
     def example(self) -> np.ndarray:

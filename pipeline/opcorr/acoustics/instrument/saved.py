@@ -11,6 +11,7 @@ import yaml
 from pydantic import Field, field_validator
 
 from opcorr.acoustics.files.scan import Scan
+from opcorr.acoustics.instrument.cleaning import Elements
 from opcorr.acoustics.waves.response import Band, Instrument
 from opcorr.config.fields import Positive, Real, Section, Weight, Whole
 from opcorr.config.loading import validated
@@ -28,6 +29,7 @@ HEADER = (
     "# For opcorr reconstruct --instrument. Frequencies are in Hz, times in s, phases in degrees.\n"
 )
 HEADER += "# Each row of the filter is a frequency, its gain and its further phase.\n"
+HEADER += "# Each row of any elements is a channel's gain and its delay.\n"
 NEGLIGIBLE = 1e-5  # of an impulse response's energy
 
 
@@ -57,6 +59,7 @@ class SavedInstrument(Section):
         default_factory=list
     )  # frequency, gain, phase
     impulse_response: list[Real] = Field(default_factory=list)
+    elements: list[tuple[Positive, Latency]] = Field(default_factory=list)  # gain, delay
     doubts: list[str] = Field(default_factory=list)  # repeated whenever it is used
 
     @field_validator("impulse_response")
@@ -67,7 +70,9 @@ class SavedInstrument(Section):
         return response
 
     @classmethod
-    def of(cls, instrument: Instrument, scan: Scan, doubts: list[str]) -> "SavedInstrument":
+    def of(
+        cls, instrument: Instrument, scan: Scan, doubts: list[str], elements: Elements
+    ) -> "SavedInstrument":
         response, table = instrument.impulse_response, instrument.filter
         rows = np.empty((0, 3)) if table is None else table.T
         return cls(
@@ -81,6 +86,7 @@ class SavedInstrument(Section):
             directivity=instrument.directivity,
             filter=[(round(f), round(g, 3), round(np.degrees(turn), 1)) for f, g, turn in rows],
             impulse_response=[] if response is None else _rounded(response),
+            elements=elements,
             doubts=doubts,
         )
 
@@ -100,7 +106,7 @@ class SavedInstrument(Section):
         )
 
     def save(self, path: Path, force: bool = False) -> None:
-        values = self.model_dump(mode="json")
+        values = self.model_dump(mode="json", exclude=set() if self.elements else {"elements"})
         if self.impulse_response:
             values["impulse_response"] = _trimmed(np.array(self.impulse_response)).tolist()
         if path.suffix.lower() == ".json":
@@ -145,4 +151,8 @@ def instrument_for(path: Path, scan: Scan) -> SavedInstrument:
         raise InputError(f"{contrast}, so its impulse response does not apply")
     if not same_rate or saved.detectors != count:
         log.warning("warning: %s. Is it the same scanner?", contrast)
-    return saved
+    if len(saved.elements) not in (0, saved.detectors):
+        raise InputError(
+            f"{path} lists {len(saved.elements)} elements of {saved.detectors} detectors"
+        )
+    return saved if saved.detectors == count else saved.model_copy(update={"elements": []})

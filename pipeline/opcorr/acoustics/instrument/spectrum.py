@@ -7,7 +7,7 @@ from opcorr.acoustics.instrument.cleaning import Cleaned, clean
 from opcorr.acoustics.waves.response import ROLL_OFF, Band
 from opcorr.config.options import ReconstructOptions
 from opcorr.errors import InputError
-from opcorr.evaluation.fit import noise_sigma
+from opcorr.evaluation.fit import any_noise_sigma
 
 # Linear probes are built with a pitch of about one wavelength at their centre frequency.
 WAVES_A_PITCH = 1.5
@@ -43,7 +43,7 @@ def noise_power(record: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
     """
     count = len(record) // SEGMENT
     if count < FEWEST_STRETCHES:
-        return np.full_like(frequencies, noise_sigma(record) ** 2)
+        return np.full_like(frequencies, any_noise_sigma(record) ** 2)
     stretches = _power(record[: count * SEGMENT].reshape(count, SEGMENT, -1))
     quietest = np.min([_smoothed(power) for power in stretches], axis=0)
     return np.asarray(np.interp(frequencies, np.fft.rfftfreq(SEGMENT), quietest))

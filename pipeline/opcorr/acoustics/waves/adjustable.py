@@ -1,4 +1,6 @@
-"""Travel times whose medium can be changed at little cost, and their derivative by it."""
+"""Travel times whose detectors and medium can be changed at little cost, with a derivative."""
+
+from copy import copy
 
 import numpy as np
 import torch
@@ -12,7 +14,7 @@ from opcorr.acoustics.waves.delay_kernels import SPLIT
 from opcorr.acoustics.waves.delays import Delays
 from opcorr.acoustics.waves.rays import Fans, nodes
 
-LEEWAY = 0.14  # the share by which the slowness may differ from the medium's
+LEEWAY = 0.14  # the share by which travel times may differ from those in the stated medium
 CELLS = 32  # along the longer side of a map
 
 
@@ -26,36 +28,49 @@ def map_grid(view: View) -> Grid:
 
 
 class AdjustableDelays(Delays):
-    """On the CPU. They start in a uniform medium, and a slowness is relative to that."""
+    """Each change gives a copy, with the same bins."""
 
     def __init__(
         self, grid: Grid, detectors: Detectors, medium: Medium, bins_a_pixel: float, power: int
     ) -> None:
-        super().__init__(grid, detectors, medium, bins_a_pixel, power, leeway=LEEWAY)
-        self.grid, self.detectors = grid, detectors
-        self._places, self._fans = self.places[:, :3].clone(), dict[Grid, Fans]()
+        super().__init__(grid, detectors, medium, bins_a_pixel, power, coarse=True, leeway=LEEWAY)
+        self.grid, self.detectors, self._fans = grid, detectors, dict[Grid, Fans]()
 
-    def set_uniform(self, slowness: float) -> None:
-        """The pixels move away from the array with the speed, so that no source leaves them."""
-        self.places[:, :3], self.stride = self._places.mean(0).lerp(self._places, slowness), 0
+    def _with(self, **buffers: Tensor) -> "AdjustableDelays":
+        twin = copy(self)
+        twin._buffers = self._buffers | buffers
+        return twin
 
-    def set_map(self, slowness: Tensor, cells: Grid) -> Tensor:
-        """Returns the table of mean slowness, through which autograd reaches the map."""
-        self.places[:, :3] = self._places
-        self.stride = max(2, round(cells.pixel / self.grid.pixel))
+    def moved(self, positions: np.ndarray, shorter: float = 0.0) -> "AdjustableDelays":
+        """With the detectors elsewhere, and every path `shorter` by so many m."""
+        places = self.places.clone()
+        indices = torch.from_numpy(self.grid.indices(positions)).to(places)
+        places[:, 3 - self.detectors.rank : 3] = indices
+        twin = self._with(places=places)
+        twin.offset = self.offset - self.scale * shorter / self.grid.pixel
+        return twin
+
+    def _stride(self, cells: Grid) -> int:
+        return max(2, round(cells.pixel / self.grid.pixel))
+
+    def mean_slowness(self, slowness: Tensor, cells: Grid) -> Tensor:
+        """The table of a 2D map, relative to a uniform medium. Autograd goes through it."""
         if cells not in self._fans:
             corner = complex(*cells.indices(np.array([self.grid.origin]))[0])
-            points = corner + nodes(self.grid.shape, self.stride) * (self.grid.pixel / cells.pixel)
+            points = nodes(self.grid.shape, self._stride(cells)) * (self.grid.pixel / cells.pixel)
             origins = torch.complex(
                 *torch.tensor(cells.indices(self.detectors.positions)).float().T
             )
-            self._fans[cells] = Fans(cells.shape, origins, points, 1)
-        table = self._fans[cells].means(slowness)
-        self.register_buffer("table", table.detach().contiguous(), persistent=False)
-        return table
+            self._fans[cells] = Fans(cells.shape, origins, corner + points, 1)
+        return self._fans[cells].means(slowness)
+
+    def with_table(self, table: Tensor, cells: Grid) -> "AdjustableDelays":
+        twin = self._with(table=table.detach().contiguous().to(self.device))
+        twin.stride = self._stride(cells)
+        return twin
 
     def table_gradient(self, x: Tensor, binned: Tensor) -> Tensor:
-        """Of <forward(x), binned> for one image, as far as the table sets the travel times."""
+        """Of <forward(x), binned> for one image, as far as the table sets the times. On the CPU."""
         slopes = binned.diff(append=binned[:, -1:]) * (self.scale / SPLIT) * self.detector_gain
         gradient, image = torch.zeros_like(self.table), (x * self.pixel_gain).contiguous()
         slope_kernels.table_gradient(image.numpy(), slopes.numpy(), self._rays(), gradient.numpy())

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -13,11 +13,13 @@ from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import Grid
 from opcorr.acoustics.geometry.medium import Medium
 from opcorr.acoustics.geometry.timing import Timing
-from opcorr.acoustics.waves.adjustable import AdjustableDelays
+from opcorr.acoustics.waves.adjustable import LEEWAY
 from opcorr.acoustics.waves.delays import Delays
 from opcorr.acoustics.waves.response import Instrument, pulses
 from opcorr.acoustics.waves.travel_time import TravelTime
 from opcorr.errors import InputError
+from opcorr.operators.base import Diagonal, Operator
+from opcorr.operators.measures import rough_norm
 from opcorr.operators.spaces import scales
 
 BINS_A_PIXEL = 3
@@ -26,16 +28,24 @@ RAMP_WEIGHT = 0.5
 # m: how thick the sources are taken to be, beside the plane. At a few MHz and some cm away, a
 # slice this thick is about as loud as a 2D wave, so the slope hardly changes an image's unit.
 SLICE = 5e-3
+MOST_POWER = 15  # of a cosine, that the kernels take
+MIN_SENSITIVITY = 0.1  # of the mean: pixels that are hardly heard are not amplified further
+NORM_STEPS, NORM_SAFETY = 4, 1.08
 WIENER_FLOOR = 0.05  # of a response's peak: delay-and-sum undoes no more than this
 
 
+def quick_norm(operator: Operator) -> float:
+    """The spectrum of a scanner's operator is flat at its top, so a few steps find that."""
+    return NORM_SAFETY * rough_norm(operator, NORM_STEPS)
+
+
 def arrivals(
-    grid: Grid, detectors: Detectors, medium: Medium, timing: Timing, mute: float
+    grid: Grid, detectors: Detectors, medium: Medium, timing: Timing, mute: float, leeway: float = 0
 ) -> slice:
-    """The samples after `mute` that sound from the image can reach."""
+    """The samples after `mute` that sound from the image can reach, give or take a share."""
     first = grid.distances(detectors.positions)[0].min() * grid.pixel / np.max(medium.sound_speed)
     last = grid.last_arrival(detectors.positions, medium)
-    seen = timing.between(max(first, mute), last)
+    seen = timing.between(max(first * (1 - leeway), mute), last * (1 + leeway))
     if seen.stop - seen.start < MIN_SAMPLES:
         raise InputError(
             f"sound from the view arrives from {first * 1e6:.3g} to {last * 1e6:.3g} µs, but the "
@@ -61,14 +71,18 @@ class Scanner:
     device: torch.device
     mute: float = 0.0  # the time before which samples are left out
     balanced: bool = True  # for a solver: without drift, and so that all frequencies converge alike
-    adjustable: bool = False  # whether its delays take another medium later
+    adjustable: bool = False  # whether its window and its bins leave room for other travel times
 
     def with_instrument(self, **changes: object) -> "Scanner":
         return replace(self, instrument=replace(self.instrument, **changes))  # type: ignore[arg-type]
 
     @cached_property
     def seen(self) -> slice:
-        return arrivals(self.grid, self.detectors, self.medium, self.timing, self.mute)
+        latency, timing = self.instrument.latency, self.timing
+        earlier = replace(timing, t0=timing.t0 - latency)
+        leeway = LEEWAY * (self.adjustable and self.detectors.surround)
+        mute = self.mute - latency
+        return arrivals(self.grid, self.detectors, self.medium, earlier, mute, leeway)
 
     @cached_property
     def frequencies(self) -> np.ndarray:
@@ -109,24 +123,44 @@ class Scanner:
         return math.sqrt(len(self.detectors) * np.sum(power(self.frequencies) * self._gain**2))
 
     def delays(self, directivity: int) -> Delays:
-        kind = AdjustableDelays if self.adjustable else partial(Delays, coarse=True)
-        delays = kind(self.grid, self.detectors, self.medium, BINS_A_PIXEL, directivity)
-        return delays.to(self.device)
+        place = self.grid, self.detectors, self.medium, BINS_A_PIXEL, directivity
+        return Delays(*place, coarse=True, leeway=LEEWAY * self.adjustable).to(self.device)
+
+    @property
+    def nearest(self) -> float:
+        """In pixels. Within two wavelengths an element is no point, and the far field fails."""
+        return 2 * self.medium.speed / (self.instrument.band.high * self.grid.pixel)
 
     def response(self, instrument: Instrument, delays: Delays) -> np.ndarray:
         pixel_time = self.grid.pixel / self.medium.speed
-        # Closer than a wavelength or so, an element is no point and the far field does not hold.
-        nearest = 2 / (instrument.band.high * pixel_time)
         times = self.timing.times[self.seen] / pixel_time
-        recorded = pulses(instrument, times, delays.times, pixel_time, nearest, self.medium)
+        recorded = pulses(instrument, times, delays.times, pixel_time, self.nearest, self.medium)
         return (self._reducer @ torch.from_numpy(recorded)).numpy()
+
+    @property
+    def thickness(self) -> float:
+        """In pixels, to the power of the axes that the sources have and the image lacks."""
+        missing_axes = 2 * self.instrument.slope + 1 - len(self.grid.shape)
+        return float((SLICE / self.grid.pixel) ** missing_axes)
 
     @cached_property
     def operator(self) -> TravelTime:
         delays = self.delays(self.instrument.directivity)
-        missing_axes = 2 * self.instrument.slope + 1 - len(self.grid.shape)
-        thickness = (SLICE / self.grid.pixel) ** missing_axes
-        return TravelTime(delays, thickness * self.response(self.instrument, delays))
+        return TravelTime(delays, self.thickness * self.response(self.instrument, delays))
+
+    def sensitivity(self, directivity: int) -> Tensor:
+        """The energy of each pixel's data, under some directivity. None counts as unheard."""
+        energy = self.operator.response.square().sum(0).expand(1, len(self.detectors), -1)
+        heard = self.delays(min(2 * directivity, MOST_POWER)).adjoint(energy)[0]
+        return heard.clamp(min=MIN_SENSITIVITY * float(heard.mean()))
+
+    @cached_property
+    def pixel_weights(self) -> Tensor:
+        """The operator times these has a norm of 1, and deep and shallow pixels converge alike."""
+        waves, weights = self.operator, self.sensitivity(self.instrument.directivity).rsqrt()
+        if not weights.isfinite().all():
+            raise InputError("no detector faces the view; check --view, or give --directivity 0")
+        return weights / quick_norm(waves @ Diagonal(waves.image_space, weights))
 
     @property
     def recorded_bins(self) -> slice:

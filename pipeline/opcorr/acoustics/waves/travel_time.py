@@ -27,11 +27,11 @@ class TravelTime(Operator):
 
     response: Tensor
 
-    def __init__(self, delays: Delays, response: np.ndarray, plane: Shape = ()) -> None:
+    def __init__(self, delays: Delays, response: np.ndarray | Tensor, plane: Shape = ()) -> None:
         data = Space((len(response), delays.data_shape[0]), plane=plane)
         super().__init__(delays.image_shape, data)
         self.delays = delays
-        self.register_buffer("response", torch.from_numpy(response).float(), persistent=False)
+        self.register_buffer("response", torch.as_tensor(response).float(), persistent=False)
         self.to(delays.device)
 
     @built_in

@@ -1,0 +1,142 @@
+"""Learning an instrument's pulse: the simplest one that the data do not clearly rule out."""
+
+import math
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, avg_pool3d
+
+from opcorr.acoustics.instrument.fit import STEPS, ScannerFit
+from opcorr.calibration.brief import Attempt, cheapest
+from opcorr.config.options import InstrumentOptions
+
+MARGIN = 1.15  # the advantage that a richer model needs
+ALIKE = 0.8  # the correlation from which two images are the same answer
+LEAST_EXPLAINED = 0.03  # of the left-out detectors' energy, for anything to be in focus
+
+
+class Pulse(NamedTuple):
+    attempt: Attempt
+    rivals: list[Attempt]
+
+
+def first_latency(fit: ScannerFit, phase: float | None) -> float:
+    """The one at which opposite views agree. A large one has to earn its place."""
+    start, latencies, turns = fit.offsets(phase=phase or 0), fit.latencies(), phase is None
+    gains, phases = fit.first_steps(start, latencies, turns)
+    near, far = (gains * (np.abs(latencies) < fit.period / 4)).argmax(), gains.argmax()
+    attempts = []
+    for at in dict.fromkeys([near, far]):
+        offsets = fit.offsets(latency=latencies[at], phase=(phase or 0) + phases[at])
+        offsets = fit.offsets(offsets, lead=1, corner=fit.first_corner / 2 * turns)
+        attempts.append(
+            fit.pulses.solved(offsets, ["latency", *["phase", "corner"] * turns], STEPS)
+        )
+    return float(fit.values(fit.pulses.simplest(attempts, MARGIN).offsets)["latency"])
+
+
+def _directivity(fit: ScannerFit, attempt: Attempt, free: list[str]) -> int:
+    detectors, view = fit.scanner.detectors, fit.scanner.grid.view
+    rays = view.corners[:, None] - detectors.positions
+    ahead = (rays * detectors.facing(view.centre)).sum(axis=2) / np.linalg.norm(rays, axis=2)
+    if ahead.min() > math.cos(math.radians(30)):  # it shows only at oblique incidence
+        return 0
+
+    @cache
+    def tried(power: int) -> Attempt:
+        offsets = fit.changed(attempt, directivity=power)
+        return fit.times.solved(offsets, free, STEPS, attempt.images)
+
+    power = 0
+    while power < 6 and fit.times.advantage(tried(power + 2), tried(power)) > 1:
+        power += 2
+    return power if fit.times.advantage(tried(power), tried(0)) > MARGIN else 0
+
+
+def _starts(fit: ScannerFit, given: InstrumentOptions, slopes: list[float]) -> list[dict[str, Any]]:
+    """The ideal wave in either polarity, through a low cut that leads in phase or does not."""
+    if (phase := given.phase) is not None:
+        slope = min(slopes, key=lambda n: abs(math.sin(math.radians(phase - 90 * n))))
+        return [{"phase": math.radians(phase), "slope": slope}]
+    if fit.has_response:  # it may hold any phase, and a lead of its own
+        return [{"phase": math.pi * n, "slope": np.mean(slopes), "lead": 1} for n in (0.5, -0.5)]
+    phases = math.pi * slopes[0] / 2 - np.array([0, math.pi])
+    return [{"phase": phase, "slope": slopes[0], "lead": n} for phase in phases for n in (0, 1)]
+
+
+def learned_pulse(fit: ScannerFit, given: InstrumentOptions, start: Tensor, latency: bool) -> Pulse:
+    """An ideal wave, that of a sheet of sources in 3D, or else a pulse of any phase.
+
+    The slope sets the image's unit, and the directivity its brightness with depth. Neither must
+    flip between scans, so the usual value of each stays unless it is ruled out.
+    """
+    solved, usual = fit.pulses.solved, (len(fit.scanner.grid.shape) - 1) / 2
+    slopes = sorted({usual, 1.0}) if given.slope is None else [given.slope]
+    has_cut = given.band is None or given.phase is None
+    free = ["corner"] * has_cut + ["latency"] * latency
+    start = fit.offsets(start, corner=fit.first_corner * has_cut)
+    starts = [fit.offsets(start, **values) for values in _starts(fit, given, slopes)]
+    waves = [solved(offsets, free, STEPS) for offsets in starts]
+    if given.directivity is None and (power := _directivity(fit, cheapest(waves), free)):
+        waves = [solved(fit.offsets(each, directivity=power), free, STEPS) for each in starts]
+    if given.phase is not None:
+        return Pulse(_unbiased(fit, waves[0], free), [])
+    sides, simple = waves, list[Attempt]()
+    if not fit.has_response:
+        sides, wave = [cheapest(waves[:2]), cheapest(waves[2:])], cheapest(waves)
+        simple = [solved(wave.offsets, free, STEPS // 2, wave.images)]
+        if len(slopes) > 1:
+            sheets = [_as_sheet(fit, side, free) for side in sides]
+            sides = list(map(cheapest, zip(sides, sheets, strict=True)))
+            simple.append(cheapest(sheets))
+    # Real sources are neither thin nor endless beside the plane, so their slope lies between.
+    any_phase, between = [*free, "phase", "damping"], np.mean(slopes)
+    turned = [
+        solved(fit.offsets(n.offsets, slope=between), any_phase, STEPS, n.images) for n in sides
+    ]
+    if (chosen := fit.pulses.simplest([*simple, best := cheapest(turned)], MARGIN)) is best:
+        bent = solved(best.offsets, [*any_phase, "bends"], STEPS, best.images)
+        return Pulse(cheapest([best, bent]), turned)
+    return Pulse(_unbiased(fit, chosen, free), turned)
+
+
+def _unbiased(fit: ScannerFit, attempt: Attempt, free: list[str]) -> Attempt:
+    """The strong prior drops faint parts of the image, which looks like a low cut."""
+    gentler = fit.times.solved(attempt.offsets, free, STEPS // 2, attempt.images)
+    return replace(attempt, offsets=gentler.offsets)
+
+
+def _as_sheet(fit: ScannerFit, wave: Attempt, free: list[str]) -> Attempt:
+    """The steeper slope takes over about half of the low cut."""
+    values = fit.values(wave.offsets)
+    sheet = {"phase": values["phase"] + math.pi / 4, "corner": values["corner"] / 2, "slope": 1.0}
+    return fit.pulses.solved(fit.offsets(wave.offsets, **sheet), free, STEPS, wave.images)
+
+
+def _likeness(one: Attempt, other: Attempt) -> float:
+    """The images' correlation, blurred: a turn of phase also moves edges a little."""
+    images = torch.cat([one.images, other.images])
+    pool = avg_pool2d if images.ndim == 3 else avg_pool3d
+    return float(torch.corrcoef(pool(pool(images, 5, 1, 2), 5, 1, 2).flatten(1))[0, 1])
+
+
+def doubts_of(fit: ScannerFit, pulse: Pulse) -> list[str]:
+    if (explained := pulse.attempt.explained) < LEAST_EXPLAINED:
+        return [
+            f"nothing comes into focus (the image explains {max(explained, 0):.0%} of left-out "
+            "detectors), so the phase and the image are in doubt. Check --axes, the detectors "
+            "and their order, --dt, --t0, --sound-speed and --view."
+        ]
+    best = cheapest([pulse.attempt, *pulse.rivals])
+    for rival in pulse.rivals:
+        if rival.cost < MARGIN * best.cost and _likeness(rival, pulse.attempt) < ALIKE:
+            phase = fit.instrument(rival.offsets).phase
+            return [
+                "the data do not decide the phase or polarity: another image explains them about "
+                f"as well. Compare this one with that of --phase {phase:g}."
+            ]
+    return []

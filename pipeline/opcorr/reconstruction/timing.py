@@ -1,0 +1,207 @@
+"""Freeing what sets the travel times: the record's start, the sound speed and a ring's radius."""
+
+import logging
+import math
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from opcorr.acoustics.files.scan import ASSUMED, ESTIMATED, Scan
+from opcorr.acoustics.geometry.detectors import Detectors
+from opcorr.acoustics.instrument.body import centres
+from opcorr.acoustics.instrument.fit import STEPS
+from opcorr.acoustics.instrument.pulse import LEAST_EXPLAINED, MARGIN
+from opcorr.acoustics.waves.adjustable import LEEWAY
+from opcorr.calibration.brief import Attempt, Search, cheapest
+from opcorr.reconstruction.coarse import CoarseScan
+from opcorr.reconstruction.ideal import ideal_trial
+from opcorr.reconstruction.solving import first_fit
+
+log = logging.getLogger(__name__)
+
+NOTABLE = 0.03  # the share by which an image's size may be off in silence
+# The advantage that other travel times need. A pulse that is fitted with them can excuse more.
+IF_KNOWN, IF_LEARNED = 1.045, 1.08
+EXACT_SAMPLES = 2**16  # in a frame, at most, for a search with the exact operator
+STRETCHES = Search(0.0, 1.5 * NOTABLE, LEEWAY)
+
+
+class Mistiming(NamedTuple):
+    """Two ways to explain the data better. One is None if the other clearly beats it."""
+
+    latency: float | None  # s
+    stretch: float | None  # the share by which the array is larger, or the medium slower
+    is_sure: bool = True  # enough to move an image without a warning
+
+    def decided(self, for_latency: float, for_stretch: float, needed: float) -> "Mistiming":
+        """By the advantage of each over the other."""
+        if for_stretch > math.sqrt(needed):
+            return self._replace(latency=None)
+        return self._replace(stretch=None) if for_latency > math.sqrt(needed) else self
+
+
+def _pulse_unknowns(coarse: CoarseScan) -> list[str]:
+    """Those that may have stood in for a travel time. The phase of an ideal wave has not."""
+    own = coarse.fit.instrument(coarse.pulse.attempt.offsets)
+    is_ideal = (
+        own.slope == (coarse.whole.detectors.rank - 1) / 2
+        and abs(own.phase % 180 - 90 * own.slope) < 3
+    )
+    return ["corner", "phase", "damping"] * (coarse.learns_phase and not is_ideal)
+
+
+def _in_a_ring(coarse: CoarseScan) -> tuple[Attempt, float, float]:
+    """With the latency free; that latency; and the stretch that would delay pulses as much."""
+    fit, late = coarse.fit, coarse.delayed_pulse.attempt
+    latency = float(fit.values(late.offsets)["latency"])
+    return late, latency, latency * fit.scanner.medium.speed / fit.operator.radius
+
+
+def _from_all_sides(coarse: CoarseScan, needed: float) -> Mistiming | None:
+    """Both delay every pulse. They differ only at the view's edge, and in the image's size."""
+    fit, (late, latency, stretch) = coarse.fit, _in_a_ring(coarse)
+    if not coarse.learns_latency and fit.pulses.advantage(late, coarse.pulse.attempt) < MARGIN:
+        return None
+    if abs(stretch) < NOTABLE:  # a latency that a user has given is worth a slight blur
+        is_slight = coarse.learns_latency or abs(latency) < fit.period / 4
+        return None if is_slight else Mistiming(latency, None)
+    rivals, free = (late.offsets, fit.changed(late, stretch=stretch)), _pulse_unknowns(coarse)
+    late, stretched = (fit.times.solved(n, [*free, "latency"], STEPS) for n in rivals)
+    odds = fit.times.advantage(late, stretched), fit.times.advantage(stretched, late)
+    found = Mistiming(latency, stretch).decided(*odds, needed)
+    is_usual = coarse.learns_latency and free and 0 < latency < fit.period / 2  # of electronics
+    return None if is_usual and found.latency is not None else found
+
+
+def _tried(coarse: CoarseScan, name: str, search: Search, free: list[str]) -> tuple[float, Attempt]:
+    fit, held = coarse.fit, coarse.pulse.attempt
+    return fit.times.searched(lambda n: fit.changed(held, **{name: n}), search, free, STEPS)
+
+
+def _from_one_side(coarse: CoarseScan, needed: float) -> Mistiming | None:
+    """Both change how the wavefronts curve, so one search shows whether either is needed."""
+    fit, pulse, free = coarse.fit, coarse.pulse.attempt, _pulse_unknowns(coarse)
+    if abs(stretch := _tried(coarse, "stretch", STRETCHES, free)[0]) < NOTABLE:
+        return None
+    stretch, stretched = _tried(coarse, "stretch", Search(stretch, NOTABLE / 2, LEEWAY), free)
+    away = np.linalg.norm(
+        centres(fit.scanner.grid) - coarse.whole.detectors.positions.mean(0), axis=-1
+    )
+    time = np.average(away, weights=fit.image(pulse) ** 2 + 1e-30) / fit.scanner.medium.speed
+    # A latency bends a wavefront as much as a stretch of half its share of the travel time.
+    latency, late = _tried(
+        coarse, "latency", Search(2 * stretch * time, 2 * NOTABLE * time, time), free
+    )
+    is_tissue = abs(stretch) < 4 * NOTABLE
+    best = cheapest([late, stretched]) if is_tissue else late
+    advantage = fit.times.advantage(best, fit.times.solved(pulse.offsets, free, STEPS))
+    if advantage < needed or best.explained < LEAST_EXPLAINED or abs(latency) >= time:
+        return None
+    found = Mistiming(latency, stretch if is_tissue else None, advantage > MARGIN * needed)
+    odds = fit.times.advantage(late, stretched), fit.times.advantage(stretched, late)
+    return found.decided(*odds, needed) if is_tissue else found
+
+
+def mistiming(coarse: CoarseScan) -> Mistiming | None:
+    """Before a plane, so many voxels explain the data at any speed. Few detectors show nothing."""
+    detectors = coarse.whole.detectors
+    if detectors.are_few or (coarse.whole.is_volume and not detectors.surround):
+        return None
+    needed = IF_LEARNED if _pulse_unknowns(coarse) else IF_KNOWN
+    return (_from_all_sides if detectors.surround else _from_one_side)(coarse, needed)
+
+
+def _changed(scan: Scan, latency: float, stretch: float) -> Scan:
+    timing = replace(scan.timing, t0=float(f"{scan.timing.t0 - latency:.3g}"))
+    if latency:
+        scan = replace(scan, timing=timing, origins=scan.origins | {"t0": ESTIMATED})
+    if not stretch:
+        return scan
+    medium = replace(scan.medium, sound_speed=float(round(scan.medium.speed / (1 + stretch))))
+    return replace(scan, medium=medium, origins=scan.origins | {"sound_speed": ESTIMATED})
+
+
+def _exact_misfit(coarse: CoarseScan, scan: Scan, latency: float, stretch: float) -> float:
+    """Under a small, even line or plane of ideal detectors. It is 1 for any other scan."""
+    if not scan.medium.uniform or scan.example.size > EXACT_SAMPLES:
+        return 1.0
+    changed = _changed(scan, latency, stretch)
+    trial = ideal_trial("accurate", changed, coarse.cleaned.options, coarse.device)
+    return fit.residual**2 if trial and (fit := first_fit(trial)) else 1.0
+
+
+def exact_mistiming(coarse: CoarseScan) -> Mistiming | None:
+    """In little noise, the exact operator shows far smaller mistakes than coarse pixels do."""
+    misfit = cache(partial(_exact_misfit, coarse, scan := coarse.whole))
+    crossing = scan.detectors.pitch / scan.medium.speed
+    latency = Search(0.0, 0.7 * crossing, 8 * crossing).least(lambda n: misfit(n, 0))
+    stretch = Search(0.0, NOTABLE, LEEWAY).least(lambda n: misfit(0, n))
+    late, stretched = misfit(latency, 0), misfit(0, stretch)
+    if misfit(0, 0) <= MARGIN * min(late, stretched):
+        return None
+    return Mistiming(latency, stretch).decided(stretched / late, late / stretched, IF_KNOWN)
+
+
+def with_best_speed(coarse: CoarseScan) -> Scan:
+    """For `--sound-speed auto`."""
+    scan = coarse.whole
+    if scan.detectors.surround:
+        best, _, stretch = _in_a_ring(coarse)
+    else:
+        # A pulse that is learned at a wrong speed makes up for it, so the envelope guesses first.
+        stretch = max(np.arange(-LEEWAY, LEEWAY, NOTABLE / 4), key=coarse.fit.sharpness)
+        coarse = coarse.in_medium(scan.medium.speed / (1 + stretch))
+        fit, free = coarse.fit, _pulse_unknowns(coarse)
+        more, best = _tried(coarse, "stretch", STRETCHES, free)
+        held = fit.times.solved(coarse.pulse.attempt.offsets, free, STEPS)
+        stretch += more * (1 + stretch) * (fit.times.advantage(best, held) > IF_LEARNED)
+        misfit = cache(partial(_exact_misfit, coarse, scan, 0.0))
+        if misfit(stretch) < best.objective:  # ideal detectors do better than the learned ones
+            stretch = Search(stretch, NOTABLE / 2, LEEWAY).least(misfit)
+    found = _changed(scan, 0.0, stretch)
+    if abs(stretch) >= LEEWAY or best.explained < LEAST_EXPLAINED:
+        log.warning(
+            f"warning: no sound speed gives a distinct focus, so {found.medium.speed:.0f} m/s is a "
+            "guess. Give the value with --sound-speed."
+        )
+    return found
+
+
+def retimed(scan: Scan, found: Mistiming | None, may_change: bool = True) -> tuple[Scan, list[str]]:
+    """What was only assumed takes the value that is found. What was stated gets a doubt."""
+    if found is None or (scan.medium.shape and found.stretch is not None):
+        return scan, []
+    better, may_change = (
+        _changed(scan, found.latency or 0, found.stretch or 0),
+        may_change and found.is_sure,
+    )
+    start, speed, stated = better.timing.t0, better.medium.speed, scan.medium.speed
+    if found.stretch is None:
+        if not may_change or scan.origins["t0"] != ASSUMED:
+            return scan, [f"another start explains the data clearly better: give --t0 {start:g}."]
+        log.info("the first sample is at %.3g µs (estimated), as that fits far better", start * 1e6)
+        return better, []
+    doubt = f"a sound speed of about {speed:g} m/s explains the data clearly better than {stated:g}"
+    if found.latency is not None:
+        return scan, [
+            f"{doubt} m/s, and so does a record that starts at {start:g} s. The data cannot tell "
+            "which is right: check --sound-speed and --t0. A body in water may also need "
+            "--sound-speed body."
+        ]
+    if may_change and scan.origins["sound_speed"] == ASSUMED:
+        log.info("sound speed %g m/s (estimated), as that fits far better", speed)
+        return better, []
+    doubt += f" m/s. Give --sound-speed {speed:g} or auto"
+    if not scan.is_volume:
+        doubt += f"; or --sound-speed body, if {stated:g} m/s is right for the water around a body"
+    if may_change and scan.detectors.surround and scan.detectors.circle:
+        (centre, radius), factor = scan.detectors.circle, 1 + found.stretch
+        doubt += (
+            f". A radius of {factor * radius * 1e3:.4g} mm in place of {radius * 1e3:.4g} mm "
+            "explains them just as well, and this image takes that"
+        )
+        positions = centre + factor * (scan.detectors.positions - centre)
+        scan = replace(scan, detectors=Detectors(positions))
+    return scan, [f"{doubt}."]
