@@ -77,10 +77,8 @@ class Model(Solving):
 
     def predict(self, x: Array) -> Array:
         """The stand-in for A x. Like the next two, it carries a torch input's gradient."""
-        data = (
-            in_double(self.method.unweighted.predict(in_single(self._images(x)))) * self.data_unit
-        )
-        return like(x, data, len(self.approximate.image_shape))
+        data = in_double(self.method.unweighted.predict(in_single(self._images(x))))
+        return like(x, data * self.data_unit, len(self.approximate.image_shape))
 
     def _at(self, x: Array, data: Array, function: Callable[[Tensor, Tensor], Tensor]) -> Array:
         images = in_single(self._images(x))
@@ -128,9 +126,7 @@ class Model(Solving):
         self.check_request(request := Request(descent, weight, steps, accurate_calls, rescale))
         is_as_tuned = steps is None and weight is None and regulariser is None
         y, roots = weighted_batch(data, weights, self.approximate.data_space)
-        y = (y if roots is None else y * roots).detach().to(
-            self.approximate.device
-        ) / self.data_unit
+        y = self._data(y if roots is None else y * roots).detach()
         solved = dict[int, Solved]()
         for own, numbers in _sharing_weights(roots, len(y)):
             own = None if own is None else own.to(y.device)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import torch
 
@@ -10,13 +9,15 @@ from opcorr.config.registry import METHODS
 from opcorr.corrections.aem import UNWEIGHTED, ErrorModel, error_statistics, noise_sigma_of
 from opcorr.corrections.assembly import uncorrected
 from opcorr.corrections.surrogate import batched, quick_surrogate
-from opcorr.evaluation.trust import validation_ranges
+from opcorr.corrections.verdicts import growth
+from opcorr.evaluation.trust import LEAST_NOISE, validation_ranges
 from opcorr.evaluation.tuning import LEFTOVER_FACTORS, Point, Search
 from opcorr.io.schemas import MethodSettings, NoiseLevel, Tuning
 from opcorr.io.tensor_files import Tensors, under
 from opcorr.operators.spaces import as_real
 from opcorr.operators.torch_function import is_linear
 from opcorr.runtime import progress_log
+from opcorr.solvers.method import Method
 from opcorr.training.allowance import Allowance
 from opcorr.training.calls import Calls
 from opcorr.training.choice import best_at_a_glance
@@ -28,7 +29,7 @@ AEM_RANK = 256
 BEATEN = 1.1  # times a rival's error
 NAMES = {"model": "the model", "uncorrected": "uncorrected", "aem": "AEM"}
 # Shares of the allowance: after which tuning ends, and then for each rival and each further level.
-TUNING, RIVAL, LEVEL = 0.62, 0.06, 0.05
+TUNING, RIVAL, LEVEL = 0.62, 0.06, 0.07
 
 
 def _level(search: Search, validator: Validator) -> NoiseLevel:
@@ -62,12 +63,36 @@ def _rivals(
     return {"uncorrected": alone.error, "aem": aem.error}
 
 
-def _guess(known: Point, ratio: float, usual_share: float) -> Point:
-    """For `ratio` times the noise. Weights that follow the noise take up some of lambda's rise."""
+def _guess(known: Point, level: NoiseLevel, validator: Validator) -> Point:
+    """Where to begin for the validator's noise, from the best point for another level's."""
+    before = level.familiar["noise"]
     if known.factor == UNWEIGHTED:  # an early stop may have hidden that lambda was too small
-        return Point(UNWEIGHTED, max(known.weight * ratio**0.75, usual_share / 2))
+        weight = known.weight * growth(before, validator.noise) ** 0.75
+        return Point(UNWEIGHTED, max(weight, validator.usual_share / 4))
+    ratio = validator.noise / before["sigma"]  # weights that follow it take up some of the rise
     factor = min(LEFTOVER_FACTORS, key=lambda own: abs(math.log(own / ratio / known.factor)))
     return Point(factor, known.weight * ratio**0.5)
+
+
+def _other_levels(
+    method: Method,
+    leftover: Tensors,
+    validator: Validator,
+    stated: tuple[Point, NoiseLevel],
+    allowance: Allowance,
+) -> tuple[NoiseLevel, ...]:
+    found = {max(validator.noise, LEAST_NOISE): stated}
+    for noise in NOISE_LEVELS[::-1]:
+        nearest = min(found, key=lambda known: abs(math.log(known / noise)))
+        if allowance.spent > 1 or 1 / APART < noise / nearest < APART:
+            continue
+        start = _guess(*found[nearest], other := replace(validator, noise=noise))
+        # With less noise than stated, a leftover error that did not matter may begin to.
+        is_open = noise < validator.noise and start.factor == UNWEIGHTED
+        search = other.tuned(method, leftover, allowance.another(LEVEL), None if is_open else start)
+        if math.isfinite(search.error):
+            found[noise] = search.best, _level(search, other)
+    return tuple(level for _, level in found.values())[1:]
 
 
 @torch.no_grad()
@@ -75,27 +100,11 @@ def tuned(tensors: Tensors, validator: Validator, calls: Calls, allowance: Allow
     """`calls` are those that the surrogate was fitted to, apart from its probes."""
     method, leftover = quick_surrogate(validator.cheap, tensors), under("leftover", tensors)
     validator = validator.affordable(method, allowance)
-    search_of = partial(Validator.tuned, method=method, leftover=leftover)
     progress_log.info("tuning lambda on %d validation images", len(validator.held_out.images))
-    search = search_of(
-        validator, is_over=allowance.used_up(TUNING), start=best_at_a_glance(tensors)
-    )
-    is_bounded = not method.is_homogeneous
-    errors = {"model": search.error}
-    errors |= _rivals(validator, calls, is_bounded, allowance)
-    levels, points = [], {max(validator.noise, 1e-4): search.best}
-    for noise in NOISE_LEVELS[::-1]:
-        nearest = min(points, key=lambda known: abs(math.log(known / noise)))
-        if allowance.spent < 1 and not 1 / APART < noise / nearest < APART:
-            noisier = replace(validator, noise=noise)
-            start = _guess(points[nearest], noise / nearest, noisier.usual_share)
-            # With less noise, a leftover error that did not matter may begin to.
-            is_open = noise < nearest and start.factor == UNWEIGHTED
-            own = search_of(
-                noisier, is_over=allowance.another(LEVEL), start=None if is_open else start
-            )
-            points[noise] = own.best
-            levels += [_level(own, noisier)] if math.isfinite(own.error) else []
+    search = validator.tuned(method, leftover, allowance.used_up(TUNING), best_at_a_glance(tensors))
+    is_bounded, stated = not method.is_homogeneous, _level(search, validator)
+    errors = {"model": search.error} | _rivals(validator, calls, is_bounded, allowance)
+    levels = _other_levels(method, leftover, validator, (search.best, stated), allowance)
     progress_log.info(
         "mean relative errors on %d validation images, with %g%% noise: %s",
         len(validator.held_out.images),
@@ -104,9 +113,9 @@ def tuned(tensors: Tensors, validator: Validator, calls: Calls, allowance: Allow
     )
     solver = validator.solver
     tuning = Tuning(
-        **dict(_level(search, validator)),
+        **dict(stated),
         settings=MethodSettings(recipe=METHODS["surrogate"], solver=solver, steps=solver.steps),
-        other_levels=tuple(levels),
+        other_levels=levels,
         domain=validator.domain if is_bounded else None,
         validation_errors={name: e for name, e in errors.items() if math.isfinite(e)},
     )
