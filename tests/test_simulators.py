@@ -18,7 +18,7 @@ from helpers import REPOSITORY, relative
 from opcorr import InputError
 from opcorr.corrections.global_terms import Likeness, kernel, sample_terms
 from opcorr.corrections.surrogate import surrogate
-from opcorr.io.schemas import Behaviour
+from opcorr.io.schemas import Behaviour, ForwardErrors
 from opcorr.io.stores import Store
 from opcorr.operators.base import Diagonal
 from opcorr.operators.bounds import Bounds
@@ -125,6 +125,11 @@ def test_failed_calls_are_skipped_and_bounds_are_kept(caplog):
     assert np.min(inputs) >= 1.3 and np.max(inputs) <= 2.7 and len(inputs) <= 64
     assert "call(s) failed, and are skipped" in caplog.text and "no convergence" in caplog.text
     assert "beyond the bounds" in caplog.text and model.forward_error < 0.01
+
+
+def test_a_form_that_reconstructs_like_a_perfect_one_is_not_called_poor():
+    errors = {"corrected": 0.05, "uncorrected": 0.1}
+    assert ForwardErrors(**errors).doubt and not ForwardErrors(**errors, suffices=True).doubt
 
 
 def test_stored_pairs_need_no_simulator():

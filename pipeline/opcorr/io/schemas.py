@@ -65,10 +65,11 @@ class ForwardErrors(Findings):
 
     corrected: float
     uncorrected: float
+    suffices: bool = False  # whether validation found that a perfect model would hardly do better
 
     @property
     def doubt(self) -> str | None:
-        if self.corrected <= max(POOR * self.uncorrected, NEGLIGIBLE):
+        if self.suffices or self.corrected <= max(POOR * self.uncorrected, NEGLIGIBLE):
             return None
         return (
             f"the surrogate is poor: it misses held-out calls by {self.corrected:.1%}, where Ã "

@@ -96,7 +96,9 @@ class _Choice:
 
     def nonlinear(self) -> _Candidate:
         broad = self._global()
-        if not self.forms.has_slope or broad.is_nearly_perfect():
+        if broad.is_nearly_perfect():
+            broad.tensors = broad.tensors | {"suffices": torch.ones(())}
+        if "suffices" in broad.tensors or not self.forms.has_slope:
             return broad
         fitting = self.forms.around_slope
         branches = fitting.first_network(NonlinearForm)

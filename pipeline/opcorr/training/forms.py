@@ -70,7 +70,7 @@ class Forms:
     @cached_property
     def base(self) -> Tensors:
         """Ã with A's size, and with A's baseline if that is most of what it lacks."""
-        kept = ("gain", "offset", "background", "reach", "typical", "slope", "glance")
+        kept = ("gain", "offset", "background", "reach", "typical", "slope", "glance", "suffices")
         if self.earlier:
             return {name: self.earlier[name] for name in kept if name in self.earlier}
         data, cheap = in_double(self.fitting.calls.data), in_double(self.cheap_data)

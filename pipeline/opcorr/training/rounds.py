@@ -114,7 +114,9 @@ class SurrogateRounds:
         if last.tensors and fitting.error(last.tensors) < WORTH_IT * fitting.error(tensors):
             tensors = last.tensors
         errors = ForwardErrors(
-            corrected=fitting.error(tensors), uncorrected=fitting.error(fitting.plain)
+            corrected=fitting.error(tensors),
+            uncorrected=fitting.error(fitting.plain),
+            suffices="suffices" in tensors,
         )
         progress_log.info(
             f"round {number}: {described(tensors)}; forward error on held-out calls "
