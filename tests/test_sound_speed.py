@@ -177,8 +177,9 @@ def test_a_uniform_medium_stays_uniform(positions, caplog):
 
 def test_a_late_start_in_a_ring_is_used_if_assumed_and_named_if_stated(caplog):
     data, truth, _ = body(True, WATER)
-    found, told = (error(solved(data[20:], RING, WATER, t0=n), truth) for n in (None, 20 * DT))
-    assert found < min(0.25, 1.05 * told) and "warning" not in caplog.text
+    found, told = (solved(data[20:], RING, WATER, t0=n) for n in (None, 20 * DT))
+    assert error(found, truth) < min(0.25, 1.05 * error(told, truth))
+    assert found.settings["t0"] == pytest.approx(20 * DT, abs=DT) and "warning" not in caplog.text
     solved(data[20:], RING, WATER, t0=0)
     start = float(re.search(r"give --t0 (\S+)\.$", caplog.text, re.M)[1])
     assert start == pytest.approx(20 * DT, abs=DT)
@@ -203,3 +204,18 @@ def test_a_ring_of_another_radius_is_sharp_and_says_so(factor, caplog):
 def test_flags_that_do_not_go_together(flags, message):
     with pytest.raises(api.InputError, match=message):
         api.reconstruct(body(True)[0], detectors=RING, **FLAGS, **flags)
+
+
+@pytest.mark.parametrize("factor", [0.9, 1.15])
+def test_a_large_disc_does_not_focus_to_a_point_at_a_wrong_radius(factor, monkeypatch, caplog):
+    monkeypatch.syspath_prepend(REPOSITORY / "benchmarks")
+    from amplitude_bench import Probe
+
+    probe = Probe(np.random.default_rng(0), ring=True, band=([0.3, 5], [0.3, 5]))
+    data, true = probe.record([(5e-4, -5e-4, 2.5e-3, 1)]), np.hypot(*probe.places[0])
+    probe.places = factor * probe.places
+    result = probe.image(probe.noisy(data, 0.01 * abs(data).max()), 4)
+    disc = discs_on(result.depth, result.lateral, [(5e-4, -5e-4, 2.5e-3, 1)])
+    assert error(result, disc) < 0.2
+    named = float(re.search(r"A radius of (\S+) mm", caplog.text)[1])
+    assert named == pytest.approx(1e3 * true, rel=0.015)

@@ -112,6 +112,8 @@ def _settings(setup: Setup) -> dict[str, Any]:
     flags = {flag(name)[2:]: _briefly(value) for name, value in set_values(options).items()}
     values: dict[str, Any] = {"opcorr_version": __version__, "method": setup.name}
     values["file"] = frames.entry.path.name
+    if setup.scan and setup.scan.origins["t0"] == ESTIMATED:
+        values["t0"] = setup.scan.timing.t0
     steps = options.steps if setup.model.settling else setup.steps  # None if a test ends them
     values |= {"divided_by_laser_energy": frames.energies is not None, "steps": steps}
     values |= {

@@ -139,11 +139,8 @@ class BriefFit:
         method = OnKept(adjustable.at(offsets), self.kept, adjustable.norm(offsets) ** 2)
         first = FIRST_MOVE if images is None else STEPS_A_MOVE
         moves = range(first, steps - 1, STEPS_A_MOVE) if newton.indices or adam.places else ()
-        x = (
-            self.y.new_zeros(len(self.y), *method.operator.image_shape)
-            if images is None
-            else images
-        )
+        empty = self.y.new_zeros(len(self.y), *method.operator.image_shape)
+        x = empty if images is None else images
         descent = Descent(self.penalty, max_momentum=IMAGE_MOMENTUM, restarts=True)
         for state in descent.iterate(method, self.y, x, weight, steps):
             x = state.x
@@ -175,7 +172,8 @@ class BriefFit:
         The objective can gain by fitting noise, and the score by smoothing. So it is the lesser of
         the objective's factor, and the factor of both together.
         """
-        floor = self.noise / 2  # about half of it is left aside, as it is only an estimate
+        # Half of the noise is left aside, as it is only an estimate.
+        floor = min(self.noise, one.objective, other.objective) / 2
         by_objective = (other.objective - floor) / max(one.objective - floor, 1e-30)
         return min(by_objective, (other.cost - 2 * floor) / max(one.cost - 2 * floor, 1e-30))
 

@@ -26,7 +26,7 @@ OUTLYING = 6.0  # times the median signal: louder ones do not add to the clutter
 MIN_CLUTTER = 1e-3  # of the back-projection's peak
 COHERENT = 1.15  # the back-projection must stand this far out of its clutter
 # Echoes and sources beside the plane leave far more than the noise in a good measurement.
-TOLERATED, TOLERATED_IF_INCOHERENT = 0.7, 0.3
+TOLERATED, TOLERATED_IF_INCOHERENT = 0.6, 0.3
 
 
 @dataclass

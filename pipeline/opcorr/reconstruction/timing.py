@@ -71,7 +71,8 @@ def _from_all_sides(coarse: CoarseScan, needed: float) -> Mistiming | None:
     late, stretched = (fit.times.solved(n, [*free, "latency"], STEPS) for n in rivals)
     odds = fit.times.advantage(late, stretched), fit.times.advantage(stretched, late)
     found = Mistiming(latency, stretch).decided(*odds, needed)
-    is_usual = coarse.learns_latency and free and 0 < latency < fit.period / 2  # of electronics
+    # Electronics delay a pulse by up to about its own length.
+    is_usual = coarse.learns_latency and free and 0 < latency < fit.duration
     return None if is_usual and found.latency is not None else found
 
 
@@ -94,14 +95,14 @@ def _from_one_side(coarse: CoarseScan, needed: float) -> Mistiming | None:
     latency, late = _tried(
         coarse, "latency", Search(2 * stretch * time, 2 * NOTABLE * time, time), free
     )
-    is_tissue = abs(stretch) < 4 * NOTABLE
-    best = cheapest([late, stretched]) if is_tissue else late
+    best = cheapest([late, stretched])
     advantage = fit.times.advantage(best, fit.times.solved(pulse.offsets, free, STEPS))
     if advantage < needed or best.explained < LEAST_EXPLAINED or abs(latency) >= time:
         return None
-    found = Mistiming(latency, stretch if is_tissue else None, advantage > MARGIN * needed)
     odds = fit.times.advantage(late, stretched), fit.times.advantage(stretched, late)
-    return found.decided(*odds, needed) if is_tissue else found
+    found = Mistiming(latency, stretch, advantage > MARGIN * needed).decided(*odds, needed)
+    is_no_tissue = abs(stretch) >= LEEWAY and found.latency is not None
+    return found._replace(stretch=None) if is_no_tissue else found
 
 
 def mistiming(coarse: CoarseScan) -> Mistiming | None:
@@ -184,11 +185,14 @@ def retimed(scan: Scan, found: Mistiming | None, may_change: bool = True) -> tup
         log.info("the first sample is at %.3g µs (estimated), as that fits far better", start * 1e6)
         return better, []
     doubt = f"a sound speed of about {speed:g} m/s explains the data clearly better than {stated:g}"
+    ring = scan.detectors.circle if scan.detectors.surround else None
+    radius = f"A radius of {(1 + found.stretch) * ring[1] * 1e3:.4g} mm" if ring else ""
     if found.latency is not None:
         return scan, [
-            f"{doubt} m/s, and so does a record that starts at {start:g} s. The data cannot tell "
-            "which is right: check --sound-speed and --t0. A body in water may also need "
-            "--sound-speed body."
+            f"{doubt} m/s, and so does a record that starts at {start:g} s."
+            + f" {radius} would too." * bool(ring)
+            + " The data cannot tell which is right: check --sound-speed and --t0. A body in water "
+            "may also need --sound-speed body."
         ]
     if may_change and scan.origins["sound_speed"] == ASSUMED:
         log.info("sound speed %g m/s (estimated), as that fits far better", speed)
@@ -196,12 +200,8 @@ def retimed(scan: Scan, found: Mistiming | None, may_change: bool = True) -> tup
     doubt += f" m/s. Give --sound-speed {speed:g} or auto"
     if not scan.is_volume:
         doubt += f"; or --sound-speed body, if {stated:g} m/s is right for the water around a body"
-    if may_change and scan.detectors.surround and scan.detectors.circle:
-        (centre, radius), factor = scan.detectors.circle, 1 + found.stretch
-        doubt += (
-            f". A radius of {factor * radius * 1e3:.4g} mm in place of {radius * 1e3:.4g} mm "
-            "explains them just as well, and this image takes that"
-        )
-        positions = centre + factor * (scan.detectors.positions - centre)
+    if may_change and ring:
+        doubt += f". {radius} explains them just as well, and this image takes that"
+        positions = ring[0] + (1 + found.stretch) * (scan.detectors.positions - ring[0])
         scan = replace(scan, detectors=Detectors(positions))
     return scan, [f"{doubt}."]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from opcorr.acoustics.instrument.channels import BEYOND_CHANCE, NEIGHBOURS
+from opcorr.acoustics.instrument.channels import NEIGHBOURS
 from opcorr.acoustics.instrument.cleaning import Cleaned, Elements
 from opcorr.acoustics.instrument.fit import STEPS, ScannerFit
 
@@ -15,10 +15,10 @@ FRAMES = 8  # that it takes
 
 
 def _agreed(halves: np.ndarray) -> np.ndarray:
-    """The part of two estimates that they share, or zero if they share no more than by chance."""
+    """The part of two estimates that they share, or zero if that is within three standard errors."""
     first, second = halves
     shared, whole = first @ second, np.sum((first + second) ** 2) / 4
-    if shared <= BEYOND_CHANCE * np.linalg.norm(first * second):
+    if shared <= 3 * np.linalg.norm(first * second):
         return np.zeros_like(first)
     return np.asarray(shared / whole * (first + second) / 2)
 

@@ -80,6 +80,12 @@ class ScannerFit:
         return self.scanner.instrument.impulse_response is not None
 
     @property
+    def duration(self) -> float:
+        """Of an edge's pulse. A narrow band rings for longer than half a period."""
+        width = math.sqrt(np.cov(self.scanner.frequencies, aweights=self.edges, ddof=0))
+        return max(self.period / 2, 0.4 / width)
+
+    @property
     def first_corner(self) -> float:
         """A measured response holds the low cut already. A ring finds it from far below."""
         return 0.0 if self.has_response else self.centre / (6 if self.operator.radius else 3)

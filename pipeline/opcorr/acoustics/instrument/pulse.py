@@ -28,15 +28,25 @@ def first_latency(fit: ScannerFit, phase: float | None) -> float:
     """The one at which opposite views agree. A large one has to earn its place."""
     start, latencies, turns = fit.offsets(phase=phase or 0), fit.latencies(), phase is None
     gains, phases = fit.first_steps(start, latencies, turns)
-    near, far = (gains * (np.abs(latencies) < fit.period / 4)).argmax(), gains.argmax()
+    near = (gains * (np.abs(latencies) < fit.period / 4)).argmax()
+    # A round outline also focuses at a wrong latency, to a point. So several peaks are tried.
+    peaks = np.flatnonzero((gains >= np.roll(gains, 1)) & (gains >= np.roll(gains, -1)))
     attempts = []
-    for at in dict.fromkeys([near, far]):
+    for at in dict.fromkeys([near, *peaks[np.argsort(-gains[peaks])[:3]]]):
         offsets = fit.offsets(latency=latencies[at], phase=(phase or 0) + phases[at])
         offsets = fit.offsets(offsets, lead=1, corner=fit.first_corner / 2 * turns)
         attempts.append(
             fit.pulses.solved(offsets, ["latency", *["phase", "corner"] * turns], STEPS)
         )
-    return float(fit.values(fit.pulses.simplest(attempts, MARGIN).offsets)["latency"])
+    best = fit.pulses.simplest([attempts[0], cheapest(attempts)], MARGIN)
+    return float(fit.values(best.offsets)["latency"])
+
+
+def _in_step(fit: ScannerFit, start: Tensor) -> Tensor:
+    """With the nearby latency that suits its own phase, as half a period undoes a polarity."""
+    nearby = fit.period / 5 * np.arange(-5, 6)
+    best = nearby[fit.first_steps(start, nearby, turns=False)[0].argmax()]
+    return fit.offsets(start, latency=fit.values(start)["latency"] + best)
 
 
 def _directivity(fit: ScannerFit, attempt: Attempt, free: list[str]) -> int:
@@ -80,6 +90,7 @@ def learned_pulse(fit: ScannerFit, given: InstrumentOptions, start: Tensor, late
     free = ["corner"] * has_cut + ["latency"] * latency
     start = fit.offsets(start, corner=fit.first_corner * has_cut)
     starts = [fit.offsets(start, **values) for values in _starts(fit, given, slopes)]
+    starts = [_in_step(fit, offsets) if latency else offsets for offsets in starts]
     waves = [solved(offsets, free, STEPS) for offsets in starts]
     if given.directivity is None and (power := _directivity(fit, cheapest(waves), free)):
         waves = [solved(fit.offsets(each, directivity=power), free, STEPS) for each in starts]

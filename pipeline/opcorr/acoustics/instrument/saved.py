@@ -4,7 +4,7 @@ import json
 import logging
 import os
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import yaml
@@ -33,6 +33,9 @@ HEADER += "# Each row of any elements is a channel's gain and its delay.\n"
 NEGLIGIBLE = 1e-5  # of an impulse response's energy
 
 
+Gain = Annotated[Real, Field(ge=0.1, le=10)]  # of an element. A fainter one is a dead channel
+
+
 def _rounded(values: Any) -> list[float]:
     return [float(f"{value:.5g}") for value in values]
 
@@ -59,7 +62,7 @@ class SavedInstrument(Section):
         default_factory=list
     )  # frequency, gain, phase
     impulse_response: list[Real] = Field(default_factory=list)
-    elements: list[tuple[Positive, Latency]] = Field(default_factory=list)  # gain, delay
+    elements: list[tuple[Gain, Latency]] = Field(default_factory=list)  # gain, delay
     doubts: list[str] = Field(default_factory=list)  # repeated whenever it is used
 
     @field_validator("impulse_response")
