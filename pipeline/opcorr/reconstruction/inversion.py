@@ -15,7 +15,7 @@ from opcorr.solvers.method import Linear
 
 # For the clutter's sigma. From one side much is invisible, and would fill with whatever excuses the
 # operator's errors: so the L1 term never fades, and the image is damped.
-FROM_ONE_SIDE = Prior(variation=0.7, corner=4.0, sparsity=1.0, damping=0.008)
+FROM_ONE_SIDE = Prior(variation=0.7, corner=4.0, sparsity=0.4, damping=0.008)
 # Where all is seen, the L1 term only clears the background. It would hollow large objects.
 FROM_ALL_SIDES = Prior(variation=0.9, corner=2.0, sparsity=0.5, fading=1.5)
 # A volume has far more voxels than data, so its clutter is mostly streaks, which solving removes.

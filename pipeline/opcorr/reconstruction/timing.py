@@ -139,9 +139,12 @@ def exact_mistiming(coarse: CoarseScan) -> Mistiming | None:
     crossing = scan.detectors.pitch / scan.medium.speed
     latency = Search(0.0, 0.7 * crossing, 8 * crossing).least(lambda n: misfit(n, 0))
     stretch = Search(0.0, NOTABLE, LEEWAY).least(lambda n: misfit(0, n))
-    late, stretched = misfit(latency, 0), misfit(0, stretch)
-    if misfit(0, 0) <= MARGIN * min(late, stretched):
+    if misfit(0, 0) <= MARGIN * min(misfit(latency, 0), misfit(0, stretch)):
         return None
+    # Any later start frees the first rows, which makes a dip on the way to the true one.
+    farther = min(latency, *(crossing * np.array([-2, -3, -5, -8])), key=lambda n: misfit(n, 0))
+    latency = Search(farther, 0.7 * crossing, 10 * crossing).least(lambda n: misfit(n, 0))
+    late, stretched = misfit(latency, 0), misfit(0, stretch)
     return Mistiming(latency, stretch).decided(stretched / late, late / stretched, IF_KNOWN)
 
 

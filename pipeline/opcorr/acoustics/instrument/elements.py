@@ -15,7 +15,7 @@ FRAMES = 8  # that it takes
 
 
 def _agreed(halves: np.ndarray) -> np.ndarray:
-    """The part of two estimates that they share, or zero if that is within three standard errors."""
+    """The part that two estimates share, or zero if that is within three standard errors."""
     first, second = halves
     shared, whole = first @ second, np.sum((first + second) ** 2) / 4
     if shared <= 3 * np.linalg.norm(first * second):

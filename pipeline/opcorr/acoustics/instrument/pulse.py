@@ -42,13 +42,6 @@ def first_latency(fit: ScannerFit, phase: float | None) -> float:
     return float(fit.values(best.offsets)["latency"])
 
 
-def _in_step(fit: ScannerFit, start: Tensor) -> Tensor:
-    """With the nearby latency that suits its own phase, as half a period undoes a polarity."""
-    nearby = fit.period / 5 * np.arange(-5, 6)
-    best = nearby[fit.first_steps(start, nearby, turns=False)[0].argmax()]
-    return fit.offsets(start, latency=fit.values(start)["latency"] + best)
-
-
 def _directivity(fit: ScannerFit, attempt: Attempt, free: list[str]) -> int:
     detectors, view = fit.scanner.detectors, fit.scanner.grid.view
     rays = view.corners[:, None] - detectors.positions
@@ -90,24 +83,25 @@ def learned_pulse(fit: ScannerFit, given: InstrumentOptions, start: Tensor, late
     free = ["corner"] * has_cut + ["latency"] * latency
     start = fit.offsets(start, corner=fit.first_corner * has_cut)
     starts = [fit.offsets(start, **values) for values in _starts(fit, given, slopes)]
-    starts = [_in_step(fit, offsets) if latency else offsets for offsets in starts]
     waves = [solved(offsets, free, STEPS) for offsets in starts]
     if given.directivity is None and (power := _directivity(fit, cheapest(waves), free)):
         waves = [solved(fit.offsets(each, directivity=power), free, STEPS) for each in starts]
     if given.phase is not None:
         return Pulse(_unbiased(fit, waves[0], free), [])
-    sides, simple = waves, list[Attempt]()
+    sides, simple, slope = waves, list[Attempt](), np.mean(slopes)
     if not fit.has_response:
         sides, wave = [cheapest(waves[:2]), cheapest(waves[2:])], cheapest(waves)
         simple = [solved(wave.offsets, free, STEPS // 2, wave.images)]
         if len(slopes) > 1:
             sheets = [_as_sheet(fit, side, free) for side in sides]
             sides = list(map(cheapest, zip(sides, sheets, strict=True)))
-            simple.append(cheapest(sheets))
-    # Real sources are neither thin nor endless beside the plane, so their slope lies between.
-    any_phase, between = [*free, "phase", "damping"], np.mean(slopes)
+            simple = [fit.pulses.simplest([*simple, cheapest(sheets)], MARGIN)]
+        # Real sources are neither thin nor endless beside the plane, so their slope lies between.
+        # But from one side that cannot be told from a phase.
+        slope = slope if fit.operator.radius else fit.values(simple[0].offsets)["slope"]
+    any_phase = [*free, "phase", "damping"]
     turned = [
-        solved(fit.offsets(n.offsets, slope=between), any_phase, STEPS, n.images) for n in sides
+        solved(fit.offsets(n.offsets, slope=slope), any_phase, STEPS, n.images) for n in sides
     ]
     if (chosen := fit.pulses.simplest([*simple, best := cheapest(turned)], MARGIN)) is best:
         bent = solved(best.offsets, [*any_phase, "bends"], STEPS, best.images)
@@ -142,9 +136,10 @@ def doubts_of(fit: ScannerFit, pulse: Pulse) -> list[str]:
             "detectors), so the phase and the image are in doubt. Check --axes, the detectors "
             "and their order, --dt, --t0, --sound-speed and --view."
         ]
-    best = cheapest([pulse.attempt, *pulse.rivals])
+    noise, best = fit.pulses.noise, cheapest([pulse.attempt, *pulse.rivals])
     for rival in pulse.rivals:
-        if rival.cost < MARGIN * best.cost and _likeness(rival, pulse.attempt) < ALIKE:
+        is_close = rival.cost - noise < MARGIN * (best.cost - noise)
+        if is_close and _likeness(rival, pulse.attempt) < ALIKE:
             phase = fit.instrument(rival.offsets).phase
             return [
                 "the data do not decide the phase or polarity: another image explains them about "
