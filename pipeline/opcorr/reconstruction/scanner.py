@@ -40,7 +40,8 @@ def _described(instrument: Instrument, whole_band: Band, options: ReconstructOpt
 
     polarities = {0: ", so normal polarity", 2: ", so inverted polarity"}
     polarity = polarities.get(round((instrument.phase - 67.5) / 90) % 4, "")
-    varying = "" if instrument.filter is None else " on average"
+    # A filter's own lead can turn the phase as far as an inversion does.
+    meaning = polarity if instrument.filter is None else " on average"
     limited = "" if instrument.band == whole_band else ", limited by the pixel size"
     response = "none"
     if instrument.impulse_response is not None:
@@ -50,7 +51,7 @@ def _described(instrument: Instrument, whole_band: Band, options: ReconstructOpt
     return [
         f"band: {instrument.band} ({origin('band')}{limited})",
         f"impulse response: {response}",
-        f"phase: {instrument.phase:g}°{varying}{polarity} ({origin('phase')})",
+        f"phase: {instrument.phase:g}°{meaning} ({origin('phase')})",
         f"slope: {instrument.slope:g} ({origin('slope')})",
         f"latency: {instrument.latency * 1e9:.0f} ns ({origin('latency')})",
         f"directivity: cos^{instrument.directivity} ({origin('directivity')})",
@@ -74,6 +75,10 @@ def _calibrated(coarse: CoarseScan) -> tuple[Scanner, Layout, list[str]]:
     saved = coarse.instrument
     scanner = scanner_on(coarse.cleaned, layout, saved.instrument, coarse.device)
     notes = _described(scanner.instrument, saved.instrument.band, options)
+    is_line = scan.detectors.is_straight and not scan.is_volume
+    if options.backproject and is_line and options.directivity is None and not saved.directivity:
+        scanner = scanner.with_instrument(directivity=2)
+        notes.append("delay-and-sum weights each ray by cos^2, against grating lobes")
     if saved.elements:
         gain, delay = np.std(saved.elements, axis=0)
         origin = SAVED if coarse.known else ESTIMATED
