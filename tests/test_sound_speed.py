@@ -136,6 +136,7 @@ def test_a_map_that_only_offsets_a_latency_is_dropped(monkeypatch):
     assert np.ptp(solved(data, bodies.ARRAYS["ring"], "map", **bodies.FLAGS).sound_speed) == 0
 
 
+@pytest.mark.slow
 def test_a_bodys_speed_is_not_taken_for_latency(caplog):
     caplog.set_level("INFO", "opcorr")
     data = np.roll(lfilter(*butter(1, 3e5, "high", fs=1 / DT), -body(True)[0], axis=0), 3, 0)
@@ -219,3 +220,14 @@ def test_a_large_disc_does_not_focus_to_a_point_at_a_wrong_radius(factor, monkey
     assert error(result, disc) < 0.2
     named = float(re.search(r"A radius of (\S+) mm", caplog.text)[1])
     assert named == pytest.approx(1e3 * true, rel=0.015)
+
+
+@pytest.mark.slow
+def test_a_soft_body_in_a_tight_ring_keeps_its_polarity(monkeypatch):
+    monkeypatch.syspath_prepend(REPOSITORY / "benchmarks")
+    import scanner_bench
+
+    stored, truth, speeds = scanner_bench.body_case(2106)
+    flags = {"sound_speed": speeds[::2, ::2], "operator": "scanner", "pixel": 8e-5}
+    image, warned = scanner_bench.reconstructed(stored, **flags)
+    assert np.corrcoef(image.ravel(), truth.ravel())[0, 1] > 0.98 and not warned

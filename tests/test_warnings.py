@@ -13,7 +13,7 @@ from opcorr.evaluation.fit import any_noise_sigma
 from random_scans import mistaken, outcome, sound
 from scanners import arc, record
 
-FUZZ = pytest.param(range(2000, 2200), marks=pytest.mark.fuzz)
+FUZZ = pytest.param(range(2200, 2400), marks=pytest.mark.fuzz)
 WRONG = 0.1  # by how much a mistake must raise the image's error, to make it a wrong image
 
 

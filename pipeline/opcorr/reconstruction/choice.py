@@ -30,12 +30,7 @@ from opcorr.reconstruction.layout import ideal_pixel
 from opcorr.reconstruction.scanner import scanner_route
 from opcorr.reconstruction.setup import Setup
 from opcorr.reconstruction.solving import first_fit
-from opcorr.reconstruction.timing import (
-    exact_mistiming,
-    mistiming,
-    retimed,
-    with_best_speed,
-)
+from opcorr.reconstruction.timing import ideal_mistiming, retimed, with_best_speed
 
 log = logging.getLogger(__name__)
 
@@ -115,7 +110,7 @@ def _tried_ideal(
         if ideal.is_filtered:
             return "the data lack the low frequencies of ideal detectors"
         if not options.learned_speed:
-            found = mistiming(ideal) or (exact_mistiming(ideal) if fit.suspicious else None)
+            found = ideal_mistiming(ideal, fit.suspicious)
     log.info(
         f"picked --operator {name}, as {reason}, where noise alone would leave {fit.noise:.2f}"
     )

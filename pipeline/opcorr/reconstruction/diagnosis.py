@@ -19,7 +19,7 @@ from opcorr.reconstruction.ideal import briefly, ideal_trial
 from opcorr.reconstruction.misreading import misreading, with_other_axes, with_other_wiring
 from opcorr.reconstruction.setup import Setup
 from opcorr.reconstruction.solving import first_fit, is_disordered, solve
-from opcorr.reconstruction.timing import exact_mistiming, mistiming, retimed
+from opcorr.reconstruction.timing import ideal_mistiming, retimed
 from opcorr.runtime import quietly
 
 log = logging.getLogger(__name__)
@@ -99,7 +99,7 @@ class Diagnosis:
             ideal = CoarseScan.of(clean(scan, self.options), self.device, is_ideal=True)
             if ideal.is_filtered:
                 return "It seems that the detectors cut low frequencies: use --operator scanner."
-            doubts = retimed(scan, mistiming(ideal) or exact_mistiming(ideal), may_change=False)[1]
+            doubts = retimed(scan, ideal_mistiming(ideal, True), may_change=False)[1]
             return " ".join(doubt[0].upper() + doubt[1:] for doubt in doubts)
         return None
 

@@ -59,6 +59,12 @@ def _in_a_ring(coarse: CoarseScan) -> tuple[Attempt, float, float]:
     return late, latency, latency * fit.scanner.medium.speed / fit.operator.radius
 
 
+def _is_electronics(coarse: CoarseScan, found: Mistiming) -> bool:
+    """Those that turn a pulse's phase also delay it, by up to about its own length."""
+    is_open = coarse.cleaned.options.latency is None and bool(_pulse_unknowns(coarse))
+    return is_open and 0 < (found.latency or 0) < coarse.fit.duration
+
+
 def _from_all_sides(coarse: CoarseScan, needed: float) -> Mistiming | None:
     """Both delay every pulse. They differ only at the view's edge, and in the image's size."""
     fit, (late, latency, stretch) = coarse.fit, _in_a_ring(coarse)
@@ -71,9 +77,7 @@ def _from_all_sides(coarse: CoarseScan, needed: float) -> Mistiming | None:
     late, stretched = (fit.times.solved(n, [*free, "latency"], STEPS) for n in rivals)
     odds = fit.times.advantage(late, stretched), fit.times.advantage(stretched, late)
     found = Mistiming(latency, stretch).decided(*odds, needed)
-    # Electronics delay a pulse by up to about its own length.
-    is_usual = coarse.learns_latency and free and 0 < latency < fit.duration
-    return None if is_usual and found.latency is not None else found
+    return None if _is_electronics(coarse, found) else found
 
 
 def _tried(coarse: CoarseScan, name: str, search: Search, free: list[str]) -> tuple[float, Attempt]:
@@ -84,7 +88,8 @@ def _tried(coarse: CoarseScan, name: str, search: Search, free: list[str]) -> tu
 def _from_one_side(coarse: CoarseScan, needed: float) -> Mistiming | None:
     """Both change how the wavefronts curve, so one search shows whether either is needed."""
     fit, pulse, free = coarse.fit, coarse.pulse.attempt, _pulse_unknowns(coarse)
-    if abs(stretch := _tried(coarse, "stretch", STRETCHES, free)[0]) < NOTABLE:
+    # The prior likes a larger array, which sees more of each edge. So that side has more room.
+    if -NOTABLE < (stretch := _tried(coarse, "stretch", STRETCHES, free)[0]) < 2 * NOTABLE:
         return None
     stretch, stretched = _tried(coarse, "stretch", Search(stretch, NOTABLE / 2, LEEWAY), free)
     away = np.linalg.norm(
@@ -101,6 +106,8 @@ def _from_one_side(coarse: CoarseScan, needed: float) -> Mistiming | None:
         return None
     odds = fit.times.advantage(late, stretched), fit.times.advantage(stretched, late)
     found = Mistiming(latency, stretch, advantage > MARGIN * needed).decided(*odds, needed)
+    if _is_electronics(coarse, found):
+        return None
     is_no_tissue = abs(stretch) >= LEEWAY and found.latency is not None
     return found._replace(stretch=None) if is_no_tissue else found
 
@@ -133,7 +140,7 @@ def _exact_misfit(coarse: CoarseScan, scan: Scan, latency: float, stretch: float
     return fit.residual**2 if trial and (fit := first_fit(trial)) else 1.0
 
 
-def exact_mistiming(coarse: CoarseScan) -> Mistiming | None:
+def _exact_mistiming(coarse: CoarseScan) -> Mistiming | None:
     """In little noise, the exact operator shows far smaller mistakes than coarse pixels do."""
     misfit = cache(partial(_exact_misfit, coarse, scan := coarse.whole))
     crossing = scan.detectors.pitch / scan.medium.speed
@@ -145,7 +152,19 @@ def exact_mistiming(coarse: CoarseScan) -> Mistiming | None:
     farther = min(latency, *(crossing * np.array([-2, -3, -5, -8])), key=lambda n: misfit(n, 0))
     latency = Search(farther, 0.7 * crossing, 10 * crossing).least(lambda n: misfit(n, 0))
     late, stretched = misfit(latency, 0), misfit(0, stretch)
-    return Mistiming(latency, stretch).decided(stretched / late, late / stretched, IF_KNOWN)
+    is_slight = abs(latency) < crossing / 2 if late < stretched else abs(stretch) < NOTABLE
+    found = Mistiming(latency, stretch).decided(stretched / late, late / stretched, IF_KNOWN)
+    return None if is_slight else found
+
+
+def ideal_mistiming(ideal: CoarseScan, is_suspicious: bool) -> Mistiming | None:
+    """Near a short line, coarse pixels lean to a slower medium. So the exact operator can veto."""
+    if found := mistiming(ideal):
+        misfit = partial(_exact_misfit, ideal, ideal.whole)
+        ways = {(found.latency or 0.0, 0.0), (0.0, found.stretch or 0.0)} - {(0.0, 0.0)}
+        if any(misfit(*way) < IF_KNOWN * misfit(0.0, 0.0) for way in ways):
+            return found
+    return _exact_mistiming(ideal) if is_suspicious else None
 
 
 def with_best_speed(coarse: CoarseScan) -> Scan:

@@ -31,13 +31,15 @@ def first_latency(fit: ScannerFit, phase: float | None) -> float:
     near = (gains * (np.abs(latencies) < fit.period / 4)).argmax()
     # A round outline also focuses at a wrong latency, to a point. So several peaks are tried.
     peaks = np.flatnonzero((gains >= np.roll(gains, 1)) & (gains >= np.roll(gains, -1)))
-    attempts = []
-    for at in dict.fromkeys([near, *peaks[np.argsort(-gains[peaks])[:3]]]):
-        offsets = fit.offsets(latency=latencies[at], phase=(phase or 0) + phases[at])
-        offsets = fit.offsets(offsets, lead=1, corner=fit.first_corner / 2 * turns)
-        attempts.append(
-            fit.pulses.solved(offsets, ["latency", *["phase", "corner"] * turns], STEPS)
+    free, corners = ["latency", *["phase", "corner"] * turns], {0.0, fit.first_corner / 2 * turns}
+
+    def tried(at: np.intp) -> Attempt:
+        start = fit.offsets(latency=latencies[at], phase=(phase or 0) + phases[at], lead=1)
+        return cheapest(
+            fit.pulses.solved(fit.offsets(start, corner=n), free, STEPS) for n in corners
         )
+
+    attempts = list(map(tried, dict.fromkeys([near, *peaks[np.argsort(-gains[peaks])[:3]]])))
     best = fit.pulses.simplest([attempts[0], cheapest(attempts)], MARGIN)
     return float(fit.values(best.offsets)["latency"])
 

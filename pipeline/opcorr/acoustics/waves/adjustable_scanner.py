@@ -26,7 +26,7 @@ from torch import Tensor
 from opcorr.acoustics.geometry.grid import Grid
 from opcorr.acoustics.waves.adjustable import AdjustableDelays
 from opcorr.acoustics.waves.pulse_shape import log_filter
-from opcorr.acoustics.waves.scanner import BINS_A_PIXEL, Scanner, quick_norm
+from opcorr.acoustics.waves.scanner import BINS_A_PIXEL, NORM_SAFETY, Scanner, quick_norm
 from opcorr.acoustics.waves.travel_time import TravelTime
 from opcorr.calibration.adjustable import Adjustable
 from opcorr.calibration.unknowns import Unknowns
@@ -90,9 +90,8 @@ class AdjustableScanner(Adjustable):
         delays.detector_gain = delays.detector_gain * spreading
         levelling = (before / after).sqrt().nan_to_num(0.0)
         delays.pixel_gain = delays.pixel_gain * scanner.pixel_weights * levelling
-        if power == own.directivity:
-            return delays, 1.0
-        return delays, quick_norm(TravelTime(delays, self.responses[0]))
+        is_own = power == own.directivity and (slope == own.slope or not self.radius)
+        return delays, 1.0 if is_own else quick_norm(TravelTime(delays, self.responses[0]))
 
     def _value(self, offsets: Tensor, name: str) -> float:
         unknown, place = self.unknowns.each[name], self.unknowns.places[name]
@@ -138,7 +137,9 @@ class AdjustableScanner(Adjustable):
         return TravelTime(self.delays(offsets), response)
 
     def norm(self, offsets: Tensor) -> float:
-        return float((np.abs(self._gain_at(offsets)) * self.passed).max()) * self._plain(offsets)[1]
+        """It takes the operator's spectrum to be flat, which is only nearly so."""
+        largest = float((np.abs(self._gain_at(offsets)) * self.passed).max())
+        return NORM_SAFETY * largest * self._plain(offsets)[1]
 
     def _both_parts(self, offsets: Tensor, x: Tensor) -> Tensor:
         """[2, frequency, sensor]: the data under a gain of 1, and under a gain of i."""
