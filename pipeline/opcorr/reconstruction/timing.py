@@ -224,6 +224,8 @@ def retimed(scan: Scan, found: Mistiming | None, may_change: bool = True) -> tup
         doubt += f"; or --sound-speed body, if {stated:g} m/s is right for the water around a body"
     if may_change and ring:
         doubt += f". {radius} explains them just as well, and this image takes that"
+        if not 1350 <= speed <= 1700:  # from fat to skin
+            doubt = f"the ring is out of focus. {radius} is sharp, and this image takes that"
         positions = ring[0] + (1 + found.stretch) * (scan.detectors.positions - ring[0])
         scan = replace(scan, detectors=Detectors(positions))
     return scan, [f"{doubt}."]
