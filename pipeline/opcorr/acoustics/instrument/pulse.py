@@ -40,7 +40,8 @@ def first_latency(fit: ScannerFit, phase: float | None) -> float:
         )
 
     attempts = list(map(tried, dict.fromkeys([near, *peaks[np.argsort(-gains[peaks])[:3]]])))
-    best = fit.pulses.simplest([attempts[0], cheapest(attempts)], MARGIN)
+    # In measured data, much of the objective is low frequencies, which fit at any latency.
+    best = fit.pulses.simplest([attempts[0], cheapest(attempts)], math.sqrt(MARGIN))
     return float(fit.values(best.offsets)["latency"])
 
 
