@@ -16,7 +16,7 @@ from opcorr.calibration import left_out
 from opcorr.calibration.adjustable import Adjustable
 from opcorr.calibration.trials import OnKept, Trial
 from opcorr.solvers.descent import Descent
-from opcorr.solvers.regularisers import Regulariser
+from opcorr.solvers.regularisers import Prior
 
 FIRST_MOVE, STEPS_A_MOVE = 4, 2  # in steps of the images
 MOMENTUM, IMAGE_MOMENTUM = 0.4, 0.85  # more would make the two swing against each other
@@ -25,7 +25,7 @@ INDEPENDENT = 1000  # samples' worth of evidence, as an operator's own error doe
 MEAN_DECAY, SQUARE_DECAY = 0.85, 0.95  # of Adam's method
 
 
-class Penalty(Regulariser, Protocol):
+class Penalty(Prior, Protocol):
     """A prior that also says what an image costs."""
 
     @property

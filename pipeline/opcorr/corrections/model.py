@@ -20,7 +20,7 @@ from opcorr.evaluation.trust import Check, check
 from opcorr.numerics import own_numerics
 from opcorr.operators.spaces import in_double, in_single, per_item
 from opcorr.solvers.method import Linear
-from opcorr.solvers.regularisers import Regulariser
+from opcorr.solvers.user_priors import as_prior
 
 if TYPE_CHECKING:
     from deepinv.physics import Physics
@@ -102,7 +102,7 @@ class Model(Solving):
         weights: Any = None,
         weight: float | None = None,
         steps: int | None = None,
-        regulariser: Regulariser | None = None,
+        regulariser: Any = None,
         rescale: bool = True,
         accurate_calls: int = 0,
     ) -> Array:
@@ -110,9 +110,11 @@ class Model(Solving):
 
         `noise` is the noise's sigma as a share of a scan's peak. By default it is found from each
         scan. `weights` multiply each sample's squared misfit, and 0 leaves it out, as a mask does.
-        `weight` is lambda. With `rescale`, each frame is solved at the amplitude that the model
-        was tuned on and then scaled back, so the data's unit does not matter. Each frame is then
-        refined with at most `accurate_calls` applications of A or A*.
+        `weight` is lambda. `regulariser` is an object with a `gradient` or a `prox`, a function
+        `denoiser(x, sigma)`, or a prior or a denoiser of deepinv's. With `rescale`, each frame is
+        solved at the amplitude that the model was tuned on and then scaled back, so the data's
+        unit does not matter. Each frame is then refined with at most `accurate_calls` applications
+        of A or A*.
         """
         if not 0 <= (weight or 0) < np.inf or (steps or 0) < 0:
             raise InputError(
@@ -122,7 +124,8 @@ class Model(Solving):
             raise InputError(f"noise ({noise!r}) is a share of the data's peak, from 0 to 1")
         descent = self.descent
         if regulariser is not None:
-            descent = replace(descent, regulariser=regulariser, step_size=None, l1=0.0)
+            prior = as_prior(regulariser, needs_gradient=accurate_calls > 0)
+            descent = replace(descent, regulariser=prior, step_size=None, l1=0.0)
         self.check_request(request := Request(descent, weight, steps, accurate_calls, rescale))
         is_as_tuned = steps is None and weight is None and regulariser is None
         y, roots = weighted_batch(data, weights, self.approximate.data_space)

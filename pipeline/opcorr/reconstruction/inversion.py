@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from opcorr.acoustics.instrument.prior import Penalty, Prior
+from opcorr.acoustics.instrument.prior import Amounts, Penalty
 from opcorr.acoustics.waves.scanner import Scanner
 from opcorr.corrections.model import Model, Opening
 from opcorr.operators.base import Diagonal, Operator
@@ -15,11 +15,11 @@ from opcorr.solvers.method import Linear
 
 # For the clutter's sigma. From one side much is invisible, and would fill with whatever excuses the
 # operator's errors: so the L1 term never fades, and the image is damped.
-FROM_ONE_SIDE = Prior(variation=0.7, corner=4.0, sparsity=0.4, damping=0.008)
+FROM_ONE_SIDE = Amounts(variation=0.7, corner=4.0, sparsity=0.4, damping=0.008)
 # Where all is seen, the L1 term only clears the background. It would hollow large objects.
-FROM_ALL_SIDES = Prior(variation=0.9, corner=2.0, sparsity=0.5, fading=1.5)
+FROM_ALL_SIDES = Amounts(variation=0.9, corner=2.0, sparsity=0.5, fading=1.5)
 # A volume has far more voxels than data, so its clutter is mostly streaks, which solving removes.
-IN_A_VOLUME = Prior(variation=0.2, corner=4.0, sparsity=1.5, damping=0.002)
+IN_A_VOLUME = Amounts(variation=0.2, corner=4.0, sparsity=1.5, damping=0.002)
 SETTLED, USUAL_STEPS = 0.015, 70  # of an image, in ten steps; and the steps that it takes
 PATCH = 5.0  # the radius that shares one refitted gain, in pixels that just carry the band
 OUTLYING = 6.0  # times the median signal: louder ones do not add to the clutter

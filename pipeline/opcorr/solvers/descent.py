@@ -11,7 +11,7 @@ from opcorr.config.settings import Solver
 from opcorr.operators.base import Operator
 from opcorr.operators.spaces import in_double, inner, norms, per_item, scales
 from opcorr.solvers.method import Method
-from opcorr.solvers.regularisers import CONSTRAINTS, Constraint, PseudoHuber, Regulariser, Tikhonov
+from opcorr.solvers.regularisers import CONSTRAINTS, Constraint, Prior, PseudoHuber, Tikhonov
 
 BLOW_UP = 50  # an iterate this many times larger than its start has diverged
 SETTLING = 10  # steps between two looks at whether the images still move
@@ -46,7 +46,7 @@ def start_image(
 class Descent:
     """Minimises data term + lambda (R(x) + l1 |x|_1) under a constraint."""
 
-    regulariser: Regulariser = field(default_factory=PseudoHuber)
+    regulariser: Prior = field(default_factory=PseudoHuber)
     accelerated: bool = True
     step_size: float | None = None
     on_step: Callable[[], object] = lambda: None
@@ -58,7 +58,7 @@ class Descent:
     @classmethod
     def configured(cls, solver: Solver, axes: int = 2) -> "Descent":
         """For images with so many axes."""
-        kinds: dict[str, Regulariser] = {
+        kinds: dict[str, Prior] = {
             "huber": PseudoHuber(solver.delta, axes),
             "tikhonov": Tikhonov(),
             "l1": Tikhonov(0.0),
@@ -72,7 +72,7 @@ class Descent:
         )
 
     def penalty_gradient(self, x: Tensor) -> Tensor:
-        """Of all that lambda multiplies."""
+        """Of all that lambda multiplies, but for a prior's `prox`."""
         return self.regulariser.gradient(x) + self.l1 * self.constraint.l1_gradient(x)
 
     def iterate(
@@ -93,7 +93,9 @@ class Descent:
                 size = self.step_size or stretch / (method.lipschitz + stiffness)
                 slope = method.gradient(state.query, y)
                 slope = slope.addcmul(weights, self.regulariser.gradient(state.query))
-                x = self.constraint.project(state.query - size * slope, size * weights * self.l1)
+                gamma = size * weights
+                x = self.regulariser.prox(state.query - size * slope, gamma)
+                x = self.constraint.project(x, gamma * self.l1)
                 diverged = state.diverged | ~(norms(x) <= limit)
                 if diverged.any():
                     x = torch.where(per_item(diverged, x), state.x, x)

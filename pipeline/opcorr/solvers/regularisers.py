@@ -1,4 +1,4 @@
-"""What is known of images beforehand: smooth regularisers, and constraints."""
+"""What is known of images beforehand: priors, and constraints."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -7,19 +7,28 @@ import torch
 from torch import Tensor
 
 
-class Regulariser(Protocol):
-    """Any object with these two members can regularise a reconstruction."""
+class Prior(Protocol):
+    """A cost R of images. The solver takes its smooth part by `gradient`, and the rest by `prox`.
+
+    A subclass defines either, or both.
+    """
 
     @property
     def lipschitz(self) -> float:
         """A Lipschitz constant of the gradient, which sets the step size."""
+        return 0.0
 
     def gradient(self, x: Tensor) -> Tensor:
-        """The gradient at a batch of images."""
+        """At a batch of images."""
+        return torch.zeros_like(x)
+
+    def prox(self, x: Tensor, gamma: Tensor) -> Tensor:
+        """The z with the least |z - x|^2 / 2 + gamma R(z). `gamma` has one value an image."""
+        return x
 
 
 @dataclass(frozen=True)
-class PseudoHuber:
+class PseudoHuber(Prior):
     """R(x) = sum of delta (sqrt(1 + |grad x|^2 / delta^2) - 1), by forward differences."""
 
     delta: float = 0.01
@@ -52,7 +61,7 @@ def _tail(x: Tensor, axis: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Tikhonov:
+class Tikhonov(Prior):
     """R(x) = scale |x|^2."""
 
     scale: float = 1.0

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from opcorr.acoustics.instrument.body import Outline
-from opcorr.acoustics.instrument.prior import Penalty, Prior
+from opcorr.acoustics.instrument.prior import Amounts, Penalty
 from opcorr.acoustics.waves.adjustable import LEEWAY
 from opcorr.acoustics.waves.adjustable_scanner import AdjustableScanner
 from opcorr.acoustics.waves.pulse_shape import BENDS, log_filter
@@ -20,7 +20,7 @@ from opcorr.calibration.brief import Attempt, BriefFit
 from opcorr.calibration.left_out import kept_in_turn
 from opcorr.calibration.unknowns import Unknown, Unknowns
 
-PRIOR = Prior(variation=0.6, corner=2.5, sparsity=0.15, fading=1e3)
+PRIOR = Amounts(variation=0.6, corner=2.5, sparsity=0.15, fading=1e3)
 # Of the back-projection's peak. Only a strong prior tells one pulse from another, as an image can
 # imitate any. Travel times show without it, and it would bias them.
 FOR_PULSES, FOR_TIMES = 0.04, 0.006

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from opcorr.acoustics.waves.scanner import Scanner
-from opcorr.solvers.regularisers import PseudoHuber
+from opcorr.solvers.regularisers import Prior, PseudoHuber
 
 MAX_FINENESS = 4.0
 
 
-class Prior(NamedTuple):
-    """Total variation and sparsity. Amounts are multiples of a level in the back-projection."""
+class Amounts(NamedTuple):
+    """Of total variation and sparsity, as multiples of a level in the back-projection."""
 
     variation: float
     corner: float  # Huber's; a sharper one would need more steps
@@ -24,43 +24,43 @@ class Prior(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Penalty:
-    """A prior on a grid, with total variation in a unit of length and not of pixels."""
+class Penalty(Prior):
+    """Those amounts on a grid, with total variation in a unit of length and not of pixels."""
 
-    prior: Prior
+    amounts: Amounts
     level: float
     fineness: float  # how many pixels make one that just carries the band
     axes: int
 
     @classmethod
-    def on(cls, scanner: Scanner, prior: Prior, level: float) -> "Penalty":
+    def on(cls, scanner: Scanner, amounts: Amounts, level: float) -> "Penalty":
         carrying, grid = scanner.medium.speed / (2 * scanner.instrument.band.top), scanner.grid
-        return cls(prior, level, min(carrying / grid.pixel, MAX_FINENESS), len(grid.shape))
+        return cls(amounts, level, min(carrying / grid.pixel, MAX_FINENESS), len(grid.shape))
 
     @property
     def weight(self) -> float:
-        return self.prior.variation * self.level
+        return self.amounts.variation * self.level
 
     @property
     def _huber(self) -> PseudoHuber:
-        return PseudoHuber(self.prior.corner * self.level / self.fineness, self.axes)
+        return PseudoHuber(self.amounts.corner * self.level / self.fineness, self.axes)
 
     @property
     def lipschitz(self) -> float:
-        return self.fineness * self._huber.lipschitz + self.prior.damping / self.weight
+        return self.fineness * self._huber.lipschitz + self.amounts.damping / self.weight
 
     def gradient(self, x: Tensor) -> Tensor:
         """At images that are not negative."""
-        fading = (x / (self.prior.fading * self.level)).square_().add_(1).reciprocal_()
-        share = self.prior.sparsity / self.prior.variation
+        fading = (x / (self.amounts.fading * self.level)).square_().add_(1).reciprocal_()
+        share = self.amounts.sparsity / self.amounts.variation
         slope = self._huber.gradient(x).mul_(self.fineness).add_(fading, alpha=share)
-        return slope.add_(x, alpha=self.prior.damping / self.weight)
+        return slope.add_(x, alpha=self.amounts.damping / self.weight)
 
     def value(self, x: Tensor) -> Tensor:
         """Of all terms with their weights, at each pixel."""
         slopes = [x.diff(dim=axis, append=x.narrow(axis, -1, 1)) for axis in range(1, x.ndim)]
         squares = reduce(torch.add, map(torch.square, slopes))
         variation = (squares + self._huber.delta**2).sqrt() - self._huber.delta
-        half = self.prior.fading * self.level
-        sparsity = self.prior.sparsity * self.level * half * (x / half).atan()
-        return self.weight * self.fineness * variation + sparsity + self.prior.damping * x**2 / 2
+        half = self.amounts.fading * self.level
+        sparsity = self.amounts.sparsity * self.level * half * (x / half).atan()
+        return self.weight * self.fineness * variation + sparsity + self.amounts.damping * x**2 / 2
