@@ -6,8 +6,11 @@ from types import SimpleNamespace
 import torch
 from torch.overrides import TorchFunctionMode
 
+from opcorr.gpu import graphs
+
 CUDA = torch.device("cuda", 0)
 INDEXING = ("__getitem__", "__setitem__")
+WAITS = ("item", "tolist", "numpy", "nonzero", "__bool__", "__float__", "__int__", "__index__")
 MAY_MIX = ("copy_", "_has_compatible_shallow_copy_type", "__set__", "view_as", "expand_as")
 
 
@@ -23,7 +26,7 @@ class StandInGpu(TorchFunctionMode):
     def __init__(self, has_kernels=True):
         super().__init__()
         self.storages, self.has_kernels = weakref.WeakSet(), has_kernels
-        self.largest = self.operations = 0
+        self.largest = self.operations = self.waits = self.replays = 0
 
     def install(self, monkeypatch):
         patches = {
@@ -33,11 +36,25 @@ class StandInGpu(TorchFunctionMode):
             "is_bf16_supported": lambda **_: False,
             "is_current_stream_capturing": lambda: False,
             "get_device_name": lambda device: "Stand-in",
-            "get_device_properties": lambda index: SimpleNamespace(uuid="GPU-1234"),
+            "get_device_properties": lambda index: SimpleNamespace(
+                uuid="GPU-1234", total_memory=2**34
+            ),
         }
         for name, patch in patches.items():
             monkeypatch.setattr(torch.cuda, name, patch)
+        monkeypatch.setattr(graphs, "recorder", lambda device: self)
         return self
+
+    def recorded(self, work):
+        """As a CUDA graph, which cannot hold a wait for the GPU or a copy to or from it."""
+
+        def replay():
+            waits, results = self.waits, work()
+            assert self.waits == waits, "a graph's work has waited for the GPU"
+            self.replays += 1
+            return tuple(result.clone() for result in results)
+
+        return replay
 
     def holds(self, tensor):
         return tensor.layout == torch.strided and tensor.untyped_storage() in self.storages
@@ -52,6 +69,7 @@ class StandInGpu(TorchFunctionMode):
 
     def _moved(self, tensor, device, dtype):
         to_gpu = self.holds(tensor) if device is None else device.type == "cuda"
+        self.waits += to_gpu != self.holds(tensor)
         result = tensor.to(dtype or tensor.dtype, copy=to_gpu != self.holds(tensor))
         return self._placed(result) if to_gpu else result
 
@@ -74,6 +92,7 @@ class StandInGpu(TorchFunctionMode):
         on_gpu = any(map(self.holds, tensors))
         if on_gpu and name in ("numpy", "__array__") and not kwargs.get("force"):
             raise TypeError("can't convert cuda:0 device type tensor to numpy")
+        self.waits += on_gpu and name in WAITS
         if name in INDEXING:  # indices may come from the CPU, and a single value too
             on_gpu = self.holds(args[0])
             checked = tensors if not on_gpu else [args[0], *args[2:]]

@@ -1,22 +1,24 @@
-"""What opcorr does with a GPU, against a stand-in. No real one has been tried."""
+"""What opcorr does with a GPU, against a stand-in. tests/test_gpu.py needs a real one."""
 
-import socket
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from filelock import FileLock
 
 from gpu_stand_in import CUDA, StandInGpu
 from helpers import relative
-from opcorr import Acoustics, InputError, Operator, dot_test, runtime
+from opcorr import Acoustics, InputError, Model, Operator, dot_test, load_model, runtime
 from opcorr.acoustics.waves import stepper
 from opcorr.evaluation.summary import read_table
+from opcorr.gpu import sharing
 from opcorr.io.records import read_record
 from opcorr.operators.external import as_operator
 from opcorr.operators.spaces import probe
 from opcorr.plan import preflight
+from opcorr.solvers.descent import Descent
+from opcorr.solvers.method import Linear
 from opcorr.stages import task
 from plans import run_job, small_graph
 from scanners import RATE, SPEED, VIEW, arc, record
@@ -28,7 +30,7 @@ MATRIX = torch.tensor(np.random.default_rng(0).normal(size=(14, 30)), dtype=torc
 def gpu(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("OPCORR_DEVICE", raising=False)
-    runtime.own_gpu.cache_clear()
+    sharing.own_gpu.cache_clear()
     with StandInGpu().install(monkeypatch) as mode:
         yield mode
 
@@ -126,19 +128,64 @@ def test_the_environment_variable_is_checked(gpu, monkeypatch):
         preflight.check(small_graph().config)
 
 
-def test_a_single_gpu_is_locked_and_the_wait_is_not_counted(gpu, tmp_path, monkeypatch):
-    folder, clock = tmp_path / ".snakemake" / "opcorr", [0.0]
-    folder.mkdir(parents=True)
-    (other_job := FileLock(folder / f"{socket.gethostname()}-GPU-1234.lock")).acquire()
+def test_jobs_share_cards_by_their_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(sharing, "_held", [])
+    monkeypatch.setattr(sharing, "time", SimpleNamespace(sleep=lambda _: 1 / 0))
+    cards = {"a": 16000, "b": 16000}  # in shares of 2000 MB, of which CUDA takes half of one
+    assert [sharing.claim(cards, need, tmp_path) for need in (500, 4000, 1000)] == [0, 1, 0]
+    assert [sharing.claim(cards, need, tmp_path) for need in (11000, 7000, 0)] == [0, 1, 1]
+    with pytest.raises(ZeroDivisionError):  # it has to wait
+        sharing.claim(cards, 0, tmp_path)
+
+
+def test_the_wait_for_a_gpu_is_not_counted(gpu, tmp_path, monkeypatch):
+    clock, other_job = [0.0], []
+    monkeypatch.setattr(sharing, "_held", other_job)
+    sharing.claim({"GPU-1234": 1}, float("inf"), tmp_path / ".snakemake" / "opcorr")
 
     def wait(seconds):
         clock[0] += 1000
-        other_job.release()
+        while other_job:
+            other_job.pop().release()
 
-    monkeypatch.setattr(runtime, "time", SimpleNamespace(sleep=wait))
+    monkeypatch.setattr(sharing, "time", SimpleNamespace(sleep=wait))
     monkeypatch.setattr(task, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
     costs = read_record(run_job(small_graph().calibrate(), tmp_path, device="auto"))["costs"]
     assert clock[0] == 1000 and costs["operators.zarr"][0] == 0
+
+
+@pytest.mark.parametrize("name", ["balls", "uncorrected"])
+def test_the_solver_replays_its_steps_and_never_waits(gpu, name):
+    def last_image(device):
+        model = load_model("balls", device=device)
+        method = model.method if name == "balls" else model.method.linear
+        y = model.approximate.forward(probe((64, 64), model.approximate.device, 2).abs())
+        states = replace(model.descent, restarts=True).iterate(method, y, model.start(y), 1e-3, 9)
+        next(states)
+        waits, (*_, last) = gpu.waits, states
+        assert gpu.waits == waits
+        return last.x.cpu()
+
+    assert relative(last_image("cuda"), last_image("cpu")) < 0.02 and gpu.replays == 7
+
+
+def test_a_full_gpu_takes_fewer_frames_or_says_so(monkeypatch):
+    operator = Acoustics((8, 8), 8).accurate()
+    model = Model(Linear(operator, 2.0), operator, None, Descent(), 1e-3, 5, None)
+    y = operator.forward(probe((8, 8), operator.device, 5).abs())
+    expected, plain, room = model.reconstruct(y, steps=5), operator.adjoint, [2]
+
+    def adjoint(batch):
+        if len(batch) > room[0]:
+            raise torch.OutOfMemoryError
+        return plain(batch)
+
+    monkeypatch.setattr(operator, "adjoint", adjoint)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda: (1e8, 16e9))
+    assert relative(model.reconstruct(y, steps=5), expected) < 1e-5
+    room[0] = 0
+    with pytest.raises(InputError, match=r"ran out of memory: of its 16\.0 GB"):
+        model.reconstruct(y, steps=5)
 
 
 def test_the_stepper_takes_a_large_batch_in_chunks(gpu, monkeypatch):

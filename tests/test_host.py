@@ -85,7 +85,7 @@ for module, names in {
         delattr(module, name)
 import opcorr, opcorr.cli
 for found in pkgutil.walk_packages(opcorr.__path__, "opcorr."):
-    if found.name not in ("opcorr.__main__", "opcorr.corrections.deepinv_adapter"):
+    if not any(word in found.name for word in ("opcorr.__main__", "deepinv", "triton")):
         importlib.import_module(found.name)
 steps = ["simulate balls --noise 0.01 -o y.npz", "reconstruct y.npz --model balls -o command.npy"]
 for command in ("init", *steps):

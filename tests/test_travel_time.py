@@ -13,6 +13,7 @@ from scipy.integrate import quad_vec
 from scipy.ndimage import gaussian_filter, map_coordinates
 from scipy.special import j0
 
+import delay_reference
 from helpers import DATA, relative
 from opcorr import Acoustics, dot_test
 from opcorr.acoustics.geometry.detectors import Detectors
@@ -85,7 +86,7 @@ def test_it_follows_kwave_through_a_lens_far_better_than_a_uniform_model():
     st.sampled_from([None, 2**23, 300]),
     st.integers(0, 2**16),
 )
-def test_both_kernels_agree_and_have_exact_adjoints(shape, count, directivity, entries, seed):
+def test_the_kernels_match_torch_and_are_adjoint(shape, count, directivity, entries, seed):
     rng = np.random.default_rng(seed)
     medium = Medium(*(rng.uniform(*span, shape) for span in ((1400, 1700), (900, 1200))))
     detectors = Detectors(rng.uniform(-3e-3, 6e-3, (count, 2)))
@@ -96,10 +97,8 @@ def test_both_kernels_agree_and_have_exact_adjoints(shape, count, directivity, e
         )
     x, y = probe(shape, CPU, 3), probe(delays.data_shape, CPU, 3)
     # A travel time within rounding of a slot's edge may fall either way.
-    assert relative(delays.spread_numba(x), delays.spread_torch(x)) < 0.01
-    assert relative(delays.gather_numba(y), delays.gather_torch(y)) < 0.01
-    assert dot_test(delays) < 1e-4
-    delays.spread_numba, delays.gather_numba = delays.spread_torch, delays.gather_torch
+    assert relative(delays.forward(x), delay_reference.spread(delays, x)) < 0.01
+    assert relative(delays.adjoint(y), delay_reference.gather(delays, y)) < 0.01
     assert dot_test(delays) < 1e-4
 
 

@@ -6,6 +6,7 @@ import torch
 from scipy.ndimage import label
 from scipy.special import erfc
 
+import delay_reference
 from helpers import DATA, relative
 from opcorr import Acoustics, InputError, dot_test
 from opcorr.acoustics.geometry.detectors import Detectors
@@ -130,8 +131,8 @@ def test_the_kernels_match_torch(entries, filled, batch, monkeypatch):
     delays = Delays(grid, Detectors(bowl(7, 2e-3) + 4e-4), medium, 3, directivity=2)
     x = torch.rand(batch, *grid.shape, generator=generator)
     x, y = x * (x < filled), torch.rand(batch, *delays.data_shape, generator=generator)
-    assert relative(delays.spread_numba(x), delays.spread_torch(x)) < 5e-3
-    assert relative(delays.gather_numba(y), delays.gather_torch(y)) < 5e-3
+    assert relative(delays.forward(x), delay_reference.spread(delays, x)) < 5e-3
+    assert relative(delays.adjoint(y), delay_reference.gather(delays, y)) < 5e-3
 
 
 def test_volumes_step_alike_alone_and_in_a_batch():

@@ -22,7 +22,6 @@ from opcorr.evaluation.summary import read_table
 from opcorr.io.records import read_record
 from opcorr.io.stores import Store
 from opcorr.plan import preflight
-from opcorr.runtime import claim_gpu
 from plans import small_graph
 from scanners import arc, record, write_patato
 
@@ -242,10 +241,6 @@ def test_what_the_host_cannot_run_is_refused(traits, cause):
     preflight.check_host(config, {"main", "local"})
     with pytest.raises(InputError, match=cause):
         preflight.check_host(config, traits)
-
-
-def test_jobs_claim_different_gpus(tmp_path):
-    assert [claim_gpu("abc", tmp_path) for _ in range(3)] == [0, 1, 2]
 
 
 @pytest.mark.slow

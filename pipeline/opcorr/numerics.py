@@ -12,6 +12,8 @@ import psutil
 import torch
 from threadpoolctl import ThreadpoolController
 
+from opcorr.gpu.memory import explaining_a_full_gpu
+
 LOOK_SECONDS = 0.25  # between looks at the load, which the system counts in hundredths of a second
 SLIGHT_LOAD = 0.25  # of a core; other programs may use this much before it counts as taken
 
@@ -31,6 +33,13 @@ def full_precision() -> Iterator[None]:
             if is_coarse and level.fp32_precision != "ieee":
                 undo.callback(setattr, level, "fp32_precision", level.fp32_precision)
                 level.fp32_precision = "ieee"
+        yield
+
+
+@contextmanager
+def computing() -> Iterator[None]:
+    """For a whole job, whose threads are set from outside."""
+    with full_precision(), explaining_a_full_gpu():
         yield
 
 
@@ -92,7 +101,8 @@ def own_numerics() -> Iterator[None]:
         _Host.callers.append(threading.get_ident())
     try:
         share_cores()
-        yield
+        with explaining_a_full_gpu():
+            yield
     finally:
         with _Host.lock:
             if threading.get_ident() == _Host.callers[0]:

@@ -6,14 +6,12 @@ import logging
 import os
 import re
 import signal
-import socket
 import stat
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn, TypeVar
 
@@ -27,7 +25,6 @@ progress_log = logging.getLogger("opcorr.progress")
 
 STATE = Path(".snakemake", "opcorr")  # logs, locks and caches that are safe to delete
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_held_locks: list[object] = []
 
 
 def keep_freed_memory() -> None:
@@ -43,35 +40,6 @@ def exit_with(main: Callable[[], int]) -> NoReturn:
     status = main()
     gc.freeze()
     sys.exit(status)
-
-
-def claim_gpu(names: Sequence[str], folder: Path) -> int:
-    """The index of a GPU that no other job holds. The kernel frees it when this process ends."""
-    from filelock import FileLock, Timeout
-
-    locks = [FileLock(folder / f"{socket.gethostname()}-{name}.lock") for name in names]
-    waited = False
-    while True:
-        for index, lock in enumerate(locks):
-            with suppress(Timeout):
-                _held_locks.append(lock.acquire(blocking=False).lock)
-                return index
-        if not waited:
-            log.info("waiting for a GPU")
-            waited = True
-        time.sleep(1)
-
-
-@cache
-def own_gpu(folder: Path) -> "torch.device":
-    """Locked by its UUID: under a scheduler, each job calls its own GPU number 0."""
-    import torch
-
-    gpus = map(torch.cuda.get_device_properties, range(torch.cuda.device_count()))
-    names = [str(gpu.uuid) for gpu in gpus]
-    index = claim_gpu(names, folder)
-    torch.cuda.set_device(index)  # for users' operators that just say "cuda"
-    return torch.device("cuda", index)
 
 
 def describe_device(device: "torch.device") -> str:
@@ -110,7 +78,8 @@ def interrupt() -> NoReturn:
     raise KeyboardInterrupt
 
 
-def choose_device(setting: str) -> "torch.device":
+def choose_device(setting: str, claim: Callable[[], int] | None = None) -> "torch.device":
+    """`claim` picks the GPU, before anything is put on one."""
     import torch
 
     setting = device_setting(setting)
@@ -118,7 +87,9 @@ def choose_device(setting: str) -> "torch.device":
         return torch.device("cpu")
     if not torch.cuda.is_available():
         raise InputError(f"device: {setting} is set, but torch finds no GPU here")
-    device = torch.device("cuda" if setting == "auto" else setting)
+    device = (
+        torch.device("cuda", claim()) if claim else torch.device(setting.replace("auto", "cuda"))
+    )
     try:  # a build of torch can see a GPU that it has no kernels for
         with warnings.catch_warnings(action="ignore"):
             (torch.ones(2, device=device) * 2).sum().item()

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from opcorr.corrections.arrays import Array, as_batch, like, weighted_batch
 from opcorr.corrections.following import Following, Level, Solved
-from opcorr.corrections.solving import BATCH, Opening, Request, Solution, Solving
+from opcorr.corrections.solving import BATCH, Request, Solving
 from opcorr.corrections.stored import Stored
 from opcorr.corrections.verdicts import warn_of
 from opcorr.errors import InputError
@@ -25,8 +25,6 @@ from opcorr.solvers.user_priors import as_prior
 if TYPE_CHECKING:
     from deepinv.physics import Physics
     from scipy.sparse.linalg import LinearOperator
-
-__all__ = ["BATCH", "Model", "Opening", "Solution"]
 
 
 def _sharing_weights(roots: Tensor | None, count: int) -> list[tuple[Tensor | None, list[int]]]:

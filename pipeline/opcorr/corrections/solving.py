@@ -10,6 +10,7 @@ from torch import Tensor
 
 from opcorr.corrections.arrays import as_batch
 from opcorr.errors import InputError
+from opcorr.gpu.memory import in_parts
 from opcorr.io.schemas import ValidationRanges
 from opcorr.operators.base import Diagonal, Operator
 from opcorr.operators.spaces import in_single, peaks, per_item, scales
@@ -119,9 +120,16 @@ class Solving:
         if request.accurate_calls and self.accurate is None:
             raise InputError("refining needs the accurate operator; pass it to load_model")
 
-    @torch.no_grad()
     def solution(self, frames: Tensor, numbers: Sequence[int], request: Request) -> Solution:
         """Of one batch, in double precision and the operators' unit. Messages name `numbers`."""
+        parts = in_parts(lambda n: self._solution(frames[n], numbers[n], request), len(frames))
+        x, openings, steps = zip(*parts, strict=True)
+        units, starts = [own.unit for own in openings], [own.start for own in openings]
+        opening = openings[0]._replace(unit=torch.cat(units), start=torch.cat(starts))
+        return Solution(torch.cat(x), opening, max(steps))
+
+    @torch.no_grad()
+    def _solution(self, frames: Tensor, numbers: Sequence[int], request: Request) -> Solution:
         descent, weight, steps, calls, rescale = request
         opening = self.opening(frames, rescale)
         y = in_single(frames / opening.unit)

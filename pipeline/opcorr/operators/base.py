@@ -43,6 +43,11 @@ class Operator(nn.Module, ABC):
     def device(self) -> torch.device:
         return self.anchor.device
 
+    @property
+    def is_replayable(self) -> bool:
+        """Whether a CUDA graph may stand in for it: it keeps no count, and awaits no result."""
+        return False
+
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
         """Return A x."""
@@ -183,7 +188,15 @@ def built_in(apply: Callable[[Built, Tensor], Tensor]) -> Callable[[Built, Tenso
     return adapted
 
 
-class Product(Operator):
+class Replayable(Operator):
+    """An operator that only computes, with torch and with the operators that it holds."""
+
+    @property
+    def is_replayable(self) -> bool:
+        return all(part.is_replayable for part in self.children() if isinstance(part, Operator))
+
+
+class Product(Replayable):
     def __init__(self, outer: Operator, inner: Operator) -> None:
         if tuple(outer.image_shape) != tuple(inner.data_shape):
             raise InputError(
@@ -204,14 +217,16 @@ class Product(Operator):
 
     def misfit_gradient(self, x: Tensor, y: Tensor, used: Tensor | int = 1) -> Tensor:
         """A multiple of an operator keeps that operator's own way to the gradient."""
-        factor = self.outer.weights if isinstance(self.outer, Diagonal) else None
-        # An extreme factor is there to keep the inner gradient within float32.
-        if factor is None or factor.ndim or factor.is_complex() or not 1e-6 < abs(factor) < 1e6:
-            return super().misfit_gradient(x, y, used)
-        return factor**2 * self.inner.misfit_gradient(x, y / factor, used)
+        # Only users' operators have one, and looking at the factor would wait for a GPU.
+        if isinstance(self.outer, Diagonal) and not self.inner.is_replayable:
+            factor = self.outer.weights
+            # An extreme factor is there to keep the inner gradient within float32.
+            if not (factor.ndim or factor.is_complex()) and 1e-6 < abs(factor) < 1e6:
+                return factor**2 * self.inner.misfit_gradient(x, y / factor, used)
+        return super().misfit_gradient(x, y, used)
 
 
-class Sum(Operator):
+class Sum(Replayable):
     def __init__(self, first: Operator, second: Operator) -> None:
         shapes = [(tuple(part.image_shape), tuple(part.data_shape)) for part in (first, second)]
         if shapes[0] != shapes[1]:
@@ -227,7 +242,7 @@ class Sum(Operator):
         return self.first.adjoint(y) + self.second.adjoint(y)
 
 
-class Adjoint(Operator):
+class Adjoint(Replayable):
     def __init__(self, operator: Operator) -> None:
         super().__init__(operator.data_space, operator.image_space)
         self.operator = operator
@@ -240,7 +255,7 @@ class Adjoint(Operator):
         return self.operator.forward(y)
 
 
-class Diagonal(Operator):
+class Diagonal(Replayable):
     """Multiplies by weights that broadcast. Zeros make it a mask."""
 
     weights: Tensor

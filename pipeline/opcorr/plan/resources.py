@@ -7,7 +7,7 @@ from opcorr.config.registry import FAMILIES, FITTED, METHODS
 from opcorr.config.settings import Config
 from opcorr.stages.slices import Wildcards
 
-HEADROOM = 4
+HEADROOM, GPU_HEADROOM = 4, 2
 CUDA_HOST_MB = 4000  # for CUDA's libraries and context; an allowance, not a measurement
 MEDIA_MB = 2000  # for the travel times of the media that a job keeps open
 # A scan's sizes are known only once it is read, so these suit the largest image of one frame.
@@ -41,6 +41,11 @@ def memory_mb(stage: str, config: Config, job: Wildcards) -> int:
         batch = config.training.batch_size if stage == "train" else 32
         need += 400 + batch * scale * (20 if config.network.architecture == "paper" else 4)
     return math.ceil(need)
+
+
+def gpu_memory_mb(stage: str, config: Config, job: Wildcards) -> int:
+    """A GPU takes larger batches than a CPU, and torch keeps what it has freed."""
+    return GPU_HEADROOM * memory_mb(stage, config, job)
 
 
 def minutes(stage: str, config: Config, job: Wildcards) -> int:

@@ -194,6 +194,7 @@ class Run:
         job, traits = self.job(rule.output(wildcards)), self.host.traits()
         spec = job.spec(self.root, list(map(self.job, input.parts)))
         spec |= {"headlines": self._headlines(), "device": self.config.device}
+        spec["memory_mb"] = resources.gpu_memory_mb(job.stage, *self._seen_by(job.wildcards))
         runner = ["python" if "conda" in traits else sys.executable, "-P", str(RUNNER)]
         server = warm.start(*runner) if traits == {"main", "local"} else ""
         runner += [str(job.params.get("computing_threads", threads)), server]

@@ -122,9 +122,8 @@ class CoarseScan:
         # Weighted for a slope between 2D's and 3D's, the data let either converge.
         plain = _as_given(Instrument(band, impulse_response=scan.impulse_response), few)
         base = self.known.instrument if self.known else replace(plain, phase=0.0, slope=0.75)
-        device = torch.device("cpu") if outline else self.device
         frame = few.example / (np.abs(few.example).max() or 1.0)
-        scanner = scanner_on(few, layout, replace(base, band=band), device)
+        scanner = scanner_on(few, layout, replace(base, band=band), self.device)
         return ScannerFit(scanner, frame, partial(noise_of, few, frame), outline)
 
     @cached_property

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from opcorr.acoustics.instrument.prior import Amounts, Penalty
 from opcorr.acoustics.waves.scanner import Scanner
-from opcorr.corrections.model import Model, Opening
+from opcorr.corrections.model import Model
+from opcorr.corrections.solving import Opening
 from opcorr.operators.base import Diagonal, Operator
 from opcorr.operators.spaces import inner, per_item, scales
 from opcorr.solvers.descent import Descent, State

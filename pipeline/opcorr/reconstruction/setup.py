@@ -13,7 +13,8 @@ from opcorr.acoustics.files.scan import Scan
 from opcorr.calibration.left_out import every_nth
 from opcorr.config.fields import sides
 from opcorr.config.options import ReconstructOptions
-from opcorr.corrections.model import BATCH, Model
+from opcorr.corrections.model import Model
+from opcorr.corrections.solving import BATCH
 from opcorr.io.drawing import Display
 from opcorr.io.frames import Frames
 from opcorr.operators.base import Diagonal

@@ -9,7 +9,8 @@ import torch
 
 from opcorr.acoustics.files.scan import Scan
 from opcorr.acoustics.instrument.channels import out_of_order
-from opcorr.corrections.model import Model, Solution
+from opcorr.corrections.model import Model
+from opcorr.corrections.solving import Solution
 from opcorr.evaluation.fit import Fit, any_noise_sigma
 from opcorr.evaluation.metrics import best_scaled_error, relative_error
 from opcorr.evaluation.trust import Check

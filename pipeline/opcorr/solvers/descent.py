@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from opcorr.config.settings import Solver
+from opcorr.gpu.graphs import replayed
 from opcorr.operators.base import Operator
 from opcorr.operators.spaces import in_double, inner, norms, per_item, scales
 from opcorr.solvers.method import Method
@@ -17,6 +18,7 @@ BLOW_UP = 50  # an iterate this many times larger than its start has diverged
 SETTLING = 10  # steps between two looks at whether the images still move
 # With restarts, momentum begins as if so many steps had been taken, and steps are this much longer.
 HEAD_START, STRETCH = 50, 1.25
+WORTH_A_GRAPH = 8  # steps
 
 
 @dataclass(frozen=True)
@@ -85,26 +87,32 @@ class Descent:
         stretch = stretch if self.accelerated else 1.9
         # The second term keeps the limit meaningful where clipping has emptied the start.
         limit = BLOW_UP * (norms(start) + norms(y) / method.lipschitz**0.5)
+
+        @torch.no_grad()
+        def advance(
+            last: Tensor, query: Tensor, diverged: Tensor, backwards: Tensor | float
+        ) -> tuple[Tensor, Tensor, Tensor]:
+            # A fit may change the method between steps.
+            size = self.step_size or stretch / (method.lipschitz + stiffness)
+            slope = method.gradient(query, y).addcmul(weights, self.regulariser.gradient(query))
+            gamma = size * weights
+            x = self.regulariser.prox(query - size * slope, gamma)
+            x = self.constraint.project(x, gamma * self.l1)
+            diverged = diverged | ~(norms(x) <= limit)
+            if x.is_cuda or diverged.any():  # asking a GPU would take longer than doing it
+                x = torch.where(per_item(diverged, x), last, x)
+            ahead = x.lerp(last, backwards) if self.accelerated else x
+            if self.restarts:
+                ahead = torch.where(per_item(inner(query - x, x - last) > 0, x), x, ahead)
+            return x, ahead, diverged
+
+        is_replayable = method.is_replayable and self.regulariser.is_replayable
+        next_of = replayed(advance, start) if is_replayable and steps >= WORTH_A_GRAPH else advance
         state = State(0, start, start, torch.zeros_like(limit, dtype=torch.bool))
         yield state
         for step in range(1, steps + 1):
-            with torch.no_grad():
-                # A fit may change the method between steps.
-                size = self.step_size or stretch / (method.lipschitz + stiffness)
-                slope = method.gradient(state.query, y)
-                slope = slope.addcmul(weights, self.regulariser.gradient(state.query))
-                gamma = size * weights
-                x = self.regulariser.prox(state.query - size * slope, gamma)
-                x = self.constraint.project(x, gamma * self.l1)
-                diverged = state.diverged | ~(norms(x) <= limit)
-                if diverged.any():
-                    x = torch.where(per_item(diverged, x), state.x, x)
-                momentum = min(1 - 3 / (head_start + step + 2), self.max_momentum)
-                query = torch.lerp(x, state.x, -momentum) if self.accelerated else x
-                if self.restarts:
-                    has_overshot = inner(state.query - x, x - state.x) > 0
-                    query = torch.where(per_item(has_overshot, x), x, query)
-                state = State(step, x, query, diverged)
+            momentum = min(1 - 3 / (head_start + step + 2), self.max_momentum)
+            state = State(step, *next_of(state.x, state.query, state.diverged, -momentum))
             self.on_step()
             yield state
 

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import sys
 import time
 import zlib
@@ -16,6 +17,7 @@ from pydantic import BaseModel, Field
 
 from opcorr.config.settings import DataSet
 from opcorr.errors import InputError, Unavailable
+from opcorr.gpu.sharing import own_gpu
 from opcorr.io import records
 from opcorr.io.atomic import drafting
 from opcorr.io.clearing import clear, keep, outdated, set_aside
@@ -23,7 +25,7 @@ from opcorr.io.ownership import checksums, mark
 from opcorr.io.records import Record
 from opcorr.io.schemas import Findings, LeftOut
 from opcorr.io.tensor_files import save_arrays
-from opcorr.runtime import STATE, choose_device, describe_device, own_gpu, progress
+from opcorr.runtime import STATE, choose_device, describe_device, progress
 from opcorr.stages.slices import Contents, Wildcards, by_last_name, partial_config
 
 if TYPE_CHECKING:
@@ -51,6 +53,7 @@ class JobSpec(BaseModel):
     files: Contents | tuple[()] | None = None
     headlines: dict[Path, str] = {}
     device: str = "cpu"
+    memory_mb: float = math.inf  # an estimate, by which jobs share a GPU
 
     @property
     def name(self) -> str:
@@ -98,7 +101,7 @@ class Task:
                 if reason := record.get("left_out"):
                     raise Unavailable(reason)
             numerics = sys.modules.get("opcorr.numerics")  # a job without operators needs no torch
-            with numerics.full_precision() if numerics else nullcontext():
+            with numerics.computing() if numerics else nullcontext():
                 module.run(self)
         except Unavailable as lack:
             self._leave_out(lack)
@@ -124,12 +127,16 @@ class Task:
         return self.config.data.sets[self.wildcards.dataset]
 
     def open_device(self) -> "torch.device":
-        """The device to compute on. A GPU is this job's alone, and waiting for it is no cost."""
-        device = choose_device(self.spec.device)
-        if device.type == "cuda":
+        """The device to compute on. Waiting for a share of a GPU is no cost."""
+
+        def claim() -> int:
             asked = time.perf_counter()
-            device = own_gpu(STATE)
+            # A time means little if other jobs have used the card meanwhile.
+            index = own_gpu(math.inf if self.stage == "timing" else self.spec.memory_mb, STATE)
             self.began += time.perf_counter() - asked
+            return index
+
+        device = choose_device(self.spec.device, claim)
         self.computed_on = describe_device(device)
         log.info("computing on %s", self.computed_on)
         return device

@@ -70,8 +70,12 @@ class AdjustableDelays(Delays):
         return twin
 
     def table_gradient(self, x: Tensor, binned: Tensor) -> Tensor:
-        """Of <forward(x), binned> for one image, as far as the table sets the times. On the CPU."""
+        """Of <forward(x), binned> for one image, as far as the table sets the times."""
         slopes = binned.diff(append=binned[:, -1:]) * (self.scale / SPLIT) * self.detector_gain
-        gradient, image = torch.zeros_like(self.table), (x * self.pixel_gain).contiguous()
-        slope_kernels.table_gradient(image.numpy(), slopes.numpy(), self._rays(), gradient.numpy())
-        return gradient
+        image = (x * self.pixel_gain).contiguous()
+        if self.is_replayable:
+            return self._on_gpu().table_gradient(image, slopes)
+        gradient = torch.zeros_like(self.table, device="cpu")
+        arrays = image.numpy(force=True), slopes.numpy(force=True)
+        slope_kernels.table_gradient(*arrays, self._rays(), gradient.numpy())
+        return gradient.to(self.device)

@@ -160,7 +160,7 @@ class AdjustableScanner(Adjustable):
         """By a body's unknowns alone, which take one more sweep of the delays for all of them."""
         (table, leaf), operator = self._table(offsets), self.at(offsets)
         binned = residual[0].T.contiguous() @ operator.get_buffer("response")
-        pulled = self.delays(offsets).table_gradient(x[0], binned)
+        pulled = self.delays(offsets).table_gradient(x[0], binned).to(table)
         return torch.autograd.grad(table, leaf, pulled, retain_graph=True)[0]
 
     @torch.enable_grad()

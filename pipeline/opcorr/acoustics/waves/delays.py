@@ -1,13 +1,11 @@
 """Sorting pixels by their travel time to each detector, with no stored matrix."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional as fn
 
 from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import Grid
@@ -19,9 +17,12 @@ from opcorr.acoustics.waves.delay_kernels import SPLIT
 from opcorr.acoustics.waves.rays import coarse_mean_slowness, mean_slowness
 from opcorr.acoustics.waves.stack_kernels import STACK
 from opcorr.errors import InputError
+from opcorr.gpu.compiler import has_kernels
 from opcorr.operators.base import Operator, built_in
 
-TORCH_PAIRS = 2**24  # of pixel and detector, over the whole batch, that torch handles at once
+if TYPE_CHECKING:
+    from opcorr.acoustics.waves import triton_delays
+
 WORTH_STACKING = 3  # images; a stack takes as long however few it holds
 SPARSE = 0.5  # a volume that fills less than this share is spread voxel by voxel
 
@@ -85,23 +86,39 @@ class Delays(Operator):
             "detector_gain": np.sqrt(density[beneath] / density.mean())[:, None],
         }
         for name, value in {"places": places, "table": table, **gains}.items():
-            self.register_buffer(name, torch.as_tensor(value).float(), persistent=False)
+            self.register_buffer(
+                name, torch.as_tensor(value).float().contiguous(), persistent=False
+            )
+
+    @property
+    def is_replayable(self) -> bool:
+        return has_kernels(self.device) and self.anchor.dtype == torch.float32
 
     @built_in
     def forward(self, x: Tensor) -> Tensor:
         x = x * self.pixel_gain
-        return (self.spread_numba(x) if x.is_cpu else self.spread_torch(x)) * self.detector_gain
+        binned = self._on_gpu().spread(x) if self.is_replayable else self._spread_on_cpu(x)
+        return binned.mul_(self.detector_gain)
 
     @built_in
     def adjoint(self, y: Tensor) -> Tensor:
         y = y * self.detector_gain
-        return (self.gather_numba(y) if y.is_cpu else self.gather_torch(y)) * self.pixel_gain
+        images = self._on_gpu().gather(y) if self.is_replayable else self._gather_on_cpu(y)
+        return images.mul_(self.pixel_gain)
+
+    def _on_gpu(self) -> "triton_delays.Rays":
+        from opcorr.acoustics.waves.triton_delays import Rays
+
+        slots = self.scale, self.offset, self.data_shape[1]
+        return Rays(
+            self.places, self.table, self.stride, *slots, self.directivity, self.image_shape
+        )
 
     def _rays(self) -> tuple[Any, ...]:
-        table = self.table.view(len(self.table), -1, *self.table.shape[-2:]).numpy()
+        table = self.table.view(len(self.table), -1, *self.table.shape[-2:]).numpy(force=True)
         slots = np.float32(self.scale), np.float32(self.offset), self.data_shape[1]
-        rows = self.image_shape[-2]
-        return (self.places.numpy(), table, self.stride, *slots, self.directivity, rows)
+        places, rows = self.places.numpy(force=True), self.image_shape[-2]
+        return (places, table, self.stride, *slots, self.directivity, rows)
 
     def _spread_one(self, x: Tensor, out: np.ndarray) -> None:
         if x.ndim == 3 and not self.stride and x.count_nonzero() < SPARSE * x.numel():
@@ -134,50 +151,9 @@ class Delays(Operator):
         stack_kernels.sweep(parts.numpy(), _stacked(y), self._rays(), threads, False)
         return parts.sum(0).movedim(-1, 0)[: len(y)]
 
-    def spread_numba(self, x: Tensor) -> Tensor:
-        return torch.cat(list(map(self._spread, x.split(STACK)))).contiguous()
+    def _spread_on_cpu(self, x: Tensor) -> Tensor:
+        return torch.cat(list(map(self._spread, x.cpu().split(STACK)))).contiguous().to(x.device)
 
-    def gather_numba(self, y: Tensor) -> Tensor:
-        images = torch.cat(list(map(self._gather, y.split(STACK))))
-        return images.contiguous().view(-1, *self.image_shape)
-
-    def _pairs(self, batch: int) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
-        """For some detectors at a time: each pixel's bin, and its weights in that and the next."""
-        shape, rank = self.image_shape, len(self.image_shape)
-        together = max(1, TORCH_PAIRS // (batch * math.prod(shape)))
-        planes, rows, columns = (torch.arange(n, device=self.device) for n in (1, *shape)[-3:])
-        for first in range(0, len(self.places), together):
-            group = slice(first, first + together)
-            place = self.places[group].T[:, :, None, None, None]
-            out, down = planes[:, None, None] - place[0], rows[:, None] - place[1]
-            across = columns - place[2]
-            distance = (across * across + (down * down + out * out)).sqrt().flatten(1)
-            slowness = self.table[group] if self.stride else self.table
-            if self.stride > 1:
-                size = [(nodes - 1) * self.stride + 1 for nodes in slowness.shape[1:]]
-                mode = "bilinear" if rank == 2 else "trilinear"
-                slowness = fn.interpolate(slowness[None], size, mode=mode, align_corners=True)
-                slowness = slowness[0][(slice(None), *(slice(size) for size in shape))]
-            slowness = slowness.flatten(1)
-            ahead = (down * place[4] + out * place[3] + across * place[5]).flatten(1)
-            cosine = ahead.clamp(min=0) / (distance + 1e-6)
-            weight = slowness ** ((rank - 1) / 2) * cosine**self.directivity
-            slot = (distance * slowness * self.scale + self.offset).long()
-            slot = slot.clamp(0, (self.data_shape[1] - 1) * SPLIT - 1)
-            later = weight * (slot % SPLIT) / SPLIT
-            yield group, (slot // SPLIT).expand(batch, -1, -1), weight - later, later
-
-    def spread_torch(self, x: Tensor) -> Tensor:
-        pixels, parts = x.flatten(1)[:, None], []
-        for _, bins, earlier, later in self._pairs(len(x)):
-            part = x.new_zeros(*bins.shape[:2], self.data_shape[1])
-            part = part.scatter_add(2, bins, earlier * pixels)
-            parts.append(part.scatter_add(2, bins + 1, later * pixels))
-        return torch.cat(parts, 1)
-
-    def gather_torch(self, y: Tensor) -> Tensor:
-        image = y.new_zeros(len(y), math.prod(self.image_shape))
-        for group, bins, earlier, later in self._pairs(len(y)):
-            image = image + (earlier * y[:, group].gather(2, bins)).sum(1)
-            image = image + (later * y[:, group].gather(2, bins + 1)).sum(1)
-        return image.view(-1, *self.image_shape)
+    def _gather_on_cpu(self, y: Tensor) -> Tensor:
+        images = torch.cat(list(map(self._gather, y.cpu().split(STACK))))
+        return images.contiguous().view(-1, *self.image_shape).to(y.device)

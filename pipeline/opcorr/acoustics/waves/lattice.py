@@ -18,12 +18,14 @@ from torch.nn import functional as fn
 
 from opcorr.acoustics.waves import lattice_kernels
 from opcorr.acoustics.waves.travel_time import Gain
+from opcorr.gpu.compiler import has_kernels
 from opcorr.operators.base import Operator, built_in
 
 TAIL = 6  # the time by which a gain lengthens a pulse
 SLACK = 3  # pixels beyond the reach of sound
 OUTRUN = 1.3  # short waves cross more pixels a step than sound does
 BESIDE = 0.4  # the margin on either side, as a share of the distance that sound travels
+HISTORY = 2**26  # values of past fields that a GPU keeps at once; a CPU keeps one image's
 
 
 class Coefficients(NamedTuple):
@@ -62,8 +64,7 @@ class Lattice(Operator):
     """Records on row 0. It has no absorbing layer: a step keeps the rows that can still be heard.
 
     One step is q <- keep q + gain (neighbours of q) - the q before. Multiplied by `gain`, the
-    transposed recurrence has that same form, so the adjoint runs the same steps. They run on
-    the CPU, whatever the device.
+    transposed recurrence has that same form, so the adjoint runs the same steps.
     """
 
     maps: Tensor
@@ -113,6 +114,10 @@ class Lattice(Operator):
             self.register_buffer(name, value, persistent=False)
         self.to(speed.device)
 
+    @property
+    def is_replayable(self) -> bool:
+        return has_kernels(self.device)
+
     @built_in
     def forward(self, x: Tensor) -> Tensor:
         traces = _Steps.apply(self, True, x * self.source, self.maps, self.stencil)
@@ -125,26 +130,39 @@ class Lattice(Operator):
 
     def march(self, batch: Tensor, forward: bool, remember: bool = False) -> tuple[Tensor, Tensor]:
         """From images to traces [batch, step, sensor] or back; and perhaps each step's field."""
-        maps, values, spans = self.maps.detach().cpu(), batch.detach().cpu(), self.spans
+        device = self.device if self.is_replayable else torch.device("cpu")
+        maps, stencil, values = (t.detach().to(device) for t in (self.maps, self.stencil, batch))
         gain, fields = maps[1, self.rows, self.columns], values.new_zeros(len(values), *self.grid)
+        spans = self.spans if forward else self.spans[::-1].copy()
         if forward:
             fields[:, self.rows, self.columns] = values
             traces = values.new_empty(len(values), len(spans), self.data_shape[1])
         else:
-            traces, spans = (values * gain[0]).flip(1).contiguous(), spans[::-1].copy()
+            traces = (values * gain[0]).flip(1).contiguous()
         history = values.new_empty(len(values), len(spans), maps[0].numel() * remember)
-        lattice_kernels.march(
-            fields.flatten(1).numpy(),
-            traces.numpy(),
-            maps.flatten(1).numpy(),
-            tuple(self.stencil.detach().cpu().numpy()),
-            spans,
-            (self.grid[1], self.rows.start * self.grid[1] + self.columns.start),
-            forward,
-            history.numpy(),
-        )
+        tensors = fields.flatten(1), traces, maps.flatten(1)
+        course = spans, (self.grid[1], self.rows.start * self.grid[1] + self.columns.start), forward
+        if self.is_replayable:
+            from opcorr.acoustics.waves.triton_lattice import march
+
+            march(*tensors, stencil, *course, history)
+        else:
+            arrays = (tensor.numpy() for tensor in tensors)
+            lattice_kernels.march(*arrays, tuple(stencil.numpy()), *course, history.numpy())
         result = traces if forward else fields[:, self.rows, self.columns] / gain
         return result.to(batch.device), history
+
+    def correlated(self, fields: Tensor, adjoints: Tensor) -> Tensor:
+        """[distance, *grid]: one image's adjoint fields times the neighbours of its fields."""
+        sums = fields.new_zeros(len(self.stencil) + 1, fields.shape[1])
+        if self.is_replayable:
+            from opcorr.acoustics.waves.triton_lattice import correlate
+
+            correlate(fields, adjoints, self.grid[1], sums)
+        else:
+            histories = fields.numpy(), adjoints.numpy()
+            lattice_kernels.correlate(*histories, self.spans, self.grid[1], sums.numpy())
+        return sums.view(-1, *self.grid).to(self.device)
 
 
 class _Steps(torch.autograd.Function):
@@ -159,14 +177,13 @@ class _Steps(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, slopes: Tensor) -> tuple[Tensor | None, ...]:
         lattice, (batch,), back = ctx.lattice, ctx.saved_tensors, []
-        sums = torch.zeros(len(lattice.stencil) + 1, *lattice.grid, dtype=torch.float32)
-        for given, slope in zip(batch.split(1), slopes.split(1), strict=True):
+        sums, gain = batch.new_zeros(len(lattice.stencil) + 1, *lattice.grid), lattice.maps[1]
+        together = max(1, HISTORY * lattice.is_replayable // (len(lattice.spans) * gain.numel()))
+        for given, slope in zip(batch.split(together), slopes.split(together), strict=True):
             result, after = lattice.march(slope, not ctx.is_forward, remember=True)
             before = lattice.march(given, ctx.is_forward, remember=True)[1]
             fields, adjoints = (before, after) if ctx.is_forward else (after, before)
-            histories, width = (fields[0].numpy(), adjoints[0].numpy()), lattice.grid[1]
-            lattice_kernels.correlate(*histories, lattice.spans, width, sums.flatten(1).numpy())
+            sums += sum(map(lattice.correlated, fields, adjoints))
             back.append(result)
-        sums, gain = sums.to(batch.device), lattice.maps[1]
         maps = torch.stack([sums[0] / 4, (lattice.stencil[:, None, None] * sums[1:]).sum(0)])
         return None, None, torch.cat(back), maps / gain.where(gain > 0, 1), sums[1:].sum((1, 2))
