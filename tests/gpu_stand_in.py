@@ -33,7 +33,6 @@ class StandInGpu(TorchFunctionMode):
             "is_available": lambda: True,
             "device_count": lambda: 1,
             "set_device": lambda index: None,
-            "is_bf16_supported": lambda **_: False,
             "is_current_stream_capturing": lambda: False,
             "get_device_name": lambda device: "Stand-in",
             "get_device_properties": lambda index: SimpleNamespace(
@@ -67,10 +66,10 @@ class StandInGpu(TorchFunctionMode):
                 self.largest = max(self.largest, tensor.numel())
         return result
 
-    def _moved(self, tensor, device, dtype):
+    def _moved(self, tensor, device, dtype, copy=False):
         to_gpu = self.holds(tensor) if device is None else device.type == "cuda"
         self.waits += to_gpu != self.holds(tensor)
-        result = tensor.to(dtype or tensor.dtype, copy=to_gpu != self.holds(tensor))
+        result = tensor.to(dtype or tensor.dtype, copy=copy or to_gpu != self.holds(tensor))
         return self._placed(result) if to_gpu else result
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
@@ -82,10 +81,11 @@ class StandInGpu(TorchFunctionMode):
         if name in ("cpu", "cuda"):
             return self._moved(args[0], torch.device(name), None)
         if name == "to":
+            copy = kwargs.pop("copy", False)
             device, dtype, _, layout = torch._C._nn._parse_to(*args[1:], **kwargs)
             if len(args) > 1 and isinstance(args[1], torch.Tensor):
                 device = CUDA if self.holds(args[1]) else device
-            moved = self._moved(args[0], device, dtype)
+            moved = self._moved(args[0], device, dtype, copy)
             result = moved.contiguous(memory_format=layout) if layout else moved
             return self._placed(result) if self.holds(moved) else result
         tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]

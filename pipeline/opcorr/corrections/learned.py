@@ -11,10 +11,8 @@ from opcorr.solvers.method import Linear, Method
 
 
 def has_bfloat16(device: torch.device) -> bool:
-    """Emulated bfloat16 is far slower than float32."""
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return bool(torch.cpu.get_capabilities().get("avx512_bf16", False))
+    """Whether it is worth its error: a CPU may only emulate it, and a GPU is quick without it."""
+    return device.type == "cpu" and bool(torch.cpu.get_capabilities().get("avx512_bf16", False))
 
 
 class Learned(Method, nn.Module):

@@ -95,7 +95,7 @@ class Solving:
         return Opening(unit, self.start(in_single(data / unit)), self.weight, self.tolerated)
 
     @torch.no_grad()
-    def in_unit_of(self, example: np.ndarray) -> Self:
+    def in_unit_of(self, example: np.ndarray | Tensor) -> Self:
         """A copy that solves all data in the unit of these, and so with one lambda."""
         return replace(self, unit=float(self.opening(self._data(example)).unit))
 

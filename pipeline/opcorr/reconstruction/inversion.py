@@ -1,7 +1,9 @@
 """The models of a real scanner: regularised inversion, and delay-and-sum."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +12,7 @@ from opcorr.acoustics.waves.scanner import Scanner
 from opcorr.corrections.model import Model
 from opcorr.corrections.solving import Opening
 from opcorr.operators.base import Diagonal, Operator
+from opcorr.operators.matrix import along_axes
 from opcorr.operators.spaces import inner, per_item, scales
 from opcorr.solvers.descent import Descent, State
 from opcorr.solvers.method import Linear
@@ -30,6 +33,13 @@ COHERENT = 1.15  # the back-projection must stand this far out of its clutter
 TOLERATED, TOLERATED_IF_INCOHERENT = 0.6, 0.3
 
 
+@lru_cache(3)
+def _blur(size: int, sigma: float, device: torch.device) -> Tensor:
+    from scipy.ndimage import gaussian_filter1d
+
+    return torch.from_numpy(gaussian_filter1d(np.eye(size, dtype="f4"), sigma, axis=0)).to(device)
+
+
 @dataclass
 class _Inversion(Model):
     """The prior shapes the image, and the data alone then set its amplitudes."""
@@ -40,10 +50,8 @@ class _Inversion(Model):
         return y.new_zeros(len(y), *self.approximate.image_shape)
 
     def _around(self, values: Tensor) -> Tensor:
-        from scipy.ndimage import gaussian_filter
-
-        means = gaussian_filter(values.numpy(force=True), self.patch, axes=range(1, values.ndim))
-        return torch.from_numpy(means).to(values).clamp(min=0)
+        blurs = [_blur(size, self.patch, values.device) for size in values.shape[1:]]
+        return along_axes(values, blurs).clamp(min=0)
 
     def descend(
         self, descent: Descent, y: Tensor, start: Tensor, weight: float, steps: int | None

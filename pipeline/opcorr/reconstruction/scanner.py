@@ -22,7 +22,7 @@ from opcorr.reconstruction.coarse import CoarseScan, scanner_on
 from opcorr.reconstruction.forecast import forecast
 from opcorr.reconstruction.inversion import USUAL_STEPS, delay_and_sum, inversion
 from opcorr.reconstruction.layout import Layout, around_view, choose_pixel
-from opcorr.reconstruction.setup import HeldBack, Setup
+from opcorr.reconstruction.setup import Data, HeldBack, Setup
 from opcorr.reconstruction.sources import with_sources_in_view
 from opcorr.reconstruction.speed_map import LearnedSpeed, learn_speed, needs_a_map
 from opcorr.reconstruction.timing import mistiming, retimed
@@ -165,19 +165,24 @@ def scanner_route(scan: Scan, options: ReconstructOptions, device: torch.device)
             list(map(predict, backs)),
         )
 
-    def noise(frame: np.ndarray) -> float:
-        unit = np.abs(frame := kept.mended(frame[None])[0]).max()
-        return unit * scanner.noise_norm(partial(noise_of, kept, frame / unit))
+    def data(frames: np.ndarray) -> Data:
+        mended = kept.mended_on(device, frames)
+
+        def noise(index: int) -> float:
+            unit = float(mended[index].abs().max())
+            return unit * scanner.noise_norm(partial(noise_of, kept, mended[index] / unit))
+
+        return Data(scanner.data(mended), noise)
 
     return Setup(
         name="backproject" if options.backproject else "scanner",
         options=options,
         frames=kept.scan.frames,
-        data=lambda frames: scanner.data(kept.mended(frames)).numpy(force=True),
-        mask=np.ones(model.approximate.data_shape, bool),
+        data=data,
+        mask=torch.ones(model.approximate.data_shape, dtype=torch.bool, device=device),
         model=model,
         coordinates=layout.coordinates,
-        crop=lambda images: layout.crop(images * weights.numpy(force=True)),
+        crop=lambda images: layout.crop((images * weights).numpy(force=True)),
         notes="\n".join([kept.notes, *notes]),
         left_out=left_out,
         batch=1 if scan.is_volume else STACK,
@@ -189,7 +194,7 @@ def scanner_route(scan: Scan, options: ReconstructOptions, device: torch.device)
         },
         coarse=coarse,
         display=_display(scan, layout, options.backproject and not options.envelope),
-        noise=noise,
+        scanner=scanner,
         scan=kept.scan,
         maps=_maps(learned, layout) if learned else {},
         doubts=doubts,

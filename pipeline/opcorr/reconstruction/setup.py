@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from opcorr.acoustics.files.scan import Scan
+from opcorr.acoustics.waves.scanner import Scanner
 from opcorr.calibration.left_out import every_nth
 from opcorr.config.fields import sides
 from opcorr.config.options import ReconstructOptions
@@ -24,8 +25,14 @@ from opcorr.reconstruction.coarse import CoarseScan
 from opcorr.solvers.method import Linear, Masked
 from opcorr.solvers.refinement import calls_used
 
-Transform = Callable[[np.ndarray], np.ndarray]
 BATCH_PIXELS = 2**20
+
+
+class Data(NamedTuple):
+    """A batch of frames, cleaned, as the model takes them."""
+
+    values: Tensor
+    noise: Callable[[int], float] | None = None  # its norm in one of them; None is white
 
 
 class HeldBack(NamedTuple):
@@ -41,21 +48,21 @@ class Setup:
     name: str  # for the output; nothing is decided by it
     options: ReconstructOptions
     frames: Frames
-    data: Transform  # from a batch of frames to the model's data, cleaned
-    mask: np.ndarray  # which of those count
+    data: Callable[[np.ndarray], Data]
+    mask: Tensor  # which of a frame's data count
     model: Model
     coordinates: dict[str, np.ndarray]  # along each axis of a cropped image
-    crop: Transform
+    crop: Callable[[Tensor], np.ndarray]
     notes: str  # what was settled, and how
     left_out: Callable[[], HeldBack]
     batch: int = 1  # frames that are solved together
     settled: Mapping[str, Any] = field(default_factory=dict)  # values that the output records
     coarse: CoarseScan | None = None  # of a real scanner, with its instrument
+    scanner: Scanner | None = None  # of that route
     display: Display = field(default_factory=Display)  # for a picture, unless the options say
     maps: Mapping[str, np.ndarray] = field(default_factory=dict)  # learned; on the image's pixels
     # For diagnosis.
     doubts: list[str] = field(default_factory=list)  # the route's own
-    noise: Callable[[np.ndarray], float] | None = None  # its norm in a frame's data; None is white
     scan: Scan | None = None  # if the frames are records of sound
     is_strict: bool = False  # as for a `Fit`
 
@@ -70,7 +77,7 @@ class Setup:
         model = replace(model, descent=replace(descent, l1=descent.l1 + (self.options.l1 or 0)))
         if model.unit:
             return model
-        example = self.data(self.frames.example()[None]) * self.mask
+        example = self.data(self.frames.example()[None]).values * self.mask
         return model.in_unit_of(example / self.frames.energy(self.frames.with_signal[0]))
 
     def _masked_model(self) -> Model:
@@ -78,7 +85,7 @@ class Setup:
         if self.mask.all():
             return model
         method, mask = model.method, Diagonal(model.approximate.data_space, self.mask)
-        mask.to(model.approximate.device)
+        mask.to(self.mask.device)
         is_linear = isinstance(method, Linear)
         norm = solver_norm if self.scan else operator_norm
         lipschitz = norm(mask @ method.linear.operator) ** 2 if is_linear else method.lipschitz
@@ -90,19 +97,22 @@ def masked_setup(
     model: Model,
     options: ReconstructOptions,
     frames: Frames,
-    data: Transform,
+    data: Callable[[np.ndarray], np.ndarray],
     mask: np.ndarray,
+    crop: Callable[[np.ndarray], np.ndarray],
     **more: Any,
 ) -> Setup:
     """For a model whose detectors are fixed, so that any that are left out go into the mask."""
     held, space = every_nth(mask.shape[-1], options.leave_out), model.approximate.image_space
+    device = model.approximate.device
+    kept, wanted = (torch.from_numpy(mask & part).to(device) for part in (~held, held))
+
+    def on_device(batch: np.ndarray) -> Data:
+        return Data(torch.from_numpy(np.ascontiguousarray(data(batch))).to(device))
 
     def left_out() -> HeldBack:
         operator = getattr(model.method, "operator", model.approximate)
-        y, kept, wanted = (
-            torch.from_numpy(values).to(operator.device)
-            for values in (data(frames.example()[None]), mask & ~held, mask & held)
-        )
+        y = on_device(frames.example()[None]).values
         echo = operator.forward(operator.adjoint(in_single(y * kept / scales(y))))
         return HeldBack(
             y * wanted / model.data_unit,
@@ -115,4 +125,5 @@ def masked_setup(
         work += f", then {calls_used(options.accurate_calls)} accurate calls"
     more["notes"] = f"{more.get('notes', '')}\n{work}".strip()
     more |= {"left_out": left_out, "batch": min(max(1, BATCH_PIXELS // space.size), BATCH)}
-    return Setup(model=model, options=options, frames=frames, data=data, mask=mask & ~held, **more)
+    more["crop"] = lambda images: crop(images.numpy(force=True))
+    return Setup(model=model, options=options, frames=frames, data=on_device, mask=kept, **more)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from opcorr.acoustics.files.scan import Scan
 from opcorr.acoustics.instrument.channels import out_of_order
@@ -15,8 +16,8 @@ from opcorr.evaluation.fit import Fit, any_noise_sigma
 from opcorr.evaluation.metrics import best_scaled_error, relative_error
 from opcorr.evaluation.trust import Check
 from opcorr.io.frames import Shot
-from opcorr.operators.spaces import in_double
-from opcorr.reconstruction.setup import Setup
+from opcorr.operators.spaces import in_double, norms, per_item
+from opcorr.reconstruction.setup import Data, Setup
 from opcorr.runtime import Progress
 
 log = logging.getLogger(__name__)
@@ -38,13 +39,15 @@ def is_disordered(scan: Scan, frame: np.ndarray) -> bool:
     return not scan.is_volume and out_of_order(frame, scan.neighbour_lag)
 
 
-def _data(setup: Setup, shots: list[Shot], frames: np.ndarray) -> np.ndarray:
+def _data(setup: Setup, shots: list[Shot], frames: np.ndarray) -> Data:
     """Cleaned first, as offsets do not follow the laser's energy."""
-    data = setup.data(frames)
-    return np.asarray((data.T / np.array([setup.frames.energy(shot) for shot in shots])).T)
+    (values, noise), energies = setup.data(frames), list(map(setup.frames.energy, shots))
+    values = in_double(values)
+    values = values / per_item(values.real.new_tensor(energies), values)
+    return Data(values, noise and (lambda index: noise(index) / energies[index]))
 
 
-def _solution(setup: Setup, data: np.ndarray, on_step: Callable[[], object]) -> Solution:
+def _solution(setup: Setup, data: Tensor, on_step: Callable[[], object]) -> Solution:
     model, options = setup.solver, setup.options
     descent, calls = replace(model.descent, on_step=on_step), options.accurate_calls or 0
     [solution] = model.solutions(
@@ -54,22 +57,17 @@ def _solution(setup: Setup, data: np.ndarray, on_step: Callable[[], object]) -> 
 
 
 def _fit(
-    setup: Setup,
-    shot: Shot,
-    frame: np.ndarray,
-    data: np.ndarray,
-    expected: np.ndarray,
-    tolerated: float,
+    setup: Setup, frame: np.ndarray, data: Data, index: int, expected: Tensor, tolerated: float
 ) -> Fit:
-    mask = setup.mask
-    if not (unit := np.abs(data * mask).max()):
+    mask, y = setup.mask, data.values[index]
+    if not (unit := float((y * mask).abs().max())):
         return Fit(0.0, 0.0, tolerated)
-    record = data[mask].reshape(mask.any(axis=-1).sum(), -1) / unit
-    size = np.linalg.norm(record)
-    residual = float(np.linalg.norm((expected - data)[mask] / unit) / size)
-    if setup.noise:
-        noise = setup.noise(frame) / setup.frames.energy(shot) / unit
+    size, missed = norms(torch.stack([y, expected - y]) * mask / unit).tolist()
+    residual = missed / size
+    if data.noise:
+        noise = data.noise(index) / unit
     else:
+        record = y[mask].reshape(int(mask.any(-1).sum()), -1).numpy(force=True) / unit
         noise = any_noise_sigma(record) * record.size**0.5
     scan = None if setup.coarse else setup.scan
     disordered = bool(scan and residual > tolerated and is_disordered(scan, frame))
@@ -85,16 +83,18 @@ def solve(
 ) -> list[Solved]:
     """At most `setup.batch` frames, as `setup.frames` gives them."""
     data, model = _data(setup, shots, frames), setup.solver
-    solution = _solution(setup, data, on_step)
+    solution = _solution(setup, data.values, on_step)
     opening, images = solution.opening, solution.images
     fits: Sequence[Fit | None] = [None] * len(frames)
     if setup.steps:
         expected = model.method.predict(solution.x) * opening.unit * model.data_unit
-        records = zip(shots, frames, data, expected.numpy(force=True), strict=True)
-        fits = [_fit(setup, *record, opening.tolerated) for record in records]
+        fits = [
+            _fit(setup, frame, data, index, expected[index], opening.tolerated)
+            for index, frame in enumerate(frames)
+        ]
     can_check = setup.options.check and not setup.coarse
-    checks = model.check(images, data * setup.mask) if can_check else [None] * len(frames)
-    each = zip(setup.crop(images.numpy(force=True)), fits, checks, strict=True)
+    checks = model.check(images, data.values * setup.mask) if can_check else [None] * len(frames)
+    each = zip(setup.crop(images), fits, checks, strict=True)
     return [Solved(image, opening.weight, solution.steps, fit, check) for image, fit, check in each]
 
 
@@ -111,7 +111,8 @@ def left_out_errors(setup: Setup) -> tuple[float, float]:
     if not setup.steps:
         return baselines[0], min(baselines)
     first = setup.frames.with_signal[0]
-    solution = _solution(setup, _data(setup, [first], setup.frames.read(first)[None]), lambda: None)
+    data = _data(setup, [first], setup.frames.read(first)[None])
+    solution = _solution(setup, data.values, lambda: None)
     predicted = left_out.predict(solution.x) * solution.opening.unit * setup.frames.energy(first)
     return float(relative_error(predicted, left_out.data)), min(baselines)
 

@@ -1,11 +1,12 @@
 """Faults of a scanner's channels: offsets, the laser's spike, dead channels and clipping.
 
-Each function takes one frame [time, sensor].
+A function takes one frame [time, sensor], or a tensor of several.
 """
 
 from itertools import pairwise
 
 import numpy as np
+from torch import Tensor
 
 from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.timing import Timing
@@ -24,6 +25,15 @@ DECLIP_ROUNDS, MAX_DECLIPPED, MAX_OVERSHOOT = 6, 300, 4.0
 
 def offsets(frame: np.ndarray) -> np.ndarray:
     return np.asarray(np.median(frame, axis=0))
+
+
+def medians(frames: Tensor) -> Tensor:
+    """`offsets` of a batch, as [batch, 1, sensor]. torch's own median is the lower middle value."""
+    traces, count = frames.mT.contiguous(), frames.shape[1]
+    middle = traces.kthvalue((count + 1) // 2, keepdim=True).values
+    above = traces.where(traces > middle, np.inf).amin(2, keepdim=True)
+    is_between = 2 * (traces <= middle).sum(2, keepdim=True) == count
+    return middle.lerp(above.where(is_between, middle), 0.5).mT
 
 
 def spike_end(frame: np.ndarray, timing: Timing, first_sound: float = 0.0) -> float | None:
@@ -63,6 +73,13 @@ def clipped_samples(frame: np.ndarray) -> np.ndarray:
         if (at_limit[1:] & at_limit[:-1]).sum() >= CLIPPED_RUNS:
             clipped |= at_limit
     return clipped
+
+
+def maybe_clipped(frames: Tensor) -> list[int]:
+    """The frames of a batch that reach an extreme value often enough to be worth a look."""
+    limits = frames.amin((1, 2), keepdim=True), frames.amax((1, 2), keepdim=True)
+    low, high = ((frames == limit).sum((1, 2)) for limit in limits)
+    return (low.maximum(high) > CLIPPED_RUNS).nonzero()[:, 0].tolist()
 
 
 def declipped(frame: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from opcorr.acoustics.files.scan import ESTIMATED, GIVEN, Scan, image_view
 from opcorr.acoustics.geometry.grid import Grid, View
@@ -67,22 +68,27 @@ class Cleaned:
     elements: np.ndarray | None = None
 
     def mended(self, frames: np.ndarray) -> np.ndarray:
+        return self.mended_on(torch.device("cpu"), frames).numpy()
+
+    def mended_on(self, device: torch.device, frames: np.ndarray) -> Tensor:
         """Frames [batch, time, sensor] without clipping, offsets, a spike or a wrong sign."""
-        frames, timing = frames.copy(), self.scan.timing
-        for frame in frames:
-            if self.declips:
-                frame[self.seen] = channels.declipped(frame[self.seen])
-            frame -= channels.offsets(frame) if self.offsets is None else self.offsets
+        values, timing = torch.from_numpy(np.ascontiguousarray(frames)), self.scan.timing
+        values = values.to(device, copy=True)
+        for index in channels.maybe_clipped(values[:, self.seen]) if self.declips else ():
+            values[index, self.seen] = torch.tensor(channels.declipped(frames[index, self.seen]))
+        offsets = channels.medians(values) if self.offsets is None else np.asarray(self.offsets)
+        values -= torch.as_tensor(offsets).to(values)
         if self.mute:  # a resampler would carry a spike past the samples that are left out
             muted = min(timing.between(self.mute, self.mute).start, timing.samples - 1)
-            frames[:, :muted] = frames[:, muted, None]
+            values[:, :muted] = values[:, muted, None]
         if self.elements is not None:
-            gains, delays = self.elements[self.scan.frames.channels].T
-            mirrored = np.concatenate([frames, frames[:, ::-1]], axis=1)
-            turns = np.outer(np.fft.rfftfreq(2 * timing.samples, timing.dt), 2j * np.pi * delays)
-            spectra = np.fft.rfft(mirrored, axis=1) * (np.exp(turns) / gains)
-            frames = np.fft.irfft(spectra, axis=1)[:, : timing.samples].astype(frames.dtype)
-        return -frames if self.options.negate else frames
+            gains, delays = torch.from_numpy(self.elements[self.scan.frames.channels].T).to(values)
+            traces, rates = values.mT, 2 * np.pi * np.fft.rfftfreq(2 * timing.samples, timing.dt)
+            turns = torch.outer(delays, torch.from_numpy(rates).to(values))
+            spectra = torch.fft.rfft(torch.cat([traces, traces.flip(2)], 2))
+            spectra *= torch.complex(turns.cos(), turns.sin()) / gains[:, None]
+            values = torch.fft.irfft(spectra)[..., : timing.samples].mT
+        return -values if self.options.negate else values
 
     def with_elements(self, elements: Elements) -> "Cleaned":
         return replace(self, elements=np.array(elements)) if elements else self

@@ -1,6 +1,8 @@
 """The band that a scan's signal occupies, and its noise."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from opcorr.acoustics.files.scan import Scan
 from opcorr.acoustics.instrument.cleaning import Cleaned, clean
@@ -19,14 +21,15 @@ FADED_EDGE, FAINTEST_EDGE = 0.03, 1e-3
 SMOOTHING = 1.2  # the power is averaged from f / this to f x this
 
 
-def _power(segments: np.ndarray) -> np.ndarray:
+def _power(segments: np.ndarray | Tensor) -> np.ndarray:
     """Of [..., time, sensor], as a density averaged over the sensors."""
-    window = np.hanning(segments.shape[-2] + 2)[1:-1, None]
     # A flat top, so that signals near either end count too.
-    window = np.minimum(1, 4 * window).astype(np.float32)
-    centred = (segments - segments.mean(axis=-2, keepdims=True)).astype(np.float32)
-    spectra = np.fft.rfft(centred * window, axis=-2)
-    return np.asarray((spectra.real**2 + spectra.imag**2).mean(axis=-1) / (window**2).sum())
+    window = np.minimum(1, 4 * np.hanning(segments.shape[-2] + 2)[1:-1, None])
+    values = torch.as_tensor(segments)
+    centred = (values - values.mean(-2, keepdim=True)).float()
+    spectra = torch.fft.rfft(centred * torch.from_numpy(window).to(centred), dim=-2)
+    power = (spectra.real**2 + spectra.imag**2).mean(-1)
+    return np.asarray(power.numpy(force=True) / (window**2).sum())
 
 
 def _smoothed(power: np.ndarray) -> np.ndarray:
@@ -36,14 +39,15 @@ def _smoothed(power: np.ndarray) -> np.ndarray:
     return np.asarray((total[last] - total[first]) / (last - first))
 
 
-def noise_power(record: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+def noise_power(record: np.ndarray | Tensor, frequencies: np.ndarray) -> np.ndarray:
     """Noise lasts and signals pass, so the quietest stretch shows the noise at each frequency.
 
     `frequencies` are in cycles a sample. In a record with too few stretches it counts as white.
     """
     count = len(record) // SEGMENT
     if count < FEWEST_STRETCHES:
-        return np.full_like(frequencies, any_noise_sigma(record) ** 2)
+        sigma = any_noise_sigma(torch.as_tensor(record).numpy(force=True))
+        return np.full_like(frequencies, sigma**2)
     stretches = _power(record[: count * SEGMENT].reshape(count, SEGMENT, -1))
     quietest = np.min([_smoothed(power) for power in stretches], axis=0)
     return np.asarray(np.interp(frequencies, np.fft.rfftfreq(SEGMENT), quietest))
@@ -104,7 +108,7 @@ def band_of(cleaned: Cleaned, saved: Band | None = None) -> Band:
     return band._replace(low=min(band.low, lowest)) if detectors.surround else band
 
 
-def noise_of(cleaned: Cleaned, frame: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+def noise_of(cleaned: Cleaned, frame: np.ndarray | Tensor, frequencies: np.ndarray) -> np.ndarray:
     """The power of a mended frame's noise at some frequencies, in Hz."""
     timing = cleaned.scan.timing
     record = frame[timing.between(cleaned.mute, cleaned.mute).start :]

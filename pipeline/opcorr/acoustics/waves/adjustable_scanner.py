@@ -60,8 +60,7 @@ class AdjustableScanner(Adjustable):
         self.scanner, self.power, self.body = scanner, power, body
         instrument, detectors, waves = scanner.instrument, scanner.detectors, scanner.operator
         turned = scanner.response(replace(instrument, phase=instrument.phase + 90), waves.delays)
-        turned_response = scanner.thickness * torch.from_numpy(turned).to(waves.response)
-        self.responses = torch.stack([waves.response, turned_response])
+        self.responses = torch.stack([waves.response, scanner.thickness * turned])
         loudness = waves.response.norm(dim=1).cpu().numpy()
         self.passed = loudness / loudness.max()
         facing = detectors.facing(scanner.grid.view.centre).mean(axis=0)

@@ -110,13 +110,13 @@ class Scanner:
             # A ramp can be a body that fills the view, or an amplifier that recovers from a spike.
             ramp = torch.linspace(-1, 1, count, dtype=torch.float32)
             cosines -= (1 - RAMP_WEIGHT) * torch.outer(cosines @ ramp, ramp) / (ramp @ ramp)
-        return cosines * torch.from_numpy(self._gain)[:, None]
+        return (cosines * torch.from_numpy(self._gain)[:, None]).to(self.device)
 
-    def data(self, frames: np.ndarray) -> Tensor:
+    def data(self, frames: np.ndarray | Tensor) -> Tensor:
         """Frames [batch, time, sensor] as the operator gives them, in their own precision."""
-        values = torch.from_numpy(frames[:, self.seen])
+        values = torch.as_tensor(frames[:, self.seen]).to(self.device)
         unit = scales(values)
-        return ((self._reducer @ (values / unit).float()) * unit).to(self.device)
+        return (self._reducer @ (values / unit).float()) * unit
 
     def noise_norm(self, power: Callable[[np.ndarray], np.ndarray]) -> float:
         """The norm that noise with this power at each frequency has in `data`."""
@@ -131,11 +131,11 @@ class Scanner:
         """In pixels. Within two wavelengths an element is no point, and the far field fails."""
         return 2 * self.medium.speed / (self.instrument.band.high * self.grid.pixel)
 
-    def response(self, instrument: Instrument, delays: Delays) -> np.ndarray:
+    def response(self, instrument: Instrument, delays: Delays) -> Tensor:
         pixel_time = self.grid.pixel / self.medium.speed
         times = self.timing.times[self.seen] / pixel_time
         recorded = pulses(instrument, times, delays.times, pixel_time, self.nearest, self.medium)
-        return (self._reducer @ torch.from_numpy(recorded)).numpy()
+        return self._reducer @ torch.from_numpy(recorded).to(self.device)
 
     @property
     def thickness(self) -> float:
@@ -184,4 +184,4 @@ class Scanner:
         undone = (1 + WIENER_FLOOR**2) / (measured**2 + WIENER_FLOOR**2)
         # The band is in the data already, and a sum over samples stands for an integral.
         scale = 2 * self.timing.dt * self.medium.speed / self.grid.pixel / self._gain.clip(1e-6)
-        return TravelTime(delays, response * (undone * scale[:, None]))
+        return TravelTime(delays, response * torch.from_numpy(undone * scale[:, None]).to(response))

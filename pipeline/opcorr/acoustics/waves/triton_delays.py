@@ -108,13 +108,11 @@ def _in_shared_memory(code: tl.constexpr, address: tl.tensor, value: tl.tensor) 
 
 @triton.jit
 def _add(sums: tl.tensor, index: tl.tensor, value: tl.tensor, SUMS: tl.constexpr) -> None:
-    """Round values to whole numbers, and add those that fall within the sums."""
-    value = tl.where(index.to(tl.uint32) < SUMS, value, 0.0).to(tl.int32, bitcast=True)
+    """Round values to whole numbers and add them. Those beyond the sums go to a spare one."""
     _in_shared_memory(
-        "{ .reg .pred p; cvt.rni.s32.f32 $0, $2; setp.ne.s32 p, $0, 0; "
-        "@p red.shared.add.s32 [$1], $0; }",
-        sums + 4 * index,
-        value,
+        "cvt.rni.s32.f32 $0, $2; red.shared.add.s32 [$1], $0;",
+        sums + 4 * tl.minimum(index.to(tl.uint32), SUMS).to(tl.int32),
+        value.to(tl.int32, bitcast=True),
     )
 
 
@@ -148,8 +146,9 @@ def _spread_brick(
         for plane in range(front, back):
             for row in range(top, bottom, HEIGHT):
                 voxel, at, inside = _tile(shape, plane, row, left)
+                value = tl.load(image + at, inside, 0.0)
                 index, later, weight, _ = _ray(rays, detector, voxel, KIND)
-                value = tl.load(image + at, inside, 0.0) * (1 / size) * BRICK_UNITS * weight
+                value = value * (1 / size) * BRICK_UNITS * weight
                 _add(sums, index - first_bin, value - later * value, KIND.sums)
                 _add(sums, index - first_bin + 1, later * value, KIND.sums)
         tl.debug_barrier()
@@ -247,7 +246,7 @@ class Rays(NamedTuple):
         if job == SPREAD:
             brick = BRICKS[len(self.shape)]
             sums = min(max(1 << self.bins.bit_length(), FEWEST_SUMS), MOST_SUMS)
-        declaration = f"{{ .shared .align 4 .s32 sums[{sums}]; mov.u32 $0, sums; }}"
+        declaration = f"{{ .shared .align 4 .s32 sums[{sums + 1}]; mov.u32 $0, sums; }}"
         traits = has_map, has_map and len(self.shape) == 3, bool(self.power)
         return Kind(job, *traits, *brick, sums, declaration)
 
