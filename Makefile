@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 SHIPPED := conditioned_recursive.safetensors
 
-.PHONY: all install lint pytest test test-slow test-fuzz test-slurm test-install test-deepinv bench tissue models pictures
+.PHONY: all install lint pytest test test-slow test-fuzz test-gpu test-slurm test-install test-deepinv bench tissue models pictures
 
 all: $(INSTALLED)
 	@$(BIN)/opcorr run
@@ -49,6 +49,11 @@ test-slow: $(INSTALLED) .venv-tools/installed
 test-fuzz: $(INSTALLED)
 	$(BIN)/pytest -m fuzz
 
+test-gpu: $(INSTALLED)
+	@$(BIN)/python -c "import sys, torch; sys.exit(None if torch.cuda.is_available() else \
+	  'torch finds no GPU here, so nothing was tested.')"
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 -m gpu
+
 # Needs root, and Debian's slurm-wlm, munge and iproute2.
 test-slurm: $(INSTALLED)
 	$(BIN)/pytest -m slurm
@@ -80,6 +85,7 @@ bench: $(INSTALLED) .venv-peers/installed .venv-patato/installed
 	$(BIN)/python benchmarks/large_plane.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/gpu.py
 
 # Remake the shipped models and the reference results.
 tissue: $(INSTALLED)

@@ -50,20 +50,20 @@ def whole_command(scan: Path, output: Path, *flags: object) -> tuple[float, floa
     return time.perf_counter() - began, usage.ru_maxrss / 1024
 
 
-def _write_series(scan: Path, path: Path) -> int:
+def write_series(scan: Path, path: Path, repeats: int = REPEATS) -> int:
     """The scan, repeated. Returns the number of its images."""
     with h5py.File(scan) as source, h5py.File(path, "w") as series:
         series.attrs.update(source.attrs)
         for name in ("GEOMETRY", "wavelengths", "irf", "recons"):
             source.copy(name, series)
-        series["raw_data"] = np.repeat(source["raw_data"], REPEATS, axis=0)
+        series["raw_data"] = np.repeat(source["raw_data"], repeats, axis=0)
         return math.prod(series["raw_data"].shape[:2])
 
 
 def _mouse(peer_python: str | None, scan: Path, pair: float, folder: Path) -> None:
     runs = [whole_command(scan, folder / "x.npz", "--wavelength", 700) for _ in range(5)]
     seconds, megabytes = statistics.median(run[0] for run in runs), max(run[1] for run in runs)
-    count = _write_series(scan, folder / "series.hdf5")
+    count = write_series(scan, folder / "series.hdf5")
     series = whole_command(folder / "series.hdf5", folder / "x.npz", "--wavelength", "all")[0]
     further = (series - seconds) / (count - 1)
     if not peer_python:

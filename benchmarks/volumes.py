@@ -6,6 +6,7 @@ import logging
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -105,13 +106,19 @@ def _plane(shape: tuple[int, ...], samples: int, folder: Path, peer: str | None)
         print(f"  one j-Wave simulation: {theirs:.0f} s, {theirs / seconds:.1f} times as long")
 
 
-def _bowl(folder: Path, peer: str | None) -> None:
+def bowl_scan() -> tuple[np.ndarray, dict[str, Any]]:
+    """A volume, and what its scan's file holds."""
     truth, detectors = _vessels((128,) * 3), bowl(512)
-    data, corner = noisy(closed_form(truth, detectors)), (-63.5 * PIXEL,) * 3
+    data = noisy(closed_form(truth, detectors))
+    return truth, {"data": data, "detectors": detectors, "view": view_of(truth.shape), "dt": DT}
+
+
+def _bowl(folder: Path, peer: str | None) -> None:
+    truth, stored = bowl_scan()
+    data, detectors, corner = stored["data"], stored["detectors"], (-63.5 * PIXEL,) * 3
     grid = opcorr.Acoustics(truth.shape, len(data), PIXEL, DT, detectors=detectors, origin=corner)
     operator, y = grid.travel_time(), torch.from_numpy(data)[None]
     print(f"{truth.shape} in a bowl of 512 detectors\n  {_applications(operator)}")
-    stored = {"data": data, "detectors": detectors, "view": view_of(truth.shape), "dt": DT}
     _solved(truth, folder, "--pixel", PIXEL, **stored)
     if peer:
         ours = best_seconds((lambda: operator.adjoint(y), 1))
