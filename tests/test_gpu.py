@@ -233,7 +233,7 @@ def test_a_volume_in_a_bowl():
 
 def test_simulate():
     def simulated(device):
-        return opcorr.simulate("vessels", noise=0.01, device=device, **TISSUE).data
+        return opcorr.simulate("vessels", noise=0.01, device=device, **TISSUE)
 
     assert relative(*on_both(simulated)) < 1e-4
 
