@@ -237,17 +237,14 @@ def test_global_terms_find_second_scattering_and_have_an_exact_gradient(shape, n
     assert not any(values.is_complex() for values in tensors.values())  # a file cannot hold those
 
 
-def test_an_allowance_shortens_only_what_would_overrun(monkeypatch):
-    clock = [0.0]
-    monkeypatch.setattr("time.thread_time", lambda: clock[0])
-    for seconds, count in ((0.01, 100), (0.2, 25)):
-        allowance, steps = Allowance(10), []
-        with allowance.paused():
-            clock[0] += 99
-        for step in allowance.steps(100, 0.5):
-            steps.append(step)
-            clock[0] += seconds
-        assert len(steps) == pytest.approx(count, abs=1) and steps[-1] > 94
+def test_an_allowance_shortens_only_what_would_overrun():
+    def granted(side):
+        allowance, square = Allowance(1.0), torch.ones(side, side)
+        return allowance.granted(100, lambda: square @ square, 0.5), allowance.spent
+
+    (few, spent), (fewer, _) = granted(700), granted(1400)
+    assert granted(10)[0] == 100 and spent == pytest.approx(0.5, abs=0.01)
+    assert few < 100 and fewer == pytest.approx(few / 8, abs=1)  # a product takes side³
 
 
 def rod_graph(folder, cheap, **settings):

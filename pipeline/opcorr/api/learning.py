@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +46,9 @@ from opcorr.training.validating import Validator, solver_for
 log = logging.getLogger(__name__)
 
 MAX_HELD_OUT, MAX_PAIRS = 16, 2048
-SECONDS_A_PIXEL, FEWEST_PIXELS = 0.045, 512  # of the allowance
+WORK_A_PIXEL, FEWEST_PIXELS = 0.04, 512  # of the allowance
+# The work for each value that a cheap operator computes in NumPy, by whether it is linear.
+NUMPY_VALUE = {True: 5e-8, False: 4e-7}
 ONE_THREAD_PIXELS = 2048
 KEYWORDS = {
     "training.accurate_calls": "calls",
@@ -78,11 +81,10 @@ class _Learning:
         domain = domain_around(self.images, self.stated, solver.constraint)
         noise = self.config.data.noise
         return SurrogateRounds(
-            Validator(self.pair.approximate, held_out, solver, domain, noise, seed),
+            Validator(self.pair.approximate, held_out, solver, domain, noise, seed, self.allowance),
             behaviour,
             self.bounds,
             lambda purpose, n: np.random.default_rng([seed, zlib.crc32(purpose.encode()), n]),
-            self.allowance,
         )
 
     def _trained(
@@ -102,10 +104,7 @@ class _Learning:
         return self._trained(rounds, 1, lambda *_: pairs.where(slice(count, None)))
 
     def from_calls(self, simulator: Remembered) -> tuple[Fitted, Calls, Validator]:
-        def call(x: Tensor) -> Tensor:
-            with self.allowance.paused():
-                return simulator(x, may_fail=True)
-
+        call = partial(simulator, may_fail=True)
         budget, horizons = self.config.training.accurate_calls, self.config.training.horizons
         count = self._held_out_count(budget)
         unseen, images = self.images[:count], self.images[count:]
@@ -170,7 +169,7 @@ def _model(
 ) -> Model:
     pair, cheap = learning.pair, learning.pair.approximate
     with at_most_threads(learning.threads):
-        tuning = tuned(fitted.tensors, validator, calls.like_images, learning.allowance)
+        tuning = tuned(fitted.tensors, validator, calls.like_images)
         export = Export(
             **dict(tuning.with_errors(fitted.errors)),
             operators=settings,
@@ -233,9 +232,10 @@ def learn(
         bounds=(max(limits.low, seen.low), min(limits.high, seen.high)),
     )
     progress_log.info("learning from %d images, %s", len(stack), space)
-    allowance = Allowance(SECONDS_A_PIXEL * max(space.size, FEWEST_PIXELS))
     is_double = str(getattr(images, "dtype", "")).endswith(("float64", "complex128"))
     pair = _pair(accurate, approximate, settings, is_double, torch.device(device))
+    work = WORK_A_PIXEL * max(space.size, FEWEST_PIXELS)
+    allowance = Allowance(work, NUMPY_VALUE[is_linear(pair.approximate)])
     order = torch.from_numpy(np.random.default_rng(seed).permutation(len(stack)))
     shuffled = (stack if accurate is None else limits.clamped(stack))[order].to(device)
     learning = _Learning(pair, shuffled, config, limits, stated, allowance)

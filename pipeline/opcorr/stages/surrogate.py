@@ -10,16 +10,15 @@ from opcorr.operators.bounds import Bounds
 from opcorr.stages.calls import read_calls, rounds_of
 from opcorr.stages.problem import Problem
 from opcorr.stages.task import Task
-from opcorr.training.rounds import Fitted, train_in_rounds
+from opcorr.training.rounds import Fitted
 
 
 def run(task: Task) -> None:
     problem, number = Problem(task), task.wildcards.round
     rounds = rounds_of(problem, Bounds())
-    *known, new = (read_calls(problem, store) for store in task.stores("calls") if store.arrays)
+    calls = [read_calls(problem, store) for store in task.stores("calls") if store.arrays]
     earlier = load_tensors(task.path("model"))[0] if "model" in task.inputs else {}
-    last = Fitted(under("surrogate", earlier))
-    fitted, calls = train_in_rounds([number], lambda *_: new, rounds.fit, last, known)
+    fitted = rounds.fit(number, Fitted(under("surrogate", earlier)), calls)
     steps = torch.tensor([[number, loss, math.nan] for loss in fitted.losses], dtype=torch.float32)
     history = torch.cat([earlier.get("history", torch.zeros(0, 3)), steps.reshape(-1, 3)])
     held_out = len(rounds.validator.held_out.images)

@@ -1,24 +1,35 @@
-"""The processor time that learning may spend, apart from the simulator's."""
+"""The work that learning may do, apart from the simulator's."""
 
 import math
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from opcorr.training.work import Tally
 
 
+@dataclass
 class Allowance:
-    """It counts only the calling thread's own work, so a busy machine does not use it up.
+    """The steps of fits and of searches are charged to it, and optional ones ask it first.
 
-    Steps that are optional ask it before they start. By default it never runs out.
+    Work is counted and not timed, so the same seed gives the same model on a slow or busy machine.
+    By default it never runs out.
     """
 
-    def __init__(self, seconds: float = math.inf) -> None:
-        self.seconds, self.began = seconds, time.thread_time()
+    work: float = math.inf  # in the unit of a `Tally`
+    numpy_value: float = 0.0  # as for a `Tally`
+    spent: float = 0.0  # as a share of the whole
 
-    @property
-    def spent(self) -> float:
-        """As a share of the whole."""
-        return (time.thread_time() - self.began) / self.seconds
+    def share_of(self, step: Callable[[], object]) -> float:
+        """What a step costs. It is taken twice, as the first time may fill caches."""
+        if self.work == math.inf:
+            return 0.0
+        step()
+        with (tally := Tally(self.numpy_value)):
+            step()
+        return tally.work / self.work
+
+    def charge(self, share: float) -> None:
+        self.spent += share
 
     def used_up(self, share: float) -> Callable[[], bool]:
         """A test for whether one more task would pass this share, if it is like the last one."""
@@ -34,17 +45,9 @@ class Allowance:
         """The same, for a share that begins now."""
         return self.used_up(self.spent + share)
 
-    def steps(self, count: int, share: float) -> Iterator[int]:
-        """`range(count)`, with gaps if all of it would take more than this share."""
-        first, step = self.spent, 0
-        while step < count:
-            yield step
-            step = max(step + 1, int(count * (self.spent - first) / share))
-
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        began = time.thread_time()
-        try:
-            yield
-        finally:
-            self.began += time.thread_time() - began
+    def granted(self, count: int, step: Callable[[], object], share: float) -> int:
+        """How many of `count` such steps fit in this share. They are charged at once."""
+        if each := self.share_of(step):
+            count = min(count, math.ceil(share / each))
+        self.charge(count * each)
+        return count

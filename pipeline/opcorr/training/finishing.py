@@ -18,7 +18,6 @@ from opcorr.operators.spaces import as_real
 from opcorr.operators.torch_function import is_linear
 from opcorr.runtime import progress_log
 from opcorr.solvers.method import Method
-from opcorr.training.allowance import Allowance
 from opcorr.training.calls import Calls
 from opcorr.training.choice import best_at_a_glance
 from opcorr.training.validating import Validator
@@ -41,13 +40,11 @@ def _level(search: Search, validator: Validator) -> NoiseLevel:
     return NoiseLevel(chosen=chosen, familiar=familiar)
 
 
-def _rivals(
-    validator: Validator, calls: Calls, is_bounded: bool, allowance: Allowance
-) -> dict[str, float]:
+def _rivals(validator: Validator, calls: Calls, is_bounded: bool) -> dict[str, float]:
     """The errors of Ã as it is, and with AEM from the same calls. Each is tuned like the model."""
-    cheap = batched(validator.cheap)
+    cheap, allowance = batched(validator.cheap), validator.allowance
     plain = uncorrected(cheap, is_linear(cheap), validator.domain, 1.0)
-    alone = validator.search(lambda _: plain, is_bounded, allowance.another(RIVAL))
+    alone = validator.search(plain, lambda own, _: own, is_bounded, allowance.another(RIVAL))
     alone.walk_from(Point(UNWEIGHTED, validator.usual_share))
     errors = as_real(calls.data - torch.cat([plain.predict(x) for x in calls.images.split(16)]))
     if len(errors) < 2:
@@ -55,7 +52,8 @@ def _rivals(
     statistics = error_statistics(lambda: [errors], AEM_RANK)
     sigma = float(noise_sigma_of(calls.data, validator.noise))
     aem = validator.search(
-        lambda factor: ErrorModel(plain, statistics, factor * sigma),
+        plain,
+        lambda own, factor: ErrorModel(own, statistics, factor * sigma),
         is_bounded,
         allowance.another(2 * RIVAL),
     )
@@ -75,13 +73,9 @@ def _guess(known: Point, level: NoiseLevel, validator: Validator) -> Point:
 
 
 def _other_levels(
-    method: Method,
-    leftover: Tensors,
-    validator: Validator,
-    stated: tuple[Point, NoiseLevel],
-    allowance: Allowance,
+    method: Method, leftover: Tensors, validator: Validator, stated: tuple[Point, NoiseLevel]
 ) -> tuple[NoiseLevel, ...]:
-    found = {max(validator.noise, LEAST_NOISE): stated}
+    found, allowance = {max(validator.noise, LEAST_NOISE): stated}, validator.allowance
     for noise in NOISE_LEVELS[::-1]:
         nearest = min(found, key=lambda known: abs(math.log(known / noise)))
         if allowance.spent > 1 or 1 / APART < noise / nearest < APART:
@@ -96,15 +90,15 @@ def _other_levels(
 
 
 @torch.no_grad()
-def tuned(tensors: Tensors, validator: Validator, calls: Calls, allowance: Allowance) -> Tuning:
+def tuned(tensors: Tensors, validator: Validator, calls: Calls) -> Tuning:
     """`calls` are those that the surrogate was fitted to, apart from its probes."""
     method, leftover = quick_surrogate(validator.cheap, tensors), under("leftover", tensors)
-    validator = validator.affordable(method, allowance)
+    validator, allowance = validator.affordable(method), validator.allowance
     progress_log.info("tuning lambda on %d validation images", len(validator.held_out.images))
     search = validator.tuned(method, leftover, allowance.used_up(TUNING), best_at_a_glance(tensors))
     is_bounded, stated = not method.is_homogeneous, _level(search, validator)
-    errors = {"model": search.error} | _rivals(validator, calls, is_bounded, allowance)
-    levels = _other_levels(method, leftover, validator, (search.best, stated), allowance)
+    errors = {"model": search.error} | _rivals(validator, calls, is_bounded)
+    levels = _other_levels(method, leftover, validator, (search.best, stated))
     progress_log.info(
         "mean relative errors on %d validation images, with %g%% noise: %s",
         len(validator.held_out.images),

@@ -159,7 +159,7 @@ class Fitting:
             form.adapt(base, images[:MAX_BATCH], data[:MAX_BATCH])
         is_later = _branches(earlier) == branches
         steps, rate = (LATER_STEPS, RATE / 3) if is_later else (STEPS, RATE)
-        schedule = Schedule(steps if kind is LinearForm else round(NONLINEAR_STEPS * steps), rate)
+        steps = steps if kind is LinearForm else round(NONLINEAR_STEPS * steps)
         sides = [*form.before.parameters(), *form.after.parameters()]
         others = [weights for weights in form.parameters() if weights not in set(sides)]
         paces, sizes = (1.0 if kind is LinearForm else SIDES_PACE, NETWORK_PACE), _sizes(data)
@@ -169,13 +169,19 @@ class Fitting:
             if kind is LinearForm or self.size <= SMALL
             else min(self.batch, NONLINEAR_BATCH)
         )
-        progress = Progress(schedule.steps, f"fitting {branches} branches")
-        for step in self.allowance.steps(schedule.steps, LATER_FIT if is_later else FIRST_FIT):
-            progress.advance()
-            picks = torch.randperm(len(images))[:batch]
+
+        def loss_with_gradient(picks: Tensor | slice = slice(batch)) -> Tensor:
             form.zero_grad()
             loss = (norms(form.around(base)(images[picks]) - data[picks]) / sizes[picks]).mean()
             loss.backward()
+            return loss
+
+        share = LATER_FIT if is_later else FIRST_FIT
+        schedule = Schedule(self.allowance.granted(steps, loss_with_gradient, share), rate)
+        progress = Progress(schedule.steps, f"fitting {branches} branches")
+        for step in range(schedule.steps):
+            progress.advance()
+            loss = loss_with_gradient(torch.randperm(len(images))[:batch])
             for group, pace in zip(adam.param_groups, paces, strict=True):
                 group["lr"] = pace * schedule.rate(step)
             adam.step()

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
@@ -21,7 +21,6 @@ from opcorr.operators.bounds import Bounds
 from opcorr.operators.torch_function import is_linear
 from opcorr.runtime import progress_log
 from opcorr.solvers.regularisers import CONSTRAINTS
-from opcorr.training.allowance import Allowance
 from opcorr.training.calls import LATER_SHARE, Calls, first_inputs, joined, later_inputs
 from opcorr.training.choice import chosen_surrogate
 from opcorr.training.fitting import WORTH_IT, Fitting
@@ -64,7 +63,6 @@ class SurrogateRounds:
     behaviour: Behaviour
     bounds: Bounds  # of the inputs
     rng: Callable[[str, int], np.random.Generator]  # for a purpose and a round
-    allowance: Allowance = field(default_factory=Allowance)
 
     @cached_property
     def cheap(self) -> Operator:
@@ -107,7 +105,8 @@ class SurrogateRounds:
         held_out, noise = self.validator.held_out, self.validator.noise
         if len(calls.like_images.data) < 1 or not len(held_out.data):
             raise InputError("the accurate operator failed on too many of the images to learn from")
-        fitting = Fitting(self.cheap, calls, held_out, self.behaviour, noise, self.allowance)
+        allowance = self.validator.allowance
+        fitting = Fitting(self.cheap, calls, held_out, self.behaviour, noise, allowance)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(int(self.rng("surrogate", number).integers(2**32)))
             tensors = chosen_surrogate(fitting, self.validator, last.tensors)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from torch import Tensor
@@ -33,6 +34,10 @@ def solver_for(images: Tensor, constraint: str) -> Solver:
     return Solver.model_validate({"constraint": constraint, "delta": delta, "steps": STEPS})
 
 
+def _weighting(leftover: Tensors) -> Callable[[Method, float], Method]:
+    return lambda method, factor: reweighted(method, leftover, factor)
+
+
 @dataclass(frozen=True)
 class Validator:
     cheap: Operator
@@ -41,6 +46,7 @@ class Validator:
     domain: Domain  # for nonlinear methods
     noise: float  # as a share of the data's peak
     seed: int  # of that noise
+    allowance: Allowance = field(default_factory=Allowance)
     stride: int = 1  # as for a `Search`
 
     @property
@@ -54,18 +60,17 @@ class Validator:
         some = self.held_out.where(slice(GLANCE_IMAGES))
         return replace(self, held_out=some, solver=solver, stride=GLANCE_STRIDE)
 
-    def affordable(self, method: Method, allowance: Allowance) -> "Validator":
+    def _step_share(self, method: Method, is_bounded: bool) -> float:
+        """What one step of a trial takes of the allowance."""
+        (truth, clean, _), descent = self.held_out, self.descent(is_bounded)
+        return self.allowance.share_of(lambda: descent.solve(method, clean, truth, 0.0, 1))
+
+    def affordable(self, method: Method) -> "Validator":
         """With fewer images, and then fewer steps, if a trial of this method would take long."""
-        truth, clean, _ = self.held_out
-        if allowance.seconds == math.inf:
+        trial = self._step_share(method, not method.is_homogeneous) * self.solver.steps
+        if trial <= LONGEST_TRIAL:
             return self
-        costs = []
-        for _ in range(2):  # the first step holds the set-up
-            before = allowance.spent
-            method.gradient(truth, clean)
-            costs.append((allowance.spent - before) * self.solver.steps)
-        if (share := LONGEST_TRIAL / max(min(costs), 1e-9)) >= 1:
-            return self
+        truth, share = self.held_out.images, LONGEST_TRIAL / trial
         count = min(max(FEWEST_IMAGES, int(share * len(truth))), len(truth))
         steps = int(self.solver.steps * min(1.0, max(share * len(truth) / count, FEWEST_STEPS)))
         solver = self.solver.model_copy(update={"steps": steps})
@@ -76,15 +81,20 @@ class Validator:
         return within(plain, self.domain if is_bounded else None)
 
     def search(
-        self, methods: Callable[[float], Method], is_bounded: bool, is_over: Callable[[], bool]
+        self,
+        method: Method,
+        weighted: Callable[[Method, float], Method],
+        is_bounded: bool,
+        is_over: Callable[[], bool],
     ) -> Search:
-        """Over the methods for each noise factor."""
+        """Over a method as it is `weighted` for each noise factor. Each step is charged."""
         truth, clean, _ = self.held_out
         y = with_noise(clean, self.noise, np.random.default_rng(self.seed))
-        descent = self.descent(is_bounded)
+        charge = partial(self.allowance.charge, self._step_share(method, is_bounded))
+        descent = replace(self.descent(is_bounded), on_step=charge)
         start = first_images(descent, self.cheap, y, None)
         images = Validation(descent, y, start, truth, self.solver.steps)
-        return Search(images, lambda factor: [methods(factor)], is_over, self.stride)
+        return Search(images, lambda factor: [weighted(method, factor)], is_over, self.stride)
 
     def tuned(
         self,
@@ -94,9 +104,7 @@ class Validator:
         start: Point | None = None,
     ) -> Search:
         """The finished search for a surrogate."""
-        search = self.search(
-            lambda factor: reweighted(method, leftover, factor), not method.is_homogeneous, is_over
-        )
+        search = self.search(method, _weighting(leftover), not method.is_homogeneous, is_over)
         if start and (leftover or start.factor == UNWEIGHTED):
             search.walk_from(start)
         elif leftover:
@@ -109,9 +117,7 @@ class Validator:
         """About what A itself would reach: the method's error on data that it made itself."""
         truth = self.held_out.images
         ideal = replace(self, held_out=Calls.of(truth, method.predict(truth)))
-        search = ideal.search(
-            lambda factor: reweighted(method, leftover, factor), True, lambda: False
-        )
+        search = ideal.search(method, _weighting(leftover), True, lambda: False)
         # The weights and the lambda that excuse a model's error also hold a perfect one back.
         points = (point, Point(UNWEIGHTED, point.weight / 10))
         return min(map(search.error_at, points), default=math.inf)
