@@ -46,7 +46,7 @@ from opcorr.training.validating import Validator, solver_for
 log = logging.getLogger(__name__)
 
 MAX_HELD_OUT, MAX_PAIRS = 16, 2048
-WORK_A_PIXEL, FEWEST_PIXELS = 0.04, 512  # of the allowance
+WORK_A_PIXEL, FEWEST_PIXELS = 0.035, 512  # of the allowance
 # The work for each value that a cheap operator computes in NumPy, by whether it is linear.
 NUMPY_VALUE = {True: 5e-8, False: 4e-7}
 ONE_THREAD_PIXELS = 2048

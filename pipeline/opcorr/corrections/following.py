@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from opcorr.corrections.solving import BATCH, Request, Solution, Solving
-from opcorr.corrections.verdicts import WEAKEST, Evidence, Verdict, evidence_of, growth
+from opcorr.corrections.verdicts import WEAKEST, Evidence, evidence_of, growth
+from opcorr.evaluation.fit import Verdict
 from opcorr.evaluation.residuals import noise_in
 from opcorr.io.schemas import ValidationNoise, ValidationRanges
 from opcorr.operators.spaces import in_single
@@ -34,14 +35,30 @@ class Level(NamedTuple):
 class Solved(NamedTuple):
     """One scan."""
 
-    image: Tensor
+    solution: Solution  # as a batch of one
     noise: float  # that it was solved for, as a share of its peak
     revised: float  # what its residual suggests instead
     verdict: Verdict = Verdict()
 
+    @property
+    def image(self) -> Tensor:
+        return self.solution.images[0]
+
+
+def apart(solution: Solution) -> list[Solution]:
+    """One for each scan of a batch."""
+    x, opening, steps = solution
+    each = zip(x.split(1), opening.unit.split(1), opening.start.split(1), strict=True)
+    return [Solution(x, opening._replace(unit=u, start=start), steps) for x, u, start in each]
+
 
 def _known_to(model: Solving) -> ValidationNoise | None:
     return model.familiar.get("noise") if model.familiar else None
+
+
+def follows_noise(model: Solving) -> bool:
+    """Whether its file records the noise and the residuals of validation."""
+    return _known_to(model) is not None
 
 
 def _sigma_of(model: Solving) -> float:
@@ -102,7 +119,7 @@ class Following:
 
     def _judged(self, model: Solving, noise: float, evidence: Evidence) -> tuple[float, Verdict]:
         """One scan's revised noise, and the verdict on its present image."""
-        if not evidence.level:
+        if not evidence.level and model.takes_any_unit:  # an empty scan has an empty image
             return noise, Verdict()
         if not (known := _known_to(model)):
             return noise, evidence.within(model.tolerated)
@@ -133,12 +150,12 @@ class Following:
         masked = self._masked(plain := self._model_for(noise))
         solution = self._solution(masked, data, numbers, 0)
         if not self.is_as_tuned:
-            return [Solved(image, noise, noise) for image in solution.images]
+            return [Solved(scan, noise, noise) for scan in apart(solution)]
         y = in_single(data[numbers] / solution.opening.unit)
         evidence = evidence_of(plain.method, masked.method, solution.x, y, self.roots)
         return [
-            Solved(image, noise, *self._judged(plain, noise, own))
-            for image, own in zip(solution.images, evidence, strict=True)
+            Solved(scan, noise, *self._judged(plain, noise, own))
+            for scan, own in zip(apart(solution), evidence, strict=True)
         ]
 
     def _first_noises(self, data: Tensor) -> list[float]:
@@ -159,7 +176,7 @@ class Following:
             wanted = {n: own.revised for n, own in results.items() if own.revised != own.noise}
         calls = self.request.accurate_calls  # they are spent only once, when the noise is settled
         for noise, batch in _batches({n: own.noise for n, own in results.items() if calls}):
-            images = self._solution(self._masked(self._model_for(noise)), data, batch, calls).images
-            for number, image in zip(batch, images, strict=True):
-                results[number] = results[number]._replace(image=image)
+            refined = self._solution(self._masked(self._model_for(noise)), data, batch, calls)
+            for number, scan in zip(batch, apart(refined), strict=True):
+                results[number] = results[number]._replace(solution=scan)
         return results

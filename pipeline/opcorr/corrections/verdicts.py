@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from opcorr.evaluation.fit import Fit
+from opcorr.evaluation.fit import Fit, Verdict
 from opcorr.evaluation.residuals import (
     noise_in,
     patterns_in,
@@ -32,13 +32,6 @@ def growth(known: ValidationNoise, noise: float) -> float:
     """By how much a residual should differ from validation's at this noise, and lambda with it."""
     size = max(known["size"], known["sigma"])
     return max(math.sqrt(noise**2 - known["sigma"] ** 2 + size**2) / size, WEAKEST)
-
-
-class Verdict(NamedTuple):
-    """Each value is a multiple of its limit."""
-
-    misfit: float = 0.0
-    novelty: float = 0.0
 
 
 class Evidence(NamedTuple):
@@ -67,7 +60,8 @@ class Evidence(NamedTuple):
 
     def within(self, tolerated: float) -> Verdict:
         """For a model that knows only the largest residual that it tolerates."""
-        fit = Fit(self.size / self.level, self.found / self.level, tolerated)
+        level = self.level or 1.0
+        fit = Fit(self.size / level, self.found / level, tolerated)
         return Verdict(fit.unexplained / tolerated if fit.doubtful else 0.0)
 
 

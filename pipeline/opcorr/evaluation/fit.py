@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,13 @@ EXACT = 0.2  # the tolerated error of an operator that can show a subtle mistake
 QUIETEST_BIAS = 1.4  # the least of many noisy powers lies below their mean
 
 
+class Verdict(NamedTuple):
+    """On a model's image. Each value is a multiple of the limit that validation set."""
+
+    misfit: float = 0.0
+    novelty: float = 0.0
+
+
 @dataclass(frozen=True)
 class Fit:
     """Norms, as shares of the data's."""
@@ -22,6 +30,7 @@ class Fit:
     tolerated: float  # the error that the method's own model is known to have
     disordered: bool = False  # channels out of order pass for noise, so `noise` is then no excuse
     is_strict: bool = False  # whether sound data stay well within the tolerated error
+    verdict: Verdict | None = None  # if there is one, it takes the place of the tolerated error
 
     @property
     def unexplained(self) -> float:
@@ -31,6 +40,8 @@ class Fit:
     def doubtful(self) -> bool:
         if self.disordered:
             return self.residual > self.tolerated
+        if self.verdict:
+            return not self.verdict.misfit <= 1
         return not (self.unexplained <= self.tolerated or self.residual <= FAR_ABOVE * self.noise)
 
     @property

@@ -78,7 +78,8 @@ class Remembered:
         return sum(map(len, self.batches.values()))
 
     def _giving_up(self, problem: str) -> InputError:
-        return InputError(f"{problem}. {len(self)} earlier call(s) are kept in {self.folder}")
+        kept = f". {len(self)} earlier call(s) are kept in {self.folder}" if len(self) else ""
+        return InputError(problem + kept)
 
     def _keep(self, image: Tensor, name: str, given: Answer) -> None:
         if isinstance(given.data, str):

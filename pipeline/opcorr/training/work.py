@@ -11,9 +11,8 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 # For starting an operation; for each byte that it reads or writes; for each product in a matrix's.
-OPERATION, BYTE, PRODUCT = 3e-6, 4e-11, 4e-11
-FOURIER = 5  # times the work of moving the same bytes
-ELIMINATION = 4  # times the work of as many products in a matrix's
+OPERATION, BYTE, PRODUCT = 6e-6, 8e-11, 2.5e-11
+FOURIER, ELIMINATION = 5, 20  # times the work of moving the same bytes
 MATRIX_PRODUCTS = {"mm", "bmm", "mv", "addmm", "addmv", "baddbmm"}
 FACTORISATIONS = ("solve_ex", "inv_ex", "lu_factor_ex", "cholesky_ex")
 
@@ -38,7 +37,7 @@ def _products(name: str, inputs: list[Tensor], outputs: list[Tensor]) -> float:
     if name == "convolution_backward":
         return inputs[0].numel() * math.prod(inputs[2].shape[1:]) * len(outputs)
     if name.endswith(FACTORISATIONS):
-        return ELIMINATION * inputs[0].numel() * inputs[0].shape[-1] / 3
+        return inputs[0].numel() * inputs[0].shape[-1]
     return 0.0
 
 
@@ -60,7 +59,8 @@ class Tally(TorchDispatchMode):
             self.work += self.numpy_value * result.numel()
         elif not func.is_view:
             moved = sum(_stored(own) * own.element_size() for own in inputs + outputs)
-            self.work += BYTE * moved * (FOURIER if "fft" in name else 1)
+            passes = ELIMINATION if name.endswith(FACTORISATIONS) else 1
+            self.work += BYTE * moved * (FOURIER if "fft" in name else passes)
             if products := _products(name, inputs, outputs):
                 self.work += PRODUCT * products * inputs[0].element_size() / 4
         return result
