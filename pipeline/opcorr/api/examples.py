@@ -25,6 +25,8 @@ SLIGHTLY = 1e-3  # of the images' range: values so far beyond the bounds are cli
 
 def checked_images(images: Any) -> tuple[Tensor, Tensor, Bounds]:
     """Those that are not empty, which of all these are, and their range before any rounding."""
+    if np.ma.is_masked(images):
+        raise InputError("images: some pixels are masked; fill them in, as with images.filled(0)")
     values = as_source(images)
     if isinstance(values, Path) or values.ndim - 1 not in IMAGE_AXES or len(values) < 2:
         raise InputError(

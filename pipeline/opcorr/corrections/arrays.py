@@ -64,6 +64,8 @@ def weighted_batch(
     Masked samples get a weight of 0. Those that count get a mean weight of 1 in each scan, so
     that lambda keeps its meaning. Those that do not count may hold anything, and become 0.
     """
+    if isinstance(data, list | tuple) and any(map(np.ma.is_masked, data)):
+        data = np.ma.masked_array(_tensor(data).numpy(), list(map(np.ma.getmaskarray, data)))
     batch = _stack(_tensor(data), space)
     if weights is None and not np.ma.is_masked(data):
         return _finite(batch), None
