@@ -79,6 +79,28 @@ def test_a_drift_is_warned_of(model, caplog, drift):
     assert warned(model, scans(drift=drift), caplog) >= 36 and "do not explain" in caplog.text
 
 
+def test_the_command_follows_noise_and_warns_as_the_model_does(model, tmp_path, caplog):
+    model.save(path := tmp_path / "m.safetensors")
+    np.save(matrix := tmp_path / "cheap.npy", views(1.5))
+    pair = f"pair: custom, approximate: {matrix}, image_shape: [{SIDE}], data_shape: [3, {SIDE}]"
+    np.savez(pairs := tmp_path / "pairs.npz", image=TRUTH, data=scans())
+    sets = f"datasets: [mine]\ndata: {{sets: {{mine: {{kind: pairs, path: {pairs}}}}}}}"
+    (config := tmp_path / "c.yaml").write_text(f"operators: {{{pair}}}\n{sets}")
+    y = np.stack([scans()[0], 30 * scans(0.05)[1], scans(drift=lambda y: y + 0.02)[2]])
+    result = opcorr.reconstruct(y, model=path, config=config)
+    assert result.doubtful == [2] and "limit that validation set" in caplog.text
+    assert result.weights[1] > 3 * result.weights[0]
+    assert relative(result.image, model.reconstruct(y)) < 1e-3
+
+
+def test_masks_are_never_dropped(model):
+    y, lost = scans()[:2], np.tile(np.arange(SIDE) == 9, (2, 3, 1))
+    masked = np.ma.masked_array(np.where(lost, 9, y), lost)
+    assert np.array_equal(model.reconstruct(list(masked)), model.reconstruct(masked))
+    with pytest.raises(InputError, match="some pixels are masked"):
+        opcorr.learn(views(2.0), views(1.5), np.ma.masked_greater(BUMPS, 0.9))
+
+
 def test_more_noise_than_is_stated_is_warned_of(model, caplog):
     assert warned(model, scans(0.05), caplog, noise=NOISE) == 40
 

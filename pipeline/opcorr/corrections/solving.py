@@ -1,6 +1,6 @@
 """Solving batches of data with a method whose lambda and stop are known."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -144,19 +144,3 @@ class Solving:
             used = (self.refining_weight or used) if weight is None else weight
             x = refine(descent, self.accurate, self.method.linear, y, x, used, calls)
         return Solution(x * per_item(has_signal, x), opening._replace(weight=used), last.step)
-
-    def solutions(
-        self,
-        data: np.ndarray | Tensor,
-        descent: Descent,
-        *,
-        weight: float | None,
-        steps: int | None,
-        accurate_calls: int,
-        rescale: bool = True,
-    ) -> Iterator[Solution]:
-        """For a batch at a time."""
-        self.check_request(request := Request(descent, weight, steps, accurate_calls, rescale))
-        frames = self._data(data).detach()
-        for first in range(0, len(frames), BATCH):
-            yield self.solution(frames[first : first + BATCH], range(first, len(frames)), request)

@@ -26,6 +26,7 @@ WEAKEST = 0.5  # of a tuned lambda: with less noise, the model's own error takes
 ROUGHLY = 1.25  # times an estimate of the noise: what it may really be
 NOISE_IN_SIZES = {"misfit": 1.1, "smooth": 0.6}  # at most, for a sigma of 1
 NOISE_IN_PATTERNS = 3.5  # standard deviations
+UNLEARNED = "have left what the model learned"
 
 
 def growth(known: ValidationNoise, noise: float) -> float:
@@ -97,7 +98,7 @@ def warn_of(verdicts: Sequence[Verdict]) -> None:
     """Of the scans whose data are not explained, and of those whose images are unlike any call."""
     problems = (
         "do not explain their data: the size or a pattern of the residual is",
-        "have left what the model learned: their contrast or their distance from its calls is",
+        f"{UNLEARNED}: their contrast or their distance from its calls is",
     )
     for problem, excess in zip(problems, zip(*verdicts, strict=True), strict=True):
         if numbers := [number for number, own in enumerate(excess) if not own <= 1]:

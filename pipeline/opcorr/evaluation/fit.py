@@ -45,6 +45,18 @@ class Fit:
         return not (self.unexplained <= self.tolerated or self.residual <= FAR_ABOVE * self.noise)
 
     @property
+    def complaint(self) -> str:
+        """What is wrong with a doubtful fit."""
+        if self.verdict and self.verdict.misfit > 1:
+            return (
+                f"the size or a pattern of the residual is {self.verdict.misfit:.2f} times the "
+                "limit that validation set"
+            )
+        return (
+            f"the residual is {self.residual:.2f}, where noise alone would leave {self.noise:.2f}"
+        )
+
+    @property
     def suspicious(self) -> bool:
         """Whether a cause is worth looking for."""
         is_above = self.residual > JUST_ABOVE * self.noise and self.is_strict

@@ -11,6 +11,7 @@ from opcorr.acoustics.files.scan import Recording
 from opcorr.acoustics.instrument import channels
 from opcorr.acoustics.instrument.cleaning import clean
 from opcorr.config.options import ReconstructOptions
+from opcorr.corrections.verdicts import UNLEARNED
 from opcorr.errors import InputError
 from opcorr.evaluation.fit import Fit
 from opcorr.io.frames import Shot
@@ -115,7 +116,14 @@ class Diagnosis:
         return f"No trial found the cause. Check: {'; '.join(causes)}."
 
     def warn_of(self, fits: dict[Shot, Fit]) -> list[Shot]:
-        """Warn of the frames that their images do not explain, and return them."""
+        """Warn of the frames whose images are in doubt, and return them."""
+        if novel := [n for n, fit in fits.items() if fit.verdict and not fit.verdict.novelty <= 1]:
+            first = self.setup.frames.name(novel[0])
+            log.warning(f"warning: {len(novel)} image(s), first {first}, {UNLEARNED}.")
+        doubtful = {*novel, *self._warn_of_misfits(fits)}
+        return [shot for shot in fits if shot in doubtful]
+
+    def _warn_of_misfits(self, fits: dict[Shot, Fit]) -> list[Shot]:
         if self.options.operator == "approximate" and (scan := self.setup.scan):
             # Its own error would hide all others, so a finer operator judges.
             name = "accurate" if scan.is_volume and scan.medium.uniform else "travel_time"
@@ -123,7 +131,7 @@ class Diagnosis:
             finer = ideal_trial(name, scan, plain, self.device)
             first = next((n for n, fit in fits.items() if fit.residual), next(iter(fits)))
             if finer and (fit := first_fit(finer)) and fit.doubtful:
-                return replace(self, setup=finer).warn_of(fits | {first: fit})
+                return replace(self, setup=finer)._warn_of_misfits(fits | {first: fit})
         # A solve that the user has cut short, or smoothed, stays above the noise by itself.
         if self.options.weight is not None or self.options.steps or self.options.l1:
             fits = {shot: replace(fit, is_strict=False) for shot, fit in fits.items()}
@@ -137,8 +145,8 @@ class Diagnosis:
             shot, fit = next(iter(suspects.items()))
             where = f" in {len(suspects)} frame(s), first in {self.setup.frames.name(shot)}"
             log.warning(
-                f"warning: the image does not explain the data{where * (len(fits) > 1)}: the "
-                f"residual is {fit.residual:.2f}, where noise alone would leave {fit.noise:.2f}. "
+                f"warning: the image does not explain the data{where * (len(fits) > 1)}: "
+                f"{fit.complaint}. "
                 f"{cause or self._usual_causes()}"
             )
         elif worst:

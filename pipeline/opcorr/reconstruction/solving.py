@@ -1,7 +1,7 @@
 """Solving a set-up, and measuring how well the image explains the data."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +10,11 @@ from torch import Tensor
 
 from opcorr.acoustics.files.scan import Scan
 from opcorr.acoustics.instrument.channels import out_of_order
+from opcorr.corrections.arrays import as_batch
+from opcorr.corrections.following import Following, apart, follows_noise
 from opcorr.corrections.model import Model
-from opcorr.corrections.solving import Solution
-from opcorr.evaluation.fit import Fit, any_noise_sigma
+from opcorr.corrections.solving import Request, Solution
+from opcorr.evaluation.fit import Fit, Verdict, any_noise_sigma
 from opcorr.evaluation.metrics import best_scaled_error, relative_error
 from opcorr.evaluation.trust import Check
 from opcorr.io.frames import Shot
@@ -47,13 +49,23 @@ def _data(setup: Setup, shots: list[Shot], frames: np.ndarray) -> Data:
     return Data(values, noise and (lambda index: noise(index) / energies[index]))
 
 
-def _solution(setup: Setup, data: Tensor, on_step: Callable[[], object]) -> Solution:
-    model, options = setup.solver, setup.options
-    descent, calls = replace(model.descent, on_step=on_step), options.accurate_calls or 0
-    [solution] = model.solutions(
-        data * setup.mask, descent, weight=options.weight, steps=options.steps, accurate_calls=calls
-    )
-    return solution
+def _solutions(
+    setup: Setup, data: Tensor, on_step: Callable[[], object]
+) -> list[tuple[Solution, Verdict | None]]:
+    """One for each frame. A model that knows its noise goes the way of `Model.reconstruct`."""
+    model, options = setup.model, setup.options
+    descent = replace(setup.solver.descent, on_step=on_step)
+    request = Request(descent, options.weight, options.steps, options.accurate_calls or 0)
+    model.check_request(request)
+    y = as_batch(data * setup.mask, model.approximate.data_space) / model.data_unit
+    numbers = list(range(len(y)))
+    if not follows_noise(model):
+        return [(own, None) for own in apart(setup.solver.solution(y, numbers, request))]
+    roots = None if setup.mask.all() else setup.mask.float()
+    is_as_tuned = options.weight is None and options.steps is None and not options.l1
+    following = Following(model, model.other_levels, request, None, roots, is_as_tuned)
+    solved = following.solved(y, numbers)
+    return [(solved[n].solution, solved[n].verdict if is_as_tuned else None) for n in numbers]
 
 
 def _fit(
@@ -83,19 +95,19 @@ def solve(
 ) -> list[Solved]:
     """At most `setup.batch` frames, as `setup.frames` gives them."""
     data, model = _data(setup, shots, frames), setup.solver
-    solution = _solution(setup, data.values, on_step)
-    opening, images = solution.opening, solution.images
-    fits: Sequence[Fit | None] = [None] * len(frames)
+    solutions, verdicts = zip(*_solutions(setup, data.values, on_step), strict=True)
+    images = torch.cat([own.images for own in solutions])
+    fits: list[Fit | None] = [None] * len(frames)
     if setup.steps:
-        expected = model.method.predict(solution.x) * opening.unit * model.data_unit
-        fits = [
-            _fit(setup, frame, data, index, expected[index], opening.tolerated)
-            for index, frame in enumerate(frames)
-        ]
+        expected = model.method.predict(torch.cat([own.x for own in solutions]))
+        for n, (_, opening, _) in enumerate(solutions):
+            own = expected[n] * opening.unit[0] * model.data_unit
+            fit = _fit(setup, frames[n], data, n, own, opening.tolerated)
+            fits[n] = replace(fit, verdict=verdicts[n])
     can_check = setup.options.check and not setup.coarse
     checks = model.check(images, data.values * setup.mask) if can_check else [None] * len(frames)
-    each = zip(setup.crop(images), fits, checks, strict=True)
-    return [Solved(image, opening.weight, solution.steps, fit, check) for image, fit, check in each]
+    each = zip(setup.crop(images), solutions, fits, checks, strict=True)
+    return [Solved(x, own.opening.weight, own.steps, fit, check) for x, own, fit, check in each]
 
 
 def first_fit(setup: Setup) -> Fit | None:
@@ -112,7 +124,7 @@ def left_out_errors(setup: Setup) -> tuple[float, float]:
         return baselines[0], min(baselines)
     first = setup.frames.with_signal[0]
     data = _data(setup, [first], setup.frames.read(first)[None])
-    solution = _solution(setup, data.values, lambda: None)
+    [(solution, _)] = _solutions(setup, data.values, lambda: None)
     predicted = left_out.predict(solution.x) * solution.opening.unit * setup.frames.energy(first)
     return float(relative_error(predicted, left_out.data)), min(baselines)
 
