@@ -131,8 +131,12 @@ class CoarseScan:
         return self.fit_on(DETECTORS, PAIRS[self.cleaned.scan.detectors.rank])
 
     def pulse_from(self, fit: ScannerFit, start: Tensor, frees_latency: bool) -> Pulse:
+        def finer() -> ScannerFit | None:
+            is_cheap = fit is self.fit and not self.whole.is_volume
+            return self.fit_on(DETECTORS, 2 * PAIRS[2], 2 / PIXELS_A_WAVE) if is_cheap else None
+
         if not self.known:
-            return learned_pulse(fit, self.cleaned.options, start, frees_latency)
+            return learned_pulse(fit, self.cleaned.options, start, frees_latency, finer)
         return Pulse(fit.pulses.solved(start, ["latency"] * frees_latency, STEPS), [])
 
     @property

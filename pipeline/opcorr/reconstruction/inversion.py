@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,7 +23,7 @@ FROM_ONE_SIDE = Amounts(variation=0.7, corner=4.0, sparsity=0.4, damping=0.008)
 FROM_ALL_SIDES = Amounts(variation=0.9, corner=2.0, sparsity=0.5, fading=1.5)
 # A volume has far more voxels than data, so its clutter is mostly streaks, which solving removes.
 IN_A_VOLUME = Amounts(variation=0.2, corner=4.0, sparsity=1.5, damping=0.002)
-SETTLED, USUAL_STEPS = 0.015, 70  # of an image, in ten steps; and the steps that it takes
+SETTLED, USUAL_STEPS = 0.015, 40  # of an image, in ten steps; and the steps that it takes
 PATCH = 5.0  # the radius that shares one refitted gain, in pixels that just carry the band
 OUTLYING = 6.0  # times the median signal: louder ones do not add to the clutter
 MIN_CLUTTER = 1e-3  # of the back-projection's peak
@@ -35,9 +34,8 @@ TOLERATED, TOLERATED_IF_INCOHERENT = 0.6, 0.3
 
 @lru_cache(3)
 def _blur(size: int, sigma: float, device: torch.device) -> Tensor:
-    from scipy.ndimage import gaussian_filter1d
-
-    return torch.from_numpy(gaussian_filter1d(np.eye(size, dtype="f4"), sigma, axis=0)).to(device)
+    apart = (torch.arange(size)[:, None] - torch.arange(size)) / sigma
+    return ((-0.5 * apart**2).exp() * (apart.abs() < 4) / sigma).to(device)
 
 
 @dataclass
@@ -93,11 +91,12 @@ def inversion(scanner: Scanner, example: Tensor, weight: float | None, has_l1: b
     prior = IN_A_VOLUME if len(operator.image_shape) == 3 else prior
     level = weight / prior.variation if weight else max(sigma, MIN_CLUTTER)
     penalty = Penalty.on(scanner, prior if has_l1 else prior._replace(sparsity=0.0), level)
+    prior_steps = min(1 + round(2 * penalty.weight * penalty.lipschitz), 8)
     return _Inversion(
         Linear(operator, 1.0),
         operator,
         None,
-        Descent(penalty, restarts=True),
+        Descent(penalty, restarts=True, prior_steps=prior_steps),
         penalty.weight,
         USUAL_STEPS,
         None,

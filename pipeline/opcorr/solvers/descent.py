@@ -56,6 +56,8 @@ class Descent:
     l1: float = 0.0
     max_momentum: float = 1.0
     restarts: bool = False  # whether an image that has overshot loses its momentum
+    # For each gradient of the data term. With several, a stiff prior no longer shortens the steps.
+    prior_steps: int = 1
 
     @classmethod
     def configured(cls, solver: Solver, axes: int = 2) -> "Descent":
@@ -94,10 +96,13 @@ class Descent:
         ) -> tuple[Tensor, Tensor, Tensor]:
             # A fit may change the method between steps.
             size = self.step_size or stretch / (method.lipschitz + stiffness)
-            slope = method.gradient(query, y).addcmul(weights, self.regulariser.gradient(query))
-            gamma = size * weights
-            x = self.regulariser.prox(query - size * slope, gamma)
-            x = self.constraint.project(x, gamma * self.l1)
+            x, gamma, at_query = query, size * weights, method.gradient(query, y)
+            for _ in range(self.prior_steps):
+                slope = at_query.addcmul(weights, self.regulariser.gradient(x))
+                if x is not query:  # the data term is taken to curve as much as it can
+                    slope.add_(x - query, alpha=method.lipschitz / stretch)
+                x = self.regulariser.prox(x - size * slope, gamma)
+                x = self.constraint.project(x, gamma * self.l1)
             diverged = diverged | ~(norms(x) <= limit)
             if x.is_cuda or diverged.any():  # asking a GPU would take longer than doing it
                 x = torch.where(per_item(diverged, x), last, x)

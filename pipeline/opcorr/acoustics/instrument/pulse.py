@@ -1,6 +1,7 @@
 """Learning an instrument's pulse: the simplest one that the data do not clearly rule out."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -17,6 +18,8 @@ from opcorr.config.options import InstrumentOptions
 MARGIN = 1.15  # the advantage that a richer model needs
 ALIKE = 0.8  # the correlation from which two images are the same answer
 LEAST_EXPLAINED = 0.03  # of the left-out detectors' energy, for anything to be in focus
+
+Finer = Callable[[], ScannerFit | None]  # the same fit on the whole band, if that is affordable
 
 
 class Pulse(NamedTuple):
@@ -74,7 +77,23 @@ def _starts(fit: ScannerFit, given: InstrumentOptions, slopes: list[float]) -> l
     return [{"phase": phase, "slope": slopes[0], "lead": n} for phase in phases for n in (0, 1)]
 
 
-def learned_pulse(fit: ScannerFit, given: InstrumentOptions, start: Tensor, latency: bool) -> Pulse:
+def _better_side(fit: ScannerFit, sides: list[Attempt], finer: Finer) -> Attempt:
+    """A low cut's lead can pass for an inversion, except at the top of the band."""
+    best, *others = sorted(sides, key=lambda side: side.cost)
+    is_tied = others and fit.pulses.advantage(best, others[0]) < math.sqrt(MARGIN)
+    if not (is_tied and (whole := finer())):
+        return best
+
+    def cost(side: Attempt) -> float:
+        offsets = whole.offsets(**fit.values(side.offsets))
+        return whole.times.solved(offsets, ["corner"], STEPS).cost
+
+    return min(sides, key=cost)
+
+
+def learned_pulse(
+    fit: ScannerFit, given: InstrumentOptions, start: Tensor, latency: bool, finer: Finer
+) -> Pulse:
     """An ideal wave, that of a sheet of sources in 3D, or else a pulse of any phase.
 
     The slope sets the image's unit, and the directivity its brightness with depth. Neither must
@@ -91,9 +110,11 @@ def learned_pulse(fit: ScannerFit, given: InstrumentOptions, start: Tensor, late
         waves = [solved(fit.offsets(each, directivity=power), free, STEPS) for each in starts]
     if given.phase is not None:
         return Pulse(_unbiased(fit, waves[0], free), [])
-    sides, simple, slope = waves, list[Attempt](), np.mean(slopes)
+    sides = waves if fit.has_response else [cheapest(waves[:2]), cheapest(waves[2:])]
+    sides = [side for side in sides if fit.pulses.advantage(cheapest(sides), side) < MARGIN**3]
+    simple, slope = list[Attempt](), np.mean(slopes)
     if not fit.has_response:
-        sides, wave = [cheapest(waves[:2]), cheapest(waves[2:])], cheapest(waves)
+        wave = _better_side(fit, sides, finer)
         simple = [solved(wave.offsets, free, STEPS // 2, wave.images)]
         if len(slopes) > 1:
             sheets = [_as_sheet(fit, side, free) for side in sides]

@@ -160,7 +160,8 @@ class AdjustableScanner(Adjustable):
         (table, leaf), operator = self._table(offsets), self.at(offsets)
         binned = residual[0].T.contiguous() @ operator.get_buffer("response")
         pulled = self.delays(offsets).table_gradient(x[0], binned).to(table)
-        return torch.autograd.grad(table, leaf, pulled, retain_graph=True)[0]
+        with torch.enable_grad():  # of a sum, as `grad_outputs` would import sympy
+            return torch.autograd.grad((table * pulled).sum(), leaf, retain_graph=True)[0]
 
     @torch.enable_grad()
     def prior_slope(self, offsets: Tensor) -> Tensor:
