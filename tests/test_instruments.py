@@ -113,6 +113,7 @@ SAVED |= {"phase": 90, "slope": 1, "latency": 0, "directivity": 0}
         ({"slope": 7}, 1, "i.json: slope: input should be less"),
         ({"phaze": 1}, 1, "did you mean 'phase'"),
         ({"filter": [[0, 1]]}, 1, "i.json: filter"),
+        ({"elements": [1] * 64}, 1, r"i.json: elements.0: .*\n$"),
         ({"impulse_response": [0, 0]}, 1, "zero throughout"),
         ({"sampling_rate": 4e7, "impulse_response": [1]}, 1, "does not apply"),
         ({"band": [3e7, 4e7]}, 1, "above what 20 MHz can sample"),

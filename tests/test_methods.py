@@ -14,6 +14,7 @@ from opcorr.corrections.networks import unet
 from opcorr.corrections.unrolled import Unrolled
 from opcorr.evaluation.trust import diagnose
 from opcorr.evaluation.tuning import Validation, descend_grid
+from opcorr.operators.base import Diagonal
 from opcorr.operators.matrix import MatrixOperator
 from opcorr.operators.measures import operator_norm
 from opcorr.operators.spaces import Space, probe, with_noise
@@ -96,6 +97,19 @@ def test_descent_finds_the_non_negative_least_squares_solution(accelerated):
     x = Descent(Tikhonov(), accelerated).solve(method, y, torch.zeros(1, 3, 4), 0.5, 800).x
     truth = nnls(np.vstack([matrix, np.eye(12)]), np.append(y, np.zeros(12)))[0]
     assert relative(x.flatten(), truth) < 1e-3
+
+
+def test_more_steps_of_a_stiff_prior_reach_the_same_image_sooner():
+    method = Linear(Diagonal(Space((12, 12)), torch.logspace(-1, 0, 144).view(12, 12)), 1.0)
+    y = torch.rand(1, 12, 12, generator=torch.Generator().manual_seed(0))
+
+    def solved(prior_steps, steps):
+        descent = Descent(PseudoHuber(0.1), restarts=True, prior_steps=prior_steps)
+        return descent.solve(method, y, 0 * y, 0.05, steps).x
+
+    exact = solved(1, 600)
+    assert (solved(8, 300) - exact).norm() < 1e-4 * exact.norm()
+    assert (solved(8, 30) - exact).norm() < (solved(1, 30) - exact).norm() / 3
 
 
 def test_a_diverging_image_is_flagged_and_spares_the_others():

@@ -293,6 +293,7 @@ def test_the_hairs(opcorr):
     score = runpy.run_path(REPOSITORY / "benchmarks" / "score_hairs.py")["score"]
     hairs, energy, width = score(result["image"], 1e3 * result["depth"], 1e3 * result["lateral"])
     assert hairs == 40 and energy >= 0.92 and width <= 0.7 and "warning" not in printed
+    assert "phase: -1" in printed  # the file's signal is known to be inverted
 
 
 @needs_shared("measured")

@@ -17,7 +17,7 @@ from opcorr.acoustics.geometry.medium import Medium
 from opcorr.acoustics.waves.adjustable import AdjustableDelays, map_grid
 from opcorr.reconstruction import speed_map
 from plans import run_job, small_graph
-from scanners import arc, discs_on, line
+from scanners import RATE, SPEED, VIEW, arc, discs_on, line, on_spheres, record
 
 SIDE, PIXEL, DT, WATER, TISSUE = 64, 1.25e-4, 4e-8, 1500.0, 1620.0
 AXIS = PIXEL * (np.arange(SIDE) - (SIDE - 1) / 2)
@@ -186,7 +186,17 @@ def test_a_late_start_in_a_ring_is_used_if_assumed_and_named_if_stated(caplog):
     assert start == pytest.approx(20 * DT, abs=DT)
 
 
-@pytest.mark.parametrize("factor", [0.88, 1.12])
+@pytest.mark.parametrize("lost", [70, pytest.param(-60, marks=pytest.mark.slow)])
+def test_a_start_is_found_beyond_the_range_that_is_searched(lost, caplog):
+    data = record(ring := arc(64, 0, 360))
+    data = data[lost:] if lost > 0 else np.vstack([data[:-lost], data])
+    result = api.reconstruct(data, detectors=ring, dt=1 / RATE, sound_speed=SPEED, view=VIEW)
+    assert result.settings["t0"] * RATE == pytest.approx(lost, abs=1.5)
+    assert on_spheres(result.image, result.depth, result.lateral)[0] < 2e-4
+    assert "warning" not in caplog.text
+
+
+@pytest.mark.parametrize("factor", [0.88, 1.12, pytest.param(1.25, marks=pytest.mark.slow)])
 def test_a_ring_of_another_radius_is_sharp_and_says_so(factor, caplog):
     data, truth, _ = body(True, WATER, is_wide=True)
     assert error(solved(data, factor * WIDE_RING, WATER), truth) < 0.25

@@ -86,8 +86,11 @@ def validated(
                 cause = str(error["ctx"]["error"])
             else:
                 cause = f"{error['msg'][0].lower()}{error['msg'][1:]}; got {error['input']!r:.60}"
-            problems.setdefault(f"{label('.'.join(parts))}: " if parts else "", cause)
-        raise InputError("\n".join(key + why for key, why in problems.items())) from None
+            problem = f"{label('.'.join(parts))}: {cause}" if parts else cause
+            # A mistake that the rows of a list share is reported once.
+            kind = label(".".join(part for part in parts if not part.isdecimal()))
+            problems.setdefault(kind, problem)
+        raise InputError("\n".join(problems.values())) from None
 
 
 def checked_options(model: type[SectionType], values: Mapping[str, Any]) -> SectionType:

@@ -13,7 +13,7 @@ from opcorr.acoustics.files.scan import Scan, image_view
 from opcorr.acoustics.geometry.grid import View
 from opcorr.acoustics.geometry.medium import Field
 from opcorr.acoustics.instrument.body import Outline
-from opcorr.acoustics.instrument.cleaning import Cleaned
+from opcorr.acoustics.instrument.cleaning import Cleaned, clean
 from opcorr.acoustics.instrument.elements import FRAMES, learned_elements
 from opcorr.acoustics.instrument.fit import STEPS, ScannerFit
 from opcorr.acoustics.instrument.pulse import MARGIN, Pulse, doubts_of, first_latency, learned_pulse
@@ -162,6 +162,28 @@ class CoarseScan:
         if self.learns_latency:
             return self.delayed_pulse
         return self.pulse_from(self.fit, self.fit.offsets(), frees_latency=False)
+
+    @cached_property
+    def pulse_unknowns(self) -> list[str]:
+        """Those that may have stood in for a travel time. The phase of an ideal wave has not."""
+        own = self.fit.instrument(self.pulse.attempt.offsets)
+        is_usual = own.slope == (self.whole.detectors.rank - 1) / 2
+        is_ideal = is_usual and abs(own.phase % 180 - 90 * own.slope) < 3
+        return ["corner", "phase", "damping"] * (self.learns_phase and not is_ideal)
+
+    def of_other(self, scan: Scan) -> "CoarseScan":
+        """For another reading of the record, under the same options."""
+        return CoarseScan.of(clean(scan, self.cleaned.options), self.device)
+
+    @property
+    def misfit(self) -> float:
+        """Beyond the noise, with the instrument that suits the scan best."""
+        return self.pulse.attempt.cost - self.fit.pulses.noise
+
+    @property
+    def is_unexplained(self) -> bool:
+        """Whether the left-out detectors hold much that is neither predicted nor noise."""
+        return self.pulse.attempt.explained + self.fit.pulses.noise < 0.75
 
     @property
     def is_filtered(self) -> bool:

@@ -61,10 +61,9 @@ class Diagnosis:
         axes = with_other_axes(self.recording, self.options) if coarse else ()
         if cause := misreading(chain(with_other_wiring(scan), axes), self.setup, scan, self.device):
             return [f"another reading explains the data clearly better. {cause}"]
-        is_unforeseen = coarse and coarse.pulse.attempt.explained + coarse.fit.pulses.noise < 0.75
-        return (
-            [DISORDER] if is_unforeseen and is_disordered(scan, scan.example) else self.setup.doubts
-        )
+        if coarse and coarse.is_unexplained and is_disordered(scan, scan.example):
+            return [DISORDER]
+        return self.setup.doubts
 
     def _remedy(self, shot: Shot) -> str | None:
         """Of a fault that a scanner's operator would allow for by itself."""

@@ -62,8 +62,7 @@ def _misfit(
 ) -> float:
     """Beyond the noise, with the instrument that suits it best."""
     with suppress(InputError):
-        coarse = coarse or CoarseScan.of(clean(scan, options), device)
-        return coarse.pulse.attempt.cost - coarse.fit.pulses.noise
+        return (coarse or CoarseScan.of(clean(scan, options), device)).misfit
     return np.inf
 
 

@@ -111,7 +111,7 @@ def _in_focus(
         return coarse, []
     better, doubts = retimed(scan, None if options.learned_speed else mistiming(coarse))
     if better is not scan:
-        coarse = CoarseScan.of(clean(better, options), device)
+        coarse = coarse.of_other(better)
     may_vary = scan.detectors.surround and not (scan.is_volume or scan.medium.shape)
     if may_vary and not (doubts or options.backproject) and needs_a_map(coarse):
         advice = "a map explains the data clearly better. Give --sound-speed map."

@@ -18,11 +18,8 @@ from opcorr.corrections.model import Model
 from opcorr.corrections.solving import BATCH
 from opcorr.io.drawing import Display
 from opcorr.io.frames import Frames
-from opcorr.operators.base import Diagonal
-from opcorr.operators.measures import operator_norm, solver_norm
 from opcorr.operators.spaces import in_single, scales
 from opcorr.reconstruction.coarse import CoarseScan
-from opcorr.solvers.method import Linear, Masked
 from opcorr.solvers.refinement import calls_used
 
 BATCH_PIXELS = 2**20
@@ -73,24 +70,13 @@ class Setup:
     @cached_property
     def solver(self) -> Model:
         """The model on the data that count, with any L1 term of the user's, and in one unit."""
-        model, descent = self._masked_model(), self.model.descent
+        model = self.model if self.mask.all() else self.model.masked(self.mask.float())
+        descent = model.descent
         model = replace(model, descent=replace(descent, l1=descent.l1 + (self.options.l1 or 0)))
         if model.unit:
             return model
         example = self.data(self.frames.example()[None]).values * self.mask
         return model.in_unit_of(example / self.frames.energy(self.frames.with_signal[0]))
-
-    def _masked_model(self) -> Model:
-        model = self.model
-        if self.mask.all():
-            return model
-        method, mask = model.method, Diagonal(model.approximate.data_space, self.mask)
-        mask.to(self.mask.device)
-        is_linear = isinstance(method, Linear)
-        norm = solver_norm if self.scan else operator_norm
-        lipschitz = norm(mask @ method.linear.operator) ** 2 if is_linear else method.lipschitz
-        masked = Masked(method, mask.weights, lipschitz)
-        return replace(model, method=masked, accurate=model.accurate and mask @ model.accurate)
 
 
 def masked_setup(

@@ -22,6 +22,12 @@ def _arrivals(cleaned: Cleaned) -> tuple[np.ndarray, np.ndarray]:
     return scan.timing.times[1:, None] * scan.medium.speed, energy - noise
 
 
+def mean_path(cleaned: Cleaned) -> float:
+    """How far the sound has come, by the record's clock."""
+    travelled, energy = _arrivals(cleaned)
+    return float(np.nansum(travelled * energy) / np.nansum(energy))
+
+
 def with_sources_in_view(cleaned: Cleaned) -> Cleaned:
     """In a ring, the assumed view grows if early signals show sources beyond it."""
     scan, circle = cleaned.scan, cleaned.scan.detectors.circle

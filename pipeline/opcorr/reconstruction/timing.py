@@ -2,6 +2,8 @@
 
 import logging
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
@@ -15,9 +17,12 @@ from opcorr.acoustics.instrument.fit import STEPS
 from opcorr.acoustics.instrument.pulse import LEAST_EXPLAINED, MARGIN
 from opcorr.acoustics.waves.adjustable import LEEWAY
 from opcorr.calibration.brief import Attempt, Search, cheapest
+from opcorr.errors import InputError
 from opcorr.reconstruction.coarse import CoarseScan
 from opcorr.reconstruction.ideal import ideal_trial
 from opcorr.reconstruction.solving import first_fit
+from opcorr.reconstruction.sources import mean_path
+from opcorr.runtime import quietly
 
 log = logging.getLogger(__name__)
 
@@ -42,16 +47,6 @@ class Mistiming(NamedTuple):
         return self._replace(stretch=None) if for_latency > math.sqrt(needed) else self
 
 
-def _pulse_unknowns(coarse: CoarseScan) -> list[str]:
-    """Those that may have stood in for a travel time. The phase of an ideal wave has not."""
-    own = coarse.fit.instrument(coarse.pulse.attempt.offsets)
-    is_ideal = (
-        own.slope == (coarse.whole.detectors.rank - 1) / 2
-        and abs(own.phase % 180 - 90 * own.slope) < 3
-    )
-    return ["corner", "phase", "damping"] * (coarse.learns_phase and not is_ideal)
-
-
 def _in_a_ring(coarse: CoarseScan) -> tuple[Attempt, float, float]:
     """With the latency free; that latency; and the stretch that would delay pulses as much."""
     fit, late = coarse.fit, coarse.delayed_pulse.attempt
@@ -61,19 +56,39 @@ def _in_a_ring(coarse: CoarseScan) -> tuple[Attempt, float, float]:
 
 def _is_electronics(coarse: CoarseScan, found: Mistiming) -> bool:
     """Those that turn a pulse's phase also delay it, by up to about its own length."""
-    is_open = coarse.cleaned.options.latency is None and bool(_pulse_unknowns(coarse))
+    is_open = coarse.cleaned.options.latency is None and bool(coarse.pulse_unknowns)
     return is_open and 0 < (found.latency or 0) < coarse.fit.duration
+
+
+@quietly()
+def _beyond_reach(coarse: CoarseScan, needed: float) -> Mistiming | None:
+    """Further off than a ring's fit searches. First guess: sound comes from its middle."""
+    scan, radius, speed = coarse.whole, coarse.fit.operator.radius, coarse.whole.medium.speed
+    if abs(guess := mean_path(coarse.cleaned) - radius) < (LEEWAY - NOTABLE) * radius:
+        return None
+    with suppress(InputError):
+        late = coarse.of_other(_changed(scan, guess / speed, 0))
+        if MARGIN**2 * late.misfit > coarse.misfit or late.is_unexplained:
+            return None
+        latency = guess / speed + _in_a_ring(late)[1]
+        if abs(stretch := latency * speed / radius) > 3 * LEEWAY:
+            return Mistiming(latency, None)
+        odds = coarse.of_other(_changed(scan, 0, stretch)).misfit / late.misfit
+        return Mistiming(latency, stretch).decided(odds, 1 / odds, needed**4)
+    return None
 
 
 def _from_all_sides(coarse: CoarseScan, needed: float) -> Mistiming | None:
     """Both delay every pulse. They differ only at the view's edge, and in the image's size."""
     fit, (late, latency, stretch) = coarse.fit, _in_a_ring(coarse)
+    if (coarse.is_unexplained or abs(stretch) > NOTABLE) and (far := _beyond_reach(coarse, needed)):
+        return far
     if not coarse.learns_latency and fit.pulses.advantage(late, coarse.pulse.attempt) < MARGIN:
         return None
     if abs(stretch) < NOTABLE:  # a latency that a user has given is worth a slight blur
         is_slight = coarse.learns_latency or abs(latency) < fit.period / 4
         return None if is_slight else Mistiming(latency, None)
-    rivals, free = (late.offsets, fit.changed(late, stretch=stretch)), _pulse_unknowns(coarse)
+    rivals, free = (late.offsets, fit.changed(late, stretch=stretch)), coarse.pulse_unknowns
     late, stretched = (fit.times.solved(n, [*free, "latency"], STEPS) for n in rivals)
     odds = fit.times.advantage(late, stretched), fit.times.advantage(stretched, late)
     found = Mistiming(latency, stretch).decided(*odds, needed)
@@ -87,7 +102,7 @@ def _tried(coarse: CoarseScan, name: str, search: Search, free: list[str]) -> tu
 
 def _from_one_side(coarse: CoarseScan, needed: float) -> Mistiming | None:
     """Both change how the wavefronts curve, so one search shows whether either is needed."""
-    fit, pulse, free = coarse.fit, coarse.pulse.attempt, _pulse_unknowns(coarse)
+    fit, pulse, free = coarse.fit, coarse.pulse.attempt, coarse.pulse_unknowns
     # The prior likes a larger array, which sees more of each edge. So that side has more room.
     if -NOTABLE < (stretch := _tried(coarse, "stretch", STRETCHES, free)[0]) < 2 * NOTABLE:
         return None
@@ -117,7 +132,7 @@ def mistiming(coarse: CoarseScan) -> Mistiming | None:
     detectors = coarse.whole.detectors
     if detectors.are_few or (coarse.whole.is_volume and not detectors.surround):
         return None
-    needed = IF_LEARNED if _pulse_unknowns(coarse) else IF_KNOWN
+    needed = IF_LEARNED if coarse.pulse_unknowns else IF_KNOWN
     return (_from_all_sides if detectors.surround else _from_one_side)(coarse, needed)
 
 
@@ -140,9 +155,8 @@ def _exact_misfit(coarse: CoarseScan, scan: Scan, latency: float, stretch: float
     return fit.residual**2 if trial and (fit := first_fit(trial)) else 1.0
 
 
-def _exact_mistiming(coarse: CoarseScan) -> Mistiming | None:
+def _exact_mistiming(scan: Scan, misfit: Callable[[float, float], float]) -> Mistiming | None:
     """In little noise, the exact operator shows far smaller mistakes than coarse pixels do."""
-    misfit = cache(partial(_exact_misfit, coarse, scan := coarse.whole))
     crossing = scan.detectors.pitch / scan.medium.speed
     latency = Search(0.0, 0.7 * crossing, 8 * crossing).least(lambda n: misfit(n, 0))
     stretch = Search(0.0, NOTABLE, LEEWAY).least(lambda n: misfit(0, n))
@@ -159,12 +173,12 @@ def _exact_mistiming(coarse: CoarseScan) -> Mistiming | None:
 
 def ideal_mistiming(ideal: CoarseScan, is_suspicious: bool) -> Mistiming | None:
     """Near a short line, coarse pixels lean to a slower medium. So the exact operator can veto."""
+    misfit = cache(partial(_exact_misfit, ideal, ideal.whole))
     if found := mistiming(ideal):
-        misfit = partial(_exact_misfit, ideal, ideal.whole)
         ways = {(found.latency or 0.0, 0.0), (0.0, found.stretch or 0.0)} - {(0.0, 0.0)}
         if any(misfit(*way) < IF_KNOWN * misfit(0.0, 0.0) for way in ways):
             return found
-    return _exact_mistiming(ideal) if is_suspicious else None
+    return _exact_mistiming(ideal.whole, misfit) if is_suspicious else None
 
 
 def with_best_speed(coarse: CoarseScan) -> Scan:
@@ -176,7 +190,7 @@ def with_best_speed(coarse: CoarseScan) -> Scan:
         # A pulse that is learned at a wrong speed makes up for it, so the envelope guesses first.
         stretch = max(np.arange(-LEEWAY, LEEWAY, NOTABLE / 4), key=coarse.fit.sharpness)
         coarse = coarse.in_medium(scan.medium.speed / (1 + stretch))
-        fit, free = coarse.fit, _pulse_unknowns(coarse)
+        fit, free = coarse.fit, coarse.pulse_unknowns
         more, best = _tried(coarse, "stretch", STRETCHES, free)
         held = fit.times.solved(coarse.pulse.attempt.offsets, free, STEPS)
         stretch += more * (1 + stretch) * (fit.times.advantage(best, held) > IF_LEARNED)

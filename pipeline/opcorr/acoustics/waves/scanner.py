@@ -148,16 +148,18 @@ class Scanner:
         delays = self.delays(self.instrument.directivity)
         return TravelTime(delays, self.thickness * self.response(self.instrument, delays))
 
-    def sensitivity(self, directivity: int) -> Tensor:
-        """The energy of each pixel's data, under some directivity. None counts as unheard."""
-        energy = self.operator.response.square().sum(0).expand(1, len(self.detectors), -1)
-        heard = self.delays(min(2 * directivity, MOST_POWER)).adjoint(energy)[0]
+    def _sensitivity(self) -> Tensor:
+        """The energy of each pixel's data. None counts as unheard."""
+        waves, directivity = self.operator, self.instrument.directivity
+        energy = waves.response.square().sum(0).expand(1, len(self.detectors), -1)
+        delays = self.delays(min(2 * directivity, MOST_POWER)) if directivity else waves.delays
+        heard = delays.adjoint(energy)[0]
         return heard.clamp(min=MIN_SENSITIVITY * float(heard.mean()))
 
     @cached_property
     def pixel_weights(self) -> Tensor:
         """The operator times these has a norm of 1, and deep and shallow pixels converge alike."""
-        waves, weights = self.operator, self.sensitivity(self.instrument.directivity).rsqrt()
+        waves, weights = self.operator, self._sensitivity().rsqrt()
         if not weights.isfinite().all():
             raise InputError("no detector faces the view; check --view, or give --directivity 0")
         return weights / quick_norm(waves @ Diagonal(waves.image_space, weights))
