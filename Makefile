@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 SHIPPED := conditioned_recursive.safetensors
 
-.PHONY: all install lint pytest test test-slow test-fuzz test-gpu test-slurm test-install test-deepinv bench tissue models pictures
+.PHONY: all install lint pytest test test-slow test-fuzz test-gpu test-triton test-slurm test-install test-deepinv bench tissue models pictures
 
 all: $(INSTALLED)
 	@$(BIN)/opcorr run
@@ -53,6 +53,12 @@ test-gpu: $(INSTALLED)
 	@$(BIN)/python -c "import sys, torch; sys.exit(None if torch.cuda.is_available() else \
 	  'torch finds no GPU here, so nothing was tested.')"
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 -m gpu
+
+# Triton comes with torch's CUDA build. Beside the CPU build, it gets a folder of its own.
+test-triton: $(INSTALLED)
+	test -d .venv/triton || $(BIN)/pip install --quiet --no-deps --target .venv/triton triton==3.9.0
+	PYTHONPATH=.venv/triton $(BIN)/pytest -m triton -k compile
+	PYTHONPATH=.venv/triton TRITON_INTERPRET=1 $(BIN)/pytest -m triton -k interpreted
 
 # Needs root, and Debian's slurm-wlm, munge and iproute2.
 test-slurm: $(INSTALLED)

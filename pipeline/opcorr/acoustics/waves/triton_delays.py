@@ -56,7 +56,7 @@ def _slowness(
     table: tl.tuple, detector: tl.tensor, voxel: tl.tuple, IS_VOLUME: tl.constexpr
 ) -> tl.tensor:
     values, stride, depth, height, width = table
-    own, size = values + detector.to(tl.int64) * depth * height * width, height * width
+    own, size = values + tl.cast(detector, tl.int64) * depth * height * width, height * width
     planes = _cell(voxel[0], stride, depth)
     upper, lower, down = _cell(voxel[1], stride, height)
     left, right, across = _cell(voxel[2], stride, width)
@@ -72,7 +72,7 @@ def _ray(rays: tl.tuple, detector: tl.tensor, voxel: tl.tuple, KIND: tl.constexp
     """A tile's bins, the shares of them that go to the next, its weights and its distances."""
     places, table, scale, offset, bins, power = rays
     place = places + 6 * detector
-    out = voxel[0].to(tl.float32) - tl.load(place)
+    out = tl.cast(voxel[0], tl.float32) - tl.load(place)
     down = voxel[1].to(tl.float32) - tl.load(place + 1)
     across = voxel[2].to(tl.float32) - tl.load(place + 2)
     distance = tl.sqrt_rn(across * across + (down * down + out * out))
@@ -207,12 +207,13 @@ def sweep(
         total = tl.zeros((HEIGHT, WIDTH), tl.float32)
         for detector in tl.range(first, last, loop_unroll_factor=2):
             index, later, weight, distance = _ray(rays, detector, voxel, KIND)
-            own = binned + detector.to(tl.int64) * bins
+            own = binned + tl.cast(detector, tl.int64) * bins
             if KIND.job == GATHER:
                 total += weight * _between(tl.load(own + index), tl.load(own + index + 1), later)
             else:
                 pull = tl.load(own + index) * tl.load(image + at, inside, 0.0) * weight * distance
-                tl.store(more + detector.to(tl.int64) * planes * rows * columns + at, pull, inside)
+                pulls = more + tl.cast(detector, tl.int64) * planes * rows * columns
+                tl.store(pulls + at, pull, inside)
         if KIND.job == GATHER:
             tl.store(image + at, total, inside)
 

@@ -70,7 +70,7 @@ def march(
             if step:
                 counts = points, width, *span, detector, sensors, step, steps
                 arrays = older, now, following, traces, maps, stencil
-                advance[grid](*arrays, *counts, len(stencil), forward)
+                advance[grid](*arrays, *counts, len(stencil), forward, enable_fp_fusion=True)
                 older, now, following = now, following, older
             if history.numel():
                 history[:, step] = now
