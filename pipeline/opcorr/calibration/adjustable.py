@@ -25,6 +25,7 @@ class Adjustable(ABC):
         self.unknowns = unknowns
         # How far each offset can go before the data look quite different. It sizes every move.
         self.reach = torch.ones_like(unknowns.stated())
+        self.lowest = torch.full_like(self.reach, -torch.inf)  # offsets that a brief fit may take
 
     @abstractmethod
     def at(self, offsets: Tensor) -> Operator:

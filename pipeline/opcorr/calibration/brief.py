@@ -88,7 +88,13 @@ class _Newton:
         slope = (changes @ residual.flatten()).cpu() + variance * offsets[self.indices]
         curvature = (changes @ changes.T).cpu().double() + 2 * variance * torch.eye(len(slope))
         has_overshot = slope @ self.last > 0
-        self.last = MOMENTUM * self.last * ~has_overshot - torch.linalg.solve(curvature, slope)
+        pull = curvature @ (MOMENTUM * self.last * ~has_overshot) - slope
+        self.last = torch.linalg.solve(curvature, pull)
+        # One that would cross its bound goes most of the way, and the others make up for that.
+        room = 0.8 * (self.adjustable.lowest - offsets)[self.indices]
+        if (held := self.last < room).any():
+            curvature[held] = torch.eye(len(held)).double()[held]
+            self.last = torch.linalg.solve(curvature, room.where(held, pull))
         self.last /= max(1.0, float(self.last.abs().max()) / LONGEST)
         return torch.zeros_like(offsets).index_put_((torch.tensor(self.indices),), self.last)
 

@@ -147,7 +147,7 @@ class ScannerFit:
         frequencies = self.scanner.frequencies
         table = np.append(0, np.geomspace(frequencies[1], own.band.top, TABLE - 1))
         heard, listed = (log_filter(f, own.band.high, values) for f in (frequencies, table))
-        is_flat = abs(values["corner"]) < frequencies[1] and not values["bends"].any()
+        is_flat = values["corner"] < frequencies[1] and not values["bends"].any()
         mean = 0.0 if is_flat else np.average(heard.imag, weights=self.edges)
         phase = round(math.degrees(values["phase"] + mean))
         turns = listed.imag + values["phase"] - math.radians(phase)

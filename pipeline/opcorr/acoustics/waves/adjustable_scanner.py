@@ -58,6 +58,7 @@ class AdjustableScanner(Adjustable):
     ) -> None:
         super().__init__(unknowns)
         self.scanner, self.power, self.body = scanner, power, body
+        self.lowest[unknowns.places["corner"]] = 0.0
         instrument, detectors, waves = scanner.instrument, scanner.detectors, scanner.operator
         turned = scanner.response(replace(instrument, phase=instrument.phase + 90), waves.delays)
         self.responses = torch.stack([waves.response, scanner.thickness * turned])

@@ -21,7 +21,7 @@ def log_filter(frequencies: np.ndarray, high: float, values: Values) -> np.ndarr
     `lead` of 1. One that was run forwards and backwards has 0, and leaves the phase alone.
     """
     corner, damping, lead = (values[name][..., None] for name in ("corner", "damping", "lead"))
-    ratio = np.abs(corner) / (1j * frequencies.clip(min=1.0))
+    ratio = corner / (1j * frequencies.clip(min=1.0))
     cut = -np.log(1 + 2 * (LEAST_DAMPING + np.exp(damping)) * ratio + ratio**2)
     octaves = np.log2(frequencies / (high * BENDS[:, None]) + 1e-9)
     bent = values["bends"] @ np.exp(-0.5 * (octaves / BEND_WIDTH) ** 2)
