@@ -98,7 +98,10 @@ def test_the_python_examples(tmp_path, monkeypatch):
     assert names["result"].image.shape == (64, 64)
     assert np.linalg.norm(names["residual"]) < 0.15 * np.linalg.norm(data)
     truth = names["images"][0]
-    # The image's peak saturates, so `restored` varies from 0.09 to 0.17 with the seed.
+    others = 4 * names["gaussian_filter"](names["rng"].random((16, 16, 16)) // 0.95, (0, 1, 1))
+    restored = names["nonlinear"].reconstruct(np.array(list(map(names["saturating"], others))))
+    assert np.mean(list(map(relative, restored, others))) < 0.12
+    # This image's peak saturates, so `restored` alone varies from 0.09 to 0.17 with the seed.
     for name, limit in (("sharp", 0.12), ("by_scipy", 0.12), ("restored", 0.2), ("patched", 0.35)):
         assert relative(names[name].reshape(truth.shape), truth) < limit
     (tmp_path / "c.yaml").write_text(blocks(REPOSITORY / "docs/python.md", "yaml")[0])

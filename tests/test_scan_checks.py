@@ -11,6 +11,7 @@ import opcorr
 from helpers import relative
 from opcorr import InputError
 from opcorr.corrections.aem import leftover_statistics, reweighted
+from opcorr.evaluation.residuals import sizes_of, softness_of
 from opcorr.operators.base import Diagonal
 from opcorr.operators.spaces import Space, probe
 from opcorr.solvers.method import Linear
@@ -77,6 +78,32 @@ def test_sound_scans_get_no_warning_at_any_noise_or_scale(model, caplog, noise):
 )
 def test_a_drift_is_warned_of(model, caplog, drift):
     assert warned(model, scans(drift=drift), caplog) >= 36 and "do not explain" in caplog.text
+
+
+def test_a_blur_that_the_image_takes_up_is_warned_of(monkeypatch, caplog):
+    """Every image explains its data here, so no residual can show it."""
+    monkeypatch.setattr("opcorr.training.finishing.NOISE_LEVELS", ())
+    boxes = ndimage.gaussian_filter1d(1.0 * (BUMPS > 0.3), 0.7)
+    model = opcorr.learn(2 * np.eye(SIDE), np.eye(SIDE), boxes[:100], 128, noise=NOISE)
+    assert warned(model, boxes[100:], caplog) <= 2
+    assert warned(model, ndimage.gaussian_filter1d(boxes[100:], 1.2), caplog) >= 36
+    assert "width of their edges" in caplog.text
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1, 1e15j])
+def test_softness_is_the_width_of_an_edge(unit):
+    """For an edge with a Gaussian slope, the integrals give (16 / 3) ** 0.25 times its sigma."""
+    sigmas = torch.tensor([2.0, 5.0])
+    edges = torch.erf(torch.arange(-32, 32) / sigmas[:, None] / 2**0.5)[..., None].repeat(1, 1, 5)
+    assert relative(softness_of(unit * edges), (16 / 3) ** 0.25 * sigmas) < 0.04
+
+
+def test_gains_stand_out_of_noise_of_their_size():
+    method, cpu = Linear(Diagonal(Space((64, 16)), 1.0), 1.0), torch.device("cpu")
+    data, noise = probe((64, 16), cpu, 2)[:, None]
+    gains = data * probe((16,), cpu, seed=1)
+    of_noise, of_gains = (sizes_of(method, r / r.std(), data)["gains 2"] for r in (noise, gains))
+    assert 0.5 < of_noise < 1.5 and of_gains == pytest.approx(64**0.5, rel=0.1)
 
 
 def test_the_command_follows_noise_and_warns_as_the_model_does(model, tmp_path, caplog):
@@ -157,8 +184,16 @@ def test_a_calibrated_model_follows_noise_and_takes_weights(caplog):
     assert relative(model.reconstruct(y * ~lost, weights=~lost), TRUTH) < 0.15
 
 
-def test_a_late_record_is_warned_of_with_a_shipped_model(caplog):
+def on_time_and_late():
     data = opcorr.simulate("vessels", noise=0.01)
-    late = np.concatenate([data[3:], 0 * data[:3]])
-    assert warned(opcorr.load_model("vessels"), np.stack([data, late]), caplog) == 1
+    return np.stack([data, np.concatenate([data[3:], 0 * data[:3]])])
+
+
+def test_a_late_record_is_warned_of_with_a_shipped_model(caplog):
+    assert warned(opcorr.load_model("vessels"), on_time_and_late(), caplog) == 1
     assert "(scans 1)" in caplog.text
+
+
+@pytest.mark.slow
+def test_the_command_warns_of_a_late_record_with_a_shipped_model():
+    assert opcorr.reconstruct(on_time_and_late(), model="vessels").doubtful == [1]

@@ -14,6 +14,7 @@ from opcorr.evaluation.residuals import (
     patterns_in,
     root_mean_squares,
     sizes_of,
+    softness_of,
     white_part,
 )
 from opcorr.io.schemas import ValidationNoise
@@ -24,9 +25,12 @@ log = logging.getLogger(__name__)
 
 WEAKEST = 0.5  # of a tuned lambda: with less noise, the model's own error takes over
 ROUGHLY = 1.25  # times an estimate of the noise: what it may really be
-NOISE_IN_SIZES = {"misfit": 1.1, "smooth": 0.6}  # at most, for a sigma of 1
+NOISE_IN_SIZES = {"misfit": 1.1, "smooth": 0.6, "gains": 2.0}  # at most, for a sigma of 1
 NOISE_IN_PATTERNS = 3.5  # standard deviations
-UNLEARNED = "have left what the model learned"
+UNLEARNED = (
+    "have left what the model learned: their contrast, the width of their edges or their distance "
+    "from its calls is"
+)
 
 
 def growth(known: ValidationNoise, noise: float) -> float:
@@ -49,14 +53,17 @@ class Evidence(NamedTuple):
     def beside(self, known: ValidationNoise, noise: float, is_estimate: bool) -> Verdict:
         """For an image that was solved for this noise."""
         more = max((noise * (ROUGHLY if is_estimate else 1)) ** 2 - known["sigma"] ** 2, 0.0)
-        factor, excess = growth(known, noise), []
-        for name, value in self.signs.items():
-            centre, limit = known["usual"][name]["centre"], known["usual"][name]["limit"]
-            gain = NOISE_IN_SIZES.get(name, NOISE_IN_PATTERNS / math.sqrt(self.samples))
-            limit = max(limit * factor, math.sqrt(limit**2 + more * gain**2))
-            # With less noise than validation had, the solver's own bias may fall to nothing.
-            excess.append(min(abs(value - share * centre) for share in (0, 1, factor)) / limit)
-        novelty = [value / known["usual"][name]["limit"] for name, value in self.novelty.items()]
+        factor, excess, novelty = growth(known, noise), [], []
+        for name, usual in known["usual"].items():
+            centre, limit = usual["centre"], usual["limit"]
+            if name in self.novelty:
+                widening = max(factor, 1) if name == "softness" else 1  # lambda has grown as much
+                novelty.append(self.novelty[name] / limit / widening)
+            elif (value := self.signs.get(name)) is not None:
+                gain = NOISE_IN_SIZES.get(name.split()[0], NOISE_IN_PATTERNS / self.samples**0.5)
+                limit = max(limit * factor, math.sqrt(limit**2 + more * gain**2))
+                # With less noise than validation had, the solver's own bias may fall to nothing.
+                excess.append(min(abs(value - share * centre) for share in (0, 1, factor)) / limit)
         return Verdict(max(excess), max(novelty, default=0.0))
 
     def within(self, tolerated: float) -> Verdict:
@@ -76,8 +83,10 @@ def evidence_of(
     whole = y + (1 - used) * data  # with the prediction filling in, as much as samples lack weight
     peak, share = scales(whole), math.sqrt(count / used.numel())
     missed = (used * data - y) / peak
-    sizes = {name: values / share for name, values in sizes_of(masked, missed).items()}
-    signs, novelty = sizes | patterns_in(missed, data / peak, used), plain.novelty(x)
+    sizes = {name: v / share for name, v in sizes_of(masked, missed, used * data / peak).items()}
+    signs, novelty = sizes | patterns_in(masked, missed, data / peak, used), plain.novelty(x)
+    if roots is None:  # gaps soften an image too
+        novelty = novelty | {"softness": softness_of(x)}
     level, size = root_mean_squares(whole / peak), root_mean_squares(missed) / share
     white = white_part(missed)
     return [
@@ -95,10 +104,10 @@ def evidence_of(
 
 
 def warn_of(verdicts: Sequence[Verdict]) -> None:
-    """Of the scans whose data are not explained, and of those whose images are unlike any call."""
+    """Of the scans whose data are not explained, and of those whose images are unfamiliar."""
     problems = (
         "do not explain their data: the size or a pattern of the residual is",
-        f"{UNLEARNED}: their contrast or their distance from its calls is",
+        UNLEARNED,
     )
     for problem, excess in zip(problems, zip(*verdicts, strict=True), strict=True):
         if numbers := [number for number, own in enumerate(excess) if not own <= 1]:

@@ -15,6 +15,7 @@ from opcorr.evaluation.residuals import (
     patterns_in,
     root_mean_squares,
     sizes_of,
+    softness_of,
     usual_pattern,
     usual_size,
     white_part,
@@ -96,9 +97,10 @@ def _noise(method: Method, x: Tensor, y: Tensor, clean: Tensor | None) -> Valida
     size = root_mean_squares(missed := (data - y) / peak)
     found = torch.tensor(noise_in(y if clean is None else clean)).to(size)
     sigma = found.minimum(HIDDEN * size) if clean is None else root_mean_squares((y - clean) / peak)
-    usual = {k: usual_size(v) for k, v in (sizes_of(method, missed) | method.novelty(x)).items()}
-    most = usual_size(size)["limit"]
-    usual |= {k: usual_pattern(v, most) for k, v in patterns_in(missed, data / peak).items()}
+    sizes = sizes_of(method, missed, data / peak) | method.novelty(x) | {"softness": softness_of(x)}
+    patterns, most = patterns_in(method, missed, data / peak), usual_size(size)["limit"]
+    usual = {name: usual_size(values) for name, values in sizes.items()}
+    usual |= {name: usual_pattern(values, most) for name, values in patterns.items()}
 
     def typical(values: Tensor) -> float:
         return max(float(values.nan_to_num(0.0, 0.0).median()), LEAST_NOISE)

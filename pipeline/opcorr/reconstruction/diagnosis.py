@@ -118,7 +118,7 @@ class Diagnosis:
         """Warn of the frames whose images are in doubt, and return them."""
         if novel := [n for n, fit in fits.items() if fit.verdict and not fit.verdict.novelty <= 1]:
             first = self.setup.frames.name(novel[0])
-            log.warning(f"warning: {len(novel)} image(s), first {first}, {UNLEARNED}.")
+            log.warning(f"warning: {len(novel)} image(s), first {first}, {UNLEARNED} unusual.")
         doubtful = {*novel, *self._warn_of_misfits(fits)}
         return [shot for shot in fits if shot in doubtful]
 
