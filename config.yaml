@@ -15,6 +15,8 @@ datasets: [balls, vessels]
 scans: []
 # Scanners to learn once, each from one file. A scan's `instrument` names one.
 instruments: {}
+# Priors to learn once: {path, images, and any flags}. A scan's `prior` names one.
+priors: {}
 # The methods to compare; see docs/methods.md.
 methods: [accurate, uncorrected, aem, forward, forward_recursive, forward_adjoint, forward_adjoint_recursive, conditioned_recursive, surrogate]
 # Models to run on another data set: {trained_on, dataset, method} each.
@@ -123,10 +125,12 @@ network:
 training:
   # Solver steps that each recursive round looks ahead; one entry a round.
   horizons: [60, 200]
-  # All the forward calls that surrogate may make, over all of its rounds.
+  # All the forward calls that surrogate may make; and the pairs that a prior may learn from.
   accurate_calls: 256
   # Training scans that unknowns are found from, at most.
   calibration_scans: 16
+  # A *_prior method trains so many times as long.
+  prior_effort: 1.0
   # A shipped model or a model file, whose weights round 0 starts from.
   start_from: null
   # Optimiser steps of round 0, the non-recursive model.

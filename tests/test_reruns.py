@@ -47,6 +47,11 @@ EDITS = {
         {"instrument", "reconstruct"},
         {"instruments": {"probe": "a.npy"}, "scans": [{"path": "a.npy", "instrument": "probe"}]},
     ),
+    "priors": (
+        {"probe": {"path": "a.npy", "images": "b.npy"}},
+        {"scanner_prior", "reconstruct"},
+        {"priors": {"probe": "a.npy"}, "scans": [{"path": "a.npy", "prior": "probe"}]},
+    ),
     "methods": ([*BASE["methods"], "accurate"], SCORES | {"tune"}),
     "transfer": (
         [{"trained_on": "vessels", "dataset": "balls", "method": "aem"}],
@@ -105,6 +110,7 @@ EDITS = {
     "training.horizons": ([5], ROUNDS),
     "training.accurate_calls": (64, TUNING | {"calls", "surrogate"}, {"methods": ["surrogate"]}),
     "training.calibration_scans": (2, TUNING | {"unknowns"}, UNKNOWNS),
+    "training.prior_effort": (2, SCORES | {"prior", "export"}, {"methods": ["aem", "aem_prior"]}),
     "training.start_from": ("balls", ROUNDS),
     "training.initial_steps": (5, ROUNDS),
     "training.steps": (5, ROUNDS - {"iterates"}),

@@ -25,10 +25,10 @@ from plans import needs, run_job, small_graph, summary_of
 pytestmark = pytest.mark.xdist_group("stages")  # some share one run
 
 SPLITS = ("train", "validation", "test")
-# Refinement is the same for all, so one method with networks stands for the rest.
+# Refinement and priors are the same for all, so one method with each stands for the rest.
 ACOUSTIC = [name for name, recipe in METHODS.items() if recipe.base != "calibrated"]
-EVERY = [name for name in ACOUSTIC if not METHODS[name].refined]
-EVERY.append("conditioned_recursive_plus_accurate")
+EVERY = [name for name in ACOUSTIC if not (METHODS[name].refined or METHODS[name].prior)]
+EVERY += ["conditioned_recursive_plus_accurate", "uncorrected_prior"]
 
 
 @pytest.fixture(scope="module")

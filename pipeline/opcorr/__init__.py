@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from opcorr.api.calibration import calibrate
     from opcorr.api.configs import init
     from opcorr.api.learning import learn
+    from opcorr.api.priors import learn_prior
     from opcorr.api.reconstruction import Reconstruction, reconstruct
     from opcorr.api.simulation import simulate
     from opcorr.corrections.model import Model
@@ -29,6 +30,7 @@ __all__ = [
     "dot_test",
     "init",
     "learn",
+    "learn_prior",
     "load_model",
     "reconstruct",
     "simulate",
@@ -44,6 +46,7 @@ _HOMES = {
     "dot_test": "opcorr.operators.measures",
     "init": "opcorr.api.configs",
     "learn": "opcorr.api.learning",
+    "learn_prior": "opcorr.api.priors",
     "load_model": "opcorr.reconstruction.models",
     "reconstruct": "opcorr.api.reconstruction",
     "simulate": "opcorr.api.simulation",

@@ -17,11 +17,13 @@ from opcorr.errors import InputError
 from opcorr.runtime import exit_with, interrupt, keep_freed_memory, on_hang_up
 from opcorr.version import __version__
 
+FORMATS = "npy, npz, mat, zarr, h5, tif, {}csv or png"
 OPTIONS: dict[str, type[Section]] = {
     "run": Section,
     "init": options.RecordOptions,
     "simulate": options.SimulateOptions,
     "reconstruct": options.ReconstructOptions,
+    "learn-prior": options.PriorOptions,
 }
 
 
@@ -37,8 +39,7 @@ def _add_options(parser: argparse.ArgumentParser, model: type[Section]) -> None:
                 group.add_argument(flag, dest=name, metavar=field.title, help=field.description)
 
 
-def _add_output(parser: argparse.ArgumentParser, more: str = "") -> None:
-    formats = f"npy, npz, mat, zarr, h5, tif, {more}csv or png"
+def _add_output(parser: argparse.ArgumentParser, formats: str) -> None:
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help=formats)
     parser.add_argument("--device", choices=("auto", "cpu", "cuda"), default="auto")
 
@@ -77,13 +78,17 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_argument(
         "image", type=Path, metavar="IMAGE", help="a file, or a built-in phantom: balls or vessels"
     )
-    _add_output(simulate)
+    _add_output(simulate, FORMATS.format(""))
 
     reconstruct = command(
         "reconstruct", "Reconstruct an image or a stack from data.", "DATA -o OUT"
     )
     reconstruct.add_argument("data", type=Path, metavar="DATA")
-    _add_output(reconstruct, "ome.tif, nii, nii.gz, ")
+    _add_output(reconstruct, FORMATS.format("ome.tif, nii, nii.gz, "))
+
+    prior = command("learn-prior", "Learn a prior for the scanner of a scan.", "DATA -o OUT")
+    prior.add_argument("data", type=Path, metavar="DATA")
+    _add_output(prior, "safetensors")
     return parser
 
 
@@ -121,6 +126,8 @@ def _run(arguments: argparse.Namespace) -> None:
     flags["device"] = arguments.device
     if arguments.command == "simulate":
         opcorr.simulate(arguments.image, output, **flags)
+    elif arguments.command == "learn-prior":
+        opcorr.learn_prior(arguments.data, output=output, **flags)
     else:
         opcorr.reconstruct(arguments.data, output, keep_image=False, **flags)
     print(f"wrote {output}")

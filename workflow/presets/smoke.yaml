@@ -18,7 +18,7 @@ data:
     balls: {train: 96, validation: 4, test: 4}
     vessels: {train: 32, validation: 4, test: 4}
 network: {channels: [20, 20], recovery_steps: [2]}
-training: {horizons: [4], initial_steps: 20, steps: 10, trajectories: 32, accurate_trajectories: 4, iterates: 2}
+training: {horizons: [4], initial_steps: 20, steps: 10, trajectories: 32, accurate_trajectories: 4, iterates: 2, prior_effort: 0.002}
 solver: {steps: 12, lambdas: [1.0e-3, 1.0e-2]}
 aem: {rank: 32, noise_factors: [4]}
 compute: {shards: 2}

@@ -1,10 +1,11 @@
 # A rule's job is made again when its inputs, its params or its stage's code change. Every rule whose
 # shell is stage(...) also gets a log and the conda environment.
 from opcorr.config.registry import FAMILIES, FITTED, GENERATORS, METHODS, PAIRS
+from opcorr.config.registry import PRIOR_STAGES, without_prior
 from opcorr.config.loading import section_for
 from opcorr.config.pairs import SHAPE_KEYS, pair_kind
 from opcorr.plan.files import instrument_hashes, media_hashes, model_hashes
-from opcorr.plan.files import pair_hashes, scan_hashes, set_hashes
+from opcorr.plan.files import pair_hashes, prior_hashes, scan_hashes, set_hashes
 from opcorr.plan.fingerprints import SOURCE_ROOT, code_of, content_hash
 from opcorr.plan.run import Run, stage
 
@@ -99,7 +100,28 @@ def final_models(w):
 
 
 def error_statistics(w):
-    return f"{trained(w)}/aem/{w.method}.zarr" if recipe(w).aem else []
+    return f"{trained(w)}/aem/{without_prior(w.method)}.zarr" if recipe(w).aem else []
+
+
+def tuning(w):
+    origin = w.get("trained_on", w["dataset"])
+    tuned_on = f"<run>/seed-{w.get('seed', CONFIG.seed)}/{w.get('tuned_on', w['dataset'])}"
+    return f"{tuned_on}/tune/{without_prior(w.method)}/{origin}.zarr"
+
+
+def priors_round(w, number):
+    return f"{trained(w)}/priors/{without_prior(w.method)}/round-{number}.safetensors"
+
+
+def final_prior(w):
+    return priors_round(w, PRIOR_STAGES - 1) if recipe(w).prior else []
+
+
+def priors_examples(w):
+    """A surrogate has spent its calls, so its prior learns from data that it simulates itself."""
+    if recipe(w).from_calls or recipe(w).is_accurate:
+        return {"images": training_images(w)}
+    return {"pairs": "<set>/data/train.zarr"}
 
 
 def of_each_method(folder, name, seed=CONFIG.seed):
@@ -121,8 +143,14 @@ def of_each_row(folder, seeds=(CONFIG.seed, *CONFIG.extra_seeds)):
 
 def shared_instrument(w):
     """No file, if the scan learns its own or names a saved one."""
-    name = RUN.scans[w.scan].instrument
+    name = (CONFIG.priors[w.prior] if w.get("prior") else RUN.scans[w.scan]).instrument
     return f"<run>/instruments/{name}.yaml" if name in CONFIG.instruments else []
+
+
+def shared_prior(w):
+    """No file, if the scan has none or names a saved one."""
+    name = RUN.scans[w.scan].prior
+    return f"<run>/priors/{name}.safetensors" if name in CONFIG.priors else []
 
 
 def report_and_models(w):
@@ -135,4 +163,5 @@ def report_and_models(w):
         if METHODS[m].learns and METHODS[m].is_cheap
         if not (METHODS[m].base in FITTED and CONFIG.data.sets[name].media)  # fitted to each
     ]
-    return ["<run>/report.html", *models]
+    priors = [f"<run>/priors/{name}.safetensors" for name in CONFIG.priors]
+    return ["<run>/report.html", *models, *priors]

@@ -88,10 +88,27 @@ rule instrument:
         stage("instrument")
 
 
+rule scanner_prior:
+    """A prior for one file's scanner, learned once for all the scans that name it."""
+    input:
+        instrument=shared_instrument,
+    output:
+        "<run>/priors/{prior}.safetensors",
+    threads: RUN.heavy_threads
+    resources:
+        **heavy("scanner_prior"),
+    params:
+        settings=depends_on("priors"),  # this one's entry
+        files=lambda w: prior_hashes(CONFIG, w.prior),
+    shell:
+        stage("scanner_prior")
+
+
 rule reconstruct:
     """One measured file: its image, and a picture beside delay-and-sum's."""
     input:
         instrument=shared_instrument,
+        prior=shared_prior,
     output:
         report(
             directory("<run>/scans/{scan}"),

@@ -31,11 +31,32 @@ rule tune:
         stage("tune")
 
 
+rule prior:
+    """One round: train the prior's next network on the iterates that the last round left."""
+    input:
+        unpack(priors_examples),
+        **METHOD,
+        tuning=tuning,
+        validation="<set>/data/validation.zarr",
+        prior=lambda w: priors_round(w, int(w.round) - 1) if int(w.round) else [],
+    output:
+        "<set>/priors/{method}/round-{round}.safetensors",
+    priority: 1
+    threads: RUN.heavy_threads
+    resources:
+        **heavy("prior"),
+    params:
+        settings=depends_on("training.accurate_calls", "training.prior_effort", "data.noise"),
+    shell:
+        stage("prior")
+
+
 rule evaluate:
     """Reconstruct the test split with the tuned values, score it, and follow the iterations."""
     input:
         **METHOD,
-        tuning="<run>/seed-{seed}/{tuned_on}/tune/{method}/{trained_on}.zarr",
+        tuning=tuning,
+        prior=final_prior,
         data="<set>/data/test.zarr",
         media=media_of("test"),
     output:
@@ -58,7 +79,8 @@ rule timing:
     """Time a reconstruction. The job takes every core, so that no other runs beside it."""
     input:
         **METHOD,
-        tuning="<run>/seed-{seed}/{tuned_on}/tune/{method}/{trained_on}.zarr",
+        tuning=tuning,
+        prior=final_prior,
         data="<set>/data/test.zarr",
         media=media_of("test"),
     output:
@@ -78,7 +100,8 @@ rule export:
     """A model file for `opcorr reconstruct`."""
     input:
         **METHOD,
-        tuning=lambda w: f"{trained(w)}/tune/{w.method}/{w.dataset}.zarr",
+        tuning=tuning,
+        prior=final_prior,
         media=media_of("train"),
     output:
         "<run>/models/{dataset}/{method}.safetensors",

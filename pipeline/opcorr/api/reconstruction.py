@@ -19,10 +19,13 @@ from opcorr.acoustics.instrument.saved import check_destination
 from opcorr.config.loading import checked_options
 from opcorr.config.options import PictureOptions, ReconstructOptions, flag, named_files, set_values
 from opcorr.config.references import files_of_scan
+from opcorr.corrections.model import Model
+from opcorr.corrections.with_prior import WithPrior, warn_of_failed
 from opcorr.errors import InputError
 from opcorr.io.containers import as_source
 from opcorr.io.drawing import Display
 from opcorr.io.entries import check_size
+from opcorr.io.frames import Shot
 from opcorr.io.labelled import Labelled
 from opcorr.io.outputs import check_format, check_output, write_output
 from opcorr.io.ownership import expanded
@@ -32,6 +35,7 @@ from opcorr.reconstruction.diagnosis import Diagnosis, flaw_of_record
 from opcorr.reconstruction.setup import Setup
 from opcorr.reconstruction.solving import Solved, left_out_errors, report_check, solve
 from opcorr.runtime import Progress, choose_device, describe_device
+from opcorr.scanner_priors.route import as_prior_file, setup_with_prior
 from opcorr.solvers.refinement import calls_used
 from opcorr.version import __version__
 
@@ -65,10 +69,13 @@ class Reconstruction:
     sound_speed: np.ndarray | None = None
     sound_speed_determined: np.ndarray | None = None
     elevation: np.ndarray | None = None  # of a volume's voxel centres
+    without_prior: list[int] = field(default_factory=list)  # frames on which it failed its check
 
 
-def _images(setup: Setup, dtype: str, solved: list[Solved]) -> Iterator[np.ndarray]:
-    """Each frame's image in turn. What else was found of it is added to `solved`."""
+def _images(
+    setup: Setup, dtype: str, solved: list[Solved], without_prior: list[Shot]
+) -> Iterator[np.ndarray]:
+    """Each frame's image in turn. What else was found of it is added to the two lists."""
     steps = setup.steps + calls_used(setup.options.accurate_calls or 0) // 2 + 1
     progress = Progress(
         steps * math.ceil(len(setup.frames) / setup.batch), "reconstructing", PROGRESS_SECONDS
@@ -76,7 +83,10 @@ def _images(setup: Setup, dtype: str, solved: list[Solved]) -> Iterator[np.ndarr
     shots, frames = iter(setup.frames.shots), iter(setup.frames)
     while batch := list(islice(shots, setup.batch)):
         records = np.array(list(islice(frames, len(batch))))
-        for frame in solve(setup, batch, records, progress.advance):
+        results = solve(setup, batch, records, progress.advance)
+        if isinstance(model := setup.solver, WithPrior):
+            without_prior += [shot for n, shot in enumerate(batch) if model.failed[n]]
+        for frame in results:
             if not np.abs(frame.image).max() <= np.finfo(np.float32).max:
                 raise InputError("the image's values are too large for float32; scale the data")
             solved.append(replace(frame, image=np.empty(0)))
@@ -147,6 +157,11 @@ def reconstruct(
     `weight` stands for --lambda. Without `keep_image`, frames go to `output` alone, and memory does
     not grow with their number. `force` replaces an output that opcorr did not write.
     """
+    if isinstance(model := options.get("prior"), Model):
+        with as_prior_file(model) as options["prior"]:
+            return reconstruct(
+                data, output, device=device, keep_image=keep_image, force=force, **options
+            )
     source, chosen = as_source(data), checked_options(ReconstructOptions, options)
     recording = open_recording(expanded(source) if isinstance(source, Path) else source, chosen)
     log.info("%s", recording.describe())
@@ -157,7 +172,8 @@ def reconstruct(
     saved = expanded(chosen.save_instrument) if chosen.save_instrument else None
     if saved:
         check_destination(saved, inputs, force)
-    setup = choose_setup(recording, chosen, where := choose_device(device))
+    choose = setup_with_prior if chosen.prior else choose_setup
+    setup = choose(recording, chosen, where := choose_device(device))
     log.info("%s\ncomputing on %s", setup.notes, describe_device(where))
 
     flaw, diagnosis = flaw_of_record(setup), Diagnosis(recording, setup, where)
@@ -167,11 +183,11 @@ def reconstruct(
         setup.coarse.instrument.save(saved, force)
         log.info("wrote %s", saved)
 
-    solved = list[Solved]()
+    solved, without_prior = list[Solved](), list[Shot]()
     dtype = "<c8" if setup.model.approximate.image_space.is_complex else "<f4"
     images = Labelled(
         "image",
-        _images(setup, dtype, solved),
+        _images(setup, dtype, solved, without_prior),
         frames.stack_axes,
         setup.coordinates,
         extras=setup.maps,
@@ -203,6 +219,11 @@ def reconstruct(
         result.noise.append(fit.noise)
         result.weights.append(weight)
     log.info("%s", _summary(result, setup, max(frame.steps for frame in solved)))
+    result.without_prior = list(dict.fromkeys(shot.frame for shot in without_prior))
+    if without_prior:
+        warn_of_failed([frames.name(shot) for shot in without_prior], len(frames), "frames")
+    elif chosen.prior:
+        log.info("the prior passed its check against total variation on left-out samples")
     fits = {shot: frame.fit for shot, frame in numbered if frame.fit}
     doubtful = frames.shots if flaw else diagnosis.warn_of(fits)
     result.doubtful = list(dict.fromkeys(shot.frame for shot in doubtful))

@@ -8,8 +8,8 @@ from pydantic import BaseModel, ValidationError
 from opcorr.config.fields import suggestion
 from opcorr.config.options import GeometryOptions, flag
 from opcorr.config.pairs import image_shape, methods_used, pair_kind
-from opcorr.config.registry import FAMILIES, FITTED, GENERATORS, METHODS
-from opcorr.config.settings import Config, Network, Solver, Training
+from opcorr.config.registry import FAMILIES, FITTED, GENERATORS, METHODS, without_prior
+from opcorr.config.settings import Config, Network, PriorFile, ScanFiles, Solver, Training
 from opcorr.errors import InputError
 
 SectionType = TypeVar("SectionType", bound=BaseModel)
@@ -105,7 +105,7 @@ def _data(config: Config) -> Iterator[str]:
     for transfer in config.transfer:
         named += [("transfer", transfer.dataset), ("transfer", transfer.trained_on)]
         recipe = METHODS[transfer.method]
-        if not (recipe.family or recipe.aem):
+        if not (recipe.family or recipe.aem or recipe.prior):
             yield f"transfer: {transfer.method} learns nothing from a data set"
     for key, name in named:
         if name not in config.data.sets:
@@ -130,13 +130,16 @@ def _data(config: Config) -> Iterator[str]:
         for method in methods_used(config) if dataset.media else ():
             if (recipe := METHODS[method]).base in FITTED and (recipe.aem or recipe.family):
                 yield f"methods: {method} would need a fit for every training medium of {name}"
+            if recipe.prior:
+                yield f"methods: {method} learns a prior for one medium, but {name} has many"
 
 
 def _scans(config: Config) -> Iterator[str]:
-    entries = {f"scans.{index}": scan for index, scan in enumerate(config.scans)}
-    for name, entry in config.instruments.items():
-        entries[f"instruments.{name}"] = entry
-        if entry.model or entry.backproject or entry.operator not in (None, "scanner"):
+    entries: dict[str, ScanFiles | PriorFile] = {f"priors.{k}": v for k, v in config.priors.items()}
+    entries |= {f"scans.{index}": scan for index, scan in enumerate(config.scans)}
+    for name, scan in config.instruments.items():
+        entries[f"instruments.{name}"] = scan
+        if scan.model or scan.backproject or scan.prior or scan.operator not in (None, "scanner"):
             yield f"instruments.{name}: an instrument is learned with the operator scanner"
     for key, entry in entries.items():
         if entry.save_instrument:
@@ -155,6 +158,8 @@ def conflicts(config: Config) -> Iterator[str]:
     if config.name == "reference":
         yield "name: results/reference/ holds the published figures; choose another name"
     for index, override in enumerate(config.overrides):
+        if override.method and (plain := without_prior(override.method)) != override.method:
+            yield f"overrides.{index}.method: {override.method} has the settings of {plain}"
         trains = override.network or override.training
         if trains and override.method and not METHODS[override.method].family:
             yield f"overrides.{index}.method: {override.method} has no networks to train"

@@ -67,6 +67,7 @@ Slope = Annotated[Real, Field(ge=0, le=1.5)]
 Directivity = Annotated[Whole, Field(ge=0, le=15)]
 MAX_LATENCY = 1e-5
 Latency = Annotated[Real, Field(ge=-MAX_LATENCY, le=MAX_LATENCY)]
+Effort = Annotated[Real, Field(gt=0, le=1000)]
 Operators = Literal["accurate", "approximate", "travel_time", "scanner"]
 
 
@@ -194,6 +195,7 @@ class ReconstructOptions(RecordOptions, InstrumentOptions, ChannelOptions, Pictu
     )
     backproject: bool = option(None, "delay-and-sum, and no iterations", False)
     envelope: bool = option(None, "with --backproject: its envelope", False)
+    prior: File | None = option("FILE", "one that learn-prior wrote, in place of total variation")
     weight: Weight | None = option(
         "L", "regularisation weight, for an image whose peak is 1", alias="lambda"
     )
@@ -226,10 +228,33 @@ class ReconstructOptions(RecordOptions, InstrumentOptions, ChannelOptions, Pictu
             raise ValueError("--absorption goes with an operator: no --model allows for it")
         if self.config and not self.model:
             raise ValueError("--config goes with --model")
+        if self.prior and (self.model or self.backproject or self.accurate_calls):
+            raise ValueError(
+                "--prior goes with none of --model, --backproject and --accurate-calls"
+            )
         return self
 
 
 METHOD_KEYS = set(ReconstructOptions.__annotations__) - {"margin"}
+
+
+class PriorOptions(RecordOptions, InstrumentOptions, ChannelOptions):
+    """the prior"""
+
+    images: FileOrArray = option(
+        "vessels|balls|PATH", "like those to come, on the scan's pixels (vessels)", "vessels"
+    )
+    operator: Operators | None = option(
+        "accurate|approximate|travel_time|scanner", "as for reconstruct, which picks one by itself"
+    )
+    margin: Weight | None = option("M", "allow for sources this far beside the image")
+    effort: Effort = option("TIMES", "train so many times as long (1)", 1.0)
+    seed: Whole = option("N", "of the images, the noise and the networks (0)", 0, ge=0)
+
+    @property
+    def for_the_scan(self) -> ReconstructOptions:
+        shared = set_values(self).keys() & ReconstructOptions.model_fields.keys()
+        return ReconstructOptions.model_validate({name: getattr(self, name) for name in shared})
 
 
 class SimulateOptions(GeometryOptions):
@@ -280,7 +305,7 @@ def given(options: Section, group: type[Section]) -> list[str]:
 
 def _files(options: GeometryOptions) -> dict[str, Path]:
     names = ["sound_speed", "density", "detectors", "impulse_response", "instrument"]
-    names += ["model", "config"]
+    names += ["model", "config", "prior"]
     values = {name: getattr(options, name, None) for name in names[bool(options.learned_speed) :]}
     paths = {name: Path(v).expanduser() for name, v in values.items() if isinstance(v, str)}
     return {name: path for name, path in paths.items() if path.exists()}

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 Base = Literal["accurate", "matrix", "approximate", "calibrated", "travel_time", "fitted", "local"]
 FITTED = ("fitted", "local")
+PRIOR_STAGES = 3  # networks of a learned prior, each trained in a round of its own
 COMMON_BASES = ("accurate", "matrix", "approximate", *FITTED)  # a pair may offer more
 
 
@@ -33,6 +34,7 @@ class Recipe:
     aem: bool = False
     accurate_finish: bool = False
     refined: bool = False  # by `solver.accurate_calls`
+    prior: bool = False  # whether a learned prior takes over from the regulariser
 
     @property
     def is_accurate(self) -> bool:
@@ -44,9 +46,19 @@ class Recipe:
         return self.accurate_finish or self.refined
 
     @property
+    def ends_at_its_stop(self) -> bool:
+        """Whether its image is that of its last tuned step, so that its curve leads there."""
+        return not (self.is_finished or self.prior)
+
+    @property
     def is_cheap(self) -> bool:
         """Whether it reconstructs without the accurate operator."""
         return not (self.is_accurate or self.is_finished)
+
+    @property
+    def has_exact_adjoint(self) -> bool:
+        """Whether its gradient is that of a misfit, so that it holds for any image."""
+        return not self.is_finished and (self.family in (None, "forward") or self.from_calls)
 
     @property
     def from_calls(self) -> bool:
@@ -54,7 +66,7 @@ class Recipe:
 
     @property
     def learns(self) -> bool:
-        return bool(self.family or self.aem or self.base in (*FITTED, "calibrated"))
+        return bool(self.family or self.aem or self.prior or self.base in (*FITTED, "calibrated"))
 
 
 @dataclass(frozen=True)
@@ -129,6 +141,16 @@ METHODS |= {
     for name, recipe in METHODS.items()
     if recipe.is_cheap
 }
+METHODS |= {
+    f"{name}_prior": replace(recipe, prior=True)
+    for name, recipe in METHODS.items()
+    if recipe.has_exact_adjoint
+}
+
+
+def without_prior(method: str) -> str:
+    """The method that a prior is learned for, and whose tuning it shares."""
+    return method.removesuffix("_prior")
 
 
 def resolve(reference: str) -> Any:

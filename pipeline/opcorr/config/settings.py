@@ -35,7 +35,7 @@ from opcorr.config.fields import (
     text_if_number,
     typed_leaves,
 )
-from opcorr.config.options import ReconstructOptions
+from opcorr.config.options import Effort, PriorOptions, ReconstructOptions
 from opcorr.config.registry import FILE_KINDS, GENERATORS, METHODS, PAIRS
 
 MAX_IMAGES = 1_000_000
@@ -207,11 +207,12 @@ class Training(Section):
     )
     accurate_calls: Whole = setting(
         256,
-        "All the forward calls that surrogate may make, over all of its rounds.",
+        "All the forward calls that surrogate may make; and the pairs that a prior may learn from.",
         ge=16,
         le=MAX_BUDGET,
     )
     calibration_scans: Count = setting(16, "Training scans that unknowns are found from, at most.")
+    prior_effort: Effort = setting(1.0, "A *_prior method trains so many times as long.")
     start_from: str | None = setting(
         None, "A shipped model or a model file, whose weights round 0 starts from."
     )
@@ -312,7 +313,9 @@ class Transfer(Section):
     method: MethodName = setting("forward_adjoint_recursive", "A method that learns from data.")
 
 
-class ScanFiles(ReconstructOptions):
+class _Entry(Section):
+    """A path, alone or with the flags of a command."""
+
     model_config = ConfigDict(defer_build=False)  # pydantic 2.13 cannot dump a deferred model
 
     path: str = setting(..., "A file, a folder or a glob pattern.")
@@ -328,6 +331,14 @@ class ScanFiles(ReconstructOptions):
         return {
             key: value for key, value in values.items() if value is not None and value is not False
         }
+
+
+class ScanFiles(_Entry, ReconstructOptions):
+    """An entry of `scans` or of `instruments`."""
+
+
+class PriorFile(_Entry, PriorOptions):
+    """An entry of `priors`."""
 
 
 class Compute(Section):
@@ -355,6 +366,9 @@ class Config(Section):
     )
     instruments: dict[Name, ScanFiles] = setting(
         {}, "Scanners to learn once, each from one file. A scan's `instrument` names one."
+    )
+    priors: dict[Name, PriorFile] = setting(
+        {}, "Priors to learn once: {path, images, and any flags}. A scan's `prior` names one."
     )
     methods: Annotated[list[MethodName], Unique] = setting(
         [

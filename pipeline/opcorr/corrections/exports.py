@@ -8,9 +8,13 @@ import torch
 from opcorr.corrections.assembly import Parts, assemble, with_leftover
 from opcorr.corrections.following import Level
 from opcorr.corrections.model import Model
+from opcorr.corrections.prior_stages import Stages
 from opcorr.corrections.stored import Stored
-from opcorr.io.schemas import Export
+from opcorr.corrections.with_prior import WithPrior
+from opcorr.errors import InputError
+from opcorr.io.schemas import Export, PriorFacts
 from opcorr.io.tensor_files import Tensors
+from opcorr.operators.measures import signature
 from opcorr.operators.pairs import Pair
 from opcorr.solvers.bounded import within
 from opcorr.solvers.descent import Descent
@@ -20,6 +24,19 @@ log = logging.getLogger(__name__)
 # The least and the most. Between them it is validation's largest residual. That needs no margin,
 # since it includes the noise, and a scan's own noise is taken off before they are compared.
 TOLERATED = (0.03, 0.85)
+SAME_FOR_A_PRIOR = 0.02  # the share by which two operators' signatures may differ
+
+
+def _with_prior(plain: Model, facts: PriorFacts, tensors: Tensors) -> Model:
+    cheap, known = plain.approximate, np.array(facts.signature)
+    if not np.linalg.norm(signature(cheap) - known) <= SAME_FOR_A_PRIOR * np.linalg.norm(known):
+        raise InputError(
+            "this prior was learned for another operator: the given one answers a test image "
+            "differently, as with another geometry or pixel size. Learn a prior for it"
+        )
+    if doubt := facts.doubt:
+        log.warning("warning: %s.", doubt)
+    return WithPrior.of(plain, Stages.stored(facts, tensors, cheap.device))
 
 
 def model_from(export: Export, tensors: Tensors, pair: Pair, device: str | torch.device) -> Model:
@@ -44,7 +61,7 @@ def model_from(export: Export, tensors: Tensors, pair: Pair, device: str | torch
         )
         for level in export.other_levels
     ]
-    return Model(
+    model = Model(
         method,
         pair.approximate.to(device),
         pair.accurate.to(device),
@@ -60,3 +77,4 @@ def model_from(export: Export, tensors: Tensors, pair: Pair, device: str | torch
         other_levels=levels,
         stored=Stored(export, tensors),
     )
+    return model if export.prior is None else _with_prior(model, export.prior, tensors)

@@ -44,6 +44,8 @@ class Model(Solving):
     other_levels: Sequence[Level] = field(default=(), repr=False)  # of noise
     is_out_of_range: bool = False  # of the operators it learned from
     stored: Stored | None = field(default=None, repr=False)
+    # What the solver's images are still to be multiplied by, where the operator holds that factor.
+    pixel_weights: Tensor | float = field(default=1.0, repr=False)
 
     @property
     def forward_error(self) -> float | None:
@@ -64,6 +66,10 @@ class Model(Solving):
     def uncertainty(self) -> dict[str, np.ndarray]:
         """One standard deviation of each of those."""
         return self.stored.by_name("uncertainty") if self.stored else {}
+
+    def refitted(self, x: Tensor, y: Tensor) -> Tensor:
+        """The solver's images, with whatever amplitude the model gives back after a prior."""
+        return x
 
     def _images(self, values: np.ndarray | Tensor) -> Tensor:
         return as_batch(values, self.approximate.image_space).to(self.approximate.device)
@@ -154,7 +160,7 @@ class Model(Solving):
     def save(self, path: str | Path, force: bool = False) -> None:
         """Write a file for `load_model`. The operators are code, and are not in it."""
         if self.stored is None:
-            raise InputError("only a model from load_model, learn or calibrate can be saved")
+            raise InputError("only a model that opcorr has loaded or learned can be saved")
         self.stored.save(path, force)
 
     def as_scipy(self) -> "LinearOperator":

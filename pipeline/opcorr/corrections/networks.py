@@ -29,13 +29,23 @@ class Channels(NamedTuple):
     axes: int = 2
 
 
-def _channels(signal: Tensor) -> Tensor:
+def as_channels(signal: Tensor) -> Tensor:
     return as_real(signal).movedim(-1, 1) if signal.is_complex() else signal[:, None]
 
 
-def _shaped_like(signal: Tensor, channels: Tensor) -> Tensor:
+def shaped_like(signal: Tensor, channels: Tensor) -> Tensor:
     cropped = channels[:, :, *map(slice, signal.shape[1:])].to(signal.real.dtype)
     return from_real(cropped.movedim(1, -1), signal) if signal.is_complex() else cropped[:, 0]
+
+
+def places_in(features: Tensor) -> Tensor:
+    """One channel for each axis, which holds the coordinate along it."""
+    axes = (
+        torch.linspace(-1.5, 1.5, size, device=features.device, dtype=features.dtype)
+        for size in features.shape[2:]
+    )
+    place = torch.stack(torch.meshgrid(*axes, indexing="ij"))
+    return place.expand(len(features), *place.shape)
 
 
 def _padded(features: Tensor, multiple: int) -> Tensor:
@@ -99,44 +109,48 @@ class FastUNet(UNet):
 
     Folding patches of pixels into channels gives few, wide feature maps, which a CPU convolves
     quickly. Coordinate channels tell it where it is: the artefacts depend on position.
+    One that `is_local` has neither those nor biases, so it treats all places and contrasts alike.
     """
 
-    def __init__(self, channels: Channels, widths: list[int], patch: int) -> None:
+    def __init__(
+        self, channels: Channels, widths: list[int], patch: int, is_local: bool = False
+    ) -> None:
         super().__init__()
         inputs, outputs, axes = channels
         conv, residual = partial(_conv, axes), partial(_Residual, axes)
         if axes == 3:  # a cube of that side would hold more values than the network is wide
             patch = math.ceil(patch / 2)
-        self.patch, self.layout = patch, LAYOUTS[axes]
+        self.patch, self.layout, self.is_local = patch, LAYOUTS[axes], is_local
         self.multiple = patch * 2 ** (len(widths) - 1)
-        self.entry = conv(inputs * patch**axes + axes, widths[0], 3)
+        self.entry = conv(inputs * patch**axes + axes * (not is_local), widths[0], 3)
         self.encoders = nn.ModuleList(map(residual, widths))
         self.decoders = nn.ModuleList(map(residual, widths[:-1]))
         self.downs = nn.ModuleList(conv(a, b, 2, stride=2) for a, b in pairwise(widths))
         self.ups = nn.ModuleList(conv(b, 2**axes * a, 1) for a, b in pairwise(widths))
         self.exit = conv(widths[0], outputs * patch**axes, 3, gain=0.0)
+        for layer in self.modules():
+            if is_local and isinstance(layer, CONVOLUTIONS[axes]):
+                layer.register_parameter("bias", None)
         self.to(memory_format=self.layout)  # type: ignore[call-overload]
 
     def corrected(self, signal: Tensor, *context: Tensor) -> Tensor:
-        inputs = list(map(_channels, (signal, *context)))
+        inputs = list(map(as_channels, (signal, *context)))
         scales = [per_item((x.square().flatten(1).mean(1) + 1e-30).sqrt(), x) for x in inputs]
         stack = torch.cat([x / scale for x, scale in zip(inputs, scales, strict=True)], 1)
-        folded = _folded(_padded(stack, self.multiple), self.patch)
-        axes = (
-            torch.linspace(-1.5, 1.5, size, device=stack.device, dtype=stack.dtype)
-            for size in folded.shape[2:]
-        )
-        place = torch.stack(torch.meshgrid(*axes, indexing="ij"))
-        features = torch.cat([folded, place.expand(len(signal), *place.shape)], 1)
-        with self.autocast(signal):
+        return signal + scales[0][:, 0] * shaped_like(signal, self.change(stack))
+
+    def change(self, stack: Tensor) -> Tensor:
+        """The output channels for some input channels, with any padding still on."""
+        features = _folded(_padded(stack, self.multiple), self.patch)
+        features = features if self.is_local else torch.cat([features, places_in(features)], 1)
+        with self.autocast(stack):
             skips = [self.encoders[0](self.entry(features.contiguous(memory_format=self.layout)))]
             for down, encoder in zip(self.downs, self.encoders[1:], strict=True):
                 skips.append(encoder(down(skips[-1])))
             features = skips.pop()
             for up, decoder in zip(self.ups[::-1], self.decoders[::-1], strict=True):
                 features = decoder(skips.pop() + _unfolded(up(features), 2))
-            change = _unfolded(self.exit(features), self.patch)
-        return signal + scales[0][:, 0] * _shaped_like(signal, change)
+            return _unfolded(self.exit(features), self.patch)
 
 
 class PaperUNet(UNet):
@@ -165,7 +179,7 @@ class PaperUNet(UNet):
         )
 
     def corrected(self, signal: Tensor, *context: Tensor) -> Tensor:
-        stack = torch.cat(list(map(_channels, (signal, *context))), 1)
+        stack = torch.cat(list(map(as_channels, (signal, *context))), 1)
         with self.autocast(signal):
             skips = [self.entry(_padded(stack, self.multiple))]
             for encoder in self.encoders:
@@ -173,7 +187,7 @@ class PaperUNet(UNet):
             features = skips.pop()
             for up, decoder in zip(self.ups, self.decoders, strict=True):
                 features = decoder(torch.cat([up(features), skips.pop()], 1))
-            return _shaped_like(signal, self.exit(features))
+            return shaped_like(signal, self.exit(features))
 
 
 class FourierLayer(nn.Module):

@@ -46,14 +46,16 @@ def _colour(method: str, results: Results) -> tuple[float, ...]:
 def _with_own_steps(results: Results) -> Results:
     """Without the rows that take an earlier row's steps, and would only cover its curves."""
     first: dict[Recipe, str] = {}
-    for method in sorted(results, key=lambda name: METHODS[name].is_finished):
-        recipe = replace(METHODS[method], refined=False, accurate_finish=False)
+    for method in sorted(results, key=lambda name: not METHODS[name].ends_at_its_stop):
+        recipe = replace(METHODS[method], refined=False, accurate_finish=False, prior=False)
         first.setdefault(METHODS["accurate"] if recipe.is_accurate else recipe, method)
     return {method: result for method, result in results.items() if method in first.values()}
 
 
 def _title(result: Result) -> str:
-    return re.sub(" (?=recursive|unaided|then|plus|aem)", "\n", result.label.replace("_", " "))
+    return re.sub(
+        " (?=recursive|unaided|then|plus|aem|prior)", "\n", result.label.replace("_", " ")
+    )
 
 
 def gallery(groups: Sequence[Mapping[str, np.ndarray]], side_by_side: bool = False) -> Figure:
@@ -223,7 +225,7 @@ def error_against_time(results: Results) -> Figure:
     panel.set_xscale("log")
     for method, result in results.items():
         seconds, colour = result.seconds, _colour(method, results)
-        if not (METHODS[method].is_finished or result.diverged):
+        if METHODS[method].ends_at_its_stop and not result.diverged:
             errors = result.error_by_step[1:]
             spared = np.arange(len(errors))[::-1]
             panel.plot(seconds - spared * result.timed("step"), errors, color=colour, lw=1.2)

@@ -40,10 +40,10 @@ class Result:
         return math.nan if math.isnan(error) else float(reached.argmax())
 
     def seconds_to_reach(self, error: float) -> float:
-        """Closing accurate calls all count."""
+        """Closing accurate calls all count, as do a prior's stages."""
         spared = len(self.error_by_step) - 1 - self.steps_to_reach(error)
-        is_finished = METHODS[self.found.settings.method].is_finished
-        return self.seconds - spared * self.timed("step") * (not is_finished)
+        may_stop = METHODS[self.found.settings.method].ends_at_its_stop
+        return self.seconds - spared * self.timed("step") * may_stop
 
     @property
     def label(self) -> str:

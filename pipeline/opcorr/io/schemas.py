@@ -5,13 +5,14 @@ from typing import Literal, NotRequired, Self
 from pydantic import BaseModel, ConfigDict, Field
 from typing_extensions import TypedDict
 
-from opcorr.config.fields import Shape
+from opcorr.config.fields import MAX_STEPS, Shape
 from opcorr.config.pairs import PairSettings
 from opcorr.config.registry import Recipe
 from opcorr.config.settings import Network, Solver
 
 Precision = Literal["auto", "float32", "bfloat16"]
 POOR, NEGLIGIBLE = 0.25, 0.002  # as shares of Ã's error, and of the data
+WORTH_IT = 0.97  # a prior's error, as a share of total variation's
 
 
 class Findings(BaseModel):
@@ -187,6 +188,35 @@ class MediaFacts(Findings):
     ranges: dict[str, tuple[float, float]] = Field(default_factory=dict)
 
 
+class PriorFacts(Findings):
+    """Of a learned prior."""
+
+    axes: int = Field(ge=1, le=3)
+    is_complex: bool
+    knows_place: bool  # whether it is for one grid, and may treat its parts differently
+    first_steps: int = Field(ge=0, le=MAX_STEPS)  # with total variation
+    steps: int = Field(ge=1, le=MAX_STEPS)  # on the data, after each network
+    weights: tuple[float, ...] = ()  # each stage's lambda
+    allowed: float = 1.0  # the left-out misfit, as a share of total variation's
+    errors: dict[str, float] = {}  # on held-out images: its own, and total variation's
+    familiar: ValidationRanges | None = None  # of its own images, where true data were at hand
+    signature: list[float] = []  # of the one operator that it is for, if it `knows_place`
+
+    @property
+    def doubt(self) -> str | None:
+        if not self.errors or self.errors["prior"] <= WORTH_IT * self.errors["total variation"]:
+            return None
+        return (
+            "on held-out images the prior is hardly better than total variation, if at all: their "
+            "errors are {:.3g} and {:.3g}. More images may help".format(*self.errors.values())
+        )
+
+
+class PriorRound(Findings):
+    prior: PriorFacts
+    pairs: int  # of images and accurate data that it learns from, with those held out
+
+
 class Export(Tuning, NetworkSettings):
     operators: PairSettings
     accurate_norm: float
@@ -196,6 +226,7 @@ class Export(Tuning, NetworkSettings):
     signature: list[float] = []
     is_linear: bool = True  # the cheap operator
     media: MediaFacts | None = None  # if it was trained over many
+    prior: PriorFacts | None = None
 
     @property
     def is_portable(self) -> bool:

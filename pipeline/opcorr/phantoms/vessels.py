@@ -23,12 +23,15 @@ def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.array([a1 * b2 - a2 * b1, a2 * b0 - a0 * b2, a0 * b1 - a1 * b0])
 
 
-def _tree(shape: Shape, rng: np.random.Generator) -> np.ndarray:
-    """A tree that grows through the image, as rows of (*place, radius, brightness)."""
-    extent = np.array([*shape, 64.0][:3])
+def _tree(shape: Shape, rng: np.random.Generator, stretch: float = 1.0) -> np.ndarray:
+    """A tree that grows through the image, as rows of (*place, radius, brightness).
+
+    `stretch` makes its branches longer, and leaves their width.
+    """
+    extent = np.array([*shape, 64.0 * stretch][:3])
     heading = _unit(rng.normal(size=3) * [1, 1, 0.4 if len(shape) == 2 else 1])
-    root = rng.uniform(0.05, 0.95, 3) * extent - heading * rng.uniform(10, 50)
-    tortuosity, reach = rng.uniform(0.02, 0.14), rng.uniform(12, 45)
+    root = rng.uniform(0.05, 0.95, 3) * extent - heading * rng.uniform(10, 50) * stretch
+    tortuosity, reach = rng.uniform(0.02, 0.14) / stretch**0.5, rng.uniform(12, 45) * stretch
     fading = rng.uniform(0, 0.7)  # how much dimmer a thinner branch is
     tips = [(root, heading, np.exp(rng.uniform(np.log(0.7), np.log(3.2))), rng.uniform(0.4, 1))]
     branches: list[np.ndarray] = []
@@ -65,6 +68,18 @@ def _drawn(spheres: np.ndarray, shape: Shape, rounded: bool) -> np.ndarray:
     image = np.zeros(shape)
     np.maximum.at(image, tuple(pixels[:, drawn].astype(int)), values[drawn])
     return image
+
+
+def vessel_bed(shape: Shape, rng: np.random.Generator) -> np.ndarray:
+    """Whole trees of any slenderness, from a few to a dense bed of them. It is never empty."""
+    stretch, even = np.exp(rng.uniform(0, np.log(3))), rng.random()
+    wanted = MIN_COVERAGE[len(shape)] * rng.uniform(1, 8)
+    image = np.zeros(shape)
+    while (image > 0).mean() < wanted:
+        spheres = _tree(shape, rng, stretch)
+        spheres[:, -1] **= even > 0.4
+        image = np.maximum(image, _drawn(spheres, shape, rounded=even > 0.7))
+    return image.astype(np.float32)
 
 
 def vessel_image(shape: Shape, rng: np.random.Generator) -> np.ndarray:

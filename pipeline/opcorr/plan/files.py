@@ -19,6 +19,7 @@ from opcorr.config.references import (
     set_files,
     split_factory,
 )
+from opcorr.config.registry import GENERATORS
 from opcorr.config.settings import Config, ScanFiles
 from opcorr.config.yaml_files import read_yaml
 from opcorr.errors import InputError, naming
@@ -89,6 +90,15 @@ def instrument_hashes(config: Config, name: str) -> Contents:
     with naming(f"instruments.{name}"):
         entry = config.instruments[name]
         return scan_hashes(entry.model_copy(update={"path": str(Path(entry.path).expanduser())}))
+
+
+def prior_hashes(config: Config, name: str) -> Contents:
+    """Of its scan, and of any images of the user's."""
+    with naming(f"priors.{name}"):
+        entry = config.priors[name]
+        files = [*files_of_scan(Path(entry.path).expanduser()), *named_files(entry)]
+        files += [] if entry.images in GENERATORS else set_files(entry.images, "images")
+        return Contents(digest(remembered_hashes(files)))
 
 
 def named_scans(config: Config) -> dict[str, ScanFiles]:

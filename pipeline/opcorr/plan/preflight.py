@@ -1,14 +1,14 @@
 """Checks before any job starts that need to look into a file, at an operator or at the host."""
 
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from opcorr.config.loading import section_for
-from opcorr.config.options import named_files
+from opcorr.config.options import ReconstructOptions, named_files
 from opcorr.config.pairs import (
     PairSettings,
     estimated_matrix_mb,
@@ -18,7 +18,7 @@ from opcorr.config.pairs import (
 )
 from opcorr.config.references import files_of_scan, set_files
 from opcorr.config.registry import FITTED, GENERATORS, METHODS, resolve
-from opcorr.config.settings import Config, ScanFiles, usual_lambdas
+from opcorr.config.settings import Config, usual_lambdas
 from opcorr.errors import InputError, naming
 from opcorr.io.ownership import check_not_an_input
 from opcorr.plan.files import (
@@ -27,6 +27,7 @@ from opcorr.plan.files import (
     model_hashes,
     named_scans,
     pair_hashes,
+    prior_hashes,
     sample_of,
     set_hashes,
 )
@@ -121,20 +122,22 @@ def _check_media(config: Config, name: str) -> None:
         resolve(str(pair_kind(config.operators.pair).media)).read(files[0], image_shape(config))
 
 
-def _check_scan(key: str, scan: ScanFiles, instruments: Collection[str] = ()) -> None:
+def _check_scan(key: str, path: str, scan: ReconstructOptions, config: Config) -> None:
+    """With the instrument and the prior that it names."""
     from opcorr.acoustics.files.interpretation import scan_from
     from opcorr.acoustics.instrument.saved import read_instrument
     from opcorr.acoustics.waves.forward import Acoustics
     from opcorr.reconstruction.choice import open_recording
+    from opcorr.scanner_priors.saved import SavedPrior
 
-    with naming(f"{key} ({scan.path})"):
-        if scan.instrument and scan.instrument not in instruments:
-            if not (saved := Path(scan.instrument).expanduser()).exists():
-                raise InputError(
-                    f"instrument {scan.instrument!r} is no file, and not in instruments"
-                )
-            read_instrument(saved)
-        recording = open_recording(Path(scan.path).expanduser(), scan)
+    with naming(f"{key} ({path})"):
+        for kind, read in (("instrument", read_instrument), ("prior", SavedPrior.read)):
+            name, listed = getattr(scan, kind), getattr(config, f"{kind}s")
+            if name and (name not in listed or key.startswith(kind)):
+                if not (saved := Path(name).expanduser()).exists():
+                    raise InputError(f"{kind} {name!r} is no file, and not in {kind}s")
+                read(saved)
+        recording = open_recording(Path(path).expanduser(), scan)
         recording.frames.entry.load((slice(1),) * len(recording.frames.axes))
         if not scan.model:
             scan_from(recording, scan, Acoustics())
@@ -152,16 +155,21 @@ def check(
         _check_media(config, name)
         for family in filter(None, (METHODS[method].family for method in config.methods)):
             model_hashes(config, {"dataset": name, "family": family})
-    needed = set[str]()
+    waiting: list[ReconstructOptions] = []
     for name, scan in named_scans(config).items():
         folder, inputs = root / "scans" / name, files_of_scan(Path(scan.path)) + named_files(scan)
         check_not_an_input(folder / "image.npz", inputs)
         if not is_done(folder):
-            _check_scan("scans", scan, config.instruments)
-            if scan.instrument in config.instruments:
-                needed.add(scan.instrument)
-    for name in sorted(needed):
-        _check_scan(f"instruments.{name}", config.instruments[name])
+            _check_scan("scans", scan.path, scan, config)
+            waiting.append(scan)
+    for name, prior in config.priors.items():
+        prior_hashes(config, name)
+        if not is_done(root / "priors" / f"{name}.safetensors"):
+            _check_scan(f"priors.{name}", prior.path, prior.for_the_scan, config)
+            waiting.append(prior.for_the_scan)
+    for name, scan in config.instruments.items():
+        if any(own.instrument == name for own in waiting):
+            _check_scan(f"instruments.{name}", scan.path, scan, config)
     if pair_kind(config.operators.pair).files(PairSettings.of(config)):
         with naming("geometry"):
             _built(config)

@@ -10,6 +10,7 @@ from opcorr.stages.slices import Wildcards
 HEADROOM, GPU_HEADROOM = 4, 2
 CUDA_HOST_MB = 4000  # for CUDA's libraries and context; an allowance, not a measurement
 MEDIA_MB = 2000  # for the travel times of the media that a job keeps open
+PRIOR_MB = 1000  # for the images that a prior learns from, whose number falls with their size
 # A scan's sizes are known only once it is read, so these suit the largest image of one frame.
 SCAN_MB, SCAN_MINUTES = 3000, 60
 # Seconds an image at 64 x 64, rounded up from `make bench`.
@@ -23,7 +24,7 @@ def _stored_matrix_mb(config: Config) -> float:
 
 
 def memory_mb(stage: str, config: Config, job: Wildcards) -> int:
-    if job.scan or job.instrument:
+    if job.scan or job.instrument or job.prior:
         return SCAN_MB
     recipe, values, scale = METHODS.get(job.method), sizes(config)[1], max(sizes(config)) / 4096
     need = 1000 + 80 * scale + 3 * _stored_matrix_mb(config)
@@ -37,6 +38,8 @@ def memory_mb(stage: str, config: Config, job: Wildcards) -> int:
         need += MEDIA_MB
     if stage in ("calls", "surrogate"):
         need += 4 * config.training.accurate_calls * sum(sizes(config)) * 8 / 2**20
+    if stage == "prior":
+        need += PRIOR_MB
     if job.networks:
         batch = config.training.batch_size if stage == "train" else 32
         need += 400 + batch * scale * (20 if config.network.architecture == "paper" else 4)
@@ -49,8 +52,8 @@ def gpu_memory_mb(stage: str, config: Config, job: Wildcards) -> int:
 
 
 def minutes(stage: str, config: Config, job: Wildcards) -> int:
-    if job.scan or job.instrument:
-        return SCAN_MINUTES
+    if job.scan or job.instrument or job.prior:
+        return math.ceil(SCAN_MINUTES * max(config.priors[job.prior].effort if job.prior else 1, 1))
     training, solver, scale = config.training, config.solver, max(sizes(config)) / 4096
     is_slow = pair_kind(config.operators.pair).is_slow(config)
     slow = SECONDS["stepper"] * scale**0.5 if is_slow else SECONDS["operator"]
@@ -71,6 +74,7 @@ def minutes(stage: str, config: Config, job: Wildcards) -> int:
         "calibrate": 200 * slow,
         "calls": training.accurate_calls * (call + 1),  # a second for a simulator
         "surrogate": 300,
+        "prior": 100 * training.prior_effort / scale + 1024 * solve / min(scale, 32),
         "unknowns": (30_000 + 400 * training.calibration_scans) * 5 * call,
         "fit": config.fitted.columns * image_shape(config)[0] * call,
         "phantoms": images * 0.01,

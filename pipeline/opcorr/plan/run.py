@@ -106,6 +106,7 @@ class Run:
         names = {key: list(self.config.data.sets) for key in ("dataset", "trained_on", "tuned_on")}
         names |= {"split": ["train", "validation", "test"]}
         names["instrument"] = list(self.config.instruments) or ["/"]
+        names["prior"] = list(self.config.priors) or ["/"]
         names |= {"base": list(FITTED), "method": list(METHODS)}
         names["family"] = [name for name, family in FAMILIES.items() if not family.from_calls]
         self.constraints = {key: "|".join(map(re.escape, names[key])) for key in names}

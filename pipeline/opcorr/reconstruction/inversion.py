@@ -54,15 +54,18 @@ class _Inversion(Model):
     def descend(
         self, descent: Descent, y: Tensor, start: Tensor, weight: float, steps: int | None
     ) -> State:
-        """Each patch of the solution is scaled by the gain that fits the data best."""
         state = super().descend(descent, y, start, weight, steps)
-        x, echo = state.x, self.method.pull_back(state.x, self.method.predict(state.x))
+        return replace(state, x=self.refitted(state.x, y))
+
+    def refitted(self, x: Tensor, y: Tensor) -> Tensor:
+        """Each patch of the solution is scaled by the gain that fits the data best."""
+        echo = self.method.pull_back(x, self.method.predict(x))
         # Parts that are hardly heard say nothing of their gain.
         floor = 0.1 * per_item(inner(x, echo) / inner(x, x), x) * x
         heard = self._around(x * (echo.abs() + floor))
         lost = self._around(x * (self.method.pull_back(x, y) - echo)) / heard
         # Noise that barely passed the prior has lost nearly all, and must not get it back.
-        return replace(state, x=x * (1 + lost / (1 + lost**4)).nan_to_num(1.0))
+        return x * (1 + lost / (1 + lost**4)).nan_to_num(1.0)
 
 
 def _clutter(scanner: Scanner, y: Tensor, without_outliers: bool = False) -> Tensor:
@@ -101,6 +104,7 @@ def inversion(scanner: Scanner, example: Tensor, weight: float | None, has_l1: b
         USUAL_STEPS,
         None,
         patch=PATCH * penalty.fineness,
+        pixel_weights=scanner.pixel_weights,
         settling=SETTLED,
         unit=peak * float(scales(example)),
         tolerated=TOLERATED if coherent else TOLERATED_IF_INCOHERENT,

@@ -36,7 +36,12 @@ def read_export(source: str | Path) -> tuple[Export, Tensors]:
     if reason := record.get("left_out"):
         raise InputError(f"{path} is empty: its method was left out of the run, as {reason}")
     if record.get("kind") != "export":
-        raise InputError(f"{path} is no finished model; use a file in results/<name>/models/")
+        remedy = (
+            "give it as --prior"
+            if record.get("kind") == "scanner_prior"
+            else "use a file in results/<name>/models/"
+        )
+        raise InputError(f"{path} is no finished model; {remedy}")
     return Export.model_validate(record), tensors
 
 

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from opcorr.calibration import left_out
+from opcorr.config.registry import PRIOR_STAGES, Recipe
 from opcorr.errors import Unavailable
 from opcorr.evaluation.metrics import psnr, relative_error, ssim
 from opcorr.evaluation.trust import diagnose
-from opcorr.io.schemas import Aided, Evaluation, Row, Simulation, SurrogateTraining
+from opcorr.io.schemas import Aided, Evaluation, PriorRound, Row, Simulation, SurrogateTraining
 from opcorr.io.stores import Arrays, Store
 from opcorr.operators.calling import has_adjoint
 from opcorr.operators.fitted import fitted_columns
@@ -105,11 +106,21 @@ def _accurate_calls(task: Task, tuned: Tuned) -> int:
     """For one image, with those that set up its medium, if it has one of its own."""
     settings, operator = tuned.settings, tuned.problem.approximate
     steps = tuned.chosen.steps * settings.recipe.is_accurate + settings.finish_steps
+    if tuned.prior and settings.recipe.is_accurate:
+        steps += PRIOR_STAGES * (tuned.prior.facts.steps + 1)
     calls = 2 * steps + calls_used(settings.accurate_calls)
     if "media" in task.inputs and "fitted" in task.inputs:
         depth, lateral = operator.image_shape
         calls += depth * len(fitted_columns(lateral, *fit_settings(task)))
     return calls
+
+
+def _priors_calls(task: Task, recipe: Recipe) -> int:
+    """Beyond those of its method, which may have learned from the same pairs."""
+    if recipe.is_accurate:
+        costs = task.found("prior", Lineage).costs
+        return sum(cost.accurate_calls for name, cost in costs.items() if "/priors/" in name)
+    return 0 if recipe.family or recipe.aem else task.found("prior", PriorRound).pairs
 
 
 def _findings(task: Task, tuned: Tuned) -> Evaluation:
@@ -132,10 +143,17 @@ def _findings(task: Task, tuned: Tuned) -> Evaluation:
     is_plain = recipe.is_cheap and not recipe.aem and recipe.base != "calibrated"
     if recipe.from_calls and is_plain:  # it needs no check of A's adjoint
         calls = task.found("model", SurrogateTraining).calls
+    seconds, chosen = sum(cost.seconds for cost in paid), tuned.chosen
+    if tuned.prior:
+        costs = task.found("prior", Lineage).costs
+        seconds += sum(cost.seconds for name, cost in costs.items() if "/priors/" in name)
+        calls += _priors_calls(task, recipe)
+        doubts = (*chosen.doubts, *filter(None, [tuned.prior.facts.doubt]))
+        chosen = chosen.model_copy(update={"doubts": doubts})
     stored = sum(tensor.nbytes for tensor in problem.parts.tensors.values()) / 2**20
     return Evaluation(
         settings=Row(**dict(task.wildcards)),
-        chosen=tuned.chosen,
+        chosen=chosen,
         aids=task.found("model", Aided).aids if recipe.family else (),
         curve_steps=sorted({round(step) for step in spread}),
         followed_images=task.config.evaluation.followed_images,
@@ -144,7 +162,7 @@ def _findings(task: Task, tuned: Tuned) -> Evaluation:
         accurate_calls_per_image=_accurate_calls(task, tuned),
         accurate_calls_training=calls,
         no_diagnostics=_no_diagnostics(problem, task.store("data")),
-        training_seconds=sum(cost.seconds for cost in paid),
+        training_seconds=seconds,
         stored_mb=matrix_megabytes(problem.approximate) if recipe.base == "matrix" else stored,
     )
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opcorr.io.schemas import Calibration, Export, FoundUnknowns, MediaFacts, Tuning
+from opcorr.io.schemas import Calibration, Export, FoundUnknowns, MediaFacts, PriorRound, Tuning
 from opcorr.io.tensor_files import save_arrays
 from opcorr.stages.learned import cheap_norm, learned_arrays, maps_of, network_settings
 from opcorr.stages.task import Task
@@ -28,5 +28,6 @@ def run(task: Task) -> None:
         signature=cheap.signature,
         is_linear=facts.is_linear,
         media=task.found("media", MediaFacts) if "media" in task.inputs else None,
+        prior=task.found("prior", PriorRound).prior if "prior" in task.inputs else None,
     )
     save_arrays(task.output, arrays, task.record(findings))

@@ -22,10 +22,12 @@ def network_settings(task: Task) -> NetworkSettings:
 
 
 def learned_arrays(task: Task) -> dict[str, np.ndarray]:
-    """Under `weights/`, `surrogate/`, `values/`, `uncertainty/`, `fitted/` and `aem/`."""
-    learned = ("weights/", "surrogate/", "values/", "uncertainty/")
+    """Under `weights/`, `surrogate/`, `values/`, `uncertainty/`, `prior/` and the like."""
+    learned = ("weights/", "surrogate/", "values/", "uncertainty/", "prior/")
     arrays: dict[str, np.ndarray] = {}
-    for path in (*task.inputs.get("model", []), *task.inputs.get("unknowns", [])):
+    for path in (
+        path for key in ("model", "unknowns", "prior") for path in task.inputs.get(key, [])
+    ):
         arrays |= {name: v for name, v in load_arrays(path)[0].items() if name.startswith(learned)}
     for name in ("fitted", "aem"):
         for store in task.stores(name):

@@ -116,9 +116,12 @@ class Problem:
     def descent(self, solver: Solver) -> Descent:
         return within(Descent.configured(solver, len(self.approximate.image_shape)), self.domain)
 
+    @property
+    def start_scale(self) -> float | None:
+        return self.pair.start_scale if self.facts.is_linear else 0.0
+
     def start(self, y: Tensor, descent: Descent) -> Tensor:
-        scale = self.pair.start_scale if self.facts.is_linear else 0.0
-        return first_images(descent, self.approximate, y, scale)
+        return first_images(descent, self.approximate, y, self.start_scale)
 
     @cached_property
     def parts(self) -> Parts:

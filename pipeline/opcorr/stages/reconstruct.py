@@ -57,8 +57,7 @@ def _volumes(
 def run(task: Task) -> None:
     options = task.config.scans[0].model_dump()
     path = options.pop("path")
-    if task.inputs.get("instrument"):
-        options["instrument"] = str(task.path("instrument"))
+    options |= {key: str(task.path(key)) for key in ("instrument", "prior") if task.inputs.get(key)}
     device = str(task.open_device())
     frames = open_recording(Path(path), task.config.scans[0]).frames
     shot = frames.with_signal[0]

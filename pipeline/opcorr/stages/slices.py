@@ -12,7 +12,7 @@ from pydantic_core import to_jsonable_python
 
 from opcorr.config.loading import OVERRIDABLE, section_for
 from opcorr.config.registry import METHODS
-from opcorr.config.settings import Config, ScanFiles
+from opcorr.config.settings import Config, PriorFile, ScanFiles
 from opcorr.errors import InputError
 
 
@@ -32,6 +32,7 @@ class Wildcards(BaseModel):
     tuned_on: str = ""
     scan: str = ""
     instrument: str = ""
+    prior: str = ""
     shard: int = 0
     shards: int = 1
 
@@ -57,6 +58,8 @@ def seen_by(config: Config, job: Wildcards, scans: Mapping[str, ScanFiles] | Non
     if job.instrument:
         entry = config.instruments[job.instrument]
         return config.model_copy(update={"instruments": {job.instrument: entry}})
+    if job.prior:
+        return config.model_copy(update={"priors": {job.prior: config.priors[job.prior]}})
     if not (job.method or job.family):
         solver = OVERRIDABLE["solver"](**section_for(config, "solver", job.dataset, ""))
         return config.model_copy(update={"solver": solver}) if job.dataset else config
@@ -105,7 +108,7 @@ def partial_config(values: Mapping[str, Any], job: Wildcards) -> Config:
     def named_part(section: Any, given: Any) -> Any:
         if isinstance(section, dict):
             return {name: named_part(section[name], part) for name, part in given.items()}
-        is_whole = isinstance(section, ScanFiles) or not isinstance(section, BaseModel)
+        is_whole = isinstance(section, ScanFiles | PriorFile) or not isinstance(section, BaseModel)
         if is_whole or set(given) == set(type(section).model_fields):
             return section
         return SimpleNamespace(**named_part(vars(section), given))

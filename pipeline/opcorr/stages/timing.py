@@ -57,6 +57,10 @@ def run(task: Task) -> None:
     step = _timed(lambda: solve(steps).x.cpu(), REPEATS)[0] / max(steps, 1) / len(y)
     ends, _ = _timed(lambda: tuned.finish(method, accurate, here.start(y, descent), y).cpu(), 3)
     ends /= len(y)
-    seconds = {"seconds": setup + step * chosen.steps + ends, "setup": setup, "step": step}
+    seconds = {
+        "seconds": setup + step * chosen.steps * (not tuned.prior) + ends,
+        "setup": setup,
+        "step": step,
+    }
     with task.writing_store(dict.fromkeys(seconds, ("scalar",))) as store:
         store.append({name: np.array([value]) for name, value in seconds.items()})

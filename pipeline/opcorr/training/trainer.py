@@ -63,6 +63,19 @@ class Muon(Optimizer):
                 kernel.mul_(1 - rate * WEIGHT_DECAY).sub_(shaped, alpha=size)
 
 
+def optimisers_for(networks: nn.Module, kind: str, in_bfloat16: bool) -> dict[str, Optimizer]:
+    """Adam, and for the kind `muon` that one for the wide kernels."""
+    kernels: list[nn.Parameter] = []
+    others: list[nn.Parameter] = []
+    convolved = {layer.weight for layer in networks.modules() if hasattr(layer, "kernel_size")}
+    for parameter in networks.parameters():
+        wide = parameter in convolved and len(parameter) >= MUON_MIN_WIDTH
+        (kernels if wide and kind == "muon" else others).append(parameter)
+    adam = Adam([{"params": others}], betas=(0.9, 0.99 if kind == "muon" else 0.999), foreach=True)
+    dtype = torch.bfloat16 if in_bfloat16 else torch.float32
+    return {"adam": adam} | ({"muon": Muon(kernels, dtype)} if kernels else {})
+
+
 @dataclass(frozen=True)
 class Schedule:
     """One round. It depends on no later round, so adding one retrains nothing."""
@@ -103,19 +116,7 @@ def losses(
 class Trainer:
     def __init__(self, method: Learned, accurate: Operator, schedule: Schedule) -> None:
         self.method, self.accurate, self.schedule = method, accurate, schedule
-        kernels: list[nn.Parameter] = []
-        others: list[nn.Parameter] = []
-        layers = (layer for layer in method.modules() if hasattr(layer, "kernel_size"))
-        convolved = {layer.weight for layer in layers}
-        for parameter in method.parameters():
-            wide = parameter in convolved and len(parameter) >= MUON_MIN_WIDTH
-            (kernels if wide and schedule.optimiser == "muon" else others).append(parameter)
-        second_decay = 0.99 if schedule.optimiser == "muon" else 0.999
-        adam = Adam([{"params": others}], betas=(0.9, second_decay), foreach=True)
-        self.optimisers: dict[str, Optimizer] = {"adam": adam}
-        if kernels:
-            dtype = torch.bfloat16 if method.in_bfloat16 else torch.float32
-            self.optimisers["muon"] = Muon(kernels, dtype)
+        self.optimisers = optimisers_for(method, schedule.optimiser, method.in_bfloat16)
 
     def step(self, batch: Mapping[str, Tensor], index: int) -> Tensor:
         """Take step `index` of the round, and return its two losses."""

@@ -19,6 +19,7 @@ from opcorr.config.options import BandEdges, Directivity, Latency, Slope
 from opcorr.config.yaml_files import read_yaml
 from opcorr.errors import InputError
 from opcorr.io.ownership import check_replaceable, writing
+from opcorr.io.records import read_record
 from opcorr.version import __version__
 
 log = logging.getLogger(__name__)
@@ -131,7 +132,8 @@ def check_destination(path: Path, inputs: list[Path], force: bool) -> None:
 def read_instrument(path: Path) -> SavedInstrument:
     if not path.is_file():
         raise InputError(f"--instrument {path}: no such file")
-    values = read_yaml(path)
+    is_prior = path.suffix.lower() == ".safetensors"
+    values = read_record(path).get("instrument") or {} if is_prior else read_yaml(path)
     if not str(version := values.get(VERSION_KEY)).isdecimal():
         raise InputError(f"{path} has no {VERSION_KEY}, so --save-instrument did not write it")
     if int(str(version)) > VERSION:

@@ -1,0 +1,78 @@
+"""A model that goes on from total variation's image with a learned prior, where that passes."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
+
+from torch import Tensor
+
+from opcorr.corrections.arrays import Array
+from opcorr.corrections.model import Model
+from opcorr.corrections.prior_stages import Stages
+from opcorr.corrections.solving import Request, Solution
+from opcorr.errors import InputError
+from opcorr.solvers.descent import Descent, State
+
+log = logging.getLogger(__name__)
+
+MAX_NAMED = 8
+
+
+def warn_of_failed(numbers: Sequence[int | str], total: int, noun: str) -> None:
+    if numbers:
+        named = ", ".join(map(str, numbers[:MAX_NAMED])) + ", …" * (len(numbers) > MAX_NAMED)
+        which = f" for {len(numbers)} of {total} {noun} ({named})" if total > 1 else ""
+        log.warning(
+            f"warning: total variation is used{which}, as the learned prior did not predict "
+            "left-out samples better."
+        )
+
+
+@dataclass(kw_only=True)
+class WithPrior(Model):
+    """`plain` is the same model without the prior."""
+
+    plain: Model = field(repr=False)
+    stages: Stages = field(repr=False)
+    failed: dict[int, bool] = field(default_factory=dict, repr=False)  # by the scan's number
+    numbers: Sequence[int] = field(default=(), repr=False)  # of the batch that is being solved
+
+    @classmethod
+    def of(cls, plain: Model, stages: Stages, **more: Any) -> Self:
+        values = {own.name: getattr(plain, own.name) for own in fields(Model) if own.init}
+        # The networks know only the method's own weighting of samples, and not other levels'.
+        values |= {"other_levels": (), "familiar": stages.facts.familiar or plain.familiar}
+        return cls(**values, plain=plain, stages=stages, **more)
+
+    @property
+    def validation_errors(self) -> dict[str, float]:
+        """The mean relative errors on held-out images, of the `prior` and `total variation`."""
+        return dict(self.stages.facts.errors)
+
+    def start(self, y: Tensor) -> Tensor:
+        return self.plain.start(y)
+
+    def descend(
+        self, descent: Descent, y: Tensor, start: Tensor, weight: float, steps: int | None
+    ) -> State:
+        """Lambda and the steps are those of total variation."""
+        plain = replace(self.plain, method=self.method, descent=descent, steps=self.steps)
+        state, failed = self.stages.solved(plain, y, weight, steps)
+        self.failed.update(zip(self.numbers, failed.tolist(), strict=False))
+        return state
+
+    def _solution(self, frames: Tensor, numbers: Sequence[int], request: Request) -> Solution:
+        return Model._solution(replace(self, numbers=numbers), frames, numbers, request)
+
+    def check_request(self, request: Request) -> None:
+        if request.accurate_calls:
+            raise InputError("accurate calls would undo a learned prior; give one or the other")
+
+    def reconstruct(self, data: Array, **options: Any) -> Array:
+        """As for any model. A `regulariser` takes the learned prior's place."""
+        if options.get("regulariser") is not None:
+            return self.plain.reconstruct(data, **options)
+        images = Model.reconstruct(own := replace(self, failed={}), data, **options)
+        warn_of_failed(sorted(n for n, bad in own.failed.items() if bad), len(own.failed), "scans")
+        return images

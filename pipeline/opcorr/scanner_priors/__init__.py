@@ -1,0 +1,1 @@
+"""A learned prior for the scanner of one scan."""
