@@ -159,7 +159,7 @@ training:
   lambda_range: null
   # Drop an iterate whose true residual is this many times an earlier one's.
   max_drift: 1.15
-  # Of the networks. auto is bfloat16 where the processor has it.
+  # Of the networks. auto is bfloat16 on a CPU that has it.
   precision: auto
 
 # Variational reconstruction.

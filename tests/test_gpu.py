@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 import misaligned
 import opcorr
+import test_priors as priors
 import test_simulators
 import test_sound_speed as bodies
 import test_volumes as volumes
@@ -261,6 +262,15 @@ def test_learn_a_nonlinear_simulator():
         return opcorr.learn(simulator, cheap, rods[:-1], 64, noise=1e-3, device=device)
 
     assert_as_good(learned, simulator(rods[-1]), rods[-1])
+
+
+def test_learn_a_prior():
+    matrix, truth = priors.sampling(), priors.bars(12, 1)
+
+    def learned(device):
+        return opcorr.learn_prior(matrix, priors.bars(260, 0), effort=0.015, device=device)
+
+    assert_as_good(learned, priors.scans(matrix, truth), truth)
 
 
 def frames_on(device):

@@ -238,7 +238,7 @@ class Training(Section):
         1.15, "Drop an iterate whose true residual is this many times an earlier one's."
     )
     precision: Literal["auto", "float32", "bfloat16"] = setting(
-        "auto", "Of the networks. auto is bfloat16 where the processor has it."
+        "auto", "Of the networks. auto is bfloat16 on a CPU that has it."
     )
 
 
