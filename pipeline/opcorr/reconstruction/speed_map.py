@@ -15,8 +15,9 @@ from opcorr.calibration.brief import Attempt, Search
 from opcorr.reconstruction.coarse import DETECTORS, CoarseScan
 from opcorr.reconstruction.timing import IF_LEARNED, NOTABLE
 
-# The band opens in three stages, so that no cycle is skipped: its share, and the pace of the map.
-STAGES = ((0.3, 0.04), (0.55, 0.028), (1.0, 0.016))
+# The band opens in three stages, so that no cycle is skipped: its share, the map's pace, and steps.
+# A warp takes long to undo, as the image has to follow. That is cheapest on the middle one.
+STAGES = ((0.3, 0.064, 60), (0.55, 0.045, 180), (1.0, 0.026, 60))
 FINE = 1.2e7  # pairs of pixel and detector, on the whole band
 TO_ADVISE = 1.4  # the advantage of a brief map, from which a user is told to learn one
 MOST_WARP = 3.0  # times the blur that a map takes away
@@ -121,9 +122,9 @@ class _Stage(NamedTuple):
 def _stage(
     water: CoarseScan, medium: Medium, stage: int, free: list[str], arrays: list[str]
 ) -> _Stage:
-    share, pace = STAGES[stage]
+    share, pace, steps = STAGES[stage]
     fit = _fit(water, medium.outline, share)
-    found = fit.times.solved(fit.offsets(**medium.values), free, 5 * STEPS // 2, None, arrays, pace)
+    found = fit.times.solved(fit.offsets(**medium.values), free, steps, None, arrays, pace)
     is_redrawn = share < 1 and fit.scanner.detectors.surround
     outline = _outlines(water, fit, found)[0] if is_redrawn else medium.outline
     return _Stage(Medium(outline, fit.values(found.offsets)), fit, found)
@@ -235,9 +236,9 @@ def learn_speed(water: CoarseScan, wants_map: bool) -> LearnedSpeed:
 
 def needs_a_map(water: CoarseScan) -> bool:
     """By a brief fit of one, on the lower part of the band."""
-    medium, (share, pace) = _waters(water)[0], STAGES[1]
+    medium, (share, pace, _) = _waters(water)[0], STAGES[1]
     fit = water.fit_on(DETECTORS, FINE / 3, share, medium.outline)
     start, free = fit.offsets(**medium.values), _free(water)
     plain = fit.times.solved(start, free, STEPS)
-    mapped = fit.times.solved(start, free, STEPS, None, ["excess", *DETAIL], 3 * pace)
+    mapped = fit.times.solved(start, free, STEPS, None, ["excess", *DETAIL], 2 * pace)
     return fit.times.advantage(mapped, plain) > TO_ADVISE

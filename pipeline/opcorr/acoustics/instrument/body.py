@@ -16,7 +16,7 @@ FAINT = 0.05  # of a typical source: less than this is taken for an artefact
 BEYOND = 0.002  # the share of an image's energy that lies outside each side of an outline
 DETAIL = {"organs": 4, "parts": 2, "cells": 1}  # the cells between the nodes of each level
 # The prior prefers a few organs with clear edges. It is measured against the log of the misfit.
-VARIATION, DEPARTURE, KNEE = 60.0, 36.0, 0.01
+VARIATION, DEPARTURE, KNEE = 110.0, 50.0, 0.01
 
 
 def centres(grid: Grid) -> np.ndarray:
