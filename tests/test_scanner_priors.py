@@ -4,10 +4,12 @@ import json
 
 import numpy as np
 import pytest
+import torch
 
 import opcorr as package
 from helpers import TROUBLES, relative
 from opcorr import InputError
+from opcorr.corrections.prior_stages import Stages
 from opcorr.plan import preflight
 from plans import run_job, small_graph
 from scanners import RATE, SPEED, VIEW, arc, discs_on, sheet
@@ -54,6 +56,18 @@ def test_the_check_decides_between_the_prior_and_total_variation(learned, caplog
     assert (relative(ours.image, usual.image) < 1e-4) == has_failed
     assert ours.without_prior == [0] * has_failed
     assert ("warning: total variation is used" in caplog.text) == has_failed
+
+
+@pytest.mark.parametrize(
+    ("ratios", "expected"),
+    [([0.98, 1.01, 0.99, 1.2], [3]), ([1.02, 0.99, 1.01, 1.01], [0, 1, 2, 3])],
+)
+def test_a_close_check_does_not_split_a_series(learned, monkeypatch, ratios, expected):
+    scan, file, model = learned
+    found = model.stages.facts.allowed * torch.tensor(ratios)
+    monkeypatch.setattr(Stages, "left_out_ratios", lambda *_: found)
+    frames = np.array([np.load(scan)["data"]] * 4)
+    assert package.reconstruct(frames, prior=file, view=VIEW, **STATED).without_prior == expected
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """A learned prior: in each stage a network says what it expects, and the data then correct that."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -21,6 +22,7 @@ from opcorr.solvers.regularisers import Prior
 WIDTHS = [24, 32, 48, 64]  # the last level is for a prior that sees whole images
 SPREADS = 2  # channels whose sizes add up to the spread, so that it is seldom near zero
 LEFT_OUT, ENOUGH = (4, 10), 32  # one sample in so many: as seldom as leaves enough of them
+HAZE = 6.0  # times the noise: so much is cleared, where the network is that unsure
 LAST = PRIOR_STAGES - 1
 
 
@@ -144,6 +146,10 @@ class Stages:
     def belief(self, number: int, model: Model, now: Iterate) -> Around:
         centre, spread = self.networks[number].expected(self.features(number, model, now))
         centre, spread = (own / model.pixel_weights for own in (centre, spread))
+        if number == LAST and not self.facts.knows_place:
+            # In a scan, an average of many guesses would lay a haze over the dark background.
+            noise = per_item(now.sigma, spread) / model.method.lipschitz**0.5
+            centre = centre - spread.minimum(HAZE * noise)
         precision = (per_item(now.sigma, now.x) / spread[:, 0]).square().nan_to_num(1e12, 1e12)
         return Around(shaped_like(now.x, centre) + background_of(model), precision)
 
@@ -173,18 +179,26 @@ class Stages:
         ours, theirs = (_misfit(model, x, now.y, 1 - self.kept(now.y)) for x in (now.x, rival))
         return torch.where(ours == theirs, 1.0, ours / theirs)
 
+    def fails(self, ratios: Tensor) -> Tensor:
+        """Which images fail the check, each by itself."""
+        return ~(ratios <= self.facts.allowed)
+
     def solved(
-        self, model: Model, y: Tensor, weight: float, steps: int | None = None
+        self,
+        model: Model,
+        y: Tensor,
+        weight: float,
+        steps: int | None = None,
+        fails: Callable[[Tensor], Tensor] | None = None,
     ) -> tuple[State, Tensor]:
         """Also says which images failed the check, and so are total variation's."""
         now = self.begun(model, y, weight)
         for number in range(LAST):
             now = self.after(number, model, now)
-        failed = ~(self.left_out_ratios(model, now, weight, steps) <= self.facts.allowed)
+        failed = (fails or self.fails)(self.left_out_ratios(model, now, weight, steps))
         x, diverged = self.after(LAST, model, now).x, torch.zeros_like(failed)
         if failed.any():
             usual = model.descend(model.descent, y[failed], model.start(y[failed]), weight, steps)
             x[failed], diverged[failed] = usual.x, usual.diverged
-        return State(
-            self.facts.first_steps + PRIOR_STAGES * self.facts.steps, x, x, diverged
-        ), failed
+        taken = self.facts.first_steps + PRIOR_STAGES * self.facts.steps
+        return State(taken, x, x, diverged), failed

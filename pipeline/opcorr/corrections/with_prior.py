@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from opcorr.corrections.arrays import Array
@@ -17,6 +18,7 @@ from opcorr.solvers.descent import Descent, State
 log = logging.getLogger(__name__)
 
 MAX_NAMED = 8
+CLEARLY = 1.05  # times what the check allows
 
 
 def warn_of_failed(numbers: Sequence[int | str], total: int, noun: str) -> None:
@@ -53,12 +55,17 @@ class WithPrior(Model):
     def start(self, y: Tensor) -> Tensor:
         return self.plain.start(y)
 
+    def _solved(
+        self, plain: Model, y: Tensor, weight: float, steps: int | None
+    ) -> tuple[State, Tensor]:
+        return self.stages.solved(plain, y, weight, steps)
+
     def descend(
         self, descent: Descent, y: Tensor, start: Tensor, weight: float, steps: int | None
     ) -> State:
         """Lambda and the steps are those of total variation."""
         plain = replace(self.plain, method=self.method, descent=descent, steps=self.steps)
-        state, failed = self.stages.solved(plain, y, weight, steps)
+        state, failed = self._solved(plain, y, weight, steps)
         self.failed.update(zip(self.numbers, failed.tolist(), strict=False))
         return state
 
@@ -76,3 +83,26 @@ class WithPrior(Model):
         images = Model.reconstruct(own := replace(self, failed={}), data, **options)
         warn_of_failed(sorted(n for n, bad in own.failed.items() if bad), len(own.failed), "scans")
         return images
+
+
+@dataclass(kw_only=True)
+class ForOneSeries(WithPrior):
+    """The first batch decides for all frames, since values compare only within one method.
+
+    A later frame still falls back if it clearly fails.
+    """
+
+    has_passed: list[bool] = field(default_factory=list, repr=False)  # once that is known
+
+    def _fails(self, ratios: Tensor) -> Tensor:
+        if not self.has_passed:
+            self.has_passed.append(not self.stages.fails(ratios.median()))
+        return self.stages.fails(ratios / CLEARLY) | (not self.has_passed[0])
+
+    def _solved(
+        self, plain: Model, y: Tensor, weight: float, steps: int | None
+    ) -> tuple[State, Tensor]:
+        if all(self.has_passed):
+            return self.stages.solved(plain, y, weight, steps, self._fails)
+        state = plain.descend(plain.descent, y, plain.start(y), weight, steps)
+        return state, torch.ones_like(state.diverged)

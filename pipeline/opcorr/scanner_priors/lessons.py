@@ -26,7 +26,7 @@ from opcorr.training.priors import Lesson
 # Of all images together, at an effort of 1. The pairs are of a pixel and a detector.
 PIXELS, PAIRS = 1e7, 1e9
 FEWEST_BATCHES, MOST_BATCHES = 2, 96  # besides those held out
-LARGEST_VIEW = 2**17  # pixels
+LARGEST_VIEW, LARGEST_IDEAL = 2**17, 2**22  # pixels
 NOISE_RANGE = 3.0  # the factor by which a scan's noise may lie from the example's
 LEAST_NOISE = 1e-3  # of the data's peak
 # By how much an instrument may be off: in degrees, in each element's gain, and in the slope.
@@ -126,6 +126,11 @@ def lessons_like(
     simulator = _Simulator(setup, max(noise, LEAST_NOISE), clutter, rng)
     space, device = setup.model.approximate.image_space, setup.model.approximate.device
     size = min(space.size, LARGEST_VIEW) if setup.scanner else space.size
+    if size > LARGEST_IDEAL:
+        raise InputError(
+            f"{size:,} pixels are too many for a prior with ideal detectors; give a smaller "
+            "--depth, or --operator scanner, which learns on parts of the view"
+        )
     pixels = min(PIXELS, PAIRS / setup.mask.shape[-1], MOST_BATCHES * STACK * size)
     batches = max(round(effort * pixels / (STACK * size)), FEWEST_BATCHES)
     held_out, lessons = 1 + batches // 20, []

@@ -17,7 +17,7 @@ from opcorr.acoustics.waves.forward import Acoustics
 from opcorr.config.options import ReconstructOptions
 from opcorr.corrections.model import Model
 from opcorr.corrections.prior_stages import Stages
-from opcorr.corrections.with_prior import WithPrior
+from opcorr.corrections.with_prior import ForOneSeries
 from opcorr.errors import InputError, naming
 from opcorr.io.ownership import expanded
 from opcorr.reconstruction.choice import choose_setup
@@ -67,4 +67,4 @@ def setup_with_prior(
         stages = Stages.stored(saved.record.prior, saved.tensors, device)
     if doubt := stages.facts.doubt:
         log.warning("warning: %s.", doubt)
-    return replace(setup, model=WithPrior.of(setup.model, stages))
+    return replace(setup, model=ForOneSeries.of(setup.model, stages))
