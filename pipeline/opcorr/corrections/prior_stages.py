@@ -116,9 +116,15 @@ class Stages:
         return {name: values.cpu() for name, values in found.items()}
 
     def kept(self, y: Tensor) -> Tensor:
-        """1 at the samples that the early stages see, and 0 at the others."""
-        order = torch.randperm(y[0].numel(), generator=torch.Generator().manual_seed(0))
-        kept = order.view(y.shape[1:]) % int(np.clip(len(order) // ENOUGH, *LEFT_OUT)) > 0
+        """1 at the samples that the early stages see, and 0 at the others.
+
+        A scanner leaves out whole detectors. An image that explains one detector's clutter also
+        predicts the rest of that detector's samples.
+        """
+        shape = y.shape[1:] if self.facts.knows_place else y.shape[-1:]
+        order = torch.randperm(shape.numel(), generator=torch.Generator().manual_seed(0))
+        every = int(np.clip(y[0].numel() // ENOUGH, *LEFT_OUT))
+        kept = (order.view(shape) % every > 0).expand(y.shape[1:])
         return (kept if self.needed is None else kept | self.needed.cpu()).to(y.real)
 
     def _seeing(self, number: int, model: Model, y: Tensor) -> tuple[Model, Tensor]:
