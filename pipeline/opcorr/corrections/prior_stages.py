@@ -14,6 +14,7 @@ from opcorr.corrections.networks import Channels, FastUNet, as_channels, places_
 from opcorr.errors import InputError
 from opcorr.io.schemas import PriorFacts
 from opcorr.io.tensor_files import Tensors, nest, under
+from opcorr.operators.matrix import along_axes
 from opcorr.operators.spaces import norms, per_item
 from opcorr.solvers.bounded import BoundedDescent
 from opcorr.solvers.descent import State
@@ -22,7 +23,7 @@ from opcorr.solvers.regularisers import Prior
 WIDTHS = [24, 32, 48, 64]  # the last level is for a prior that sees whole images
 SPREADS = 2  # channels whose sizes add up to the spread, so that it is seldom near zero
 LEFT_OUT, ENOUGH = (4, 10), 32  # one sample in so many: as seldom as leaves enough of them
-HAZE = 6.0  # times the noise: so much is cleared, where the network is that unsure
+HAZE_REACH, HAZE_SPREADS = 32, 2.0  # in pixels, and in expected errors
 LAST = PRIOR_STAGES - 1
 
 
@@ -73,6 +74,18 @@ class Iterate(NamedTuple):
 def _misfit(model: Model, x: Tensor, y: Tensor, samples: Tensor) -> Tensor:
     """The norm of each residual on some samples, as the data term counts it."""
     return norms(model.method.whitened(model.method.predict(x) - y) * samples)
+
+
+def _without_haze(centre: Tensor, spread: Tensor) -> Tensor:
+    """Less the mean of its surroundings, as far as the network is unsure of it.
+
+    An average of many guesses lays a haze wherever a scanner cannot see. This threshold scales with
+    the image and not with the noise, so faint vessels keep their ratios.
+    """
+    places = (torch.arange(size, device=centre.device) for size in centre.shape[2:])
+    boxes = [((own[:, None] - own).abs() <= HAZE_REACH).float() for own in places]
+    around = along_axes(centre.relu(), [box / box.sum(1, keepdim=True) for box in boxes])
+    return centre - around.minimum(HAZE_SPREADS * spread)
 
 
 def background_of(model: Model) -> float:
@@ -151,11 +164,9 @@ class Stages:
 
     def belief(self, number: int, model: Model, now: Iterate) -> Around:
         centre, spread = self.networks[number].expected(self.features(number, model, now))
-        centre, spread = (own / model.pixel_weights for own in (centre, spread))
         if number == LAST and not self.facts.knows_place:
-            # In a scan, an average of many guesses would lay a haze over the dark background.
-            noise = per_item(now.sigma, spread) / model.method.lipschitz**0.5
-            centre = centre - spread.minimum(HAZE * noise)
+            centre = _without_haze(centre, spread)
+        centre, spread = (own / model.pixel_weights for own in (centre, spread))
         precision = (per_item(now.sigma, now.x) / spread[:, 0]).square().nan_to_num(1e12, 1e12)
         return Around(shaped_like(now.x, centre) + background_of(model), precision)
 
