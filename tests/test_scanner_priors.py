@@ -84,6 +84,11 @@ def test_a_prior_for_something_else_is_refused(opcorr, learned, flags, words):
     assert words in opcorr("reconstruct", scan, "--prior", file, "-o", "x.npz", *flags, status=1)
 
 
+def test_the_check_leaves_out_whole_detectors(learned):
+    kept = learned[2].stages.kept(torch.ones(1, 50, 40))
+    assert (kept == kept[0]).all() and kept[0].sum() == 36
+
+
 def test_other_files_are_no_priors(opcorr, learned, tmp_path):
     scan, file, _ = learned
     (tmp_path / "cut.safetensors").write_bytes(file.read_bytes()[:-100])
