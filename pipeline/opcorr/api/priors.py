@@ -57,6 +57,9 @@ from opcorr.training.validating import Validator, solver_for
 log = logging.getLogger(__name__)
 
 HELD_OUT, MOST_HELD_OUT = 8, 16  # one image in so many, and their number
+# Under a wrong operator, better images predict a little worse. In scans to come that varies more
+# than in the given pairs, so the check allows this many times as much.
+HEADROOM = 3
 SOLVING_SECONDS = 100  # at an effort of 1, fewer images are taken if solving would last longer
 
 
@@ -146,7 +149,9 @@ def _trained_for(
         *lessons_of(plain, images[training], clean[training], asked.noise, rng, False),
     ]
     stages = trained(untrained_for(plain, clean), lessons, asked.seed, asked.effort)
-    if data is None and plain.stored and plain.stored.export.settings.recipe.learns:
+    if data is not None:
+        stages = stages.with_facts(allowed=1 + HEADROOM * (stages.facts.allowed - 1))
+    elif plain.stored and plain.stored.export.settings.recipe.learns:
         return stages  # its own data lack its errors, which the user's will show
     return with_familiar(stages, plain, Calls.of(images[unseen], clean[unseen]), asked.noise, rng)
 
