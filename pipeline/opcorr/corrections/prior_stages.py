@@ -192,7 +192,9 @@ class Stages:
         if steps is not None or not model.settling:
             steps = max((model.steps if steps is None else steps) - self.facts.first_steps, 0)
         masked, seen = self._seeing(0, model, now.y)
-        rival = masked.descend(model.descent, seen, now.first, weight, steps).x
+        rival = now.first
+        if steps != 0:
+            rival = masked.descend(model.descent, seen, rival, weight, steps).x
         ours, theirs = (_misfit(model, x, now.y, 1 - self.kept(now.y)) for x in (now.x, rival))
         return torch.where(ours == theirs, 1.0, ours / theirs)
 
@@ -206,13 +208,15 @@ class Stages:
         y: Tensor,
         weight: float,
         steps: int | None = None,
-        fails: Callable[[Tensor], Tensor] | None = None,
+        fails: Callable[[Iterate], Tensor] | None = None,
     ) -> tuple[State, Tensor]:
         """Also says which images failed the check, and so are total variation's."""
         now = self.begun(model, y, weight)
         for number in range(LAST):
             now = self.after(number, model, now)
-        failed = (fails or self.fails)(self.left_out_ratios(model, now, weight, steps))
+        failed = (
+            fails(now) if fails else self.fails(self.left_out_ratios(model, now, weight, steps))
+        )
         x, diverged = self.after(LAST, model, now).x, torch.zeros_like(failed)
         if failed.any():
             usual = model.descend(model.descent, y[failed], model.start(y[failed]), weight, steps)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from opcorr.corrections.arrays import Array
 from opcorr.corrections.model import Model
-from opcorr.corrections.prior_stages import Stages
+from opcorr.corrections.prior_stages import Iterate, Stages
 from opcorr.corrections.solving import Request, Solution
 from opcorr.errors import InputError
 from opcorr.solvers.descent import Descent, State
@@ -94,15 +94,19 @@ class ForOneSeries(WithPrior):
 
     has_passed: list[bool] = field(default_factory=list, repr=False)  # once that is known
 
-    def _fails(self, ratios: Tensor) -> Tensor:
-        if not self.has_passed:
-            self.has_passed.append(not self.stages.fails(ratios.median()))
-        return self.stages.fails(ratios / CLEARLY) | (not self.has_passed[0])
-
     def _solved(
         self, plain: Model, y: Tensor, weight: float, steps: int | None
     ) -> tuple[State, Tensor]:
+        def fails(now: Iterate) -> Tensor:
+            # To show a clear failure, total variation's first few steps are rival enough.
+            ratios = self.stages.left_out_ratios(
+                plain, now, weight, 0 if self.has_passed else steps
+            )
+            if not self.has_passed:
+                self.has_passed.append(not self.stages.fails(ratios.median()))
+            return self.stages.fails(ratios / CLEARLY) | (not self.has_passed[0])
+
         if all(self.has_passed):
-            return self.stages.solved(plain, y, weight, steps, self._fails)
+            return self.stages.solved(plain, y, weight, steps, fails)
         state = plain.descend(plain.descent, y, plain.start(y), weight, steps)
         return state, torch.ones_like(state.diverged)
