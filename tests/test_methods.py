@@ -20,7 +20,7 @@ from opcorr.operators.measures import operator_norm
 from opcorr.operators.spaces import Space, probe, with_noise
 from opcorr.phantoms.balls import ball
 from opcorr.solvers.descent import Descent, start_image
-from opcorr.solvers.method import Linear
+from opcorr.solvers.method import Differentiated, Linear
 from opcorr.solvers.regularisers import PseudoHuber, Tikhonov
 from opcorr.training.trainer import orthogonalised
 
@@ -110,6 +110,13 @@ def test_more_steps_of_a_stiff_prior_reach_the_same_image_sooner():
     exact = solved(1, 600)
     assert (solved(8, 300) - exact).norm() < 1e-4 * exact.norm()
     assert (solved(8, 30) - exact).norm() < (solved(1, 30) - exact).norm() / 3
+
+
+def test_an_empty_scan_does_not_count_as_diverged():
+    plain = linear(Diagonal(Space((3, 3)), torch.ones(())))
+    method, empty = Differentiated(lambda x: x - 0.01, plain), torch.zeros(1, 3, 3)
+    last = Descent().solve(method, empty, empty, 0.0, 30)
+    assert not last.diverged and relative(last.x, empty + 0.01) < 1e-3
 
 
 def test_a_diverging_image_is_flagged_and_spares_the_others():

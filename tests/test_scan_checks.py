@@ -143,6 +143,15 @@ def test_samples_are_left_out_by_weights_or_by_a_mask(model, caplog):
     assert relative(weighted, TRUTH[:6]) < 0.7 * relative(model.reconstruct(y), TRUTH[:6])
 
 
+def test_one_heavy_weight_does_not_hold_the_solver_back(model):
+    y, weights = scans()[:6], np.ones((3, SIDE))
+    weights[0, 0] = 1000
+    plain, weighted = (relative(model.reconstruct(y, weights=w), TRUTH[:6]) for w in (1, weights))
+    assert weighted < 1.2 * plain
+    with pytest.raises(InputError, match="goes in weights"):
+        model.reconstruct(y, weight=weights)
+
+
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [

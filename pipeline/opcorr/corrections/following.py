@@ -21,6 +21,7 @@ USUAL_NOISE = 0.01  # for a model whose file does not say what it was tuned for
 GRADES = 2**0.5  # between the levels of noise that are told apart
 CLEARLY = 2.0  # the factor within which the data alone tell their noise
 REVISIONS = 2
+LIGHTEST = 0.1  # root of a weight, whose mean is 1. A lighter sample is as good as left out
 
 
 class Level(NamedTuple):
@@ -139,7 +140,14 @@ class Following:
         return revised, verdict
 
     def _masked(self, model: Solving) -> Solving:
-        return model if self.roots is None else model.masked(self.roots)
+        """Lambda and the steps suit a typical sample, however heavy a few others are."""
+        if self.roots is None:
+            return model
+        roots = self.roots[self.roots > 0].clamp(min=LIGHTEST)
+        light = roots.kthvalue(1 + len(roots) // 4).values
+        steps = round(model.steps * float(roots.max() / light))  # the heaviest shortens them
+        weight = model.weight * float(roots.log().mean().exp()) ** 2
+        return replace(model.masked(self.roots), weight=weight, steps=steps)
 
     def _solution(self, model: Solving, data: Tensor, numbers: list[int], calls: int) -> Solution:
         steps = model.steps if self.request.steps is None else self.request.steps

@@ -89,6 +89,7 @@ class Descent:
         stretch = stretch if self.accelerated else 1.9
         # The second term keeps the limit meaningful where clipping has emptied the start.
         limit = BLOW_UP * (norms(start) + norms(y) / method.lipschitz**0.5)
+        limit = limit.where(limit > 0, torch.inf)  # a nonlinear model may move from an empty scan
 
         @torch.no_grad()
         def advance(
