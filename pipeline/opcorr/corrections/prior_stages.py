@@ -164,7 +164,7 @@ class Stages:
 
     def belief(self, number: int, model: Model, now: Iterate) -> Around:
         centre, spread = self.networks[number].expected(self.features(number, model, now))
-        if number == LAST and not self.facts.knows_place:
+        if number == LAST and self.facts.is_one_sided:
             centre = _without_haze(centre, spread)
         centre, spread = (own / model.pixel_weights for own in (centre, spread))
         precision = (per_item(now.sigma, now.x) / spread[:, 0]).square().nan_to_num(1e12, 1e12)

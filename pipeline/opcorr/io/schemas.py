@@ -194,6 +194,7 @@ class PriorFacts(Findings):
     axes: int = Field(ge=1, le=3)
     is_complex: bool
     knows_place: bool  # whether it is for one grid, and may treat its parts differently
+    is_one_sided: bool = False  # whether it is for detectors that leave directions unseen
     first_steps: int = Field(ge=0, le=MAX_STEPS)  # with total variation
     steps: int = Field(ge=1, le=MAX_STEPS)  # on the data, after each network
     weights: tuple[float, ...] = ()  # each stage's lambda

@@ -37,10 +37,13 @@ def learned_prior(
     with naming("--images"):
         draws = draws_of(asked.images, axes, pixel_of(setup), rng)
     lessons = lessons_like(setup, *draws, asked.effort, rng)
-    stages = trained(untrained(setup.solver, knows_place=False), lessons, asked.seed, asked.effort)
+    detectors = scan_from(recording, options, Acoustics()).detectors
+    stages = untrained(setup.solver, knows_place=False)
+    stages = trained(
+        stages.with_facts(is_one_sided=not detectors.surround), lessons, asked.seed, asked.effort
+    )
     if flaw := stages.facts.doubt:
         log.warning("warning: %s.", flaw)
-    detectors = scan_from(recording, options, Acoustics()).detectors
     is_off_grid = setup.name == "travel_time" and axes == 2 and detectors.line_problem()
     record = {
         "operator": setup.name,
