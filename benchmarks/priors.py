@@ -126,7 +126,7 @@ def simulated(probe, asked):
                 for prior, first in ((path, after), (None, before))
             ]
             print("a further frame takes {:.2f} s against {:.2f}".format(*each), flush=True)
-    sheet = np.hstack([np.vstack(list(map(_picture, pictures[n]))) for n in (0, 1, 2, -2, -1)])
+    sheet = np.hstack([np.vstack(list(map(_picture, own))) for own in pictures[:3] + pictures[-2:]])
     Image.fromarray((255 * sheet.clip(0, 1)).astype("u1")).save(asked.out / f"{probe}.png")
 
 

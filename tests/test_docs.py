@@ -121,3 +121,12 @@ def test_links_lead_somewhere_and_settings_are_valid(page, tmp_path):
     for text in blocks(page, "yaml"):
         (tmp_path / "c.yaml").write_text(text)
         load_config(read_yaml(tmp_path / "c.yaml"))
+
+
+@pytest.mark.slow
+def test_the_example_of_a_prior():
+    names = {}
+    exec(blocks(REPOSITORY / "docs/priors.md", "python")[0], names)
+    errors = names["model"].validation_errors
+    assert errors["prior"] < 0.7 * errors["total variation"]
+    assert relative(names["image"], names["images"][0]) < 0.3
