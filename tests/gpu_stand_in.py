@@ -6,8 +6,6 @@ from types import SimpleNamespace
 import torch
 from torch.overrides import TorchFunctionMode
 
-from opcorr.gpu import graphs
-
 CUDA = torch.device("cuda", 0)
 INDEXING = ("__getitem__", "__setitem__")
 WAITS = ("item", "tolist", "numpy", "nonzero", "__bool__", "__float__", "__int__", "__index__")
@@ -26,14 +24,13 @@ class StandInGpu(TorchFunctionMode):
     def __init__(self, has_kernels=True):
         super().__init__()
         self.storages, self.has_kernels = weakref.WeakSet(), has_kernels
-        self.largest = self.operations = self.waits = self.replays = 0
+        self.largest = self.operations = self.waits = 0
 
     def install(self, monkeypatch):
         patches = {
             "is_available": lambda: True,
             "device_count": lambda: 1,
             "set_device": lambda index: None,
-            "is_current_stream_capturing": lambda: False,
             "get_device_name": lambda device: "Stand-in",
             "get_device_properties": lambda index: SimpleNamespace(
                 uuid="GPU-1234", total_memory=2**34
@@ -41,19 +38,7 @@ class StandInGpu(TorchFunctionMode):
         }
         for name, patch in patches.items():
             monkeypatch.setattr(torch.cuda, name, patch)
-        monkeypatch.setattr(graphs, "recorder", lambda device: self)
         return self
-
-    def recorded(self, work):
-        """As a CUDA graph, which cannot hold a wait for the GPU or a copy to or from it."""
-
-        def replay():
-            waits, results = self.waits, work()
-            assert self.waits == waits, "a graph's work has waited for the GPU"
-            self.replays += 1
-            return tuple(result.clone() for result in results)
-
-        return replay
 
     def holds(self, tensor):
         return tensor.layout == torch.strided and tensor.untyped_storage() in self.storages

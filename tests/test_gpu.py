@@ -25,7 +25,6 @@ from opcorr.acoustics.waves import rays
 from opcorr.acoustics.waves.adjustable import AdjustableDelays, map_grid
 from opcorr.acoustics.waves.delays import Delays
 from opcorr.evaluation.summary import read_table
-from opcorr.gpu import graphs
 from opcorr.gpu.compiler import has_kernels
 from opcorr.io.records import read_record
 from opcorr.numerics import full_precision
@@ -294,17 +293,6 @@ def test_calibrate():
         return model
 
     assert_as_good(calibrated, data, truth)
-
-
-@pytest.mark.parametrize("name", ["balls", "tissue"])
-def test_a_graph_changes_no_result(name, monkeypatch):
-    grid = Acoustics(**TISSUE if name == "tissue" else {})
-    model, data = opcorr.load_model(name, device="cuda", acoustics=grid), under_a_line(grid)
-    with monkeypatch.context() as patch:
-        patch.setattr(graphs, "MOST_VALUES", 0)
-        plain = model.reconstruct(data)
-    graphs.recorder.cache_clear()
-    assert relative(model.reconstruct(data), plain) < 1e-5 and graphs.recorder.cache_info().misses
 
 
 def test_a_full_card_takes_fewer_frames_or_says_so(caplog):

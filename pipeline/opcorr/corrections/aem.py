@@ -115,10 +115,6 @@ class ErrorModel(Method):
         )
 
     @property
-    def is_replayable(self) -> bool:
-        return self.inner.is_replayable
-
-    @property
     def linear(self) -> Linear:
         return self.inner.linear
 

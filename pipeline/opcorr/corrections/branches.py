@@ -14,7 +14,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor, nn
 from torch.nn import functional as fn
 
-from opcorr.operators.base import Operator, Replayable
+from opcorr.operators.base import Operator
 from opcorr.operators.matrix import along_axes
 from opcorr.operators.spaces import Space
 
@@ -106,7 +106,7 @@ def each_branch(apply: Callable[[Tensor], Tensor], branches: Tensor) -> Tensor:
     return apply(branches.flatten(0, 1)).unflatten(0, branches.shape[:2])
 
 
-class Branches(Replayable):
+class Branches(Operator):
     def __init__(self, base: Operator, before: Filters, after: Filters) -> None:
         super().__init__(base.image_space, base.data_space)
         self.base, self.before, self.after = base, before, after

@@ -33,10 +33,6 @@ class Learned(Method, nn.Module):
         return ()
 
     @property
-    def is_replayable(self) -> bool:
-        return self.base.is_replayable
-
-    @property
     def linear(self) -> Linear:
         return Linear(self.base, self.lipschitz**0.5)
 

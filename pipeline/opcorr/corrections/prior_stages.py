@@ -56,7 +56,6 @@ class Around(Prior):
 
     centre: Tensor
     precision: Tensor
-    is_replayable = True
 
     def prox(self, x: Tensor, gamma: Tensor) -> Tensor:
         return self.centre + (x - self.centre) / (1 + gamma * self.precision)

@@ -1,1 +1,1 @@
-"""What computing on a GPU needs: a share of the card, its compiler, its memory and CUDA graphs."""
+"""What computing on a GPU needs: a share of the card, its memory and its compiler."""

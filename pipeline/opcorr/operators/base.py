@@ -43,11 +43,6 @@ class Operator(nn.Module, ABC):
     def device(self) -> torch.device:
         return self.anchor.device
 
-    @property
-    def is_replayable(self) -> bool:
-        """Whether a CUDA graph may stand in for it: it keeps no count, and awaits no result."""
-        return False
-
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
         """Return A x."""
@@ -188,15 +183,7 @@ def built_in(apply: Callable[[Built, Tensor], Tensor]) -> Callable[[Built, Tenso
     return adapted
 
 
-class Replayable(Operator):
-    """An operator that only computes, with torch and with the operators that it holds."""
-
-    @property
-    def is_replayable(self) -> bool:
-        return all(part.is_replayable for part in self.children() if isinstance(part, Operator))
-
-
-class Product(Replayable):
+class Product(Operator):
     def __init__(self, outer: Operator, inner: Operator) -> None:
         if tuple(outer.image_shape) != tuple(inner.data_shape):
             raise InputError(
@@ -217,16 +204,14 @@ class Product(Replayable):
 
     def misfit_gradient(self, x: Tensor, y: Tensor, used: Tensor | int = 1) -> Tensor:
         """A multiple of an operator keeps that operator's own way to the gradient."""
-        # Only users' operators have one, and looking at the factor would wait for a GPU.
-        if isinstance(self.outer, Diagonal) and not self.inner.is_replayable:
-            factor = self.outer.weights
-            # An extreme factor is there to keep the inner gradient within float32.
-            if not (factor.ndim or factor.is_complex()) and 1e-6 < abs(factor) < 1e6:
-                return factor**2 * self.inner.misfit_gradient(x, y / factor, used)
-        return super().misfit_gradient(x, y, used)
+        factor = self.outer.weights if isinstance(self.outer, Diagonal) else None
+        # An extreme factor is there to keep the inner gradient within float32.
+        if factor is None or factor.ndim or factor.is_complex() or not 1e-6 < abs(factor) < 1e6:
+            return super().misfit_gradient(x, y, used)
+        return factor**2 * self.inner.misfit_gradient(x, y / factor, used)
 
 
-class Sum(Replayable):
+class Sum(Operator):
     def __init__(self, first: Operator, second: Operator) -> None:
         shapes = [(tuple(part.image_shape), tuple(part.data_shape)) for part in (first, second)]
         if shapes[0] != shapes[1]:
@@ -242,7 +227,7 @@ class Sum(Replayable):
         return self.first.adjoint(y) + self.second.adjoint(y)
 
 
-class Adjoint(Replayable):
+class Adjoint(Operator):
     def __init__(self, operator: Operator) -> None:
         super().__init__(operator.data_space, operator.image_space)
         self.operator = operator
@@ -255,7 +240,7 @@ class Adjoint(Replayable):
         return self.operator.forward(y)
 
 
-class Diagonal(Replayable):
+class Diagonal(Operator):
     """Multiplies by weights that broadcast. Zeros make it a mask."""
 
     weights: Tensor

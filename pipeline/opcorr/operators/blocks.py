@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from opcorr.operators.base import Operator, Replayable, built_in
+from opcorr.operators.base import Operator, built_in
 
 
 def lateral_wavenumbers(period: int) -> np.ndarray:
@@ -35,7 +35,7 @@ def filter_blocks(
     return (product.view(len(basis), -1).T @ basis).view(batch, -1, lateral)
 
 
-class BlockOperator(Replayable):
+class BlockOperator(Operator):
     """y^(k, t) = sum over d of blocks[k, t, d] x^(k, d), with ^ a lateral DFT of length `period`.
 
     Real blocks, which a mirror-symmetric kernel gives, cost half as much as complex ones.

@@ -6,11 +6,11 @@ from torch.nn.functional import conv1d, conv_transpose1d
 
 from opcorr.config.fields import Shape
 from opcorr.config.pairs import PairSettings
-from opcorr.operators.base import Replayable, built_in
+from opcorr.operators.base import Operator, built_in
 from opcorr.operators.pairs import Pair
 
 
-class Downsampling(Replayable):
+class Downsampling(Operator):
     """y[i] = taps . (x[2i - 1], x[2i], x[2i + 1]), on the image flattened row by row."""
 
     def __init__(self, image_shape: Shape, taps: tuple[float, float, float]) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from opcorr.operators.base import Operator, Replayable
+from opcorr.operators.base import Operator
 from opcorr.operators.blocks import BlockOperator
 from opcorr.operators.plane_blocks import unwrapped_modes
 from opcorr.operators.spaces import norms, per_item
@@ -46,7 +46,7 @@ def fit_kernel(accurate: Operator, columns: int, windows: int = 1) -> np.ndarray
     return np.asarray(kernel.reshape(*kernel.shape[:2], -1))
 
 
-class _Windows(Replayable):
+class _Windows(Operator):
     """Stacks weighted copies of an image, so that one convolution has a kernel for each window."""
 
     def __init__(self, depth: int, lateral: int, windows: int) -> None:

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from opcorr.config.fields import Shape
-from opcorr.operators.base import Operator, Replayable, built_in
+from opcorr.operators.base import Operator, built_in
 from opcorr.operators.spaces import Space
 
 MAX_QUICK_PIXELS, MAX_QUICK_ENTRIES = 2**12, 2**22
@@ -22,10 +22,6 @@ class MatrixOperator(Operator):
         # Multiplying by a transposed view of a sparse matrix would convert it on every call.
         flipped = None if entries.layout == torch.strided else entries.t().to_sparse_csr()
         self.transposed = None if flipped is None else nn.Buffer(flipped, persistent=False)
-
-    @property
-    def is_replayable(self) -> bool:
-        return self.transposed is None
 
     @built_in
     def forward(self, x: Tensor) -> Tensor:
@@ -84,7 +80,7 @@ def along_axes(values: Tensor, matrices: list[Tensor]) -> Tensor:
     return values
 
 
-class AlongAxes(Replayable):
+class AlongAxes(Operator):
     """A real matrix for each of the images' last axes, such as an interpolation or a crop."""
 
     def __init__(self, shape: Shape, *matrices: np.ndarray) -> None:
@@ -101,7 +97,7 @@ class AlongAxes(Replayable):
         return along_axes(y, [matrix.T for matrix in self.buffers() if matrix.ndim == 2])
 
 
-class Selection(Replayable):
+class Selection(Operator):
     """Keeps some indices along the last axis."""
 
     def __init__(self, shape: Shape, kept: np.ndarray) -> None:

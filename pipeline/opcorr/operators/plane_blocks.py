@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from opcorr.config.fields import Shape
-from opcorr.operators.base import Replayable, built_in
+from opcorr.operators.base import Operator, built_in
 from opcorr.operators.blocks import lateral_basis, lateral_wavenumbers
 from opcorr.operators.spaces import Space
 
@@ -69,7 +69,7 @@ def unwrapped_modes(plane: Shape) -> PlaneModes:
     return PlaneModes(plane, (2 * max(plane),) * 2)
 
 
-class PlaneBlocks(Replayable):
+class PlaneBlocks(Operator):
     """From volumes to data on each point of a plane, by `blocks` [group, time, depth]."""
 
     def __init__(self, blocks: Tensor, modes: PlaneModes) -> None:

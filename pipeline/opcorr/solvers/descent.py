@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from opcorr.config.settings import Solver
-from opcorr.gpu.graphs import replayed
 from opcorr.operators.base import Operator
 from opcorr.operators.spaces import in_double, inner, norms, per_item, scales
 from opcorr.solvers.method import Method
@@ -18,7 +17,6 @@ BLOW_UP = 50  # an iterate this many times larger than its start has diverged
 SETTLING = 10  # steps between two looks at whether the images still move
 # With restarts, momentum begins as if so many steps had been taken, and steps are this much longer.
 HEAD_START, STRETCH = 50, 1.25
-WORTH_A_GRAPH = 8  # steps
 
 
 @dataclass(frozen=True)
@@ -79,46 +77,41 @@ class Descent:
         """Of all that lambda multiplies, but for a prior's `prox`."""
         return self.regulariser.gradient(x) + self.l1 * self.constraint.l1_gradient(x)
 
+    def _next_images(self, method: Method, y: Tensor, query: Tensor, weights: Tensor) -> Tensor:
+        """One step from the query. Its size is found anew, as a fit may have changed the method."""
+        stretch = (STRETCH if self.restarts else 1.0) if self.accelerated else 1.9
+        size = self.step_size or stretch / (method.lipschitz + weights * self.regulariser.lipschitz)
+        x, gamma, at_query = query, size * weights, method.gradient(query, y)
+        for _ in range(self.prior_steps):
+            slope = at_query.addcmul(weights, self.regulariser.gradient(x))
+            if x is not query:  # the data term is taken to curve as much as it can
+                slope.add_(x - query, alpha=method.lipschitz / stretch)
+            x = self.regulariser.prox(x - size * slope, gamma)
+            x = self.constraint.project(x, gamma * self.l1)
+        return x
+
     def iterate(
         self, method: Method, y: Tensor, start: Tensor, weight: float | Tensor, steps: int
     ) -> Iterator[State]:
         """Yield the start and each of `steps` iterates. `weight` is lambda, or one an image."""
         weights = per_item(torch.as_tensor(weight).to(start.real), start)
-        stiffness = weights * self.regulariser.lipschitz
-        head_start, stretch = (HEAD_START, STRETCH) if self.restarts else (0, 1.0)
-        stretch = stretch if self.accelerated else 1.9
         # The second term keeps the limit meaningful where clipping has emptied the start.
         limit = BLOW_UP * (norms(start) + norms(y) / method.lipschitz**0.5)
         limit = limit.where(limit > 0, torch.inf)  # a nonlinear model may move from an empty scan
-
-        @torch.no_grad()
-        def advance(
-            last: Tensor, query: Tensor, diverged: Tensor, backwards: Tensor | float
-        ) -> tuple[Tensor, Tensor, Tensor]:
-            # A fit may change the method between steps.
-            size = self.step_size or stretch / (method.lipschitz + stiffness)
-            x, gamma, at_query = query, size * weights, method.gradient(query, y)
-            for _ in range(self.prior_steps):
-                slope = at_query.addcmul(weights, self.regulariser.gradient(x))
-                if x is not query:  # the data term is taken to curve as much as it can
-                    slope.add_(x - query, alpha=method.lipschitz / stretch)
-                x = self.regulariser.prox(x - size * slope, gamma)
-                x = self.constraint.project(x, gamma * self.l1)
-            diverged = diverged | ~(norms(x) <= limit)
-            if x.is_cuda or diverged.any():  # asking a GPU would take longer than doing it
-                x = torch.where(per_item(diverged, x), last, x)
-            ahead = x.lerp(last, backwards) if self.accelerated else x
-            if self.restarts:
-                ahead = torch.where(per_item(inner(query - x, x - last) > 0, x), x, ahead)
-            return x, ahead, diverged
-
-        is_replayable = method.is_replayable and self.regulariser.is_replayable
-        next_of = replayed(advance, start) if is_replayable and steps >= WORTH_A_GRAPH else advance
         state = State(0, start, start, torch.zeros_like(limit, dtype=torch.bool))
         yield state
         for step in range(1, steps + 1):
-            momentum = min(1 - 3 / (head_start + step + 2), self.max_momentum)
-            state = State(step, *next_of(state.x, state.query, state.diverged, -momentum))
+            with torch.no_grad():
+                x = self._next_images(method, y, state.query, weights)
+                diverged = state.diverged | ~(norms(x) <= limit)
+                if x.is_cuda or diverged.any():  # asking a GPU would take longer than doing it
+                    x = torch.where(per_item(diverged, x), state.x, x)
+                momentum = min(1 - 3 / (HEAD_START * self.restarts + step + 2), self.max_momentum)
+                query = torch.lerp(x, state.x, -momentum) if self.accelerated else x
+                if self.restarts:
+                    has_overshot = inner(state.query - x, x - state.x) > 0
+                    query = torch.where(per_item(has_overshot, x), x, query)
+                state = State(step, x, query, diverged)
             self.on_step()
             yield state
 

@@ -16,11 +16,6 @@ class Method(ABC):
     is_homogeneous = True  # whether scaling the data scales the image, so that they may be rescaled
     typical: Tensor | None = None  # images at which to measure a nonlinear method's slope
 
-    @property
-    def is_replayable(self) -> bool:
-        """As for an operator. Such a method must also stay the same throughout a descent."""
-        return False
-
     @abstractmethod
     def predict(self, x: Tensor) -> Tensor:
         """The stand-in for Ax."""
@@ -68,10 +63,6 @@ class Linear(Method):
         self.lipschitz = norm**2
 
     @property
-    def is_replayable(self) -> bool:
-        return self.operator.is_replayable
-
-    @property
     def linear(self) -> "Linear":
         return self
 
@@ -91,10 +82,6 @@ class Masked(Method):
     def __init__(self, inner: Method, used: Tensor, lipschitz: float) -> None:
         self.inner, self.used, self.lipschitz = inner, used, lipschitz
         self.is_homogeneous = inner.is_homogeneous
-
-    @property
-    def is_replayable(self) -> bool:
-        return self.inner.is_replayable
 
     @property
     def linear(self) -> Linear:

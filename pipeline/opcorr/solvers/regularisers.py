@@ -1,7 +1,7 @@
 """What is known of images beforehand: priors, and constraints."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -12,8 +12,6 @@ class Prior(Protocol):
 
     A subclass defines either, or both.
     """
-
-    is_replayable: ClassVar[bool] = False  # as for an operator
 
     @property
     def lipschitz(self) -> float:
@@ -35,7 +33,6 @@ class PseudoHuber(Prior):
 
     delta: float = 0.01
     axes: int = 2  # of an image
-    is_replayable = True
 
     @property
     def lipschitz(self) -> float:
@@ -68,7 +65,6 @@ class Tikhonov(Prior):
     """R(x) = scale |x|^2."""
 
     scale: float = 1.0
-    is_replayable = True
 
     @property
     def lipschitz(self) -> float:

@@ -13,8 +13,7 @@ from opcorr.stages.problem import Problem
 from opcorr.stages.task import Task
 from opcorr.stages.tuned import Tuned
 
-# These steps stand for the rest. On a GPU the first few are slower, until a graph replays them.
-TIMED_STEPS = {"cpu": 5, "cuda": 100}
+TIMED_STEPS = 5  # all steps cost the same, so these stand for the rest
 # The quickest repeat counts. They span a while, as other users of a host slow it in bursts.
 REPEATS, ENOUGH_SECONDS = 100, 1.0
 Result = TypeVar("Result")
@@ -51,7 +50,7 @@ def run(task: Task) -> None:
     setup, (here, method, accurate) = _timed(lambda: _set_up(tuned, media[0], norm), repeats)
     setup *= problem.media is not None
 
-    start, steps = here.start(y, tuned.descent), min(chosen.steps, TIMED_STEPS[y.device.type])
+    start, steps = here.start(y, tuned.descent), min(chosen.steps, TIMED_STEPS)
     solve = partial(tuned.descent.solve, method, y, start, chosen.weight)
     solve(1)  # warm up
     step = _timed(lambda: solve(steps).x.cpu(), REPEATS)[0] / max(steps, 1) / len(y)

@@ -31,7 +31,6 @@ class Penalty(Prior):
     level: float
     fineness: float  # how many pixels make one that just carries the band
     axes: int
-    is_replayable = True
 
     @classmethod
     def on(cls, scanner: Scanner, amounts: Amounts, level: float) -> "Penalty":

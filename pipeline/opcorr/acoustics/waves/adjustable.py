@@ -73,7 +73,7 @@ class AdjustableDelays(Delays):
         """Of <forward(x), binned> for one image, as far as the table sets the times."""
         slopes = binned.diff(append=binned[:, -1:]) * (self.scale / SPLIT) * self.detector_gain
         image = (x * self.pixel_gain).contiguous()
-        if self.is_replayable:
+        if self.uses_gpu:
             return self._on_gpu().table_gradient(image, slopes)
         gradient = torch.zeros_like(self.table, device="cpu")
         arrays = image.numpy(force=True), slopes.numpy(force=True)

@@ -91,19 +91,19 @@ class Delays(Operator):
             )
 
     @property
-    def is_replayable(self) -> bool:
+    def uses_gpu(self) -> bool:
         return has_kernels(self.device) and self.anchor.dtype == torch.float32
 
     @built_in
     def forward(self, x: Tensor) -> Tensor:
         x = x * self.pixel_gain
-        binned = self._on_gpu().spread(x) if self.is_replayable else self._spread_on_cpu(x)
+        binned = self._on_gpu().spread(x) if self.uses_gpu else self._spread_on_cpu(x)
         return binned.mul_(self.detector_gain)
 
     @built_in
     def adjoint(self, y: Tensor) -> Tensor:
         y = y * self.detector_gain
-        images = self._on_gpu().gather(y) if self.is_replayable else self._gather_on_cpu(y)
+        images = self._on_gpu().gather(y) if self.uses_gpu else self._gather_on_cpu(y)
         return images.mul_(self.pixel_gain)
 
     def _on_gpu(self) -> "triton_delays.Rays":

@@ -115,7 +115,7 @@ class Lattice(Operator):
         self.to(speed.device)
 
     @property
-    def is_replayable(self) -> bool:
+    def uses_gpu(self) -> bool:
         return has_kernels(self.device)
 
     @built_in
@@ -130,7 +130,7 @@ class Lattice(Operator):
 
     def march(self, batch: Tensor, forward: bool, remember: bool = False) -> tuple[Tensor, Tensor]:
         """From images to traces [batch, step, sensor] or back; and perhaps each step's field."""
-        device = self.device if self.is_replayable else torch.device("cpu")
+        device = self.device if self.uses_gpu else torch.device("cpu")
         maps, stencil, values = (t.detach().to(device) for t in (self.maps, self.stencil, batch))
         gain, fields = maps[1, self.rows, self.columns], values.new_zeros(len(values), *self.grid)
         spans = self.spans if forward else self.spans[::-1].copy()
@@ -142,7 +142,7 @@ class Lattice(Operator):
         history = values.new_empty(len(values), len(spans), maps[0].numel() * remember)
         tensors = fields.flatten(1), traces, maps.flatten(1)
         course = spans, (self.grid[1], self.rows.start * self.grid[1] + self.columns.start), forward
-        if self.is_replayable:
+        if self.uses_gpu:
             from opcorr.acoustics.waves.triton_lattice import march
 
             march(*tensors, stencil, *course, history)
@@ -155,7 +155,7 @@ class Lattice(Operator):
     def correlated(self, fields: Tensor, adjoints: Tensor) -> Tensor:
         """[distance, *grid]: one image's adjoint fields times the neighbours of its fields."""
         sums = fields.new_zeros(len(self.stencil) + 1, fields.shape[1])
-        if self.is_replayable:
+        if self.uses_gpu:
             from opcorr.acoustics.waves.triton_lattice import correlate
 
             correlate(fields, adjoints, self.grid[1], sums)
@@ -178,7 +178,7 @@ class _Steps(torch.autograd.Function):
     def backward(ctx: Any, slopes: Tensor) -> tuple[Tensor | None, ...]:
         lattice, (batch,), back = ctx.lattice, ctx.saved_tensors, []
         sums, gain = batch.new_zeros(len(lattice.stencil) + 1, *lattice.grid), lattice.maps[1]
-        together = max(1, HISTORY * lattice.is_replayable // (len(lattice.spans) * gain.numel()))
+        together = max(1, HISTORY * lattice.uses_gpu // (len(lattice.spans) * gain.numel()))
         for given, slope in zip(batch.split(together), slopes.split(together), strict=True):
             result, after = lattice.march(slope, not ctx.is_forward, remember=True)
             before = lattice.march(given, ctx.is_forward, remember=True)[1]

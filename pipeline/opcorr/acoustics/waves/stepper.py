@@ -15,7 +15,6 @@ from opcorr.acoustics.waves.fourier_filter import FourierFilter, wavenumbers
 from opcorr.acoustics.waves.receivers import REACH, Anywhere, GridPoints, are_on_grid
 from opcorr.config.fields import Shape, sides
 from opcorr.errors import InputError
-from opcorr.gpu.graphs import replayed
 from opcorr.operators.base import Operator, built_in
 from opcorr.operators.spaces import peaks, per_item
 
@@ -172,8 +171,7 @@ class TimeStepper(Operator):
         self.ahead.update(velocity, self.velocity_keep, self.velocity_start, pressure[None])
         data = x.new_empty(len(x), *self.data_shape, self.lanes)
         data[:, 0] = self.receivers.read(pressure)
-
-        def advance(pressure: Tensor) -> tuple[Tensor, Tensor]:
+        for sample in range(1, self.data_shape[0]):
             for _ in range(self.substeps):
                 self.ahead.update(velocity, self.velocity_keep, self.velocity_gain, pressure[None])
                 self.behind.update(split, self.pressure_keep, self.pressure_gain, velocity)
@@ -181,24 +179,14 @@ class TimeStepper(Operator):
                     lost = self.damping(reduce(torch.add, split, pressure))
                     split.sub_(lost, alpha=0.5 / len(split))
                 pressure = reduce(torch.add, split)
-            return pressure, self.receivers.read(pressure)
-
-        next_sample = replayed(advance, pressure)
-        for sample in range(1, self.data_shape[0]):
-            pressure, data[:, sample] = next_sample(pressure)
+            data[:, sample] = self.receivers.read(pressure)
         return data
 
     def _propagate_back(self, y: Tensor) -> Tensor:
         split, velocity = self._at_rest(y), self._at_rest(y)
-
-        def retreat(samples: Tensor) -> tuple[()]:
-            self._emit(samples, split)
-            self._retreat_one_sample(split, velocity)
-            return ()
-
-        take_in = replayed(retreat, split[0])
         for sample in range(self.data_shape[0] - 1, 0, -1):
-            take_in(y[:, sample])
+            self._emit(y[:, sample], split)
+            self._retreat_one_sample(split, velocity)
         self._emit(y[:, 0], split)
         return self._initial_pressure(split, velocity)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from opcorr.acoustics.geometry.medium import Field, Medium
 from opcorr.acoustics.waves.delays import Delays
 from opcorr.config.fields import Shape
-from opcorr.operators.base import Replayable, built_in
+from opcorr.operators.base import Operator, built_in
 from opcorr.operators.spaces import Space
 
 NODES_AT_ONCE, SLICES = 512, 256
@@ -22,7 +22,7 @@ Gain = Callable[[np.ndarray], np.ndarray]  # of the angular frequency
 ModeSpeeds = Callable[[np.ndarray], Field]  # of the wavenumber, as `Medium.mode_speeds` gives them
 
 
-class TravelTime(Replayable):
+class TravelTime(Operator):
     """Sorts pixels by travel time, then applies one matrix H [time, bin] for all detectors."""
 
     response: Tensor
