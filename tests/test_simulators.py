@@ -2,6 +2,7 @@
 
 import importlib
 import logging
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -151,9 +152,15 @@ def test_linearity_is_tested_within_any_bounds(low, width, has_offset):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the workers are threads")
 def test_workers_share_the_calls_and_not_their_noise(tmp_path):
+    parent, second_call = os.getpid(), multiprocessing.get_context("fork").Event()
+
     def simulate(x):
         if x[0] == 3:
             raise ValueError("bad")
+        if x[0] == 0 and os.getpid() != parent:  # or a quick worker could take every call
+            second_call.wait(60)
+        elif os.getpid() != parent:
+            second_call.set()
         return np.r_[x[:-2], np.random.random(), os.getpid()]
 
     operator = as_operator(simulate, (SIDE,), like=as_operator(BLUR, (SIDE,)))

@@ -31,6 +31,7 @@ RESULTS = Path("results", "smoke")
 AFTER_TUNING = {"tune", "evaluate_shard", "evaluate", "timing", "export"}
 AFTER_TUNING |= {"figures", "summary", "seeds", "claims"}
 PAGES = {"settings", "report_page"}
+FOR_PRIORS = {"prior", "scanner_prior"}
 
 
 @pytest.fixture(scope="module")
@@ -52,11 +53,23 @@ def copy(smoke, tmp_path):
     return shutil.copytree(smoke[0], tmp_path / "copy")
 
 
+@pytest.mark.slow
+def test_the_rules_for_priors_run(tmp_path):
+    write_patato(tmp_path / "a.hdf5", record(arc(32, 0, 360))[None, None], arc(32, 0, 360))
+    (tmp_path / "config.yaml").write_text(
+        "priors: {ring: {path: a.hdf5, images: balls, effort: 0.002, pixel: 4.0e-4}}\n"
+        "scans: [{path: a.hdf5, prior: ring}]"
+    )
+    ran = planned_rules(snakemake(tmp_path, "--config", "methods=[uncorrected_prior]"))
+    assert set(ran) >= FOR_PRIORS and (tmp_path / RESULTS / "priors/ring.safetensors").exists()
+    assert read_table(tmp_path / RESULTS / "summary.csv")["rel_l2"].lt(1).all()
+
+
 def test_smoke_runs_every_rule_and_reports_every_method(smoke):
     folder, ran = smoke
     sources = "".join(file.read_text() for file in REPOSITORY.glob("workflow/rules/*.smk"))
     rules = set(re.findall(r"^(?:rule|use rule \w+ as) (\w+)", sources, re.MULTILINE))
-    assert set(ran) == rules - {"unknowns"}  # which needs a custom pair
+    assert set(ran) == rules - {"unknowns"} - FOR_PRIORS  # the first needs a custom pair
     table = read_table(folder / RESULTS / "summary.csv")
     assert table["method"].tolist() == small_graph().config.methods
     assert table[["steps", "lambda", "psnr", "ssim", "seconds_per_image"]].gt(0).all(axis=None)

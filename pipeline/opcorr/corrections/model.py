@@ -120,7 +120,7 @@ class Model(Solving):
         unit does not matter. Each frame is then refined with at most `accurate_calls` applications
         of A or A*.
         """
-        if np.ndim(weight):
+        if np.asarray(weight).size > 1:
             raise InputError("weight is lambda, one number; each sample's weight goes in weights")
         if not 0 <= (weight or 0) < np.inf or (steps or 0) < 0:
             raise InputError(

@@ -192,7 +192,9 @@ def with_best_speed(coarse: CoarseScan) -> Scan:
         coarse = coarse.in_medium(scan.medium.speed / (1 + stretch))
         fit, free = coarse.fit, coarse.pulse_unknowns
         more, best = _tried(coarse, "stretch", STRETCHES, free)
-        held = fit.times.solved(coarse.pulse.attempt.offsets, free, STEPS)
+        # Freeing a pulse that is right already can leave it a little worse.
+        start = coarse.pulse.attempt.offsets
+        held = cheapest(fit.times.solved(start, names, STEPS) for names in (free, []))
         stretch += more * (1 + stretch) * (fit.times.advantage(best, held) > IF_LEARNED)
         misfit = cache(partial(_exact_misfit, coarse, scan, 0.0))
         if misfit(stretch) < best.objective:  # ideal detectors do better than the learned ones
