@@ -104,6 +104,8 @@ def test_a_depth_gain_brings_deep_absorbers_into_view():
     shown, words = Display(30, None).shown(image, depth)
     assert shown[[5, 15, 25], 1] == pytest.approx(30) and "5 dB a cm" in words
     assert Display(30).shown(image, depth)[0][[0, 5, 25], 1] == pytest.approx([0, 30, 20])
+    thick = np.repeat(image, 2, axis=0)  # a second row that is as bright must not stop the gain
+    assert "4.8 dB a cm" in Display(30, None).shown(thick, 5e-4 * np.arange(62))[1]
 
 
 def write_ithera(stem, data, listed=None, **replaced):

@@ -31,7 +31,8 @@ class Display:
             return self.depth_gain
         peaks = np.abs(images).reshape(-1, *images.shape[-2:]).max(axis=(0, 2)).astype(float)
         levels, top = 20 * np.log10(peaks + 1e-300), int(peaks.argmax())
-        slopes = (levels[top] - levels[top + 1 :]) / (below[top + 1 :] - below[top])
+        deeper = below > below[top] + 0.1  # within 1 mm, a row may hold the same object
+        slopes = (levels[top] - levels[deeper]) / (below[deeper] - below[top])
         return round(float(slopes.min(initial=min(STEEPEST, MOST_GAIN / below[-1]))), 1)
 
     def shown(self, images: np.ndarray, depth: np.ndarray) -> tuple[np.ndarray, str]:
