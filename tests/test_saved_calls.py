@@ -72,6 +72,16 @@ def briefly(monkeypatch):
     monkeypatch.setattr("opcorr.training.finishing.NOISE_LEVELS", ())
 
 
+def test_an_image_with_more_noise_than_another_is_no_change(tmp_path):
+    rng, images = np.random.default_rng(0), IMAGES[[0, 0, 1]]
+
+    def simulator(x):
+        return x + rng.normal(0, 0.001 if np.array_equal(x, IMAGES[0]) else 0.05, SHAPE)
+
+    before = answers(simulator, tmp_path, images)
+    assert np.array_equal(answers(simulator, tmp_path, images[2:]), before[2:])
+
+
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_learn_follows_its_simulator_there_and_back_within_its_budget(tmp_path, noise, monkeypatch):
     calls, kept = [], {}

@@ -1,5 +1,6 @@
 """`Model.reconstruct` follows each scan's noise, takes weights, and knows when it is wrong."""
 
+from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -141,6 +142,13 @@ def test_samples_are_left_out_by_weights_or_by_a_mask(model, caplog):
     y[:, 0] += 0.1 * np.random.default_rng(3).normal(size=(6, SIDE))
     weighted = model.reconstruct(torch.tensor(y), weights=[[4e-4], [1], [1]])
     assert relative(weighted, TRUTH[:6]) < 0.7 * relative(model.reconstruct(y), TRUTH[:6])
+
+
+def test_a_gap_is_filled_though_the_tuned_stop_is_early(model):
+    y, kept, hasty = scans()[:6], np.arange(SIDE) % 3 > 0, replace(model, steps=10, other_levels=())
+    errors = [relative(hasty.reconstruct(y, weights=kept, steps=n), TRUTH[:6]) for n in (None, 10)]
+    converged = relative(hasty.reconstruct(y, weights=kept, steps=1000), TRUTH[:6])
+    assert errors[0] < 1.1 * converged < 0.8 * errors[1]
 
 
 def test_one_heavy_weight_does_not_hold_the_solver_back(model):

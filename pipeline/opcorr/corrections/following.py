@@ -147,12 +147,10 @@ class Following:
         light = roots.kthvalue(1 + len(roots) // 4).values
         steps = round(model.steps * float(roots.max() / light))  # the heaviest shortens them
         weight = model.weight * float(roots.log().mean().exp()) ** 2
-        return replace(model.masked(self.roots), weight=weight, steps=steps)
+        return replace(model.masked(self.roots), weight=weight, steps=steps, whole=model.method)
 
     def _solution(self, model: Solving, data: Tensor, numbers: list[int], calls: int) -> Solution:
-        steps = model.steps if self.request.steps is None else self.request.steps
-        request = self.request._replace(steps=steps, accurate_calls=calls)
-        return model.solution(data[numbers], numbers, request)
+        return model.solution(data[numbers], numbers, self.request._replace(accurate_calls=calls))
 
     def _solved(self, data: Tensor, numbers: list[int], noise: float) -> list[Solved]:
         masked = self._masked(plain := self._model_for(noise))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from itertools import islice
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,12 +16,13 @@ from opcorr.io.schemas import ValidationRanges
 from opcorr.operators.base import Diagonal, Operator
 from opcorr.operators.spaces import in_single, peaks, per_item, scales
 from opcorr.solvers.bounded import BoundedDescent, first_images
-from opcorr.solvers.descent import Descent, State, probe_peak, settled
+from opcorr.solvers.descent import SETTLING, Descent, State, probe_peak, settled
 from opcorr.solvers.method import Method
 from opcorr.solvers.refinement import MIN_CALLS, refine
 
 BATCH = 16
 MOST_STEPS = 1500  # for images that do not settle
+FILLED = 1e-3  # the share by which the data of an image with gaps may still change
 
 
 class Opening(NamedTuple):
@@ -70,6 +72,7 @@ class Solving:
     tolerated: float = 0.25  # as in `Opening`
     # If given, solving ends when images change by less than this share. `steps` is then a forecast.
     settling: float | None = None
+    whole: Method | None = field(default=None, repr=False)  # `method` without its gaps, if any
     unit: float | None = None  # as in `Opening`, if all data share one
 
     @property
@@ -109,6 +112,10 @@ class Solving:
         self, descent: Descent, y: Tensor, start: Tensor, weight: float, steps: int | None
     ) -> State:
         """Take so many steps, or else stop in the model's own way."""
+        if steps is None and self.whole:  # the tuned stop is too early: only the prior fills a gap
+            states = descent.iterate(self.method, y, start, weight, self.steps + MOST_STEPS)
+            later = islice(states, max(self.steps - 2 * SETTLING, 0), None)
+            return settled(later, (self.whole.predict, FILLED), apart=True)
         if steps is None and self.settling:
             states = descent.iterate(self.method, y, start, weight, MOST_STEPS)
             return settled(states, (Tensor.detach, self.settling), apart=True)

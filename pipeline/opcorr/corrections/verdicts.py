@@ -47,6 +47,7 @@ class Evidence(NamedTuple):
     white: float  # the sigma of the residual's part that looks like noise
     found: float  # the noise that the data alone show, at most
     samples: int  # that count
+    coverage: float  # the share of all samples that their weights are worth
     signs: dict[str, float]  # the residual's sizes and patterns
     novelty: dict[str, float]
 
@@ -62,6 +63,7 @@ class Evidence(NamedTuple):
             elif (value := self.signs.get(name)) is not None:
                 gain = NOISE_IN_SIZES.get(name.split()[0], NOISE_IN_PATTERNS / self.samples**0.5)
                 limit = max(limit * factor, math.sqrt(limit**2 + more * gain**2))
+                limit /= self.coverage  # a model's errors cancel less over a part of the data
                 # With less noise than validation had, the solver's own bias may fall to nothing.
                 excess.append(min(abs(value - share * centre) for share in (0, 1, factor)) / limit)
         return Verdict(max(excess), max(novelty, default=0.0))
@@ -96,6 +98,7 @@ def evidence_of(
             white=float(white[n]),
             found=found / share,
             samples=count,
+            coverage=float(used.square().mean() ** 2 / used.pow(4).mean()),
             signs={name: float(values[n]) for name, values in signs.items()},
             novelty={name: float(values[n]) for name, values in novelty.items()},
         )

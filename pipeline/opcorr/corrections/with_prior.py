@@ -64,7 +64,8 @@ class WithPrior(Model):
         self, descent: Descent, y: Tensor, start: Tensor, weight: float, steps: int | None
     ) -> State:
         """Lambda and the steps are those of total variation."""
-        plain = replace(self.plain, method=self.method, descent=descent, steps=self.steps)
+        own: dict[str, Any] = {"method": self.method, "whole": self.whole, "steps": self.steps}
+        plain = replace(self.plain, descent=descent, **own)
         state, failed = self._solved(plain, y, weight, steps)
         self.failed.update(zip(self.numbers, failed.tolist(), strict=False))
         return state

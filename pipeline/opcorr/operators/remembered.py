@@ -139,13 +139,21 @@ class Remembered:
             return True
         if has_adjoint(self.operator):  # it has no noise
             return False
-        for number in (1, 2) if is_asked_twice or not self._twins() else ():
-            self._fresh(image, f"{name.partition('-')[0]}-{number}.npz")
-        first, second = self._twins()
-        # Noise may be constant, or grow with the signal. Few values measure it only roughly.
-        growth = max(norm(fresh) / (norm(first) or 1), abs(fresh).max() / (abs(first).max() or 1))
-        margin = NOISE_MARGIN + 10 / fresh.size**0.5
-        return bool(change <= margin * max(1, growth) * norm(first - second))
+
+        def is_noise(first: np.ndarray, second: np.ndarray) -> bool:
+            # Noise may be constant, or grow with the signal. Few values measure it only roughly.
+            sizes = ((norm(own), abs(own).max()) for own in (fresh, first))
+            growth = max(ours / (theirs or 1) for ours, theirs in zip(*sizes, strict=True))
+            margin = NOISE_MARGIN + 10 / fresh.size**0.5
+            return bool(change <= margin * max(1, growth) * norm(first - second))
+
+        # Another image's noise can vouch for an answer, but only this one's can rule it out.
+        if not is_asked_twice and (twins := self._twins()):
+            is_exact = norm(twins[0] - twins[1]) <= ROUNDING * norm(twins[0])
+            if is_exact or is_noise(*twins):
+                return not is_exact
+        names = (f"{name.partition('-')[0]}-{number}.npz" for number in (1, 2))
+        return is_noise(*(self._fresh(image, own).astype(complex) for own in names))
 
     def sources(self, images: Tensor) -> dict[str, Path]:
         """The batch that serves each image's name, for those that have an answer already."""
