@@ -141,19 +141,16 @@ def _trained_for(
     rng, count = np.random.default_rng(asked.seed), _affordable(plain, images, asked.effort)
     if data is None:
         images = torch.cat([images[:held], varied(plain, images[held:], count, rng)])
-    clean = simulated(plain, images, rng) if data is None else data
-    unseen, training = slice(held), slice(held, held + count)
-    progress_log.info("learning a prior from %d images", len(images[training]))
-    lessons = [
-        *lessons_of(plain, images[unseen], clean[unseen], asked.noise, rng, True),
-        *lessons_of(plain, images[training], clean[training], asked.noise, rng, False),
-    ]
-    stages = trained(untrained_for(plain, clean), lessons, asked.seed, asked.effort)
+    pairs = Calls.of(images, simulated(plain, images, rng) if data is None else data)
+    unseen, training = pairs.where(slice(held)), pairs.where(slice(held, held + count))
+    progress_log.info("learning a prior from %d images", len(training.images))
+    lessons = lessons_of(plain, unseen, training, asked.noise, rng)
+    stages = trained(untrained_for(plain, pairs.data), lessons, asked.seed, asked.effort)
     if data is not None:
         stages = stages.with_facts(allowed=1 + HEADROOM * (stages.facts.allowed - 1))
     elif plain.stored and plain.stored.export.settings.recipe.learns:
         return stages  # its own data lack its errors, which the user's will show
-    return with_familiar(stages, plain, Calls.of(images[unseen], clean[unseen]), asked.noise, rng)
+    return with_familiar(stages, plain, unseen, asked.noise, rng)
 
 
 @torch.no_grad()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -70,6 +71,13 @@ class Iterate(NamedTuple):
     x: Tensor
 
 
+@lru_cache(1)
+def _scattered(shape: torch.Size, every: int) -> Tensor:
+    """False at one place in so many. Stored networks have learned which."""
+    order = torch.randperm(shape.numel(), generator=torch.Generator().manual_seed(0))
+    return order.view(shape) % every > 0
+
+
 def _misfit(model: Model, x: Tensor, y: Tensor, samples: Tensor) -> Tensor:
     """The norm of each residual on some samples, as the data term counts it."""
     return norms(model.method.whitened(model.method.predict(x) - y) * samples)
@@ -134,9 +142,8 @@ class Stages:
         predicts the rest of that detector's samples.
         """
         shape = y.shape[1:] if self.facts.knows_place else y.shape[-1:]
-        order = torch.randperm(shape.numel(), generator=torch.Generator().manual_seed(0))
         every = int(np.clip(y[0].numel() // ENOUGH, *LEFT_OUT))
-        kept = (order.view(shape) % every > 0).expand(y.shape[1:])
+        kept = _scattered(shape, every).expand(y.shape[1:])
         return (kept if self.needed is None else kept | self.needed.cpu()).to(y.real)
 
     def _seeing(self, number: int, model: Model, y: Tensor) -> tuple[Model, Tensor]:

@@ -57,9 +57,10 @@ def mosaic(
 def solids(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     """Discs and ellipses of all sizes, from points to a third of the image, in [0, 1]."""
     image, rank = np.zeros(shape, "f4"), len(shape)
-    largest = max(2.0, min(min(shape) / 4, 60))
-    count = rng.uniform(0.5, 3) * np.maximum(np.divide(shape, SOLID_SIDE), 1).prod()
-    for _ in range(2 + round(count)):
+    largest = max(2.0, min(min(shape) / 4, 60) * 3 ** -rng.random())
+    # Mostly few. A crowd hides the background, and would teach a prior to lay a haze around solids.
+    count = 10 ** rng.uniform(-0.7, 0.3) * np.maximum(np.divide(shape, SOLID_SIDE), 1).prod()
+    for _ in range(1 + round(count)):
         radius = largest * rng.uniform(0.3, 1)
         radius = radius if rng.random() < 0.5 else np.exp(rng.uniform(np.log(0.7), np.log(largest)))
         radii = radius * rng.uniform(0.5, 1, rank) ** (rng.random() < 0.4)
@@ -81,11 +82,11 @@ def vessels(shape: Shape, rng: np.random.Generator) -> np.ndarray:
 
 
 def scene(number: int, shape: Shape, draw: Draw, rng: np.random.Generator) -> np.ndarray:
-    """Of every eight, six are drawn, one is drawn in a faint body, and one holds solids.
+    """Of every eight, five are drawn, one is drawn in a faint body, and two hold solids.
 
     A prior that has never seen a solid object would cut it into what it knows.
     """
-    if number % 8 == 3:
+    if number % 4 == 3:
         image = solids(shape, rng)
     else:
         image = draw(shape, rng)

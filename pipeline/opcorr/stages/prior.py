@@ -12,7 +12,7 @@ from opcorr.io.tensor_files import load_tensors, nest, save_tensors, under
 from opcorr.stages.calls import images_to_call, read_calls
 from opcorr.stages.task import Task
 from opcorr.stages.tuned import Tuned
-from opcorr.training.calls import held_out_count
+from opcorr.training.calls import Calls, held_out_count
 from opcorr.training.prior_lessons import (
     lessons_of,
     simulated,
@@ -45,10 +45,7 @@ def run(task: Task) -> None:
     held = held_out_count(training.accurate_calls, len(validation))
     unseen = read_calls(tuned.problem, validation, held)
     images, clean = _examples(task, tuned, model, training.accurate_calls - held)
-    lessons = [
-        *lessons_of(model, unseen.images, unseen.data, task.config.data.noise, rng, True),
-        *lessons_of(model, images, clean, task.config.data.noise, rng, False),
-    ]
+    lessons = lessons_of(model, unseen, Calls.of(images, clean), task.config.data.noise, rng)
     number, stages = task.wildcards.round, tuned.prior or untrained_for(model, clean)
     earlier = load_tensors(task.path("prior"))[0] if number else {}
     for index, lesson in enumerate(lessons if number else ()):

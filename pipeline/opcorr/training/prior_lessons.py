@@ -1,10 +1,13 @@
 """What a prior for one operator on one grid learns from."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import cycle, repeat
 
 import numpy as np
 import torch
+from numpy.random import Generator
 from torch import Tensor
 
 from opcorr.corrections.aem import ErrorModel
@@ -26,7 +29,7 @@ LOUD = 4  # times the root mean square of the data
 NOISES = (1, 1, 0.5, 1, 2, 1, 1, 4)  # of successive batches, as multiples of the stated noise
 
 
-def _moved(image: Tensor, rng: np.random.Generator) -> Tensor:
+def _moved(image: Tensor, rng: Generator) -> Tensor:
     for axis, side in enumerate(image.shape):
         places = np.arange(side)[:: rng.choice([-1, 1])] + round(SHIFT * side * rng.uniform(-1, 1))
         image = image.index_select(
@@ -41,7 +44,7 @@ def usual_count(pixels: int, effort: float) -> int:
     return max(round(effort * min(PIXELS / pixels, MOST_IMAGES)), FEWEST_IMAGES)
 
 
-def varied(model: Model, images: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+def varied(model: Model, images: Tensor, count: int, rng: Generator) -> Tensor:
     """The images, then mirrored and shifted copies. Solids among them keep a prior open-minded."""
     background, found, order = background_of(model), [], rng.permutation(len(images))
     for number in range(count):
@@ -55,7 +58,7 @@ def varied(model: Model, images: Tensor, count: int, rng: np.random.Generator) -
     return torch.stack(found)
 
 
-def simulated(model: Model, images: Tensor, rng: np.random.Generator) -> Tensor:
+def simulated(model: Model, images: Tensor, rng: Generator) -> Tensor:
     """By the model itself, with a draw of the errors that it knows it has."""
     data = torch.cat([model.method.predict(x) for x in images.split(_batch_size(images))])
     if not isinstance(method := model.method, ErrorModel):
@@ -69,26 +72,30 @@ def _batch_size(images: Tensor) -> int:
     return int(np.clip(BATCH_PIXELS // images[0].numel(), 1, LARGEST_BATCH))
 
 
-def lessons_of(
-    model: Model,
-    images: Tensor,
-    clean: Tensor,
-    noise: float,
-    rng: np.random.Generator,
-    is_held_out: bool,
+def _lessons(
+    model: Model, pairs: Calls, size: int, noise: float, times: Iterable[float], rng: Generator
 ) -> Iterator[Lesson]:
-    """`clean` are the images' data in the operators' unit, and `noise` a share of their peak."""
-    size = _batch_size(images)
-    size = size if is_held_out else min(size, math.ceil(len(images) / len(NOISES)))
-    for number, (truth, data) in enumerate(zip(images.split(size), clean.split(size), strict=True)):
-        times = 1 if is_held_out else NOISES[number % len(NOISES)]
-        opening = model.opening(y := in_double(with_noise(data, times * noise, rng)))
+    for truth, data, factor in zip(*(own.split(size) for own in pairs[:2]), times, strict=False):
+        opening = model.opening(y := in_double(with_noise(data, factor * noise, rng)))
         truth, y = (in_single(own / per_item(opening.unit, own)) for own in (truth, y))
-        yield Lesson(model, truth, y, opening.weight * max(1, times / 2), is_held_out)
+        yield Lesson(model, truth, y, opening.weight * max(1, factor / 2))
+
+
+def lessons_of(
+    model: Model, held_out: Calls, training: Calls, noise: float, rng: Generator
+) -> list[Lesson]:
+    """From clean data in the operators' unit. `noise` is a share of their peak."""
+    size = _batch_size(training.images)
+    unseen = _lessons(model, held_out, size, noise, repeat(1), rng)
+    size = min(size, math.ceil(len(training.images) / len(NOISES)))
+    return [
+        *(replace(lesson, is_held_out=True) for lesson in unseen),
+        *_lessons(model, training, size, noise, cycle(NOISES), rng),
+    ]
 
 
 def with_familiar(
-    stages: Stages, model: Model, held_out: Calls, noise: float, rng: np.random.Generator
+    stages: Stages, model: Model, held_out: Calls, noise: float, rng: Generator
 ) -> Stages:
     """With the residuals that its images leave: under a wrong operator, good ones leave more."""
     y, chosen = (

@@ -24,10 +24,10 @@ from opcorr.training.trainer import Schedule, optimisers_for
 PIXELS = (6e7, 3.5e7, 3.5e7)
 MOST_PASSES, FEWEST_UPDATES = 40, 300  # more passes over the images would learn them by heart
 PIXELS_AN_UPDATE, MOST_PATCHES = 2**14, 64
-RATE = 3e-3
+CANDIDATES = 3  # patches, for each that is trained on
+RATE = 2e-3
 SPREAD_SHARE = 0.1  # of the loss
 LAMBDAS = tuple(3.0**power for power in range(-2, 5))  # 1 suits white noise and a right spread
-ABOUT_AS_GOOD = 1.01
 CHECKED, PASSING = 40, 0.97  # of so many scans, this share of those that gain must pass the check
 
 
@@ -79,15 +79,19 @@ def _examples(stages: Stages, number: int, lessons: Sequence[Lesson]) -> Iterato
         yield from (own for own in both / per_item(errors, both) if own.isfinite().all())
 
 
-def _patches(examples: Sequence[Tensor], side: int, rng: np.random.Generator) -> Tensor:
+def _patches(examples: Sequence[Tensor], side: int, parts: int, rng: np.random.Generator) -> Tensor:
+    """Each is drawn the more often, the more wrong it is. Most of a sparse image is right."""
     shape = np.min([(*example.shape[1:],) for example in examples], axis=0).clip(max=side)
     count = np.clip(PIXELS_AN_UPDATE // shape.prod(), 2, MOST_PATCHES)
     patches = []
-    for example in map(examples.__getitem__, rng.integers(len(examples), size=count)):
+    for example in map(examples.__getitem__, rng.integers(len(examples), size=CANDIDATES * count)):
         room = example.shape[1:] - shape
         first = rng.integers(-shape // 4, room + shape // 4 + 1).clip(0, room)  # edges count too
         patches.append(example[:, *map(slice, first, first + shape)])
-    return torch.stack(patches)
+    errors = torch.stack([(own[:parts] - own[-parts:]).norm() for own in patches])
+    odds = errors.double().numpy(force=True) + 1e-9
+    chosen = rng.choice(len(patches), count, replace=False, p=odds / odds.sum())
+    return torch.stack([patches[n] for n in chosen])
 
 
 def _even_out(network: PriorNetwork, examples: Sequence[Tensor]) -> None:
@@ -109,7 +113,8 @@ def _fit(
     network.in_bfloat16 = has_bfloat16(examples[0].device)
     optimisers = optimisers_for(network.requires_grad_(), schedule.optimiser, network.in_bfloat16)
     for update in progress(range(schedule.steps), "training"):
-        features, truth = _patches(examples, side, rng).tensor_split([-network.parts], 1)
+        patches = _patches(examples, side, network.parts, rng)
+        features, truth = patches.tensor_split([-network.parts], 1)
         centre, spread = network.expected(features)
         squares, spread = (centre - truth).square().sum(1, keepdim=True), spread + 0.01
         # The second term is least where the spread is the error's root mean square.
@@ -136,7 +141,7 @@ def _next_network(
     _even_out(network.to(examples[0].device), examples)
     side = {1: 4096, 2: 128 if facts.knows_place else 64, 3: 24}[facts.axes]
     rng = np.random.default_rng([seed, number])
-    an_update = _patches(examples, side, rng)[:, 0].numel()
+    an_update = _patches(examples, side, network.parts, rng)[:, 0].numel()
     useful = max(MOST_PASSES * sum(own[0].numel() for own in examples) / an_update, FEWEST_UPDATES)
     updates = math.ceil(min(effort * PIXELS[number] / an_update, useful))
     _fit(network, examples, side, Schedule(updates, RATE), rng)
@@ -144,7 +149,6 @@ def _next_network(
 
 
 def _lambda(stages: Stages, number: int, held_out: Sequence[Lesson]) -> float:
-    """The one that trusts the data most, of those that do about as well as any."""
     errors = torch.zeros(len(LAMBDAS))
     for lesson in held_out:
         now = lesson.at(stages, number)
@@ -152,7 +156,7 @@ def _lambda(stages: Stages, number: int, held_out: Sequence[Lesson]) -> float:
         for place, weight in enumerate(LAMBDAS):
             x = stages.corrected(number, lesson.model, now.y, belief, weight)
             errors[place] += float((lesson.errors(x) / usual).nan_to_num(10.0, 10.0).sum())
-    return LAMBDAS[int((errors <= ABOUT_AS_GOOD * errors.min()).int().argmax())]
+    return LAMBDAS[int(errors.argmin())]
 
 
 def _allowed(stages: Stages, lessons: Sequence[Lesson]) -> float:
@@ -179,7 +183,8 @@ def next_round(stages: Stages, lessons: Sequence[Lesson], seed: int, effort: flo
     network = _next_network(stages, [own for own in lessons if not own.is_held_out], seed, effort)
     stages = replace(stages, networks=(*stages.networks, network))
     stages = stages.with_facts(weights=(*stages.facts.weights, _lambda(stages, number, held_out)))
-    if number == LAST:
+    # A scanner leaves out too many samples for chance, and its operator is fitted to each scan.
+    if number == LAST and stages.facts.knows_place:
         stages = stages.with_facts(allowed=_allowed(stages, lessons))
     error = float(torch.cat([own.errors(own.at(stages, number + 1).x) for own in held_out]).mean())
     progress_log.info(
