@@ -57,9 +57,6 @@ from opcorr.training.validating import Validator, solver_for
 log = logging.getLogger(__name__)
 
 HELD_OUT, MOST_HELD_OUT = 8, 16  # one image in so many, and their number
-# Under a wrong operator, better images predict a little worse. In scans to come that varies more
-# than in the given pairs, so the check allows this many times as much.
-HEADROOM = 3
 SOLVING_SECONDS = 100  # at an effort of 1, fewer images are taken if solving would last longer
 
 
@@ -145,10 +142,9 @@ def _trained_for(
     unseen, training = pairs.where(slice(held)), pairs.where(slice(held, held + count))
     progress_log.info("learning a prior from %d images", len(training.images))
     lessons = lessons_of(plain, unseen, training, asked.noise, rng)
-    stages = trained(untrained_for(plain, pairs.data), lessons, asked.seed, asked.effort)
-    if data is not None:
-        stages = stages.with_facts(allowed=1 + HEADROOM * (stages.facts.allowed - 1))
-    elif plain.stored and plain.stored.export.settings.recipe.learns:
+    stages = untrained_for(plain, pairs.data)
+    stages = trained(stages, lessons, asked.seed, asked.effort, corrects=data is not None)
+    if data is None and plain.stored and plain.stored.export.settings.recipe.learns:
         return stages  # its own data lack its errors, which the user's will show
     return with_familiar(stages, plain, unseen, asked.noise, rng)
 

@@ -51,12 +51,13 @@ def run(task: Task) -> None:
     for index, lesson in enumerate(lessons if number else ()):
         kept = {k: v.to(lesson.y.device) for k, v in under(f"iterates/{index}", earlier).items()}
         lesson.now, lesson.passed = Iterate(lesson.y, **kept), number
-    stages = next_round(stages, lessons, task.wildcards.seed, training.prior_effort)
+    has_pairs = "pairs" in task.inputs
+    stages = next_round(stages, lessons, task.wildcards.seed, training.prior_effort, has_pairs)
     if number + 1 == PRIOR_STAGES:
         stages = with_familiar(stages, model, unseen, task.config.data.noise, rng)
     tensors = stages.tensors()
     for index, lesson in enumerate(lessons if number + 1 < PRIOR_STAGES else ()):
         now = lesson.at(stages, number + 1)
         tensors |= nest(f"iterates/{index}", {"first": now.first, "sigma": now.sigma, "x": now.x})
-    findings = PriorRound(prior=stages.facts, pairs=held + len(images) * ("pairs" in task.inputs))
+    findings = PriorRound(prior=stages.facts, pairs=held + len(images) * has_pairs)
     save_tensors(task.output, tensors, task.record(findings))

@@ -29,6 +29,7 @@ RATE = 2e-3
 SPREAD_SHARE = 0.1  # of the loss
 LAMBDAS = tuple(3.0**power for power in range(-2, 5))  # 1 suits white noise and a right spread
 CHECKED, PASSING = 40, 0.97  # of so many scans, this share of those that gain must pass the check
+HEADROOM = 3  # on that allowance: scans to come vary more than the given ones
 
 
 @dataclass
@@ -159,32 +160,36 @@ def _lambda(stages: Stages, number: int, held_out: Sequence[Lesson]) -> float:
     return LAMBDAS[int(errors.argmin())]
 
 
+def _errors_by_total_variation(lesson: Lesson) -> Tensor:
+    model, y = lesson.model, lesson.y
+    return lesson.errors(model.descend(model.descent, y, model.start(y), lesson.weight, None).x)
+
+
 def _allowed(stages: Stages, lessons: Sequence[Lesson]) -> float:
-    """A better image may predict a little worse: by chance, or as the operator is wrong."""
+    """Under a wrong operator, better images predict a little worse. The check allows for that."""
     ratios, seen = [], 0
     for lesson in sorted(lessons, key=lambda own: not own.is_held_out):
         now = lesson.at(stages, LAST)
-        is_better = lesson.errors(now.x) < lesson.errors(now.first)
+        is_better = lesson.errors(now.x) < _errors_by_total_variation(lesson)
         ratios += stages.left_out_ratios(lesson.model, now, lesson.weight)[is_better].tolist()
         if (seen := seen + len(now.x)) >= CHECKED:
             break
-    return max(1.0, float(np.quantile(ratios or [1.0], PASSING)))
-
-
-def _with_total_variation(lesson: Lesson) -> Tensor:
-    model, y = lesson.model, lesson.y
-    return model.descend(model.descent, y, model.start(y), lesson.weight, None).x
+    return 1 + HEADROOM * max(0.0, float(np.quantile(ratios or [1.0], PASSING)) - 1)
 
 
 @torch.no_grad()
-def next_round(stages: Stages, lessons: Sequence[Lesson], seed: int, effort: float) -> Stages:
-    """With one more stage. `effort` multiplies the updates."""
+def next_round(
+    stages: Stages, lessons: Sequence[Lesson], seed: int, effort: float, corrects: bool = False
+) -> Stages:
+    """With one more stage. `effort` multiplies the updates.
+
+    It `corrects` the operator if the lessons' data come from a better one.
+    """
     number, held_out = len(stages.networks), [own for own in lessons if own.is_held_out]
     network = _next_network(stages, [own for own in lessons if not own.is_held_out], seed, effort)
     stages = replace(stages, networks=(*stages.networks, network))
     stages = stages.with_facts(weights=(*stages.facts.weights, _lambda(stages, number, held_out)))
-    # A scanner leaves out too many samples for chance, and its operator is fitted to each scan.
-    if number == LAST and stages.facts.knows_place:
+    if number == LAST and corrects:
         stages = stages.with_facts(allowed=_allowed(stages, lessons))
     error = float(torch.cat([own.errors(own.at(stages, number + 1).x) for own in held_out]).mean())
     progress_log.info(
@@ -192,13 +197,15 @@ def next_round(stages: Stages, lessons: Sequence[Lesson], seed: int, effort: flo
     )
     if number < LAST:
         return stages
-    usual = float(torch.cat([own.errors(_with_total_variation(own)) for own in held_out]).mean())
+    usual = float(torch.cat(list(map(_errors_by_total_variation, held_out))).mean())
     progress_log.info("with total variation it is %.3g", usual)
     return stages.with_facts(errors={"prior": error, "total variation": usual})
 
 
-def trained(stages: Stages, lessons: Sequence[Lesson], seed: int, effort: float) -> Stages:
+def trained(
+    stages: Stages, lessons: Sequence[Lesson], seed: int, effort: float, corrects: bool = False
+) -> Stages:
     """Through all rounds."""
     while len(stages.networks) < PRIOR_STAGES:
-        stages = next_round(stages, lessons, seed, effort)
+        stages = next_round(stages, lessons, seed, effort, corrects)
     return stages
