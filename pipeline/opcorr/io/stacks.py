@@ -10,9 +10,10 @@ import numpy as np
 from opcorr.config.fields import Shape
 from opcorr.config.options import RecordOptions
 from opcorr.errors import InputError
+from opcorr.io.axis_names import given_axes
 from opcorr.io.containers import IN_MEMORY, choose_array, list_arrays
 from opcorr.io.entries import Entry, Index, reading
-from opcorr.io.frames import Frames, given_axes
+from opcorr.io.frames import Frames
 from opcorr.io.schemas import Calibration
 
 

@@ -16,7 +16,8 @@ from opcorr.acoustics.instrument.pulse import MARGIN
 from opcorr.acoustics.waves.forward import Acoustics
 from opcorr.config.options import ReconstructOptions
 from opcorr.errors import InputError
-from opcorr.io.frames import NAMED_AXES, Frames
+from opcorr.io.axis_names import NAMED_AXES
+from opcorr.io.frames import Frames
 from opcorr.reconstruction.coarse import CoarseScan
 from opcorr.reconstruction.setup import Setup
 from opcorr.runtime import quietly

@@ -3,8 +3,8 @@
 import logging
 
 from opcorr.errors import InputError
+from opcorr.io.axis_names import AXES, axis_named, given_axes
 from opcorr.io.entries import Entry
-from opcorr.io.frames import AXES, axis_named, given_axes
 
 log = logging.getLogger(__name__)
 

@@ -20,7 +20,8 @@ from opcorr.acoustics.files import (
 from opcorr.acoustics.files.acquisitions import ToolData
 from opcorr.acoustics.files.axes import axis_order
 from opcorr.acoustics.files.scan import Recording, Region
-from opcorr.acoustics.files.stated_detectors import Placement
+from opcorr.acoustics.files.sensor_masks import mask_points
+from opcorr.acoustics.files.stated_spacings import Placement, pixel_size
 from opcorr.acoustics.files.statements import Statement, Statements, read_statement
 from opcorr.acoustics.files.tools import tool_data
 from opcorr.acoustics.geometry.medium import Medium
@@ -28,10 +29,11 @@ from opcorr.acoustics.geometry.motion import Motion
 from opcorr.config.options import GeometryOptions, RecordOptions
 from opcorr.config.references import ithera_files
 from opcorr.errors import InputError
+from opcorr.io.axis_names import AXES
 from opcorr.io.containers import IN_MEMORY, choose_array, file_format, list_arrays
 from opcorr.io.entries import Entry, reading
 from opcorr.io.formats.delimited import COLUMN_LABELS, ROW_LABELS
-from opcorr.io.frames import AXES, Frames
+from opcorr.io.frames import Frames
 from opcorr.io.units import TIME_NAMES, plain, split_unit
 
 log = logging.getLogger(__name__)
@@ -96,7 +98,7 @@ def stated_grid(path: Path, options: GeometryOptions, rank: int) -> dict[str, An
     statements = Statements(path, list_arrays(path).values())
     stated = _medium(statements, options, rank)
     has_size = options.dx or options.pixel or options.view
-    if not has_size and (dx := stated_detectors.pixel_size(statements)):
+    if not has_size and (dx := pixel_size(statements)):
         stated["dx"] = dx
     if options.dt is None and (dt := stated_timing.interval(statements, None)):
         stated["dt"] = dt
@@ -116,7 +118,7 @@ def _stated_lengths(statements: Statements) -> dict[str, int]:
     with suppress(InputError):  # what is wrong with these is said where their values are needed
         if table := stated_detectors.position_table(statements):
             lengths["sensor"] = len(table.value)
-        elif mask := stated_detectors.mask_points(statements):
+        elif mask := mask_points(statements):
             lengths["sensor"] = len(mask[1])
     return lengths
 

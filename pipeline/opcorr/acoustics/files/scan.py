@@ -14,7 +14,8 @@ from opcorr.acoustics.geometry.medium import Field, Medium
 from opcorr.acoustics.geometry.motion import Motion
 from opcorr.acoustics.geometry.timing import Timing
 from opcorr.errors import InputError
-from opcorr.io.frames import NAMED_AXES, Frames
+from opcorr.io.axis_names import NAMED_AXES
+from opcorr.io.frames import Frames
 from opcorr.io.labelled import Labelled
 
 GIVEN, STATED, ASSUMED, ESTIMATED = "given", "from the file", "assumed", "estimated"

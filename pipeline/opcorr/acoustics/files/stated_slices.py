@@ -8,7 +8,7 @@ import numpy as np
 
 from opcorr.acoustics.files import vocabulary
 from opcorr.acoustics.files.scan import Recording
-from opcorr.acoustics.files.stated_detectors import LONGEST_STEP, slice_step
+from opcorr.acoustics.files.stated_spacings import LONGEST_STEP, slice_step
 from opcorr.acoustics.files.statements import Statement, Statements, read_statement
 from opcorr.acoustics.geometry.motion import Motion
 from opcorr.errors import InputError
