@@ -64,3 +64,14 @@ def test_a_stretch_stands_for_a_slower_medium(positions):
 
     found, _ = fit.times.searched(stretched, Search(0.04, 0.005, 0.1), [], 16)
     assert found == pytest.approx(0.05, abs=0.005)
+
+
+@pytest.mark.parametrize("sound_speed", [SPEED, np.linspace(1450, 1550, 80)[:, None] * np.ones(80)])
+def test_skipping_left_out_detectors_gives_the_masked_gradient(sound_speed):
+    place = Grid.centred((80, 80), 1e-4, np.zeros(2)), Detectors(RING), Medium(sound_speed)
+    instrument = Instrument(Band(5e4, 4e6), directivity=2)
+    operator = Scanner(*place, Timing(400, 1 / RATE), instrument, torch.device("cpu")).operator
+    x, kept = torch.rand(1, 80, 80), torch.arange(len(RING)) % 3 > 0
+    y = operator(torch.rand_like(x))
+    expected = operator.adjoint((operator(x) - y) * kept)
+    assert relative(operator.misfit_gradient(x, y, kept), expected) < 1e-4

@@ -1,7 +1,5 @@
 """Travel times whose detectors and medium can be changed at little cost, with a derivative."""
 
-from copy import copy
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -35,11 +33,6 @@ class AdjustableDelays(Delays):
     ) -> None:
         super().__init__(grid, detectors, medium, bins_a_pixel, power, coarse=True, leeway=LEEWAY)
         self.grid, self.detectors, self._fans = grid, detectors, dict[Grid, Fans]()
-
-    def _with(self, **buffers: Tensor) -> "AdjustableDelays":
-        twin = copy(self)
-        twin._buffers = self._buffers | buffers
-        return twin
 
     def moved(self, positions: np.ndarray, shorter: float = 0.0) -> "AdjustableDelays":
         """With the detectors elsewhere, and every path `shorter` by so many m."""

@@ -1,7 +1,8 @@
 """Sorting pixels by their travel time to each detector, with no stored matrix."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from copy import copy
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from opcorr.acoustics.waves.stack_kernels import STACK
 from opcorr.errors import InputError
 from opcorr.gpu.compiler import has_kernels
 from opcorr.operators.base import Operator, built_in
+from opcorr.operators.spaces import Space
 
 if TYPE_CHECKING:
     from opcorr.acoustics.waves import triton_delays
@@ -89,6 +91,19 @@ class Delays(Operator):
             self.register_buffer(
                 name, torch.as_tensor(value).float().contiguous(), persistent=False
             )
+
+    def _with(self, **buffers: Tensor) -> Self:
+        twin = copy(self)
+        twin._buffers = self._buffers | buffers
+        return twin
+
+    def of_detectors(self, chosen: Tensor) -> Self:
+        """A copy for those that are true, with the same bins."""
+        names = ["places", "detector_gain", *["table"] * bool(self.stride)]
+        twin = self._with(**{name: self.get_buffer(name)[chosen] for name in names})
+        twin.data_shape = len(twin.places), self.data_shape[1]
+        twin.data_space = Space(twin.data_shape)
+        return twin
 
     @property
     def uses_gpu(self) -> bool:

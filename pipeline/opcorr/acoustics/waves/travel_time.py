@@ -42,6 +42,14 @@ class TravelTime(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.delays.adjoint(y.mT.contiguous() @ self.response)
 
+    def misfit_gradient(self, x: Tensor, y: Tensor, used: Tensor | int = 1) -> Tensor:
+        """Detectors that are left out whole cost nothing. A GPU would have to wait to pick them."""
+        if not isinstance(used, Tensor) or used.shape != y.shape[-1:] or used.is_cuda:
+            return super().misfit_gradient(x, y, used)
+        delays = self.delays.of_detectors(chosen := used > 0)
+        missed = delays.forward(x) @ self.response.T - y.mT[:, chosen]
+        return delays.adjoint(missed @ self.response)
+
 
 class Waves(TravelTime):
     """With the response of the wave equation, sampled at `times`."""
