@@ -13,7 +13,7 @@ from opcorr.evaluation.fit import any_noise_sigma
 from random_scans import mistaken, outcome, sound
 from scanners import arc, record
 
-FUZZ = pytest.param(range(2200, 2400), marks=pytest.mark.fuzz)
+FUZZ = pytest.param(range(2400, 2600), marks=pytest.mark.fuzz)
 WRONG = 0.1  # by how much a mistake must raise the image's error, to make it a wrong image
 
 
@@ -37,7 +37,7 @@ def advice(warnings):
 
 
 @pytest.mark.parametrize(
-    "seeds", [[0, 14, 1089], pytest.param([1, 24], marks=pytest.mark.slow), FUZZ]
+    "seeds", [[0, 14, 1089], pytest.param([1, 25], marks=pytest.mark.slow), FUZZ]
 )
 def test_sound_scans_get_no_warning(tried, seeds):
     warned = {seed: said for seed in seeds if (said := tried(seed)[1])}
@@ -46,7 +46,7 @@ def test_sound_scans_get_no_warning(tried, seeds):
 
 
 @pytest.mark.parametrize(
-    "seeds", [[14], pytest.param([1, 4, 71, 106], marks=pytest.mark.slow), FUZZ]
+    "seeds", [[14, 2386], pytest.param([1, 4, 71, 106, 2231, 2380], marks=pytest.mark.slow), FUZZ]
 )
 def test_a_mistake_is_mended_or_warned_of(tried, seeds):
     outcomes = {seed: tried(seed, True) for seed in seeds}

@@ -37,12 +37,17 @@ class Fit:
         return math.sqrt(max(self.residual**2 - self.noise**2, 0))
 
     @property
+    def is_tolerated(self) -> bool:
+        """Much noise excuses a residual from a warning, but does not vouch for the operator."""
+        return self.unexplained <= self.tolerated
+
+    @property
     def doubtful(self) -> bool:
         if self.disordered:
             return self.residual > self.tolerated
         if self.verdict:
             return not self.verdict.misfit <= 1
-        return not (self.unexplained <= self.tolerated or self.residual <= FAR_ABOVE * self.noise)
+        return not (self.is_tolerated or self.residual <= FAR_ABOVE * self.noise)
 
     @property
     def complaint(self) -> str:

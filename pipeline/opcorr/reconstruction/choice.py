@@ -12,7 +12,7 @@ import torch
 from opcorr.acoustics.files.energies import with_usable_energies
 from opcorr.acoustics.files.interpretation import scan_from
 from opcorr.acoustics.files.measurements import read_recording
-from opcorr.acoustics.files.scan import ASSUMED, Recording, Scan
+from opcorr.acoustics.files.scan import ASSUMED, ESTIMATED, Recording, Scan
 from opcorr.acoustics.files.voxels import is_too_large_for_rays, plane_voxel
 from opcorr.acoustics.instrument.cleaning import clean
 from opcorr.acoustics.instrument.spectrum import live_band
@@ -51,6 +51,8 @@ def open_recording(source: Path | np.ndarray, options: ReconstructOptions) -> Re
 
 def _ideal_operator(scan: Scan, options: ReconstructOptions) -> tuple[str, str | None]:
     """An operator, and the reason for it unless the data have to show that it fits."""
+    if options.accurate_calls:
+        return "travel_time", "--accurate-calls is given"
     voxel = plane_voxel(scan, options.pixel, band := cache(partial(live_band, scan, options)))
     if (flags := given(options, InstrumentOptions)) or (options.pixel and voxel is None):
         return "scanner", f"{flags[0] if flags else '--pixel'} is given"
@@ -80,43 +82,37 @@ def _ideal_operator(scan: Scan, options: ReconstructOptions) -> tuple[str, str |
     return name, None
 
 
-def _ideal_fit(
-    name: str, scan: Scan, options: ReconstructOptions, device: torch.device
-) -> Fit | None:
+def _ideal_fit(name: str, scan: Scan, options: ReconstructOptions, device: torch.device) -> Fit:
+    """If that operator does not suit the geometry, nothing is explained."""
     trial = ideal_trial(name, scan, options, device)
-    return first_fit(trial) if trial else None
-
-
-def _is_ideal(fit: Fit | None) -> bool:
-    """Much noise excuses a residual from a warning, but does not vouch for ideal detectors."""
-    return bool(fit and not fit.poor and fit.unexplained <= fit.tolerated)
+    return (trial and first_fit(trial)) or Fit(1.0, 0.0, 0.0)
 
 
 def _tried_ideal(
     name: str, scan: Scan, options: ReconstructOptions, device: torch.device
 ) -> Setup | str:
     """That operator's set-up if it suits the data, or else the reason why it does not."""
-    if not (fit := _ideal_fit(name, scan, options, device)):
-        return f"{name} does not fit this geometry"
-    reason, found = f"ideal detectors leave a residual of {fit.residual:.2f}", None
-    if not _is_ideal(fit):
-        options = options.model_copy(update={"negate": True})
-        if not (_is_ideal(fit := _ideal_fit(name, scan, options, device)) and fit):
-            return reason
-        reason = f"in the opposite polarity, ideal detectors leave a residual of {fit.residual:.2f}"
+    fit, found, polarity = _ideal_fit(name, scan, options, device), None, ""
+    if fit.poor or not fit.is_tolerated:
+        negated = options.model_copy(update={"negate": True})
+        if (other := _ideal_fit(name, scan, negated, device)).residual < fit.residual:
+            fit, options, polarity = other, negated, "in the opposite polarity, "
+    reason = polarity + "ideal detectors leave a residual of {0.residual:.2f}"
+    if not fit.is_tolerated:
+        return reason.format(fit) if fit.tolerated else f"{name} does not fit this geometry"
     # An image absorbs much of a filter or of a wrong start, so a low residual is not enough.
     with suppress(InputError):
         ideal = CoarseScan.of(clean(scan, options), device, is_ideal=True)
         if ideal.is_filtered:
             return "the data lack the low frequencies of ideal detectors"
-        if not options.learned_speed:
-            found = ideal_mistiming(ideal, fit.suspicious)
-    log.info(
-        f"picked --operator {name}, as {reason}, where noise alone would leave {fit.noise:.2f}"
-    )
+        found = None if options.learned_speed else ideal_mistiming(ideal, fit.suspicious)
+    better, doubts = retimed(scan, found)
+    if (fit := fit if better is scan else _ideal_fit(name, better, options, device)).poor:
+        return reason.format(fit)
+    reason += ", where noise alone would leave {0.noise:.2f}"
+    log.info("picked --operator %s, as %s", name, reason.format(fit))
     _refuse_misplaced(name, options)
-    scan, doubts = retimed(scan, found)
-    return replace(ideal_route(name, scan, options, device), doubts=doubts)
+    return replace(ideal_route(name, better, options, device), doubts=doubts)
 
 
 def focused_scan(recording: Recording, options: ReconstructOptions, device: torch.device) -> Scan:
@@ -146,18 +142,8 @@ def _refuse_misplaced(name: str, options: ReconstructOptions) -> None:
             raise InputError(f"{flag} does not apply to --backproject, which has no iterations")
 
 
-def choose_setup(recording: Recording, options: ReconstructOptions, device: torch.device) -> Setup:
-    if options.model:
-        from opcorr.reconstruction.trained import trained_route  # with the networks
-
-        _refuse_misplaced("model", options)
-        return trained_route(options.model, recording, options, device)
-    scan = focused_scan(recording, options, device)
-    log.info("%s", scan.describe())
+def _route(scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
     name: str | None = "scanner" if options.backproject else options.operator
-    if name is None and options.accurate_calls:
-        name = "travel_time"
-        log.info("picked --operator %s, as --accurate-calls is given", name)
     if name is None:
         name, reason = _ideal_operator(scan, options)
         if not reason:
@@ -169,3 +155,22 @@ def choose_setup(recording: Recording, options: ReconstructOptions, device: torc
     if name == "scanner":
         return scanner_route(scan, options, device)
     return ideal_route(name, scan, options, device)
+
+
+def choose_setup(recording: Recording, options: ReconstructOptions, device: torch.device) -> Setup:
+    if options.model:
+        from opcorr.reconstruction.trained import trained_route  # with the networks
+
+        _refuse_misplaced("model", options)
+        return trained_route(options.model, recording, options, device)
+    scan = focused_scan(recording, options, device)
+    log.info("%s", scan.describe())
+    used = (setup := _route(scan, options, device)).scan or scan
+    changes = {
+        "t0": f"the first sample is at {used.timing.t0 * 1e6:.3g} µs",
+        "sound_speed": f"sound speed {used.medium.speed:g} m/s",
+    }
+    for name, change in changes.items():
+        if (scan.origins[name], used.origins[name]) == (ASSUMED, ESTIMATED):
+            log.info("%s (estimated), as that fits far better", change)
+    return setup

@@ -9,7 +9,6 @@ from torch import Tensor
 from opcorr.acoustics.instrument.prior import Amounts, Penalty
 from opcorr.acoustics.waves.scanner import Scanner
 from opcorr.corrections.model import Model
-from opcorr.corrections.solving import Opening
 from opcorr.operators.base import Diagonal, Operator
 from opcorr.operators.matrix import along_axes
 from opcorr.operators.spaces import inner, per_item, scales
@@ -90,8 +89,11 @@ def inversion(scanner: Scanner, example: Tensor, weight: float | None, has_l1: b
     peak = float(back.max()) if back.max() > 0 else 1.0
     coherent = back.norm(4) > COHERENT * _clutter(scanner, y).norm(4)
     sigma = 1.48 * float(_clutter(scanner, y / peak, without_outliers=True).abs().median())
-    prior = FROM_ALL_SIDES if scanner.detectors.surround else FROM_ONE_SIDE
-    prior = IN_A_VOLUME if len(operator.image_shape) == 3 else prior
+    prior = IN_A_VOLUME if back.ndim == 4 else FROM_ONE_SIDE
+    if back.ndim == 3 and scanner.detectors.surround:
+        # Where most pixels stand out of the clutter, clearing a background would only dim the body.
+        empty = min(1.0, (sigma * peak / float(back.abs().median() + 1e-30)) ** 2)
+        prior = FROM_ALL_SIDES._replace(sparsity=empty * FROM_ALL_SIDES.sparsity)
     level = weight / prior.variation if weight else max(sigma, MIN_CLUTTER)
     penalty = Penalty.on(scanner, prior if has_l1 else prior._replace(sparsity=0.0), level)
     prior_steps = min(1 + round(2 * penalty.weight * penalty.lipschitz), 8)
@@ -124,8 +126,8 @@ class _DelayAndSum(Model):
         image = self.approximate.adjoint(y / y.shape[2])
         return image.hypot(self.quadrature.adjoint(y / y.shape[2])) if self.quadrature else image
 
-    def opening(self, data: Tensor, rescale: bool = True) -> Opening:
-        return Opening(scales(data), self.start((data / scales(data)).float()), 0.0, 1.0)
+    def units_for(self, data: Tensor, rescale: bool = True) -> Tensor:
+        return scales(data)
 
 
 def delay_and_sum(scanner: Scanner, envelope: bool = False) -> Model:

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
@@ -103,8 +102,9 @@ def _tried(coarse: CoarseScan, name: str, search: Search, free: list[str]) -> tu
 def _from_one_side(coarse: CoarseScan, needed: float) -> Mistiming | None:
     """Both change how the wavefronts curve, so one search shows whether either is needed."""
     fit, pulse, free = coarse.fit, coarse.pulse.attempt, coarse.pulse_unknowns
-    # The prior likes a larger array, which sees more of each edge. So that side has more room.
-    if -NOTABLE < (stretch := _tried(coarse, "stretch", STRETCHES, free)[0]) < 2 * NOTABLE:
+    # The prior likes a larger array, which sees more of each edge. A line or a free pulse lets it.
+    room = NOTABLE * (2 if free or coarse.whole.detectors.is_straight else 1)
+    if -NOTABLE < (stretch := _tried(coarse, "stretch", STRETCHES, free)[0]) < room:
         return None
     stretch, stretched = _tried(coarse, "stretch", Search(stretch, NOTABLE / 2, LEEWAY), free)
     away = np.linalg.norm(
@@ -155,30 +155,35 @@ def _exact_misfit(coarse: CoarseScan, scan: Scan, latency: float, stretch: float
     return fit.residual**2 if trial and (fit := first_fit(trial)) else 1.0
 
 
-def _exact_mistiming(scan: Scan, misfit: Callable[[float, float], float]) -> Mistiming | None:
-    """In little noise, the exact operator shows far smaller mistakes than coarse pixels do."""
+def ideal_mistiming(ideal: CoarseScan, is_suspicious: bool) -> Mistiming | None:
+    """In little noise, the exact operator shows smaller mistakes, and places a start more closely.
+
+    It can also veto: near a short line, coarse pixels lean to a slower medium.
+    """
+    scan, misfit = ideal.whole, cache(partial(_exact_misfit, ideal, ideal.whole))
     crossing = scan.detectors.pitch / scan.medium.speed
-    latency = Search(0.0, 0.7 * crossing, 8 * crossing).least(lambda n: misfit(n, 0))
-    stretch = Search(0.0, NOTABLE, LEEWAY).least(lambda n: misfit(0, n))
+
+    def start_near(first: float) -> float:
+        return Search(first, 0.7 * crossing, abs(first) + 8 * crossing).least(
+            lambda n: misfit(n, 0)
+        )
+
+    if found := mistiming(ideal):
+        ways = {(found.latency or 0.0, 0.0), (0.0, found.stretch or 0.0)} - {(0.0, 0.0)}
+        if any(misfit(*way) < IF_KNOWN * misfit(0, 0) for way in ways):
+            return found._replace(latency=found.latency and start_near(found.latency))
+    if not is_suspicious:
+        return None
+    latency, stretch = start_near(0.0), Search(0.0, NOTABLE, LEEWAY).least(lambda n: misfit(0, n))
     if misfit(0, 0) <= MARGIN * min(misfit(latency, 0), misfit(0, stretch)):
         return None
     # Any later start frees the first rows, which makes a dip on the way to the true one.
-    farther = min(latency, *(crossing * np.array([-2, -3, -5, -8])), key=lambda n: misfit(n, 0))
-    latency = Search(farther, 0.7 * crossing, 10 * crossing).least(lambda n: misfit(n, 0))
+    farther = crossing * np.array([-2, -3, -5, -8])
+    latency = start_near(min(latency, *farther, key=lambda n: misfit(n, 0)))
     late, stretched = misfit(latency, 0), misfit(0, stretch)
     is_slight = abs(latency) < crossing / 2 if late < stretched else abs(stretch) < NOTABLE
     found = Mistiming(latency, stretch).decided(stretched / late, late / stretched, IF_KNOWN)
     return None if is_slight else found
-
-
-def ideal_mistiming(ideal: CoarseScan, is_suspicious: bool) -> Mistiming | None:
-    """Near a short line, coarse pixels lean to a slower medium. So the exact operator can veto."""
-    misfit = cache(partial(_exact_misfit, ideal, ideal.whole))
-    if found := mistiming(ideal):
-        ways = {(found.latency or 0.0, 0.0), (0.0, found.stretch or 0.0)} - {(0.0, 0.0)}
-        if any(misfit(*way) < IF_KNOWN * misfit(0.0, 0.0) for way in ways):
-            return found
-    return _exact_mistiming(ideal.whole, misfit) if is_suspicious else None
 
 
 def with_best_speed(coarse: CoarseScan) -> Scan:
@@ -220,7 +225,6 @@ def retimed(scan: Scan, found: Mistiming | None, may_change: bool = True) -> tup
     if found.stretch is None:
         if not may_change or scan.origins["t0"] != ASSUMED:
             return scan, [f"another start explains the data clearly better: give --t0 {start:g}."]
-        log.info("the first sample is at %.3g µs (estimated), as that fits far better", start * 1e6)
         return better, []
     doubt = f"a sound speed of about {speed:g} m/s explains the data clearly better than {stated:g}"
     ring = scan.detectors.circle if scan.detectors.surround else None
@@ -233,7 +237,6 @@ def retimed(scan: Scan, found: Mistiming | None, may_change: bool = True) -> tup
             "may also need --sound-speed body."
         ]
     if may_change and scan.origins["sound_speed"] == ASSUMED:
-        log.info("sound speed %g m/s (estimated), as that fits far better", speed)
         return better, []
     doubt += f" m/s. Give --sound-speed {speed:g} or auto"
     if not scan.is_volume:

@@ -29,11 +29,8 @@ def offsets(frame: np.ndarray) -> np.ndarray:
 
 def medians(frames: Tensor) -> Tensor:
     """`offsets` of a batch, as [batch, 1, sensor]. torch's own median is the lower middle value."""
-    traces, count = frames.mT.contiguous(), frames.shape[1]
-    middle = traces.kthvalue((count + 1) // 2, keepdim=True).values
-    above = traces.where(traces > middle, np.inf).amin(2, keepdim=True)
-    is_between = 2 * (traces <= middle).sum(2, keepdim=True) == count
-    return middle.lerp(above.where(is_between, middle), 0.5).mT
+    lower, upper = (sign * (sign * frames.mT).contiguous().median(2).values for sign in (1, -1))
+    return lower.lerp(upper, 0.5)[:, None]
 
 
 def spike_end(frame: np.ndarray, timing: Timing, first_sound: float = 0.0) -> float | None:
