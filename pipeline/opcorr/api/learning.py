@@ -40,7 +40,7 @@ from opcorr.solvers.convergence import check_cheap
 from opcorr.training.allowance import Allowance
 from opcorr.training.calls import Calls, behaviour_of, held_out_count, joined
 from opcorr.training.finishing import tuned
-from opcorr.training.rounds import Fitted, SurrogateRounds, train_in_rounds
+from opcorr.training.rounds import Fitted, SurrogateRounds
 from opcorr.training.validating import Validator, solver_for
 
 log = logging.getLogger(__name__)
@@ -90,11 +90,11 @@ class _Learning:
     def _trained(
         self, rounds: SurrogateRounds, count: int, gather: Callable[..., Calls]
     ) -> tuple[Fitted, Calls, Validator]:
-        def fit(number: int, last: Fitted, calls: Sequence[Calls]) -> Fitted:
+        fitted, calls = Fitted({}), list[Calls]()
+        for number in range(count):
+            calls.append(gather(number, fitted, calls))
             with at_most_threads(self.threads):
-                return rounds.fit(number, last, calls)
-
-        fitted, calls = train_in_rounds(range(count), gather, fit, Fitted({}))
+                fitted = rounds.fit(number, fitted, calls)
         return fitted, joined(calls), rounds.validator
 
     def from_pairs(self, data: Tensor) -> tuple[Fitted, Calls, Validator]:

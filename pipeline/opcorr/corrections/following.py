@@ -46,13 +46,6 @@ class Solved(NamedTuple):
         return self.solution.images[0]
 
 
-def apart(solution: Solution) -> list[Solution]:
-    """One for each scan of a batch."""
-    x, opening, steps = solution
-    each = zip(x.split(1), opening.unit.split(1), opening.start.split(1), strict=True)
-    return [Solution(x, opening._replace(unit=u, start=start), steps) for x, u, start in each]
-
-
 def _known_to(model: Solving) -> ValidationNoise | None:
     return model.familiar.get("noise") if model.familiar else None
 
@@ -156,12 +149,12 @@ class Following:
         masked = self._masked(plain := self._model_for(noise))
         solution = self._solution(masked, data, numbers, 0)
         if not self.is_as_tuned:
-            return [Solved(scan, noise, noise) for scan in apart(solution)]
-        y = in_single(data[numbers] / solution.opening.unit)
+            return [Solved(scan, noise, noise) for scan in solution.apart()]
+        y = in_single(data[numbers] / solution.unit)
         evidence = evidence_of(plain.method, masked.method, solution.x, y, self.roots)
         return [
             Solved(scan, noise, *self._judged(plain, noise, own))
-            for scan, own in zip(apart(solution), evidence, strict=True)
+            for scan, own in zip(solution.apart(), evidence, strict=True)
         ]
 
     def _first_noises(self, data: Tensor) -> list[float]:
@@ -183,6 +176,6 @@ class Following:
         calls = self.request.accurate_calls  # they are spent only once, when the noise is settled
         for noise, batch in _batches({n: own.noise for n, own in results.items() if calls}):
             refined = self._solution(self._masked(self._model_for(noise)), data, batch, calls)
-            for number, scan in zip(batch, apart(refined), strict=True):
+            for number, scan in zip(batch, refined.apart(), strict=True):
                 results[number] = results[number]._replace(solution=scan)
         return results

@@ -154,7 +154,7 @@ class Model(Solving):
             raise InputError("checking needs the accurate operator; pass it to load_model")
         images, checks = self._images(image), []
         for x, y in zip(images.split(BATCH), self._data_of(images, data).split(BATCH), strict=True):
-            unit = self.opening(y).unit
+            unit = self.units_for(y)
             scaled = in_single(x / per_item(unit, x)), in_single(y / unit)
             checks += check(self.method.unweighted, self.accurate, *scaled, self.familiar)
         return [replace(c, unfamiliar=c.unfamiliar or self.is_out_of_range) for c in checks]

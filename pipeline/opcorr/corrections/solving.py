@@ -25,23 +25,22 @@ MOST_STEPS = 1500  # for images that do not settle
 FILLED = 1e-3  # the share by which the data of an image with gaps may still change
 
 
-class Opening(NamedTuple):
-    """How the solver takes up a batch of data."""
-
-    unit: Tensor  # what they are divided by, to have the amplitude that the model expects
-    start: Tensor
-    weight: float  # lambda, unless one is given
-    tolerated: float  # the residual that the method's own error leaves on good data
-
-
 class Solution(NamedTuple):
+    """Of a batch."""
+
     x: Tensor  # before it is multiplied by the unit
-    opening: Opening
+    unit: Tensor  # what each scan was divided by, to have the amplitude that the model expects
+    weight: float  # lambda
     steps: int  # that the slowest image took
 
     @property
     def images(self) -> Tensor:
-        return self.x * per_item(self.opening.unit, self.x)
+        return self.x * per_item(self.unit, self.x)
+
+    def apart(self) -> list["Solution"]:
+        """One for each scan."""
+        each = zip(self.x.split(1), self.unit.split(1), strict=True)
+        return [self._replace(x=x, unit=unit) for x, unit in each]
 
 
 class Request(NamedTuple):
@@ -69,11 +68,11 @@ class Solving:
     familiar: ValidationRanges | None = field(default=None, repr=False)
     data_unit: float = 1.0  # of the operators' data, in the user's
     refining_weight: float | None = None  # for accurate calls
-    tolerated: float = 0.25  # as in `Opening`
+    tolerated: float = 0.25  # the residual that the method's own error leaves on good data
     # If given, solving ends when images change by less than this share. `steps` is then a forecast.
     settling: float | None = None
     whole: Method | None = field(default=None, repr=False)  # `method` without its gaps, if any
-    unit: float | None = None  # as in `Opening`, if all data share one
+    unit: float | None = None  # as in a `Solution`, if all data share one
 
     @property
     def takes_any_unit(self) -> bool:
@@ -88,19 +87,19 @@ class Solving:
         """The solver's first image for a batch of data."""
         return first_images(self.descent, self.approximate, y, self.start_scale)
 
-    def opening(self, data: Tensor, rescale: bool = True) -> Opening:
-        """`data` are in double precision, and in any unit."""
+    def units_for(self, data: Tensor, rescale: bool = True) -> Tensor:
+        """As in a `Solution`. `data` are in double precision, and in any unit."""
         unit = torch.full_like(peaks(data), self.unit or 1.0)
         if rescale and self.takes_any_unit and not self.unit:
             y = in_single(data / (unit := scales(data)))
             peak = probe_peak(self.descent, self.method, y, self.start(y), self.weight, self.steps)
             unit = unit * per_item(peak, y) / ((self.familiar and self.familiar["peak"]) or 1.0)
-        return Opening(unit, self.start(in_single(data / unit)), self.weight, self.tolerated)
+        return unit
 
     @torch.no_grad()
     def in_unit_of(self, example: np.ndarray | Tensor) -> Self:
         """A copy that solves all data in the unit of these, and so with one lambda."""
-        return replace(self, unit=float(self.opening(self._data(example)).unit))
+        return replace(self, unit=float(self.units_for(self._data(example))))
 
     def masked(self, used: Tensor) -> Self:
         """A copy for data that have been multiplied by `used`, sample by sample."""
@@ -130,18 +129,15 @@ class Solving:
     def solution(self, frames: Tensor, numbers: Sequence[int], request: Request) -> Solution:
         """Of one batch, in double precision and the operators' unit. Messages name `numbers`."""
         parts = in_parts(lambda n: self._solution(frames[n], numbers[n], request), len(frames))
-        x, openings, steps = zip(*parts, strict=True)
-        units, starts = [own.unit for own in openings], [own.start for own in openings]
-        opening = openings[0]._replace(unit=torch.cat(units), start=torch.cat(starts))
-        return Solution(torch.cat(x), opening, max(steps))
+        x, units, weights, steps = zip(*parts, strict=True)
+        return Solution(torch.cat(x), torch.cat(units), weights[0], max(steps))
 
     @torch.no_grad()
     def _solution(self, frames: Tensor, numbers: Sequence[int], request: Request) -> Solution:
         descent, weight, steps, calls, rescale = request
-        opening = self.opening(frames, rescale)
-        y = in_single(frames / opening.unit)
-        used = opening.weight if weight is None else weight
-        last = self.descend(descent, y, opening.start, used, steps)
+        y = in_single(frames / (unit := self.units_for(frames, rescale)))
+        used = self.weight if weight is None else weight
+        last = self.descend(descent, y, self.start(y), used, steps)
         # A network's bias must not paint anything where there is no signal.
         x, has_signal = last.x, (peaks(frames).flatten() > 0) | (not self.takes_any_unit)
         if (diverged := last.diverged & has_signal).any():
@@ -150,4 +146,4 @@ class Solving:
         if calls and self.accurate:
             used = (self.refining_weight or used) if weight is None else weight
             x = refine(descent, self.accurate, self.method.linear, y, x, used, calls)
-        return Solution(x * per_item(has_signal, x), opening._replace(weight=used), last.step)
+        return Solution(x * per_item(has_signal, x), unit, used, last.step)

@@ -11,7 +11,7 @@ from torch import Tensor
 from opcorr.acoustics.files.scan import Scan
 from opcorr.acoustics.instrument.channels import out_of_order
 from opcorr.corrections.arrays import as_batch
-from opcorr.corrections.following import Following, apart, follows_noise
+from opcorr.corrections.following import Following, follows_noise
 from opcorr.corrections.model import Model
 from opcorr.corrections.solving import Request, Solution
 from opcorr.evaluation.fit import Fit, Verdict, any_noise_sigma
@@ -60,7 +60,7 @@ def _solutions(
     y = as_batch(data * setup.mask, model.approximate.data_space) / model.data_unit
     numbers = list(range(len(y)))
     if not follows_noise(model):
-        return [(own, None) for own in apart(setup.solver.solution(y, numbers, request))]
+        return [(own, None) for own in setup.solver.solution(y, numbers, request).apart()]
     roots = None if setup.mask.all() else setup.mask.float()
     is_as_tuned = options.weight is None and options.steps is None and not options.l1
     following = Following(model, model.other_levels, request, None, roots, is_as_tuned)
@@ -68,10 +68,8 @@ def _solutions(
     return [(solved[n].solution, solved[n].verdict if is_as_tuned else None) for n in numbers]
 
 
-def _fit(
-    setup: Setup, frame: np.ndarray, data: Data, index: int, expected: Tensor, tolerated: float
-) -> Fit:
-    mask, y = setup.mask, data.values[index]
+def _fit(setup: Setup, frame: np.ndarray, data: Data, index: int, expected: Tensor) -> Fit:
+    mask, y, tolerated = setup.mask, data.values[index], setup.model.tolerated
     if not (unit := float((y * mask).abs().max())):
         return Fit(0.0, 0.0, tolerated)
     size, missed = norms(torch.stack([y, expected - y]) * mask / unit).tolist()
@@ -100,14 +98,13 @@ def solve(
     fits: list[Fit | None] = [None] * len(frames)
     if setup.steps:
         expected = model.method.predict(torch.cat([own.x for own in solutions]))
-        for n, (_, opening, _) in enumerate(solutions):
-            own = expected[n] * opening.unit[0] * model.data_unit
-            fit = _fit(setup, frames[n], data, n, own, opening.tolerated)
+        for n, own in enumerate(solutions):
+            fit = _fit(setup, frames[n], data, n, expected[n] * own.unit[0] * model.data_unit)
             fits[n] = replace(fit, verdict=verdicts[n])
     can_check = setup.options.check and not setup.coarse
     checks = model.check(images, data.values * setup.mask) if can_check else [None] * len(frames)
     each = zip(setup.crop(images), solutions, fits, checks, strict=True)
-    return [Solved(x, own.opening.weight, own.steps, fit, check) for x, own, fit, check in each]
+    return [Solved(x, own.weight, own.steps, fit, check) for x, own, fit, check in each]
 
 
 def first_fit(setup: Setup) -> Fit | None:
@@ -125,7 +122,7 @@ def left_out_errors(setup: Setup) -> tuple[float, float]:
     first = setup.frames.with_signal[0]
     data = _data(setup, [first], setup.frames.read(first)[None])
     [(solution, _)] = _solutions(setup, data.values, lambda: None)
-    predicted = left_out.predict(solution.x) * solution.opening.unit * setup.frames.energy(first)
+    predicted = left_out.predict(solution.x) * solution.unit * setup.frames.energy(first)
     return float(relative_error(predicted, left_out.data)), min(baselines)
 
 

@@ -84,8 +84,8 @@ class _Simulator:
         model = replace(self.setup.solver, unit=None)
         clean = model.method.predict(images)
         y = self._noisy(clean, self._normal(clean, *clean.shape)) * self.setup.mask
-        unit = in_single((opening := model.opening(in_double(y))).unit)
-        return Lesson(model, images / per_item(unit, images), y / unit, opening.weight)
+        unit = in_single(model.units_for(in_double(y)))
+        return Lesson(model, images / per_item(unit, images), y / unit, model.weight)
 
     def _heard(self, scanner: Scanner, images: Tensor) -> Tensor:
         """By an instrument that is a little off."""

@@ -76,9 +76,9 @@ def _lessons(
     model: Model, pairs: Calls, size: int, noise: float, times: Iterable[float], rng: Generator
 ) -> Iterator[Lesson]:
     for truth, data, factor in zip(*(own.split(size) for own in pairs[:2]), times, strict=False):
-        opening = model.opening(y := in_double(with_noise(data, factor * noise, rng)))
-        truth, y = (in_single(own / per_item(opening.unit, own)) for own in (truth, y))
-        yield Lesson(model, truth, y, opening.weight * max(1, factor / 2))
+        unit = model.units_for(y := in_double(with_noise(data, factor * noise, rng)))
+        truth, y = (in_single(own / per_item(unit, own)) for own in (truth, y))
+        yield Lesson(model, truth, y, model.weight * max(1, factor / 2))
 
 
 def lessons_of(

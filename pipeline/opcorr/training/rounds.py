@@ -3,10 +3,10 @@
 `learn` runs all rounds at once. In the workflow, one job gathers a round and the next one fits it.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -25,26 +25,6 @@ from opcorr.training.calls import LATER_SHARE, Calls, first_inputs, joined, late
 from opcorr.training.choice import chosen_surrogate
 from opcorr.training.fitting import WORTH_IT, Fitting
 from opcorr.training.validating import Validator
-
-Samples = TypeVar("Samples")
-Trained = TypeVar("Trained")
-
-
-def train_in_rounds(
-    numbers: Iterable[int],
-    gather: Callable[[int, Trained, Sequence[Samples]], Samples],
-    fit: Callable[[int, Trained, Sequence[Samples]], Trained],
-    trained: Trained,
-    samples: Sequence[Samples] = (),
-) -> tuple[Trained, Sequence[Samples]]:
-    """Run some rounds, from what the earlier ones have trained and gathered.
-
-    Both functions get the round's number, the last model, and each round's samples so far.
-    """
-    for number in numbers:
-        samples = [*samples, gather(number, trained, samples)]
-        trained = fit(number, trained, samples)
-    return trained, samples
 
 
 class Fitted(NamedTuple):
