@@ -98,6 +98,12 @@ def _picture(image):
     return np.asarray(Image.fromarray((image / image.max()).astype("f4")).resize((256, 256)))
 
 
+def further_frame(scan, **flags):
+    """CPU seconds. Both series are long enough to fit each element, which a run does only once."""
+    short, long = (timed(opcorr.reconstruct, np.array([scan] * n), **flags)[1] for n in (8, 32))
+    return (long - short) / 24
+
+
 def simulated(probe, asked):
     flags = {"detectors": PROBES[probe][0], "dt": 1 / RATE, "sound_speed": SPEED}
     flags["view"], rng = (-HALF, HALF) * 2, np.random.default_rng([asked.seed, len(probe)])
@@ -120,11 +126,7 @@ def simulated(probe, asked):
             f"against {np.median(before):.2f}"
         )
         if draw is vessels:
-            series = np.array(scans[:1] * 17)
-            each = [
-                (timed(opcorr.reconstruct, series, prior=prior, **flags)[1] - first[0]) / 16
-                for prior, first in ((path, after), (None, before))
-            ]
+            each = [further_frame(scans[0], prior=prior, **flags) for prior in (path, None)]
             print("a further frame takes {:.2f} s against {:.2f}".format(*each), flush=True)
     sheet = np.hstack([np.vstack(list(map(_picture, own))) for own in pictures[:3] + pictures[-2:]])
     Image.fromarray((255 * sheet.clip(0, 1)).astype("u1")).save(asked.out / f"{probe}.png")

@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 
 
 def open_recording(source: Path | np.ndarray, options: ReconstructOptions) -> Recording:
-    """With the frames that the options select. A model's pair may have data of any space."""
+    """Open the frames that the options select. A model's pair may have data of any space."""
     record = read_record(model_file(options.model)) if options.model else {}
     shape = tuple(record.get("data_shape", DATA_AXES[2]))
     if len(shape) == 2 and not record.get("complex_data"):
@@ -50,7 +50,7 @@ def open_recording(source: Path | np.ndarray, options: ReconstructOptions) -> Re
 
 
 def _ideal_operator(scan: Scan, options: ReconstructOptions) -> tuple[str, str | None]:
-    """An operator, and the reason for it unless the data have to show that it fits."""
+    """Name the operator to use, with the reason, or with None if a trial has to decide."""
     if options.accurate_calls:
         return "travel_time", "--accurate-calls is given"
     voxel = plane_voxel(scan, options.pixel, band := cache(partial(live_band, scan, options)))
@@ -83,7 +83,7 @@ def _ideal_operator(scan: Scan, options: ReconstructOptions) -> tuple[str, str |
 
 
 def _ideal_fit(name: str, scan: Scan, options: ReconstructOptions, device: torch.device) -> Fit:
-    """If that operator does not suit the geometry, nothing is explained."""
+    """Solve briefly with an ideal operator. One that misses the geometry explains nothing."""
     trial = ideal_trial(name, scan, options, device)
     return (trial and first_fit(trial)) or Fit(1.0, 0.0, 0.0)
 

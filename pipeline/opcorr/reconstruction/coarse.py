@@ -35,7 +35,7 @@ MAX_SIDE = 512
 def scanner_on(
     cleaned: Cleaned, layout: Layout, instrument: Instrument, device: torch.device
 ) -> Scanner:
-    """With the part of the band whose waves are at least two pixels long."""
+    """Build the scanner for a layout, with the band cut to waves of at least two pixels."""
     scan, (low, high) = cleaned.scan, instrument.band
     if (carried := scan.medium.speed / (2 * layout.grid.pixel)) < high:
         instrument = replace(instrument, band=Band(min(low, carried / 2), carried))
@@ -44,7 +44,7 @@ def scanner_on(
 
 
 def _as_given(instrument: Instrument, cleaned: Cleaned) -> Instrument:
-    """With the user's flags in place of its own values."""
+    """Put the user's flags in place of an instrument's own values."""
     options = cleaned.options
     flags = {name: getattr(options, name) for name in ("phase", "slope", "latency", "directivity")}
     flags = {name: value for name, value in flags.items() if value is not None}
@@ -76,7 +76,7 @@ class CoarseScan:
 
     @classmethod
     def of(cls, cleaned: Cleaned, device: torch.device, is_ideal: bool = False) -> "CoarseScan":
-        """Without dead or left-out detectors. `is_ideal` takes the rest for ideal ones."""
+        """Drop dead and left-out detectors, and find the band. `is_ideal` fixes the pulse."""
         whole, cleaned = cleaned.scan, with_sources_in_view(cleaned)
         cleaned = cleaned.without(cleaned.dead)
         cleaned = cleaned.without(every_nth(len(cleaned.dead), cleaned.options.leave_out))
@@ -92,13 +92,13 @@ class CoarseScan:
         return cls(whole, cleaned, device, view, sources, band, known)
 
     def in_medium(self, sound_speed: Field) -> "CoarseScan":
-        """A map fills the sources' region, as a view may show only a part of the body."""
+        """Change the medium. A map fills the sources' region, which may be wider than the view."""
         is_wider = np.ndim(sound_speed) and self.sources != self.view
         scan = self.cleaned.scan.in_medium(sound_speed, self.sources if is_wider else None)
         return replace(self, cleaned=replace(self.cleaned, scan=scan))
 
     def _thinned(self, wanted: int) -> Cleaned:
-        """With at least so many detectors, if they surround the view or look at a volume."""
+        """Keep about so many detectors, if they surround the view or look at a volume."""
         count, scan = len(self.cleaned.dead), self.cleaned.scan
         if scan.is_volume:  # at random, as every nth would leave stripes on a plane
             return self.cleaned.without(np.random.default_rng(0).permutation(count) >= 1.6 * wanted)
@@ -108,7 +108,7 @@ class CoarseScan:
     def fit_on(
         self, detectors: int, pairs: float, share: float = 1.0, outline: Outline | None = None
     ) -> ScannerFit:
-        """On about so many pairs of pixel and detector, and a share of the band that they carry."""
+        """Set up a fit on about so many pixel-detector pairs, and on a share of their band."""
         few, size, band = self._thinned(detectors), self.sources.size, self.band
         scan, speed = few.scan, few.scan.medium.speed
         affordable = (size.prod() * len(few.dead) / pairs) ** (1 / len(size))
@@ -145,13 +145,13 @@ class CoarseScan:
 
     @property
     def learns_latency(self) -> bool:
-        """Inside a ring it blurs the image. From one side it mostly moves it."""
+        """Whether it is fitted. In a ring it blurs the image; from one side it only moves it."""
         is_unknown = not self.known and self.cleaned.options.latency is None
         return is_unknown and self.cleaned.scan.detectors.surround
 
     @cached_property
     def delayed_pulse(self) -> Pulse:
-        """In a ring, with the latency free. Half of the band suffices to find its valley."""
+        """A ring's pulse with the latency free, whose valley is found on half of the band."""
         half = self.fit_on(DETECTORS, PAIRS[self.whole.detectors.rank], 0.5)
         given = 0.0 if self.known else np.radians(self.cleaned.options.phase or 0)
         latency = first_latency(half, None if self.learns_phase else given)
@@ -165,19 +165,19 @@ class CoarseScan:
 
     @cached_property
     def pulse_unknowns(self) -> list[str]:
-        """Those that may have stood in for a travel time. The phase of an ideal wave has not."""
+        """The pulse's unknowns that may have stood in for a travel time. An ideal has none."""
         own = self.fit.instrument(self.pulse.attempt.offsets)
         is_usual = own.slope == (self.whole.detectors.rank - 1) / 2
         is_ideal = is_usual and abs(own.phase % 180 - 90 * own.slope) < 3
         return ["corner", "phase", "damping"] * (self.learns_phase and not is_ideal)
 
     def of_other(self, scan: Scan) -> "CoarseScan":
-        """For another reading of the record, under the same options."""
+        """The same for another reading of the record, under the same options."""
         return CoarseScan.of(clean(scan, self.cleaned.options), self.device)
 
     @property
     def misfit(self) -> float:
-        """Beyond the noise, with the instrument that suits the scan best."""
+        """What the best instrument leaves unexplained, beyond the noise."""
         return self.pulse.attempt.cost - self.fit.pulses.noise
 
     @property

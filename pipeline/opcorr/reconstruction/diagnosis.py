@@ -30,7 +30,7 @@ REMEDIED = 0.6  # of what was unexplained: a trial that leaves less has found th
 
 
 def flaw_of_record(setup: Setup) -> str | None:
-    """One that no option can mend. Any trial would then name a false cause."""
+    """Describe a flaw that no option can mend, and for which trials would name false causes."""
     if setup.scan is None:
         return None
     if blank := channels.blank_stretch(setup.scan.example):
@@ -54,7 +54,7 @@ class Diagnosis:
         return self.setup.options
 
     def doubts(self) -> list[str]:
-        """Those that take no solving. A misreading spoils every fit, and so explains the others."""
+        """The doubts that take no solving. A misreading spoils every fit, so it comes alone."""
         scan, coarse = self.setup.scan, self.setup.coarse
         if not scan or self.options.backproject:
             return self.setup.doubts
@@ -66,7 +66,7 @@ class Diagnosis:
         return self.setup.doubts
 
     def _remedy(self, shot: Shot) -> str | None:
-        """Of a fault that a scanner's operator would allow for by itself."""
+        """Try the other polarity and a mute, and name the one that explains the data."""
         setup = replace(self.setup, options=briefly(self.options))
         frame, scan = setup.frames.read(shot), setup.scan
         verb = "leave out" if self.options.negate else "give"
@@ -82,7 +82,7 @@ class Diagnosis:
         return None
 
     def _cause(self, shot: Shot, fit: Fit) -> str | None:
-        """The cheaper trials come first. The scanner's route has made all of them already."""
+        """Try the usual causes, the cheapest first. The scanner's route has tried them all."""
         if self.setup.coarse or self.setup.doubts:
             return None
         if fit.poor and (cause := self._remedy(shot)):

@@ -24,7 +24,7 @@ def _duration(seconds: float) -> str:
 
 @torch.no_grad()
 def forecast(operator: Operator, steps: int) -> None:
-    """From one timed step of the solver, for so many in all. An image needs none."""
+    """Time one step of the solver on a volume, and log what so many steps will take."""
     if len(operator.image_shape) < 3 or not log.isEnabledFor(logging.INFO):
         return
     x, y = (operator.anchor.new_ones(1, *s) for s in (operator.image_shape, operator.data_shape))

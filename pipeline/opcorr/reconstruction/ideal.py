@@ -59,7 +59,7 @@ def ideal_setup(
     layout: Layout,
     **more: Any,
 ) -> Setup:
-    """For any model of ideal detectors, trained or not."""
+    """Clean a scan for a model of ideal detectors, trained or not, and set it up."""
     cleaned = clean(scan, options, ideal)
     more |= {"coordinates": layout.coordinates, "crop": layout.crop}
     more |= {"notes": cleaned.notes, "scan": scan}
@@ -131,7 +131,7 @@ def _plane_route(name: str, scan: Scan, options: ReconstructOptions, device: tor
 
 
 def _line_route(name: str, scan: Scan, options: ReconstructOptions, device: torch.device) -> Setup:
-    """On pixels one pitch wide, under an even line or plane of detectors."""
+    """Set up pixels one pitch wide, under an even line or plane of detectors."""
     if scan.is_volume:
         return _plane_route(name, scan, options, device)
     line = LineScan(scan)
@@ -173,7 +173,7 @@ def ideal_route(name: str, scan: Scan, options: ReconstructOptions, device: torc
 
 
 def briefly(options: ReconstructOptions) -> ReconstructOptions:
-    """For a trial, which takes few steps and calls no other operator."""
+    """The options for a trial, which takes few steps and calls no other operator."""
     only = {"steps": TRIAL_STEPS, "check": False, "accurate_calls": None, "leave_out": None}
     return options.model_copy(update=only)
 
@@ -181,7 +181,7 @@ def briefly(options: ReconstructOptions) -> ReconstructOptions:
 def ideal_trial(
     name: str, scan: Scan, options: ReconstructOptions, device: torch.device
 ) -> Setup | None:
-    """If that operator suits the geometry."""
+    """The set-up for a trial of an ideal operator, or None if it does not suit the geometry."""
     with quietly(), suppress(InputError):
         return ideal_route(
             name, scan, briefly(options).model_copy(update={"operator": name}), device

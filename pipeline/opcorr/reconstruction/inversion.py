@@ -39,7 +39,7 @@ def _blur(size: int, sigma: float, device: torch.device) -> Tensor:
 
 @dataclass
 class _Inversion(Model):
-    """The prior shapes the image, and the data alone then set its amplitudes."""
+    """A solver whose prior shapes the image, after which the data alone set its amplitudes."""
 
     patch: float = PATCH
 
@@ -57,7 +57,7 @@ class _Inversion(Model):
         return replace(state, x=self.refitted(state.x, y))
 
     def refitted(self, x: Tensor, y: Tensor) -> Tensor:
-        """Each patch of the solution is scaled by the gain that fits the data best."""
+        """Scale each patch of the solution by the gain that fits the data best."""
         echo = self.method.pull_back(x, self.method.predict(x))
         # Parts that are hardly heard say nothing of their gain.
         floor = 0.1 * per_item(inner(x, echo) / inner(x, x), x) * x
@@ -79,7 +79,7 @@ def _clutter(scanner: Scanner, y: Tensor, without_outliers: bool = False) -> Ten
 
 
 def inversion(scanner: Scanner, example: Tensor, weight: float | None, has_l1: bool) -> Model:
-    """Its images are over `Scanner.pixel_weights`.
+    """Build the regularised solver for a scanner. Its images are over `Scanner.pixel_weights`.
 
     Lambda is for a back-projection of `example` that peaks at 1, and follows its clutter.
     """

@@ -89,7 +89,7 @@ def _check_size(shape: Shape, detectors: int = 0) -> None:
 
 
 def around_view(scan: Scan, view: View, pixel: float, solved: View | None = None) -> Layout:
-    """For detectors anywhere. `solved` is a larger region that may hold sources."""
+    """Lay pixels over a view, and over `solved`, a larger region that may hold sources."""
     shown = Grid.covering(view, pixel)
     _check_size(shown.shape, len(scan.detectors))
     if scan.mapped:  # sound crosses all of a map, and not only its part in the view
@@ -110,7 +110,7 @@ def around_view(scan: Scan, view: View, pixel: float, solved: View | None = None
 
 
 def under_plane(scan: Scan, voxel: np.ndarray, margin: float) -> Layout:
-    """With each detector on a voxel at depth 0, and `margin` more on all four sides."""
+    """Lay voxels so that each detector is on one at depth 0, with `margin` on all four sides."""
     view, corner = image_view(scan, voxel[0]), scan.detectors.positions.min(axis=0)
     corner[-1], step = scan.detectors.level, voxel * [1, 1, scan.direction]
     places = ((scan.detectors.positions - corner) / step).round()
@@ -132,7 +132,7 @@ def under_plane(scan: Scan, voxel: np.ndarray, margin: float) -> Layout:
 
 
 def under_line(scan: Scan, rows: int | None = None, margin: int = 0) -> Layout:
-    """With a column under each detector, and `margin` more on either side."""
+    """Lay a column of pixels under each detector, and `margin` more on either side."""
     line, shown, coordinates = LineScan(scan), [], {}
     for name, centres in line.coordinates(rows := rows or line.rows).items():
         low, high = getattr(scan.region, name) or (-math.inf, math.inf)
@@ -153,7 +153,7 @@ def ideal_pixel(scan: Scan, options: ReconstructOptions) -> float:
 
 
 def ideal_problem(scan: Scan, layout: Layout | None, finest_courant: float) -> Acoustics:
-    """On a layout around the view, or else with a column under each of a line's detectors.
+    """The wave problem on a layout, or else with a column under each of a line's detectors.
 
     Sampling faster than `finest_courant` pixels is thinned out.
     """

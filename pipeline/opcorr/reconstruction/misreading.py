@@ -26,7 +26,7 @@ Readings = Iterator[tuple[str, Scan]]  # each with what it would mean, if it wer
 
 
 def _other_axes(frames: Frames) -> Iterator[tuple[str, Frames]]:
-    """Each with its flag. No trial can tell a plane from its transpose, so rows come first."""
+    """Each other order of the axes, with its flag. A plane's transpose cannot be told apart."""
     named = [axis for axis in frames.axes if axis in NAMED_AXES and axis != "wavelength"]
     for order in list(permutations(named))[1:]:
         others = iter(order)
@@ -50,7 +50,7 @@ def with_other_axes(recording: Recording, options: ReconstructOptions) -> Readin
 
 
 def with_other_wiring(scan: Scan) -> Readings:
-    """Around a whole ring, another first channel would only turn the image."""
+    """The reading from another first channel. Around a whole ring it would only turn the image."""
     is_open = not scan.is_volume and scan.detectors.span < 330
     if is_open and (seam := channels.seam(scan.example, scan.neighbour_lag)):
         rolled = scan.with_sensors(np.roll(np.arange(len(scan.detectors)), -seam))
@@ -61,7 +61,7 @@ def with_other_wiring(scan: Scan) -> Readings:
 def _misfit(
     scan: Scan, options: ReconstructOptions, device: torch.device, coarse: CoarseScan | None = None
 ) -> float:
-    """Beyond the noise, with the instrument that suits it best."""
+    """A reading's `CoarseScan.misfit`, which is infinite if it cannot be fitted."""
     with suppress(InputError):
         return (coarse or CoarseScan.of(clean(scan, options), device)).misfit
     return np.inf

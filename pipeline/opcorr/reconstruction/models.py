@@ -75,7 +75,7 @@ def _acoustics(export: Export, trained: Acoustics, given: Acoustics | None) -> A
 
 
 def _users_pair(export: Export, values: Tensors, approximate: Any, accurate: Any) -> Pair:
-    """In the spaces and the unit that the model had. A factory gets the calibrated values."""
+    """Wrap a user's operators in the model's spaces and unit. A factory gets the fitted values."""
     images = Space(export.operators.shape, export.operators.complex_images)
     name = "this model's {} operator"
     if values and takes(approximate, values):

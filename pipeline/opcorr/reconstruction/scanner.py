@@ -94,7 +94,7 @@ def _calibrated(coarse: CoarseScan) -> tuple[Scanner, Layout, list[str]]:
 
 
 def _display(scan: Scan, layout: Layout, is_signed: bool) -> Display:
-    """Light fades with depth, but only an array before the first row says which way that is."""
+    """Choose how to draw the image. Only an array above the first row gets a gain with depth."""
     depth, level = layout.coordinates["depth"], scan.detectors.level
     looks_down = not scan.detectors.surround and (depth[0] - level) / (depth[1] - depth[0]) > -1
     if scan.is_volume or not looks_down:
@@ -105,7 +105,7 @@ def _display(scan: Scan, layout: Layout, is_signed: bool) -> Display:
 def _in_focus(
     scan: Scan, options: ReconstructOptions, device: torch.device
 ) -> tuple[CoarseScan, list[str]]:
-    """With the start and the radius that the data ask for, and any doubts of the travel times."""
+    """Fit the scan with the start and radius that the data ask for. Also return any doubts."""
     coarse = CoarseScan.of(clean(scan, options), device)
     if options.body_model or (options.backproject and not coarse.learns_latency):
         return coarse, []
@@ -148,7 +148,7 @@ def scanner_route(scan: Scan, options: ReconstructOptions, device: torch.device)
         weights = scanner.pixel_weights
 
     def left_out() -> HeldBack:
-        """Measured on the band-passed data, with no further weighting."""
+        """The left-out detectors' band-passed data, with no further weighting."""
         whole = with_sources_in_view(clean(coarse.whole, options))
         live = whole.without(whole.dead).with_elements(saved.elements)
         held, plain = every_nth(len(live.dead), options.leave_out), replace(scanner, balanced=False)

@@ -88,7 +88,7 @@ def masked_setup(
     crop: Callable[[np.ndarray], np.ndarray],
     **more: Any,
 ) -> Setup:
-    """For a model whose detectors are fixed, so that any that are left out go into the mask."""
+    """Set up a model whose detectors are fixed, so that left-out ones go into the mask."""
     held, space = every_nth(mask.shape[-1], options.leave_out), model.approximate.image_space
     device = model.approximate.device
     kept, wanted = (torch.from_numpy(mask & part).to(device) for part in (~held, held))

@@ -37,12 +37,12 @@ class Solved:
 
 
 def is_disordered(scan: Scan, frame: np.ndarray) -> bool:
-    """Around a volume, the next channel need not be a neighbour, so this cannot be told."""
+    """Whether the channels are out of order. Around a volume, that cannot be told."""
     return not scan.is_volume and out_of_order(frame, scan.neighbour_lag)
 
 
 def _data(setup: Setup, shots: list[Shot], frames: np.ndarray) -> Data:
-    """Cleaned first, as offsets do not follow the laser's energy."""
+    """Clean some frames, and then divide them by their laser energies."""
     (values, noise), energies = setup.data(frames), list(map(setup.frames.energy, shots))
     values = in_double(values)
     values = values / per_item(values.real.new_tensor(energies), values)
@@ -52,7 +52,7 @@ def _data(setup: Setup, shots: list[Shot], frames: np.ndarray) -> Data:
 def _solutions(
     setup: Setup, data: Tensor, on_step: Callable[[], object]
 ) -> list[tuple[Solution, Verdict | None]]:
-    """One for each frame. A model that knows its noise goes the way of `Model.reconstruct`."""
+    """Solve a batch. A model that knows its noise goes the way of `Model.reconstruct`."""
     model, options = setup.model, setup.options
     descent = replace(setup.solver.descent, on_step=on_step)
     request = Request(descent, options.weight, options.steps, options.accurate_calls or 0)
@@ -91,7 +91,7 @@ def solve(
     frames: np.ndarray,
     on_step: Callable[[], object] = lambda: None,
 ) -> list[Solved]:
-    """At most `setup.batch` frames, as `setup.frames` gives them."""
+    """Solve and judge at most `setup.batch` frames, as `setup.frames` gives them."""
     data, model = _data(setup, shots, frames), setup.solver
     solutions, verdicts = zip(*_solutions(setup, data.values, on_step), strict=True)
     images = torch.cat([own.images for own in solutions])
@@ -114,7 +114,7 @@ def first_fit(setup: Setup) -> Fit | None:
 
 @torch.no_grad()
 def left_out_errors(setup: Setup) -> tuple[float, float]:
-    """On the left-out detectors: this method's, and a best-scaled back-projection's."""
+    """The errors on left-out detectors of this method, and of a best-scaled back-projection."""
     left_out = setup.left_out()
     baselines = [best_scaled_error(in_double(y), left_out.data) for y in left_out.backprojections]
     if not setup.steps:

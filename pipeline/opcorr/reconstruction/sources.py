@@ -23,13 +23,13 @@ def _arrivals(cleaned: Cleaned) -> tuple[np.ndarray, np.ndarray]:
 
 
 def mean_path(cleaned: Cleaned) -> float:
-    """How far the sound has come, by the record's clock."""
+    """The mean distance that the signal has come, by the record's clock."""
     travelled, energy = _arrivals(cleaned)
     return float(np.nansum(travelled * energy) / np.nansum(energy))
 
 
 def with_sources_in_view(cleaned: Cleaned) -> Cleaned:
-    """In a ring, the assumed view grows if early signals show sources beyond it."""
+    """Widen a ring's assumed view, if early signals show sources beyond it."""
     scan, circle = cleaned.scan, cleaned.scan.detectors.circle
     is_free = scan.origins["view"] == ASSUMED and not scan.medium.shape
     if not (circle and scan.detectors.surround and is_free):

@@ -38,14 +38,14 @@ class Medium(NamedTuple):
         return Medium(self.outline, self.values | values)
 
     def with_excess(self, excess: float) -> "Medium":
-        """And with no detail."""
+        """The same outline with one slowness inside, and no detail."""
         none = {name: unknown.value for name, unknown in self.outline.unknowns.items()}
         return self.changed(**none | {"excess": excess})
 
 
 @dataclass(frozen=True)
 class LearnedSpeed:
-    """Its maps fill the view."""
+    """A scan in the medium that was learned from it. Its maps fill the view."""
 
     coarse: CoarseScan  # in that medium
     determined: np.ndarray
@@ -59,7 +59,7 @@ def _in_medium(water: CoarseScan, medium: Medium) -> CoarseScan:
 
 
 def _outlines(water: CoarseScan, fit: ScannerFit, attempt: Attempt) -> list[Outline]:
-    """Around an image, or from one side some shapes of skin before it."""
+    """Draw the outline around an image, or from one side some shapes of skin before it."""
     attempt = fit.times.solved(attempt.offsets, [], STEPS // 2, attempt.images)  # skin is faint
     cells, detectors = map_grid(water.sources), fit.scanner.detectors
     lateral, depth = detectors.positions.mean(0) - cells.view.centre
@@ -69,7 +69,7 @@ def _outlines(water: CoarseScan, fit: ScannerFit, attempt: Attempt) -> list[Outl
 
 
 def _waters(water: CoarseScan) -> list[Medium]:
-    """With the instrument that was learned there, and each outline of its image."""
+    """Plain water in each outline of its image, with the instrument that was learned there."""
     fit, attempt = water.fit, water.pulse.attempt
     outlines = _outlines(water, fit, attempt)
     return [Medium(outline, fit.values(attempt.offsets)).with_excess(0.0) for outline in outlines]
@@ -85,7 +85,7 @@ def _free(water: CoarseScan) -> list[str]:
 
 
 def _under_skin(water: CoarseScan, medium: Medium) -> tuple[float, Medium]:
-    """From one side, speed trades against depth, so it is searched. The objective comes first."""
+    """Search the body's speed from one side, where it trades against depth. Also its objective."""
     fit = water.fit_on(DETECTORS, FINE / 3, 1.0, medium.outline)
     start, search = fit.offsets(**medium.values), Search(0.0, NOTABLE, LEEWAY)
     excess, best = fit.times.searched(
@@ -95,7 +95,7 @@ def _under_skin(water: CoarseScan, medium: Medium) -> tuple[float, Medium]:
 
 
 def _in_focus(water: CoarseScan, medium: Medium, turns: bool = False) -> Medium:
-    """Opposite views agree in a narrow range of speeds, which a first step shows."""
+    """Find the body's speed at which opposite views agree, by the solver's first step."""
     fit = _fit(water, medium.outline, STAGES[1][0])
 
     def gain(excess: float) -> float:
@@ -106,7 +106,7 @@ def _in_focus(water: CoarseScan, medium: Medium, turns: bool = False) -> Medium:
 
 
 def _in_a_ring(water: CoarseScan, medium: Medium) -> Medium:
-    """A better pulse and outline. Those that were found in water have stood in for the body."""
+    """Learn the pulse and the outline again. Those found in water have stood in for the body."""
     fit = _fit(water, medium.outline, STAGES[1][0])
     excess = _in_focus(water, medium.changed(latency=0.0), water.learns_phase).values["excess"]
     pulse = water.pulse_from(fit, fit.offsets(excess=excess), water.learns_latency).attempt
@@ -131,7 +131,7 @@ def _stage(
 
 
 def _learned(water: CoarseScan, first: Medium, arrays: list[str]) -> _Stage:
-    """Through all stages. A latency trades with the body's speed, so it has to earn its place."""
+    """Fit through all stages. A latency trades with the body's speed, so it has to earn a place."""
 
     @cache
     def rough(latency: float) -> _Stage:
@@ -152,7 +152,7 @@ def _learned(water: CoarseScan, first: Medium, arrays: list[str]) -> _Stage:
 
 
 def _warp_and_blur(fit: ScannerFit, one: Attempt, other: Attempt) -> np.ndarray:
-    """Of the change in the sources' paths, in m: what a shift explains, and the rest."""
+    """Split the change in the sources' paths, in m, into what a shift explains and the rest."""
     ours, theirs = (fit.operator.delays(attempt.offsets) for attempt in (one, other))
     every, grid = np.s_[:: ours.stride, :: ours.stride], fit.scanner.grid
     energy, points = fit.image(one)[every].ravel().astype(float) ** 2 + 1e-300, centres(grid)[every]
@@ -166,7 +166,7 @@ def _warp_and_blur(fit: ScannerFit, one: Attempt, other: Attempt) -> np.ndarray:
 
 
 def _determined(outline: Outline, water: CoarseScan) -> np.ndarray:
-    """Only views from opposite sides tell a speed from a shift: no third of a turn may lack one."""
+    """Mark the body's cells that no third of a turn fails to see: only there is speed no shift."""
     rays = water.cleaned.scan.detectors.positions - centres(outline.cells)[:, :, None]
     angles = np.sort(np.arctan2(rays[..., 1], rays[..., 0])) / (2 * np.pi)
     gaps = np.diff(angles, append=angles[..., :1] + 1).max(axis=-1)
@@ -195,7 +195,7 @@ def _judged(water: CoarseScan, fit: ScannerFit, media: dict[str, Medium]) -> tup
 
 
 def learn_speed(water: CoarseScan, wants_map: bool) -> LearnedSpeed:
-    """Water, a body with one speed, or a map."""
+    """Fit a body with one speed, and perhaps a map, and keep the simplest that the data allow."""
     speed, waters = water.cleaned.scan.medium.speed, _waters(water)
     if surround := water.whole.detectors.surround:
         body = _in_a_ring(water, waters[0])
@@ -235,7 +235,7 @@ def learn_speed(water: CoarseScan, wants_map: bool) -> LearnedSpeed:
 
 
 def needs_a_map(water: CoarseScan) -> bool:
-    """By a brief fit of one, on the lower part of the band."""
+    """Whether a brief fit of a map, on the lower part of the band, clearly beats one speed."""
     medium, (share, pace, _) = _waters(water)[0], STAGES[1]
     fit = water.fit_on(DETECTORS, FINE / 3, share, medium.outline)
     start, free = fit.offsets(**medium.values), _free(water)

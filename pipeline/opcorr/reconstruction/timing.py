@@ -40,28 +40,28 @@ class Mistiming(NamedTuple):
     is_sure: bool = True  # enough to move an image without a warning
 
     def decided(self, for_latency: float, for_stretch: float, needed: float) -> "Mistiming":
-        """By the advantage of each over the other."""
+        """Drop the way that the other clearly beats, given the advantage of each."""
         if for_stretch > math.sqrt(needed):
             return self._replace(latency=None)
         return self._replace(stretch=None) if for_latency > math.sqrt(needed) else self
 
 
 def _in_a_ring(coarse: CoarseScan) -> tuple[Attempt, float, float]:
-    """With the latency free; that latency; and the stretch that would delay pulses as much."""
+    """The attempt with a free latency; that latency; and the stretch that delays as much."""
     fit, late = coarse.fit, coarse.delayed_pulse.attempt
     latency = float(fit.values(late.offsets)["latency"])
     return late, latency, latency * fit.scanner.medium.speed / fit.operator.radius
 
 
 def _is_electronics(coarse: CoarseScan, found: Mistiming) -> bool:
-    """Those that turn a pulse's phase also delay it, by up to about its own length."""
+    """Whether a filter explains the latency. It delays a pulse by up to the pulse's length."""
     is_open = coarse.cleaned.options.latency is None and bool(coarse.pulse_unknowns)
     return is_open and 0 < (found.latency or 0) < coarse.fit.duration
 
 
 @quietly()
 def _beyond_reach(coarse: CoarseScan, needed: float) -> Mistiming | None:
-    """Further off than a ring's fit searches. First guess: sound comes from its middle."""
+    """Find a start further off than a ring's fit searches, from the signal's mean path."""
     scan, radius, speed = coarse.whole, coarse.fit.operator.radius, coarse.whole.medium.speed
     if abs(guess := mean_path(coarse.cleaned) - radius) < (LEEWAY - NOTABLE) * radius:
         return None
@@ -78,7 +78,7 @@ def _beyond_reach(coarse: CoarseScan, needed: float) -> Mistiming | None:
 
 
 def _from_all_sides(coarse: CoarseScan, needed: float) -> Mistiming | None:
-    """Both delay every pulse. They differ only at the view's edge, and in the image's size."""
+    """Weigh a latency against a stretch in a ring. They differ only at the view's edge."""
     fit, (late, latency, stretch) = coarse.fit, _in_a_ring(coarse)
     if (coarse.is_unexplained or abs(stretch) > NOTABLE) and (far := _beyond_reach(coarse, needed)):
         return far
@@ -100,7 +100,7 @@ def _tried(coarse: CoarseScan, name: str, search: Search, free: list[str]) -> tu
 
 
 def _from_one_side(coarse: CoarseScan, needed: float) -> Mistiming | None:
-    """Both change how the wavefronts curve, so one search shows whether either is needed."""
+    """Search a stretch, and then a latency, as both change how the wavefronts curve."""
     fit, pulse, free = coarse.fit, coarse.pulse.attempt, coarse.pulse_unknowns
     # The prior likes a larger array, which sees more of each edge. A line or a free pulse lets it.
     room = NOTABLE * (2 if free or coarse.whole.detectors.is_straight else 1)
@@ -128,7 +128,7 @@ def _from_one_side(coarse: CoarseScan, needed: float) -> Mistiming | None:
 
 
 def mistiming(coarse: CoarseScan) -> Mistiming | None:
-    """Before a plane, so many voxels explain the data at any speed. Few detectors show nothing."""
+    """Find better travel times, unless the detectors are few, or see a volume from one side."""
     detectors = coarse.whole.detectors
     if detectors.are_few or (coarse.whole.is_volume and not detectors.surround):
         return None
@@ -147,7 +147,7 @@ def _changed(scan: Scan, latency: float, stretch: float) -> Scan:
 
 
 def _exact_misfit(coarse: CoarseScan, scan: Scan, latency: float, stretch: float) -> float:
-    """Under a small, even line or plane of ideal detectors. It is 1 for any other scan."""
+    """The exact operator's squared residual, for a small even line or plane. Otherwise 1."""
     if not scan.medium.uniform or scan.example.size > EXACT_SAMPLES:
         return 1.0
     changed = _changed(scan, latency, stretch)
@@ -156,9 +156,10 @@ def _exact_misfit(coarse: CoarseScan, scan: Scan, latency: float, stretch: float
 
 
 def ideal_mistiming(ideal: CoarseScan, is_suspicious: bool) -> Mistiming | None:
-    """In little noise, the exact operator shows smaller mistakes, and places a start more closely.
+    """As `mistiming`, with the exact operator as a judge.
 
-    It can also veto: near a short line, coarse pixels lean to a slower medium.
+    In little noise it shows smaller mistakes, and places a start more closely. It can also veto:
+    near a short line, coarse pixels lean to a slower medium.
     """
     scan, misfit = ideal.whole, cache(partial(_exact_misfit, ideal, ideal.whole))
     crossing = scan.detectors.pitch / scan.medium.speed
@@ -187,7 +188,7 @@ def ideal_mistiming(ideal: CoarseScan, is_suspicious: bool) -> Mistiming | None:
 
 
 def with_best_speed(coarse: CoarseScan) -> Scan:
-    """For `--sound-speed auto`."""
+    """The scan with the one sound speed that focuses it best, for `--sound-speed auto`."""
     scan = coarse.whole
     if scan.detectors.surround:
         best, _, stretch = _in_a_ring(coarse)
@@ -214,7 +215,7 @@ def with_best_speed(coarse: CoarseScan) -> Scan:
 
 
 def retimed(scan: Scan, found: Mistiming | None, may_change: bool = True) -> tuple[Scan, list[str]]:
-    """What was only assumed takes the value that is found. What was stated gets a doubt."""
+    """Put what is found in place of an assumed value, or return a doubt of a stated one."""
     if found is None or (scan.medium.shape and found.stretch is not None):
         return scan, []
     better, may_change = (

@@ -48,7 +48,7 @@ def _scan(
 def _portable_route(
     source: str, recording: Recording, options: ReconstructOptions, device: torch.device
 ) -> Setup:
-    """On the scan's own grid."""
+    """Set up a model that serves any line of detectors, on the scan's own grid."""
     scan = _scan(recording, options, Acoustics(), needs_medium=True)
     if scan.is_volume:
         raise InputError(f"the model {source} is for a line of detectors, not for a volume")

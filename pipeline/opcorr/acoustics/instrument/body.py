@@ -26,14 +26,14 @@ def centres(grid: Grid) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """Inside it, an `excess` and each level of `DETAIL` add to the water's slowness of 1."""
+    """A body's outline. Inside, `excess` and each level of `DETAIL` add to a slowness of 1."""
 
     cells: Grid
     inside: Tensor  # the share of each cell
 
     @classmethod
     def around(cls, image: np.ndarray, grid: Grid, cells: Grid, angles: np.ndarray) -> "Outline":
-        """A convex one, with a side towards each angle. Specks do not move it."""
+        """Draw a convex outline with a side towards each angle. Specks do not move it."""
         typical = np.sum(image**2, dtype=float) / (image.sum(dtype=float) or 1.0)
         energy = (image - FAINT * typical).clip(min=0) ** 2
         if not energy.any():

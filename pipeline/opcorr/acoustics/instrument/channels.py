@@ -108,7 +108,7 @@ def has_noise(frame: np.ndarray) -> bool:
 
 
 def gaps(frame: np.ndarray) -> np.ndarray:
-    """Channels that fall silent between loud ones, for detectors in sequence.
+    """The indices of channels that fall silent between loud ones, for detectors in sequence.
 
     This is stricter than `dead_channels`: in a short simulated record, silence can be true.
     """
@@ -133,7 +133,7 @@ def _normalised(frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _likeness_to_next(traces: np.ndarray, lag: int) -> np.ndarray:
-    """Of each channel, with the first after the last. A wave may come `lag` samples apart."""
+    """Each channel's best correlation with the next, within `lag` samples. The row wraps round."""
     spectra = np.fft.rfft(traces, 2 * len(traces), axis=0)
     lags = np.arange(-(lag := min(lag, len(traces))), lag + 1)
     return np.asarray(np.fft.irfft(np.roll(spectra, -1, 1) * spectra.conj(), axis=0)[lags].max(0))
@@ -170,7 +170,7 @@ def blank_stretch(frame: np.ndarray) -> range | None:
 
 
 def has_signal(frame: np.ndarray) -> bool:
-    """Noise is as loud at all times, and each channel has its own. Chance is judged by spread."""
+    """Whether the loudness changes with time, or neighbours agree, by more than chance allows."""
     traces, count = _normalised(frame)[0], frame.shape[1]
     if count < FEWEST_CHANNELS or len(frame) < 4 * STRETCHES:
         return True

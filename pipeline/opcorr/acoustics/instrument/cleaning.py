@@ -106,7 +106,7 @@ class Cleaned:
         return np.array([self.example, *mended])
 
     def without(self, dropped: np.ndarray) -> "Cleaned":
-        """For an operator that takes any detectors, and so needs no mask."""
+        """Drop some detectors, for an operator that takes any and so needs no mask."""
         scan = self.scan.with_sensors(np.flatnonzero(~dropped))
         return replace(self, scan=scan, dead=self.dead[~dropped])
 
@@ -121,7 +121,7 @@ class Cleaned:
 
 
 def _dead(scan: Scan, given: str | None, found: Callable[[], np.ndarray]) -> np.ndarray:
-    """`given` names channels by the file's numbers."""
+    """True at each dead channel. `given` names them by the file's numbers."""
     missing = scan.frames.missing
     if given is None:
         return np.isin(np.arange(len(scan.detectors)), found()) | scan.frames.switched_off | missing
@@ -132,7 +132,7 @@ def _dead(scan: Scan, given: str | None, found: Callable[[], np.ndarray]) -> np.
 
 
 def _gaps(frame: np.ndarray, scan: Scan) -> np.ndarray:
-    """Around a volume the next channel may lie far away, so a gap's neighbours must agree."""
+    """Find silent channels. Around a volume the next may lie far away, so neighbours must agree."""
     found = channels.gaps(frame)
     if not scan.is_volume:
         return found

@@ -24,9 +24,10 @@ def _agreed(halves: np.ndarray) -> np.ndarray:
 
 
 def learned_elements(fit: ScannerFit, values: dict[str, Any], cleaned: Cleaned) -> Elements:
-    """By one move of Gauss-Newton, from the images of some frames under a pulse's `values`.
+    """Fit each element's gain and delay to the images of some frames, by a Gauss-Newton move.
 
-    What neighbours have in common is left alone, as an image or the medium could cause it.
+    `values` are the pulse's. What neighbours have in common is left alone, as an image or the
+    medium could cause it.
     """
     frames, examples = cleaned.scan.frames, cleaned.examples(FRAMES)
     y = fit.data(examples / np.abs(examples).max((1, 2), keepdims=True))

@@ -47,7 +47,7 @@ def declared(instrument: Instrument, centre: float, period: float) -> dict[str, 
 
 
 class ScannerFit:
-    """For a mended frame, whose noise has some `power` at each frequency."""
+    """The fit of a scanner to one mended frame, whose noise has a `power` at each frequency."""
 
     def __init__(
         self,
@@ -81,17 +81,17 @@ class ScannerFit:
 
     @property
     def duration(self) -> float:
-        """Of an edge's pulse. A narrow band rings for longer than half a period."""
+        """How long an edge's pulse lasts. A narrow band rings for longer than half a period."""
         width = math.sqrt(np.cov(self.scanner.frequencies, aweights=self.edges, ddof=0))
         return max(self.period / 2, 0.4 / width)
 
     @property
     def first_corner(self) -> float:
-        """A measured response holds the low cut already. A ring finds it from far below."""
+        """A first guess of the low cut. A measured response holds it; a ring starts far below."""
         return 0.0 if self.has_response else self.centre / (6 if self.operator.radius else 3)
 
     def data(self, frames: np.ndarray) -> Tensor:
-        """Of further frames, in the unit of the first."""
+        """Further frames as the operator gives them, in the unit of the first."""
         return self.scanner.data(frames).float() / self._unit
 
     def offsets(self, others: Tensor | None = None, **values: Any) -> Tensor:
@@ -101,7 +101,7 @@ class ScannerFit:
         return {name: v.numpy()[()] for name, v in self.unknowns.values(offsets).items()}
 
     def changed(self, attempt: Attempt, **values: Any) -> Tensor:
-        """With a gain that leaves its image as loud as it was, or the prior would take sides."""
+        """New offsets, with a gain that keeps the image as loud, so the prior takes no side."""
         offsets = self.offsets(attempt.offsets, **values)
         before, after = (
             self.operator.data(n, attempt.images).norm() for n in (attempt.offsets, offsets)
@@ -119,7 +119,7 @@ class ScannerFit:
         return self.operator.backprojections(offsets, y, latencies).flatten(1)
 
     def sharpness(self, stretch: float) -> float:
-        """Of the envelope, whatever the phase. A higher moment would prefer caustics."""
+        """How sparse the envelope is, at any phase. A higher moment would prefer caustics."""
         envelope = self._edges_back(self.offsets(stretch=stretch), np.zeros(1)).abs()
         return float(envelope.norm() / (envelope.sum() + 1e-30))
 
@@ -136,13 +136,13 @@ class ScannerFit:
         return best.cpu().numpy(), angles[at].cpu().numpy()
 
     def latencies(self) -> np.ndarray:
-        """Close enough to find a focus, and as far as a wrong radius or speed could move one."""
+        """Those to try: dense enough for a focus, and as far as a wrong speed could move one."""
         reach = max(LEEWAY * self.operator.radius / self.scanner.medium.speed, LATEST)
         step = self.period / 3
         return step * np.arange(-math.ceil(reach / step), math.ceil(reach / step) + 1)
 
     def instrument(self, offsets: Tensor) -> Instrument:
-        """Its phase is the mean where edges are heard, and its filter holds the rest."""
+        """The instrument with these offsets. Its phase is the mean at edges, less its filter."""
         values, own = self.values(offsets), self.scanner.instrument
         frequencies = self.scanner.frequencies
         table = np.append(0, np.geomspace(frequencies[1], own.band.top, TABLE - 1))

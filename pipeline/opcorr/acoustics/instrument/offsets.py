@@ -31,7 +31,7 @@ AS_GOOD = 1.1  # one offset for all channels is preferred up to this factor in t
 
 
 def may_have_offsets(data: np.ndarray, from_the_pulse: bool) -> bool:
-    """At the laser pulse most detectors are still at rest, unless absorbers cover them."""
+    """Whether offsets are worth fitting. At the laser pulse, most detectors should be at rest."""
     if not from_the_pulse:
         return True
     spread = 1.48 * np.median(np.abs(data[0] - np.median(data[0])))
@@ -84,7 +84,7 @@ class _OffsetFits:
     def solved(
         self, prior: Prior, free: Literal["none", "each", "one"], sign: int = 1
     ) -> OffsetFit:
-        """With no offset, one for each channel, or one for all."""
+        """Solve with no offset, with one for each channel, or with one for all."""
         guess = {"none": 0 * self.rough, "each": self.rough, "one": self.common}[free]
         levelling = _Levelling(self.used, {"none": (), "each": (1,), "one": (1, 2)}[free])
         y = torch.from_numpy(sign * (self.data - guess) / self.unit)[None].to(self.used)
@@ -99,7 +99,7 @@ class _OffsetFits:
 
 
 def _small_offset(fits: _OffsetFits, from_the_pulse: bool) -> np.ndarray | None:
-    """A background imitates a small offset well, but starts at twice the level that it keeps."""
+    """Tell a small offset from a background, which starts at twice the level that it keeps."""
     shared = fits.solved(DARKEST, "one")
     offset, first = shared.offsets[0], np.median(fits.data[0])
     if from_the_pulse:  # the first samples are then 1 or 2 offsets, or 0 for a deeper background

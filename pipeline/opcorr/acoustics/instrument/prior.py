@@ -14,7 +14,7 @@ MAX_FINENESS = 4.0
 
 
 class Amounts(NamedTuple):
-    """Of total variation and sparsity, as multiples of a level in the back-projection."""
+    """The weights of total variation and sparsity, as multiples of a back-projection's level."""
 
     variation: float
     corner: float  # Huber's; a sharper one would need more steps
@@ -50,14 +50,14 @@ class Penalty(Prior):
         return self.fineness * self._huber.lipschitz + self.amounts.damping / self.weight
 
     def gradient(self, x: Tensor) -> Tensor:
-        """At images that are not negative."""
+        """The gradient of all terms over `weight`, at images that are not negative."""
         fading = (x / (self.amounts.fading * self.level)).square_().add_(1).reciprocal_()
         share = self.amounts.sparsity / self.amounts.variation
         slope = self._huber.gradient(x).mul_(self.fineness).add_(fading, alpha=share)
         return slope.add_(x, alpha=self.amounts.damping / self.weight)
 
     def value(self, x: Tensor) -> Tensor:
-        """Of all terms with their weights, at each pixel."""
+        """The sum of all terms with their weights, at each pixel."""
         slopes = [x.diff(dim=axis, append=x.narrow(axis, -1, 1)) for axis in range(1, x.ndim)]
         squares = reduce(torch.add, map(torch.square, slopes))
         variation = (squares + self._huber.delta**2).sqrt() - self._huber.delta

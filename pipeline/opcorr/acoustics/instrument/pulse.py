@@ -28,7 +28,7 @@ class Pulse(NamedTuple):
 
 
 def first_latency(fit: ScannerFit, phase: float | None) -> float:
-    """The one at which opposite views agree. A large one has to earn its place."""
+    """Find the latency at which opposite views agree. A large one has to earn its place."""
     start, latencies, turns = fit.offsets(phase=phase or 0), fit.latencies(), phase is None
     gains, phases = fit.first_steps(start, latencies, turns)
     near = (gains * (np.abs(latencies) < fit.period / 4)).argmax()
@@ -78,7 +78,7 @@ def _starts(fit: ScannerFit, given: InstrumentOptions, slopes: list[float]) -> l
 
 
 def _better_side(fit: ScannerFit, sides: list[Attempt], finer: Finer) -> Attempt:
-    """A low cut's lead can pass for an inversion, except at the top of the band."""
+    """Pick a polarity. A low cut's lead can pass for an inversion, except at the band's top."""
     best, *others = sorted(sides, key=lambda side: side.cost)
     is_tied = others and fit.pulses.advantage(best, others[0]) < math.sqrt(MARGIN)
     if not (is_tied and (whole := finer())):
@@ -94,7 +94,7 @@ def _better_side(fit: ScannerFit, sides: list[Attempt], finer: Finer) -> Attempt
 def learned_pulse(
     fit: ScannerFit, given: InstrumentOptions, start: Tensor, latency: bool, finer: Finer
 ) -> Pulse:
-    """An ideal wave, that of a sheet of sources in 3D, or else a pulse of any phase.
+    """Fit an ideal wave, that of a sheet of sources in 3D, or else a pulse of any phase.
 
     The slope sets the image's unit, and the directivity its brightness with depth. Neither must
     flip between scans, so the usual value of each stays unless it is ruled out.
@@ -134,13 +134,13 @@ def learned_pulse(
 
 
 def _unbiased(fit: ScannerFit, attempt: Attempt, free: list[str]) -> Attempt:
-    """The strong prior drops faint parts of the image, which looks like a low cut."""
+    """Refit under the weak prior. The strong one drops faint parts, which looks like a low cut."""
     gentler = fit.times.solved(attempt.offsets, free, STEPS // 2, attempt.images)
     return replace(attempt, offsets=gentler.offsets)
 
 
 def _as_sheet(fit: ScannerFit, wave: Attempt, free: list[str]) -> Attempt:
-    """The steeper slope takes over about half of the low cut."""
+    """Refit a wave as a sheet of sources, whose steeper slope takes over half of the low cut."""
     values = fit.values(wave.offsets)
     sheet = {"phase": values["phase"] + math.pi / 4, "corner": values["corner"] / 2, "slope": 1.0}
     return fit.pulses.solved(fit.offsets(wave.offsets, **sheet), free, STEPS, wave.images)

@@ -42,7 +42,7 @@ def _rounded(values: Any) -> list[float]:
 
 
 def _trimmed(response: np.ndarray) -> np.ndarray:
-    """Still centred, but without the silence at both ends."""
+    """Cut the silence off both ends of an impulse response, which stays centred."""
     offsets = np.abs(np.arange(len(response)) - len(response) // 2)
     beyond = np.bincount(offsets, (response / np.abs(response).max()) ** 2)[::-1].cumsum()[::-1]
     return np.asarray(response[offsets < np.sum(beyond > NEGLIGIBLE * beyond[0])])
@@ -145,7 +145,7 @@ def read_instrument(path: Path) -> SavedInstrument:
 
 
 def instrument_for(path: Path, scan: Scan) -> SavedInstrument:
-    """The saved one, after saying whatever speaks against using it for this scan."""
+    """Read a saved instrument, and say whatever speaks against using it for this scan."""
     saved, rate, count = read_instrument(path), 1 / scan.timing.dt, scan.frames.size("sensor")
     same_rate = np.isclose(saved.sampling_rate, rate, rtol=1e-3)
     contrast = (

@@ -22,7 +22,7 @@ SMOOTHING = 1.2  # the power is averaged from f / this to f x this
 
 
 def _power(segments: np.ndarray | Tensor) -> np.ndarray:
-    """Of [..., time, sensor], as a density averaged over the sensors."""
+    """The power density of [..., time, sensor], averaged over the sensors."""
     # A flat top, so that signals near either end count too.
     window = np.minimum(1, 4 * np.hanning(segments.shape[-2] + 2)[1:-1, None])
     values = torch.as_tensor(segments)
@@ -40,7 +40,7 @@ def _smoothed(power: np.ndarray) -> np.ndarray:
 
 
 def noise_power(record: np.ndarray | Tensor, frequencies: np.ndarray) -> np.ndarray:
-    """Noise lasts and signals pass, so the quietest stretch shows the noise at each frequency.
+    """The noise's power at each frequency: that of the quietest stretch, since signals pass.
 
     `frequencies` are in cycles a sample. In a record with too few stretches it counts as white.
     """
@@ -54,9 +54,10 @@ def noise_power(record: np.ndarray | Tensor, frequencies: np.ndarray) -> np.ndar
 
 
 def _holds_edges(strength: np.ndarray) -> np.ndarray:
-    """Large smooth objects outweigh small ones, so each frequency is judged by those just below.
+    """True at each frequency that is strong beside those just below it.
 
     `strength` is power times frequency squared, which is what delay-and-sum shows of an object.
+    Judged against the whole spectrum, large smooth objects would outweigh small ones.
     """
     nearby = np.array([strength[n // 4 : n + 1].max() for n in range(len(strength))])
     return np.asarray((strength > FADED_EDGE * nearby) & (nearby > FAINTEST_EDGE * strength.max()))
@@ -90,7 +91,7 @@ def signal_band(record: np.ndarray, seen: slice, dt: float, resolved: float = np
 
 
 def band_of(cleaned: Cleaned, saved: Band | None = None) -> Band:
-    """As it is given or saved, or else as the first frame with a signal shows it."""
+    """The band as it is given or saved, or else as the first frame with a signal shows it."""
     timing, detectors = cleaned.scan.timing, cleaned.scan.detectors
     if known := cleaned.options.band or saved:
         low, high = known
