@@ -36,6 +36,11 @@ class Scan(NamedTuple):
     paths: np.ndarray  # [angle, bin], in mm of acrylic
 
 
+def _paths(attenuation: np.ndarray) -> np.ndarray:
+    root = np.sqrt((ACRYLIC**2 - 4 * HARDENING * attenuation).clip(0))
+    return (ACRYLIC - root) / (2 * HARDENING)
+
+
 def read_scan(path: Path) -> Scan:
     try:
         stored = io.loadmat(path, simplify_cells=True)
@@ -48,8 +53,7 @@ def read_scan(path: Path) -> Scan:
         raise opcorr.InputError(f"{path}: expected {COLUMNS} finite values at each of its angles")
     if not np.allclose(np.diff(degrees), 0.5):
         raise opcorr.InputError(f"{path}: expected angles in steps of half a degree")
-    root = np.sqrt((ACRYLIC**2 - 4 * HARDENING * (data - AIR)).clip(0))
-    return Scan(degrees, ((ACRYLIC - root) / (2 * HARDENING)).reshape(len(data), BINS, -1).mean(2))
+    return Scan(degrees, _paths(data - AIR).reshape(len(data), BINS, -1).mean(2))
 
 
 def projector(degrees: np.ndarray, side: int, bins: int) -> sparse.csr_array:
@@ -163,14 +167,16 @@ def disc(rng: np.random.Generator) -> np.ndarray:
 
 
 def examples(span: Span, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Images and their data, which come from a finer grid, with a curve that is a little off."""
+    """Images and their data, which come from a finer grid, with the faults of real ones."""
     rng, images, views = np.random.default_rng(0), [], []
     while len(images) < count:
         drawn = disc(rng)
-        for fine in (drawn, drawn.T, drawn[::-1], drawn.T[:, ::-1]):
-            paths = span.fine @ fine.ravel()
-            views.append(paths * (rng.normal(1, 0.01) + rng.normal(0, 3e-4) * (paths - 45)))
-            images.append(fine.reshape(SIDE, 2, SIDE, 2).mean((1, 3)))
+        for fine in (drawn, drawn.T):
+            true = (span.fine @ fine.ravel()).reshape(-1, BINS)
+            gains = rng.uniform(0.92, 1.08) + rng.normal(0, 0.001, (len(true), 1))
+            paths = _paths(gains * (ACRYLIC - rng.normal(1, 0.04) * HARDENING * true) * true)
+            views.append(paths + rng.normal(0, 0.1) * np.gradient(paths, axis=1))  # a shifted axis
+            images.append(fine.reshape(SIDE, 2, SIDE, 2).mean((1, 3)) * paths.sum() / true.sum())
     return np.array(images), span.filtered(np.array(views))
 
 
@@ -188,10 +194,9 @@ def mask_of(scan: Scan, span: Span, model: opcorr.Model) -> np.ndarray:
     """The image is solved as if the first angle were 0°, and then turned."""
     image = model.reconstruct(span.filtered(span.averaging @ scan.paths.ravel())[0], noise=NOISE)
     larger = ndimage.zoom(image, MASK / SIDE, order=3, grid_mode=True, mode="nearest")
-    return (
-        ndimage.rotate(ndimage.gaussian_filter(larger, 2), scan.degrees[0], reshape=False, order=1)
-        > 0.5
-    )
+    smooth = ndimage.gaussian_filter(larger, 2)
+    turned = ndimage.rotate(smooth, scan.degrees[0], reshape=False, order=1)
+    return turned > np.quantile(image, 0.8) / 2  # acrylic fills over a third of any image
 
 
 def main() -> None:

@@ -29,7 +29,7 @@ RATE = 2e-3
 SPREAD_SHARE = 0.1  # of the loss
 LAMBDAS = tuple(3.0**power for power in range(-2, 5))  # 1 suits white noise and a right spread
 CHECKED, PASSING = 40, 0.97  # of so many scans, this share of those that gain must pass the check
-HEADROOM = 3  # on that allowance: scans to come vary more than the given ones
+HEADROOM = 1.25  # on that allowance: scans to come vary more than the given ones
 
 
 @dataclass
@@ -174,7 +174,7 @@ def _allowed(stages: Stages, lessons: Sequence[Lesson]) -> float:
         ratios += stages.left_out_ratios(lesson.model, now, lesson.weight)[is_better].tolist()
         if (seen := seen + len(now.x)) >= CHECKED:
             break
-    return 1 + HEADROOM * max(0.0, float(np.quantile(ratios or [1.0], PASSING)) - 1)
+    return HEADROOM * max(1.0, float(np.quantile(ratios or [1.0], PASSING)))
 
 
 @torch.no_grad()
