@@ -71,6 +71,16 @@ def test_total_variation_takes_over_for_an_unlike_object(model, caplog):
     assert "total variation is used for 1 of 2 scans (1)" in caplog.text
 
 
+def test_a_prior_that_loses_on_held_out_images_is_never_used(briefly, monkeypatch, caplog):
+    monkeypatch.setattr(
+        "opcorr.training.priors._errors_by_total_variation", lambda _: torch.zeros(1)
+    )
+    found = opcorr.learn_prior(sampling(), bars(12, 0), effort=1e-4)
+    y = scans(sampling(), bars(2, 1))
+    ours, usual = (own.reconstruct(y, noise=0.01) for own in (found, found.plain))
+    assert relative(ours, usual) < 0.02 and "is no better than total variation" in caplog.text
+
+
 def test_a_saved_prior_is_for_its_own_operator_alone(model, tmp_path):
     model.save(file := tmp_path / "prior.safetensors")
     y = scans(sampling(), bars(2, 4))

@@ -27,7 +27,11 @@ def learned(tmp_path_factory):
     folder = tmp_path_factory.mktemp("prior")
     np.savez(scan := folder / "scan.npz", data=sheet(RING, DISCS), **STATED)
     file = folder / "ring.safetensors"
-    model = package.learn_prior(scan, "balls", view=VIEW, pixel=PIXEL, effort=0.015, output=file)
+    with pytest.MonkeyPatch.context() as patch:  # so briefly trained, it would never be used
+        patch.setattr("opcorr.training.priors._errors_by_total_variation", lambda _: torch.ones(1))
+        model = package.learn_prior(
+            scan, "balls", view=VIEW, pixel=PIXEL, effort=0.015, output=file
+        )
     return scan, file, model
 
 
@@ -68,6 +72,18 @@ def test_a_close_check_does_not_split_a_series(learned, monkeypatch, ratios, exp
     monkeypatch.setattr(Stages, "left_out_ratios", lambda *_: found)
     frames = np.array([np.load(scan)["data"]] * 4)
     assert package.reconstruct(frames, prior=file, view=VIEW, **STATED).without_prior == expected
+
+
+def test_frames_of_noise_have_no_say_and_steps_count(learned, monkeypatch):
+    scan, file, _ = learned
+    monkeypatch.setattr(Stages, "left_out_ratios", lambda *_: torch.tensor([1.02, 1.02, 0.9]))
+    data = np.load(scan)["data"]
+    noise = 0.01 * data.max() * np.random.default_rng(0).normal(size=(2, *data.shape))
+    usual, longer = (
+        package.reconstruct(np.array([*noise, data]), prior=file, view=VIEW, steps=n, **STATED)
+        for n in (None, 1)
+    )
+    assert not usual.without_prior and relative(longer.image[2], usual.image[2]) > 0.01
 
 
 @pytest.mark.parametrize(

@@ -52,9 +52,16 @@ def test_a_gradient_a_prox_or_a_denoiser_gives_the_closed_form(regulariser, expe
     assert relative(solved(regulariser), expected) < 1e-3
 
 
-def test_a_scipy_filter_serves_as_a_denoiser():
+def test_a_scipy_filter_serves_as_a_denoiser_and_does_not_mix_frames():
     image = solved(lambda x, sigma: gaussian_filter(x, 2 * sigma, axes=(1, 2)))
     assert np.diff(image).std() < 0.5 * np.diff(DATA).std()
+    assert relative(solved(lambda x, sigma: gaussian_filter(x, 2 * sigma)), image) < 1e-5
+
+
+def test_a_torch_convolution_serves_as_a_denoiser():
+    halving = torch.nn.Conv2d(1, 1, 1, bias=False)
+    torch.nn.init.constant_(halving.weight, 0.5)
+    assert relative(solved(halving), GAINS * DATA / (GAINS**2 + 1)) < 1e-3
 
 
 @pytest.mark.parametrize(

@@ -242,7 +242,9 @@ class PriorOptions(RecordOptions, InstrumentOptions, ChannelOptions):
     """the prior"""
 
     images: FileOrArray = option(
-        "vessels|balls|PATH", "like those to come, on the scan's pixels (vessels)", "vessels"
+        "vessels|balls|ellipses|PATH",
+        "like those to come, on the scan's pixels (vessels)",
+        "vessels",
     )
     operator: Operators | None = option(
         "accurate|approximate|travel_time|scanner", "as for reconstruct, which picks one by itself"

@@ -1,7 +1,7 @@
 """A learned prior: in each stage a network says what it expects, and the data then correct that."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
@@ -19,7 +19,7 @@ from opcorr.operators.matrix import along_axes
 from opcorr.operators.spaces import norms, per_item
 from opcorr.solvers.bounded import BoundedDescent
 from opcorr.solvers.descent import State
-from opcorr.solvers.regularisers import Prior
+from opcorr.solvers.regularisers import Prior, Tikhonov
 
 WIDTHS = [24, 32, 48, 64]  # the last level is for a prior that sees whole images
 SPREADS = 2  # channels whose sizes add up to the spread, so that it is seldom near zero
@@ -53,19 +53,36 @@ class PriorNetwork(FastUNet):
 
 @dataclass(frozen=True)
 class Around(Prior):
-    """R(x) = the sum of precision |x - centre|^2 / 2."""
+    """R(x) = the sum of precision |x - centre|^2 / 2, and a `share` of the `usual` prior."""
 
     centre: Tensor
     precision: Tensor
+    usual: Prior = field(default_factory=lambda: Tikhonov(0.0))
+    share: float = 0.0
+
+    @property
+    def lipschitz(self) -> float:
+        return self.share * self.usual.lipschitz
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.share * self.usual.gradient(x) if self.share else super().gradient(x)
 
     def prox(self, x: Tensor, gamma: Tensor) -> Tensor:
         return self.centre + (x - self.centre) / (1 + gamma * self.precision)
+
+
+class Trust(NamedTuple):
+    """How a stage weighs its network's belief."""
+
+    weight: float  # lambda
+    keeps_variation: bool  # beside it, which a weak network needs
 
 
 class Iterate(NamedTuple):
     """A batch on its way through the stages, in the solver's unit."""
 
     y: Tensor
+    weight: float  # total variation's lambda
     first: Tensor  # the images after a few steps with total variation
     sigma: Tensor  # the root mean square of their residual
     x: Tensor
@@ -129,6 +146,12 @@ class Stages:
     def with_facts(self, **facts: Any) -> Self:
         return replace(self, facts=self.facts.model_copy(update=facts))
 
+    def with_trust(self, trust: Trust) -> Self:
+        """For the first stage that has none."""
+        weights, keeping = self.facts.weights, self.facts.keep_variation
+        keeping += (len(weights),) * trust.keeps_variation
+        return self.with_facts(weights=(*weights, trust.weight), keep_variation=keeping)
+
     def tensors(self) -> Tensors:
         found = {} if self.needed is None else {"prior/needed": self.needed}
         for number, network in enumerate(self.networks):
@@ -155,7 +178,7 @@ class Stages:
         x = masked.descend(
             model.descent, seen, masked.start(seen), weight, self.facts.first_steps
         ).x
-        return Iterate(y, x, _misfit(model, x, y, self.kept(y)) / y[0].numel() ** 0.5, x)
+        return Iterate(y, weight, x, _misfit(model, x, y, self.kept(y)) / y[0].numel() ** 0.5, x)
 
     def features(self, number: int, model: Model, now: Iterate) -> Tensor:
         """What a stage's network is given, as channels. All of it is proportional to the data."""
@@ -177,30 +200,37 @@ class Stages:
         return Around(shaped_like(now.x, centre) + background_of(model), precision)
 
     def corrected(
-        self, number: int, model: Model, y: Tensor, belief: Around, weight: float
+        self, number: int, model: Model, now: Iterate, belief: Around, steps: int | None = None
     ) -> Tensor:
         """The images that best agree with both a belief and the data."""
-        model, y = self._seeing(number, model, y)
-        descent = replace(model.descent, regulariser=belief, accelerated=True, restarts=True)
-        descent = replace(descent, l1=0.0, step_size=None, prior_steps=1, on_step=lambda: None)
+        (model, y), weight = self._seeing(number, model, now.y), self.facts.weights[number]
+        usual, share = model.descent, (number in self.facts.keep_variation) * now.weight / weight
+        descent = replace(
+            usual,
+            regulariser=replace(belief, usual=usual.regulariser, share=share),
+            l1=share * usual.l1,
+            prior_steps=usual.prior_steps if share else 1,
+            accelerated=True,
+            restarts=True,
+            step_size=None,
+            on_step=lambda: None,
+        )
         start = descent.constraint.project(belief.centre)
-        x = descent.solve(model.method, y, start, weight, self.facts.steps).x
+        x = descent.solve(model.method, y, start, weight, steps or self.facts.steps).x
         return model.refitted(x, y) if number == LAST else x
 
-    def after(self, number: int, model: Model, now: Iterate) -> Iterate:
-        belief, weight = self.belief(number, model, now), self.facts.weights[number]
-        return now._replace(x=self.corrected(number, model, now.y, belief, weight))
+    def after(self, number: int, model: Model, now: Iterate, steps: int | None = None) -> Iterate:
+        belief = self.belief(number, model, now)
+        return now._replace(x=self.corrected(number, model, now, belief, steps))
 
-    def left_out_ratios(
-        self, model: Model, now: Iterate, weight: float, steps: int | None = None
-    ) -> Tensor:
+    def left_out_ratios(self, model: Model, now: Iterate, steps: int | None = None) -> Tensor:
         """What each image misses of the unseen samples, as a share of what total variation does."""
         if steps is not None or not model.settling:
             steps = max((model.steps if steps is None else steps) - self.facts.first_steps, 0)
         masked, seen = self._seeing(0, model, now.y)
         rival = now.first
         if steps != 0:
-            rival = masked.descend(model.descent, seen, rival, weight, steps).x
+            rival = masked.descend(model.descent, seen, rival, now.weight, steps).x
         ours, theirs = (_misfit(model, x, now.y, 1 - self.kept(now.y)) for x in (now.x, rival))
         return torch.where(ours == theirs, 1.0, ours / theirs)
 
@@ -216,16 +246,17 @@ class Stages:
         steps: int | None = None,
         fails: Callable[[Iterate], Tensor] | None = None,
     ) -> tuple[State, Tensor]:
-        """Also says which images failed the check, and so are total variation's."""
+        """The images, and which of them failed the check and so are total variation's.
+
+        Any `steps` are those of total variation, and of the last stage.
+        """
         now = self.begun(model, y, weight)
         for number in range(LAST):
             now = self.after(number, model, now)
-        failed = (
-            fails(now) if fails else self.fails(self.left_out_ratios(model, now, weight, steps))
-        )
-        x, diverged = self.after(LAST, model, now).x, torch.zeros_like(failed)
+        failed = fails(now) if fails else self.fails(self.left_out_ratios(model, now, steps))
+        x, diverged = self.after(LAST, model, now, steps).x, torch.zeros_like(failed)
         if failed.any():
             usual = model.descend(model.descent, y[failed], model.start(y[failed]), weight, steps)
             x[failed], diverged[failed] = usual.x, usual.diverged
-        taken = self.facts.first_steps + PRIOR_STAGES * self.facts.steps
+        taken = self.facts.first_steps + LAST * self.facts.steps + (steps or self.facts.steps)
         return State(taken, x, x, diverged), failed

@@ -13,6 +13,7 @@ from opcorr.corrections.model import Model
 from opcorr.corrections.prior_stages import Iterate, Stages
 from opcorr.corrections.solving import Request, Solution
 from opcorr.errors import InputError
+from opcorr.operators.spaces import norms
 from opcorr.solvers.descent import Descent, State
 
 log = logging.getLogger(__name__)
@@ -26,8 +27,8 @@ def warn_of_failed(numbers: Sequence[int | str], total: int, noun: str) -> None:
         named = ", ".join(map(str, numbers[:MAX_NAMED])) + ", …" * (len(numbers) > MAX_NAMED)
         which = f" for {len(numbers)} of {total} {noun} ({named})" if total > 1 else ""
         log.warning(
-            f"warning: total variation is used{which}, as the learned prior did not predict "
-            "left-out samples better."
+            f"warning: total variation is used{which}, as the learned prior did not beat it on "
+            "both held-out images and left-out samples."
         )
 
 
@@ -63,7 +64,7 @@ class WithPrior(Model):
     def descend(
         self, descent: Descent, y: Tensor, start: Tensor, weight: float, steps: int | None
     ) -> State:
-        """Lambda and the steps are those of total variation."""
+        """Lambda is that of total variation."""
         own: dict[str, Any] = {"method": self.method, "whole": self.whole, "steps": self.steps}
         plain = replace(self.plain, descent=descent, **own)
         state, failed = self._solved(plain, y, weight, steps)
@@ -100,11 +101,10 @@ class ForOneSeries(WithPrior):
     ) -> tuple[State, Tensor]:
         def fails(now: Iterate) -> Tensor:
             # To show a clear failure, total variation's first few steps are rival enough.
-            ratios = self.stages.left_out_ratios(
-                plain, now, weight, 0 if self.has_passed else steps
-            )
-            if not self.has_passed:
-                self.has_passed.append(not self.stages.fails(ratios.median()))
+            ratios = self.stages.left_out_ratios(plain, now, 0 if self.has_passed else steps)
+            if not self.has_passed:  # frames of noise alone have no say
+                has_signal = (sizes := norms(now.first)) >= sizes.max() / 2
+                self.has_passed.append(not self.stages.fails(ratios[has_signal].median()))
             return self.stages.fails(ratios / CLEARLY) | (not self.has_passed[0])
 
         if all(self.has_passed):

@@ -198,6 +198,7 @@ class PriorFacts(Findings):
     first_steps: int = Field(ge=0, le=MAX_STEPS)  # with total variation
     steps: int = Field(ge=1, le=MAX_STEPS)  # on the data, after each network
     weights: tuple[float, ...] = ()  # each stage's lambda
+    keep_variation: tuple[int, ...] = ()  # the stages that keep total variation beside the belief
     allowed: float = 1.0  # the left-out misfit, as a share of total variation's
     errors: dict[str, float] = {}  # on held-out images: its own, and total variation's
     familiar: ValidationRanges | None = None  # of its own images, where true data were at hand
@@ -207,9 +208,11 @@ class PriorFacts(Findings):
     def doubt(self) -> str | None:
         if not self.errors or self.errors["prior"] <= WORTH_IT * self.errors["total variation"]:
             return None
+        ours, usual = self.errors.values()
         return (
-            "on held-out images the prior is hardly better than total variation, if at all: their "
-            "errors are {:.3g} and {:.3g}. More images may help".format(*self.errors.values())
+            f"on held-out images the prior is {'hardly' if ours < usual else 'no'} better than "
+            f"total variation: their errors are {ours:.3g} and {usual:.3g}. More effort or more "
+            "images may help"
         )
 
 

@@ -37,7 +37,7 @@ def read_export(source: str | Path) -> tuple[Export, Tensors]:
         raise InputError(f"{path} is empty: its method was left out of the run, as {reason}")
     if record.get("kind") != "export":
         remedy = (
-            "give it as --prior"
+            "give it to reconstruct as --prior, or prior="
             if record.get("kind") == "scanner_prior"
             else "use a file in results/<name>/models/"
         )

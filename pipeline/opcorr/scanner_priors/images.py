@@ -36,7 +36,8 @@ def _users_images(
         if sum(image.size for image in images) > MOST_PIXELS:
             break
     if len(images) < 2 or min(min(image.shape) for image in images) < 4:
-        raise InputError("expected two or more that are not empty, of at least 4 pixels a side")
+        kind = "volumes" if axes == 3 else "images"
+        raise InputError(f"expected two or more {kind}, not empty and at least 4 pixels a side")
     return images
 
 

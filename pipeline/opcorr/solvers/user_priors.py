@@ -54,6 +54,12 @@ def _of_denoiser(denoiser: Callable[..., Any]) -> Prox:
     return lambda x, gamma: denoiser(x, math.sqrt(gamma))
 
 
+def _one_by_one(denoiser: Callable[..., Any]) -> Prox:
+    """Each image is a batch of one, so a filter over all axes cannot mix frames."""
+    prox = _of_denoiser(denoiser)
+    return lambda x, gamma: torch.cat([_images(prox(one, gamma), one) for one in x.split(1)])
+
+
 def _of_deepinv(given: Any) -> Prox:
     """Its images have an axis of channels: one, or the real and the imaginary part."""
     given = getattr(given, "denoiser", given) if hasattr(given, "prox") else given
@@ -76,7 +82,7 @@ def _prox_of(given: Any) -> Prox | None:
         return _of_deepinv(given)
     if hasattr(given, "prox"):
         return None if getattr(type(given), "prox", None) is Prior.prox else given.prox
-    return _of_denoiser(given) if callable(given) and not hasattr(given, "gradient") else None
+    return _one_by_one(given) if callable(given) and not hasattr(given, "gradient") else None
 
 
 def as_prior(given: Any, needs_gradient: bool = False) -> Prior:

@@ -50,7 +50,7 @@ def run(task: Task) -> None:
     earlier = load_tensors(task.path("prior"))[0] if number else {}
     for index, lesson in enumerate(lessons if number else ()):
         kept = {k: v.to(lesson.y.device) for k, v in under(f"iterates/{index}", earlier).items()}
-        lesson.now, lesson.passed = Iterate(lesson.y, **kept), number
+        lesson.now, lesson.passed = Iterate(lesson.y, lesson.weight, **kept), number
     has_pairs = "pairs" in task.inputs
     stages = next_round(stages, lessons, task.wildcards.seed, training.prior_effort, has_pairs)
     if number + 1 == PRIOR_STAGES:

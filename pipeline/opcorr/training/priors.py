@@ -13,7 +13,7 @@ from opcorr.config.registry import PRIOR_STAGES
 from opcorr.corrections.learned import has_bfloat16
 from opcorr.corrections.model import Model
 from opcorr.corrections.networks import as_channels
-from opcorr.corrections.prior_stages import LAST, Iterate, PriorNetwork, Stages, as_seen
+from opcorr.corrections.prior_stages import LAST, Iterate, PriorNetwork, Stages, Trust, as_seen
 from opcorr.io.schemas import PriorFacts
 from opcorr.numerics import share_cores
 from opcorr.operators.spaces import norms, per_item
@@ -27,7 +27,9 @@ PIXELS_AN_UPDATE, MOST_PATCHES = 2**14, 64
 CANDIDATES = 3  # patches, for each that is trained on
 RATE = 2e-3
 SPREAD_SHARE = 0.1  # of the loss
-LAMBDAS = tuple(3.0**power for power in range(-2, 5))  # 1 suits white noise and a right spread
+# A lambda of 1 suits white noise and a right spread.
+TRUSTS = [Trust(3.0**power, False) for power in range(-2, 5)]
+TRUSTS += [Trust(weight, True) for weight in (0.01, 0.1, 1.0, 10.0)]
 CHECKED, PASSING = 40, 0.97  # of so many scans, this share of those that gain must pass the check
 HEADROOM = 1.25  # on that allowance: scans to come vary more than the given ones
 
@@ -149,15 +151,15 @@ def _next_network(
     return network
 
 
-def _lambda(stages: Stages, number: int, held_out: Sequence[Lesson]) -> float:
-    errors = torch.zeros(len(LAMBDAS))
+def _with_best_trust(stages: Stages, number: int, held_out: Sequence[Lesson]) -> Stages:
+    tried, errors = list(map(stages.with_trust, TRUSTS)), torch.zeros(len(TRUSTS))
     for lesson in held_out:
         now = lesson.at(stages, number)
         belief, usual = stages.belief(number, lesson.model, now), lesson.errors(now.first)
-        for place, weight in enumerate(LAMBDAS):
-            x = stages.corrected(number, lesson.model, now.y, belief, weight)
+        for place, own in enumerate(tried):
+            x = own.corrected(number, lesson.model, now, belief)
             errors[place] += float((lesson.errors(x) / usual).nan_to_num(10.0, 10.0).sum())
-    return LAMBDAS[int(errors.argmin())]
+    return tried[int(errors.argmin())]
 
 
 def _errors_by_total_variation(lesson: Lesson) -> Tensor:
@@ -171,7 +173,7 @@ def _allowed(stages: Stages, lessons: Sequence[Lesson]) -> float:
     for lesson in sorted(lessons, key=lambda own: not own.is_held_out):
         now = lesson.at(stages, LAST)
         is_better = lesson.errors(now.x) < _errors_by_total_variation(lesson)
-        ratios += stages.left_out_ratios(lesson.model, now, lesson.weight)[is_better].tolist()
+        ratios += stages.left_out_ratios(lesson.model, now)[is_better].tolist()
         if (seen := seen + len(now.x)) >= CHECKED:
             break
     return HEADROOM * max(1.0, float(np.quantile(ratios or [1.0], PASSING)))
@@ -188,7 +190,7 @@ def next_round(
     number, held_out = len(stages.networks), [own for own in lessons if own.is_held_out]
     network = _next_network(stages, [own for own in lessons if not own.is_held_out], seed, effort)
     stages = replace(stages, networks=(*stages.networks, network))
-    stages = stages.with_facts(weights=(*stages.facts.weights, _lambda(stages, number, held_out)))
+    stages = _with_best_trust(stages, number, held_out)
     if number == LAST and corrects:
         stages = stages.with_facts(allowed=_allowed(stages, lessons))
     error = float(torch.cat([own.errors(own.at(stages, number + 1).x) for own in held_out]).mean())
@@ -199,7 +201,8 @@ def next_round(
         return stages
     usual = float(torch.cat(list(map(_errors_by_total_variation, held_out))).mean())
     progress_log.info("with total variation it is %.3g", usual)
-    return stages.with_facts(errors={"prior": error, "total variation": usual})
+    allowed = stages.facts.allowed if error < usual else 0.0  # or else no scan is to pass
+    return stages.with_facts(errors={"prior": error, "total variation": usual}, allowed=allowed)
 
 
 def trained(
