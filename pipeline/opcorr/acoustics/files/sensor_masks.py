@@ -7,15 +7,8 @@ import numpy as np
 from opcorr.acoustics.files import vocabulary
 from opcorr.acoustics.files.plane import volume_axes
 from opcorr.acoustics.files.scan import Region
-from opcorr.acoustics.files.stated_spacings import (
-    Placement,
-    pixel_size,
-    spacing,
-)
-from opcorr.acoustics.files.statements import (
-    Statements,
-    check_description,
-)
+from opcorr.acoustics.files.stated_spacings import Placement, pixel_size, spacing
+from opcorr.acoustics.files.statements import Statements, check_description
 from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.acoustics.geometry.grid import Grid
 from opcorr.config.fields import Shape

@@ -14,11 +14,7 @@ from opcorr.acoustics.files.stated_spacings import (
     plane_pitches,
     stated_pitch,
 )
-from opcorr.acoustics.files.statements import (
-    Statement,
-    Statements,
-    read_statement,
-)
+from opcorr.acoustics.files.statements import Statement, Statements, read_statement
 from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.errors import InputError
 from opcorr.io.frames import Frames

@@ -8,11 +8,7 @@ import numpy as np
 
 from opcorr.acoustics.files import vocabulary
 from opcorr.acoustics.files.scan import Region
-from opcorr.acoustics.files.statements import (
-    Statement,
-    Statements,
-    read_statement,
-)
+from opcorr.acoustics.files.statements import Statement, Statements, read_statement
 from opcorr.acoustics.geometry.detectors import Detectors
 from opcorr.config.fields import Shape
 from opcorr.errors import InputError
