@@ -37,7 +37,7 @@ class Mistiming(NamedTuple):
 
     latency: float | None  # s
     stretch: float | None  # the share by which the array is larger, or the medium slower
-    is_sure: bool = True  # enough to move an image without a warning
+    is_sure: bool = True  # enough to act on, and not only to doubt
 
     def decided(self, for_latency: float, for_stretch: float, needed: float) -> "Mistiming":
         """Drop the way that the other clearly beats, given the advantage of each."""
@@ -218,11 +218,14 @@ def retimed(scan: Scan, found: Mistiming | None, may_change: bool = True) -> tup
     """Put what is found in place of an assumed value, or return a doubt of a stated one."""
     if found is None or (scan.medium.shape and found.stretch is not None):
         return scan, []
-    better, may_change = (
-        _changed(scan, found.latency or 0, found.stretch or 0),
-        may_change and found.is_sure,
-    )
+    better = _changed(scan, found.latency or 0, found.stretch or 0)
     start, speed, stated = better.timing.t0, better.medium.speed, scan.medium.speed
+    if not found.is_sure and None in (found.latency, found.stretch):
+        flag = f"--t0 {start:g}" if found.stretch is None else f"--sound-speed {speed:g}"
+        return scan, [
+            "other travel times explain the data somewhat better. Compare this image with that of "
+            f"{flag}, and check the detectors and their order."
+        ]
     if found.stretch is None:
         if not may_change or scan.origins["t0"] != ASSUMED:
             return scan, [f"another start explains the data clearly better: give --t0 {start:g}."]
