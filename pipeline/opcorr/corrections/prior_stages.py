@@ -231,7 +231,8 @@ class Stages:
         rival = now.first
         if steps != 0:
             rival = masked.descend(model.descent, seen, rival, now.weight, steps).x
-        ours, theirs = (_misfit(model, x, now.y, 1 - self.kept(now.y)) for x in (now.x, rival))
+        both = masked.refitted(now.x, seen), rival  # which the model has refitted too
+        ours, theirs = (_misfit(model, x, now.y, 1 - self.kept(now.y)) for x in both)
         return torch.where(ours == theirs, 1.0, ours / theirs)
 
     def fails(self, ratios: Tensor) -> Tensor:
