@@ -137,6 +137,17 @@ def test_a_map_that_only_offsets_a_latency_is_dropped(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [2001, 2002])
+def test_a_layers_speed_is_found_under_a_line(monkeypatch, seed):
+    monkeypatch.syspath_prepend(REPOSITORY / "benchmarks")
+    import bodies
+
+    data, _, speeds = bodies._case("line", seed)
+    found = solved(data, bodies.ARRAYS["line"], "body", **bodies.FLAGS).sound_speed
+    assert found.max() == pytest.approx(speeds.max(), abs=25)
+
+
+@pytest.mark.slow
 def test_a_bodys_speed_is_not_taken_for_latency(caplog):
     caplog.set_level("INFO", "opcorr")
     data = np.roll(lfilter(*butter(1, 3e5, "high", fs=1 / DT), -body(True)[0], axis=0), 3, 0)

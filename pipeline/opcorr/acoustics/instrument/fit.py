@@ -22,8 +22,9 @@ from opcorr.calibration.unknowns import Unknown, Unknowns
 
 PRIOR = Amounts(variation=0.6, corner=2.5, sparsity=0.15, fading=1e3)
 # Of the back-projection's peak. Only a strong prior tells one pulse from another, as an image can
-# imitate any. Travel times show without it, and it would bias them.
-FOR_PULSES, FOR_TIMES = 0.04, 0.006
+# imitate any. Travel times show without it, and it would bias them: most of all a body's speed from
+# one side, where a faster body stretches the image, and so smooths it.
+LEVELS = 0.04, 0.006, 1e-4  # for `pulses`, `times` and `depths`
 STEPS = 24  # of a brief fit
 LATEST = 1.2e-6  # s by which a record may start late, however small the ring
 TABLE = 32  # frequencies at which a filter is kept
@@ -70,9 +71,9 @@ class ScannerFit:
         back = self.operator.backprojections(self.unknowns.stated(), y, np.zeros(1))
         self._unit = float(back.abs().max().clamp(min=1e-30))
         kept = kept_in_turn(y.shape[2]).to(y.device)
-        self.pulses, self.times = (
+        self.pulses, self.times, self.depths = (
             BriefFit(self.operator, y / self._unit, kept, Penalty.on(scanner, PRIOR, level), noise)
-            for level in (FOR_PULSES, FOR_TIMES)
+            for level in LEVELS
         )
 
     @property
