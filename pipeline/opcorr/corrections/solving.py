@@ -111,14 +111,14 @@ class Solving:
         self, descent: Descent, y: Tensor, start: Tensor, weight: float, steps: int | None
     ) -> State:
         """Take so many steps, or else stop in the model's own way."""
-        if steps is None and self.whole:  # the tuned stop is too early: only the prior fills a gap
-            states = descent.iterate(self.method, y, start, weight, self.steps + MOST_STEPS)
-            later = islice(states, max(self.steps - 2 * SETTLING, 0), None)
-            return settled(later, (self.whole.predict, FILLED), apart=True)
-        if steps is None and self.settling:
-            states = descent.iterate(self.method, y, start, weight, MOST_STEPS)
-            return settled(states, (Tensor.detach, self.settling), apart=True)
-        return descent.solve(self.method, y, start, weight, self.steps if steps is None else steps)
+        if steps is not None or not (self.whole or self.settling):
+            steps = self.steps if steps is None else steps
+            return descent.solve(self.method, y, start, weight, steps)
+        watch, fewest = (Tensor.detach, self.settling or 0.0), 0
+        if self.whole:  # the tuned stop is too early: only the prior fills a gap
+            watch, fewest = (self.whole.predict, FILLED), self.steps
+        states = descent.iterate(self.method, y, start, weight, fewest + MOST_STEPS)
+        return settled(islice(states, max(fewest - 2 * SETTLING, 0), None), watch, apart=True)
 
     def check_request(self, request: Request) -> None:
         if request.accurate_calls and request.accurate_calls < MIN_CALLS:
