@@ -151,7 +151,7 @@ def ratios(asked):
 def unchecked(path):
     """A copy of a prior that never falls back."""
     saved = SavedPrior.read(path)
-    facts = saved.record.prior.model_copy(update={"allowed": 1e9})
+    facts = saved.record.prior.model_copy(update={"allowed": 1e9, "errors": {}})
     saved = saved._replace(record=saved.record.model_copy(update={"prior": facts}))
     saved.save(copy := path.with_stem(f"{path.stem}-unchecked"), force=True)
     return copy

@@ -72,9 +72,7 @@ def test_total_variation_takes_over_for_an_unlike_object(model, caplog):
 
 
 def test_a_prior_that_loses_on_held_out_images_is_never_used(briefly, monkeypatch, caplog):
-    monkeypatch.setattr(
-        "opcorr.training.priors._errors_by_total_variation", lambda _: torch.zeros(1)
-    )
+    monkeypatch.setattr("opcorr.training.priors.Lesson.usual_errors", torch.zeros(1))
     found = opcorr.learn_prior(sampling(), bars(12, 0), effort=1e-4)
     y = scans(sampling(), bars(2, 1))
     ours, usual = (own.reconstruct(y, noise=0.01) for own in (found, found.plain))

@@ -28,7 +28,7 @@ def learned(tmp_path_factory):
     np.savez(scan := folder / "scan.npz", data=sheet(RING, DISCS), **STATED)
     file = folder / "ring.safetensors"
     with pytest.MonkeyPatch.context() as patch:  # so briefly trained, it would never be used
-        patch.setattr("opcorr.training.priors._errors_by_total_variation", lambda _: torch.ones(1))
+        patch.setattr("opcorr.training.priors.Lesson.usual_errors", torch.ones(1))
         model = package.learn_prior(
             scan, "balls", view=VIEW, pixel=PIXEL, effort=0.015, output=file
         )

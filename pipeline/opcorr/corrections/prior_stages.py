@@ -1,7 +1,7 @@
 """A learned prior: in each stage a network says what it expects, and the data then correct that."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
@@ -19,7 +19,7 @@ from opcorr.operators.matrix import along_axes
 from opcorr.operators.spaces import norms, per_item
 from opcorr.solvers.bounded import BoundedDescent
 from opcorr.solvers.descent import State
-from opcorr.solvers.regularisers import Prior, Tikhonov
+from opcorr.solvers.regularisers import Prior
 
 WIDTHS = [24, 32, 48, 64]  # the last level is for a prior that sees whole images
 SPREADS = 2  # channels whose sizes add up to the spread, so that it is seldom near zero
@@ -53,22 +53,32 @@ class PriorNetwork(FastUNet):
 
 @dataclass(frozen=True)
 class Around(Prior):
-    """R(x) = the sum of precision |x - centre|^2 / 2, and a `share` of the `usual` prior."""
+    """R(x) = the sum of precision |x - centre|^2 / 2."""
 
     centre: Tensor
     precision: Tensor
-    usual: Prior = field(default_factory=lambda: Tikhonov(0.0))
-    share: float = 0.0
-
-    @property
-    def lipschitz(self) -> float:
-        return self.share * self.usual.lipschitz
-
-    def gradient(self, x: Tensor) -> Tensor:
-        return self.share * self.usual.gradient(x) if self.share else super().gradient(x)
 
     def prox(self, x: Tensor, gamma: Tensor) -> Tensor:
         return self.centre + (x - self.centre) / (1 + gamma * self.precision)
+
+
+@dataclass(frozen=True)
+class _WithSmooth(Prior):
+    """The sum of a belief, and a `share` of a prior that has only a gradient."""
+
+    belief: Around
+    smooth: Prior
+    share: float
+
+    @property
+    def lipschitz(self) -> float:
+        return self.share * self.smooth.lipschitz
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.share * self.smooth.gradient(x)
+
+    def prox(self, x: Tensor, gamma: Tensor) -> Tensor:
+        return self.belief.prox(x, gamma)
 
 
 class Trust(NamedTuple):
@@ -119,6 +129,12 @@ def background_of(model: Model) -> float:
 def as_seen(model: Model, x: Tensor) -> Tensor:
     """The solver's images as the networks take them: in their true brightness, on zero."""
     return (x - background_of(model)) * model.pixel_weights
+
+
+def fallen_back(model: Model, y: Tensor, weight: float, steps: int | None) -> tuple[State, Tensor]:
+    """Solve with total variation, and mark every image as failed."""
+    state = model.descend(model.descent, y, model.start(y), weight, steps)
+    return state, torch.ones_like(state.diverged)
 
 
 @dataclass(frozen=True)
@@ -207,7 +223,7 @@ class Stages:
         usual, share = model.descent, (number in self.facts.keep_variation) * now.weight / weight
         descent = replace(
             usual,
-            regulariser=replace(belief, usual=usual.regulariser, share=share),
+            regulariser=_WithSmooth(belief, usual.regulariser, share) if share else belief,
             l1=share * usual.l1,
             prior_steps=usual.prior_steps if share else 1,
             accelerated=True,
@@ -251,13 +267,15 @@ class Stages:
 
         Any `steps` are those of total variation, and of the last stage.
         """
+        if self.facts.has_lost:
+            return fallen_back(model, y, weight, steps)
         now = self.begun(model, y, weight)
         for number in range(LAST):
             now = self.after(number, model, now)
         failed = fails(now) if fails else self.fails(self.left_out_ratios(model, now, steps))
         x, diverged = self.after(LAST, model, now, steps).x, torch.zeros_like(failed)
         if failed.any():
-            usual = model.descend(model.descent, y[failed], model.start(y[failed]), weight, steps)
+            usual = fallen_back(model, y[failed], weight, steps)[0]
             x[failed], diverged[failed] = usual.x, usual.diverged
         taken = self.facts.first_steps + LAST * self.facts.steps + (steps or self.facts.steps)
         return State(taken, x, x, diverged), failed

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
 from opcorr.corrections.arrays import Array
 from opcorr.corrections.model import Model
-from opcorr.corrections.prior_stages import Iterate, Stages
+from opcorr.corrections.prior_stages import Iterate, Stages, fallen_back
 from opcorr.corrections.solving import Request, Solution
 from opcorr.errors import InputError
 from opcorr.operators.spaces import norms
@@ -109,5 +108,4 @@ class ForOneSeries(WithPrior):
 
         if all(self.has_passed):
             return self.stages.solved(plain, y, weight, steps, fails)
-        state = plain.descend(plain.descent, y, plain.start(y), weight, steps)
-        return state, torch.ones_like(state.diverged)
+        return fallen_back(plain, y, weight, steps)

@@ -205,12 +205,17 @@ class PriorFacts(Findings):
     signature: list[float] = []  # of the one operator that it is for, if it `knows_place`
 
     @property
+    def has_lost(self) -> bool:
+        """Whether it was no better than total variation on held-out images, and is never used."""
+        return bool(self.errors) and not self.errors["prior"] < self.errors["total variation"]
+
+    @property
     def doubt(self) -> str | None:
         if not self.errors or self.errors["prior"] <= WORTH_IT * self.errors["total variation"]:
             return None
         ours, usual = self.errors.values()
         return (
-            f"on held-out images the prior is {'hardly' if ours < usual else 'no'} better than "
+            f"on held-out images the prior is {'no' if self.has_lost else 'hardly'} better than "
             f"total variation: their errors are {ours:.3g} and {usual:.3g}. More effort or more "
             "images may help"
         )

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -24,6 +25,7 @@ from opcorr.training.trainer import Schedule, optimisers_for
 PIXELS = (6e7, 3.5e7, 3.5e7)
 MOST_PASSES, FEWEST_UPDATES = 40, 300  # more passes over the images would learn them by heart
 PIXELS_AN_UPDATE, MOST_PATCHES = 2**14, 64
+FIRST_IN_VOLUMES = 40  # steps. Streaks take that long to clear, and would use up a network
 CANDIDATES = 3  # patches, for each that is trained on
 RATE = 2e-3
 SPREAD_SHARE = 0.1  # of the loss
@@ -59,15 +61,21 @@ class Lesson:
         truth = as_seen(self.model, self.truth)
         return norms(as_seen(self.model, x) - truth) / norms(truth)
 
+    @cached_property
+    def usual_errors(self) -> Tensor:
+        """Those of total variation."""
+        model, y = self.model, self.y
+        return self.errors(model.descend(model.descent, y, model.start(y), self.weight, None).x)
+
 
 def untrained(model: Model, knows_place: bool, needed: Tensor | None = None) -> Stages:
-    """All its steps together are a little fewer than the model's own."""
+    """In 2D, all its steps together are a little fewer than the model's own."""
     space, steps = model.approximate.image_space, int(np.clip(model.steps // 6, 7, 50))
     facts = PriorFacts(
         axes=len(space.shape),
         is_complex=space.is_complex,
         knows_place=knows_place,
-        first_steps=min(2 * steps, model.steps),
+        first_steps=min(max(2 * steps, FIRST_IN_VOLUMES * (len(space.shape) == 3)), model.steps),
         steps=steps,
     )
     return Stages(facts, needed=needed)
@@ -162,17 +170,12 @@ def _with_best_trust(stages: Stages, number: int, held_out: Sequence[Lesson]) ->
     return tried[int(errors.argmin())]
 
 
-def _errors_by_total_variation(lesson: Lesson) -> Tensor:
-    model, y = lesson.model, lesson.y
-    return lesson.errors(model.descend(model.descent, y, model.start(y), lesson.weight, None).x)
-
-
 def _allowed(stages: Stages, lessons: Sequence[Lesson]) -> float:
     """Under a wrong operator, better images predict a little worse. The check allows for that."""
     ratios, seen = [], 0
     for lesson in sorted(lessons, key=lambda own: not own.is_held_out):
         now = lesson.at(stages, LAST)
-        is_better = lesson.errors(now.x) < _errors_by_total_variation(lesson)
+        is_better = lesson.errors(now.x) < lesson.usual_errors
         ratios += stages.left_out_ratios(lesson.model, now)[is_better].tolist()
         if (seen := seen + len(now.x)) >= CHECKED:
             break
@@ -199,10 +202,9 @@ def next_round(
     )
     if number < LAST:
         return stages
-    usual = float(torch.cat(list(map(_errors_by_total_variation, held_out))).mean())
+    usual = float(torch.cat([own.usual_errors for own in held_out]).mean())
     progress_log.info("with total variation it is %.3g", usual)
-    allowed = stages.facts.allowed if error < usual else 0.0  # or else no scan is to pass
-    return stages.with_facts(errors={"prior": error, "total variation": usual}, allowed=allowed)
+    return stages.with_facts(errors={"prior": error, "total variation": usual})
 
 
 def trained(
