@@ -228,6 +228,23 @@ def test_flags_that_do_not_go_together(flags, message):
         api.reconstruct(body(True)[0], detectors=RING, **FLAGS, **flags)
 
 
+@pytest.mark.parametrize("speed", [1430, pytest.param(1560, marks=pytest.mark.slow)])
+def test_a_speed_that_is_a_little_off_under_a_line_is_named_where_it_shows(speed, caplog):
+    data = record(probe := line(96, 2e-4, -0.006), (4e5, 4e6), speed=speed, samples=300)
+    api.reconstruct(data, detectors=probe, dt=1 / RATE, sound_speed=SPEED, view=VIEW)
+    assert float(re.search(r"speed of about (\d+)", caplog.text)[1]) == pytest.approx(speed, abs=20)
+
+
+def test_a_large_sphere_behind_a_low_cut_is_not_taken_for_a_late_start(caplog):
+    ring, sphere = arc(64, 0, 360), (-1e-3, 5e-4, 2e-3, 1)
+    ahead = np.hypot(*(ring - sphere[:2]).T) - SPEED * np.arange(3200)[:, None] / (8 * RATE)
+    wave = lfilter(*butter(2, (4e5, 4e6), "band", fs=8 * RATE), ahead * (abs(ahead) < 2e-3), axis=0)
+    data = wave[::8] / wave.max() + 0.01 * np.random.default_rng(0).normal(size=(400, 64))
+    result = api.reconstruct(data, detectors=ring, dt=1 / RATE, sound_speed=SPEED, view=VIEW)
+    assert error(result, discs_on(result.depth, result.lateral, [sphere])) < 0.4
+    assert "warning" not in caplog.text
+
+
 @pytest.mark.parametrize("factor", [0.9, 1.15])
 def test_a_large_disc_does_not_focus_to_a_point_at_a_wrong_radius(factor, monkeypatch, caplog):
     monkeypatch.syspath_prepend(REPOSITORY / "benchmarks")

@@ -13,7 +13,7 @@ from opcorr.evaluation.fit import any_noise_sigma
 from random_scans import mistaken, outcome, sound
 from scanners import arc, record
 
-FUZZ = pytest.param(range(2400, 2600), marks=pytest.mark.fuzz)
+FUZZ = pytest.param(range(2600, 2800), marks=pytest.mark.fuzz)
 WRONG = 0.1  # by how much a mistake must raise the image's error, to make it a wrong image
 
 

@@ -16,9 +16,10 @@ from opcorr.acoustics.instrument.body import Outline
 from opcorr.acoustics.instrument.cleaning import Cleaned, clean
 from opcorr.acoustics.instrument.elements import FRAMES, learned_elements
 from opcorr.acoustics.instrument.fit import STEPS, ScannerFit
-from opcorr.acoustics.instrument.pulse import MARGIN, Pulse, doubts_of, first_latency, learned_pulse
+from opcorr.acoustics.instrument.pulse import MARGIN, Pulse, doubts_of, first_focus, learned_pulse
 from opcorr.acoustics.instrument.saved import SavedInstrument, instrument_for
 from opcorr.acoustics.instrument.spectrum import band_of, noise_of
+from opcorr.acoustics.waves.adjustable import LEEWAY
 from opcorr.acoustics.waves.response import Band, Instrument
 from opcorr.acoustics.waves.scanner import Scanner
 from opcorr.calibration.brief import cheapest
@@ -106,9 +107,17 @@ class CoarseScan:
         return self.cleaned.without(np.arange(count) % step > 0)
 
     def fit_on(
-        self, detectors: int, pairs: float, share: float = 1.0, outline: Outline | None = None
+        self,
+        detectors: int,
+        pairs: float,
+        share: float = 1.0,
+        outline: Outline | None = None,
+        as_heard: bool = False,
     ) -> ScannerFit:
-        """Set up a fit on about so many pixel-detector pairs, and on a share of their band."""
+        """Set up a fit on about so many pixel-detector pairs, and on a share of their band.
+
+        A straight array's flat layers are played down, unless the data are wanted `as_heard`.
+        """
         few, size, band = self._thinned(detectors), self.sources.size, self.band
         scan, speed = few.scan, few.scan.medium.speed
         affordable = (size.prod() * len(few.dead) / pairs) ** (1 / len(size))
@@ -118,13 +127,18 @@ class CoarseScan:
         if outline and scan.detectors.surround:  # lower frequencies fit at any speed
             band = band._replace(low=max(band.low, share * band.high / 10))
         pixel = min(pixel / share, size.min() / 16, speed / (4 * band.low or 1))
-        layout = around_view(scan, self.view, max(pixel, size.max() / MAX_SIDE), self.sources)
+        region = self.sources
+        if scan.detectors.is_straight and not scan.is_volume:
+            # Skin goes on beside a line. Its sound would pass for a shorter line, or a directivity.
+            region = region.widened(LEEWAY * size[0])
+        layout = around_view(scan, self.view, max(pixel, size.max() / MAX_SIDE), region)
         # Weighted for a slope between 2D's and 3D's, the data let either converge.
         plain = _as_given(Instrument(band, impulse_response=scan.impulse_response), few)
         base = self.known.instrument if self.known else replace(plain, phase=0.0, slope=0.75)
         frame = few.example / (np.abs(few.example).max() or 1.0)
         scanner = scanner_on(few, layout, replace(base, band=band), self.device)
-        return ScannerFit(scanner, frame, partial(noise_of, few, frame), outline)
+        is_levelled = scan.detectors.is_straight and not as_heard
+        return ScannerFit(scanner, frame, partial(noise_of, few, frame), outline, is_levelled)
 
     @cached_property
     def fit(self) -> ScannerFit:
@@ -154,8 +168,8 @@ class CoarseScan:
         """A ring's pulse with the latency free, whose valley is found on half of the band."""
         half = self.fit_on(DETECTORS, PAIRS[self.whole.detectors.rank], 0.5)
         given = 0.0 if self.known else np.radians(self.cleaned.options.phase or 0)
-        latency = first_latency(half, None if self.learns_phase else given)
-        return self.pulse_from(self.fit, self.fit.offsets(latency=latency), frees_latency=True)
+        focus = first_focus(half, None if self.learns_phase else given)
+        return self.pulse_from(self.fit, self.fit.offsets(**focus), frees_latency=True)
 
     @cached_property
     def pulse(self) -> Pulse:
@@ -203,6 +217,6 @@ class CoarseScan:
         found, phase = self.fit.instrument(offsets), cleaned.options.phase
         found = replace(found, band=self.band, phase=found.phase if phase is None else phase)
         if len(cleaned.scan.frames.with_signal) >= FRAMES and not cleaned.scan.is_volume:
-            fit = self.fit_on(len(cleaned.dead), 2 * PAIRS[2])
+            fit = self.fit_on(len(cleaned.dead), 2 * PAIRS[2], as_heard=True)
             elements = learned_elements(fit, self.fit.values(offsets), cleaned)
         return SavedInstrument.of(found, cleaned.scan, doubts_of(self.fit, self.pulse), elements)

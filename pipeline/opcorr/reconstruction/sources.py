@@ -55,4 +55,11 @@ def region_of_sources(cleaned: Cleaned, view: View) -> View:
         grid = outline(region)
         nearest, farthest = np.multiply(grid.distances(scan.detectors.positions), grid.pixel)
         heard.append(np.nansum(energy, where=(travelled >= nearest) & (travelled <= farthest)))
-    return outer if heard[0] < MOSTLY_INSIDE * heard[1] else view
+    if heard[0] < MOSTLY_INSIDE * heard[1]:
+        return outer
+    # A flat layer beside the view is heard at the same times as within it, and by all detectors.
+    flat = np.diff(scan.example.mean(axis=1) / np.abs(scan.example).max())[:, None] ** 2
+    is_layer = np.sum(flat * np.isfinite(energy)) > (1 - MOSTLY_INSIDE) * np.nansum(energy)
+    if is_layer and scan.detectors.is_straight:
+        return View.of([*outer.ranges[:-1], view.ranges[-1]])
+    return view

@@ -104,7 +104,11 @@ def _from_one_side(coarse: CoarseScan, needed: float) -> Mistiming | None:
     fit, pulse, free = coarse.fit, coarse.pulse.attempt, coarse.pulse_unknowns
     # The prior likes a larger array, which sees more of each edge. A line or a free pulse lets it.
     room = NOTABLE * (2 if free or coarse.whole.detectors.is_straight else 1)
-    if -NOTABLE < (stretch := _tried(coarse, "stretch", STRETCHES, free)[0]) < room:
+    stretch, stretched = _tried(coarse, "stretch", STRETCHES, free)
+    if abs(stretch) < NOTABLE / 2:
+        return None
+    stated = fit.times.solved(pulse.offsets, free, STEPS)
+    if -NOTABLE < stretch < room and fit.times.advantage(stretched, stated) < MARGIN * needed:
         return None
     stretch, stretched = _tried(coarse, "stretch", Search(stretch, NOTABLE / 2, LEEWAY), free)
     away = np.linalg.norm(
@@ -113,18 +117,20 @@ def _from_one_side(coarse: CoarseScan, needed: float) -> Mistiming | None:
     time = np.average(away, weights=fit.image(pulse) ** 2 + 1e-30) / fit.scanner.medium.speed
     # A latency bends a wavefront as much as a stretch of half its share of the travel time.
     latency, late = _tried(
-        coarse, "latency", Search(2 * stretch * time, 2 * NOTABLE * time, time), free
+        coarse, "latency", Search(2 * stretch * time, NOTABLE * time, time), free
     )
     best = cheapest([late, stretched])
-    advantage = fit.times.advantage(best, fit.times.solved(pulse.offsets, free, STEPS))
+    advantage = fit.times.advantage(best, stated)
     if advantage < needed or best.explained < LEAST_EXPLAINED or abs(latency) >= time:
         return None
     odds = fit.times.advantage(late, stretched), fit.times.advantage(stretched, late)
     found = Mistiming(latency, stretch, advantage > MARGIN * needed).decided(*odds, needed)
     if _is_electronics(coarse, found):
         return None
-    is_no_tissue = abs(stretch) >= LEEWAY and found.latency is not None
-    return found._replace(stretch=None) if is_no_tissue else found
+    if abs(stretch) < LEEWAY or (found.is_sure and found.latency is None):
+        return found
+    # No tissue has such a speed, and a layer alone gains from any shorter line.
+    return found._replace(stretch=None) if found.latency else None
 
 
 def mistiming(coarse: CoarseScan) -> Mistiming | None:

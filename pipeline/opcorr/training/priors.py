@@ -31,6 +31,8 @@ RATE = 2e-3
 SPREAD_SHARE = 0.1  # of the loss
 # A lambda of 1 suits white noise and a right spread.
 TRUSTS = [Trust(3.0**power, False) for power in range(-2, 5)]
+# Without its L1 term, a volume's few views let a belief blur thin vessels and hollow solids.
+IN_VOLUMES = [trust._replace(keeps_variation=True) for trust in TRUSTS]
 TRUSTS += [Trust(weight, True) for weight in (0.01, 0.1, 1.0, 10.0)]
 CHECKED, PASSING = 40, 0.97  # of so many scans, this share of those that gain must pass the check
 HEADROOM = 1.25  # on that allowance: scans to come vary more than the given ones
@@ -160,7 +162,8 @@ def _next_network(
 
 
 def _with_best_trust(stages: Stages, number: int, held_out: Sequence[Lesson]) -> Stages:
-    tried, errors = list(map(stages.with_trust, TRUSTS)), torch.zeros(len(TRUSTS))
+    trusts = IN_VOLUMES if stages.facts.axes == 3 and not stages.facts.knows_place else TRUSTS
+    tried, errors = list(map(stages.with_trust, trusts)), torch.zeros(len(trusts))
     for lesson in held_out:
         now = lesson.at(stages, number)
         belief, usual = stages.belief(number, lesson.model, now), lesson.errors(now.first)

@@ -19,6 +19,8 @@ from opcorr.acoustics.waves.scanner import Scanner
 from opcorr.calibration.brief import Attempt, BriefFit
 from opcorr.calibration.left_out import kept_in_turn
 from opcorr.calibration.unknowns import Unknown, Unknowns
+from opcorr.operators.base import Operator
+from opcorr.operators.matrix import AlongAxes
 
 PRIOR = Amounts(variation=0.6, corner=2.5, sparsity=0.15, fading=1e3)
 # Of the back-projection's peak. Only a strong prior tells one pulse from another, as an image can
@@ -47,6 +49,18 @@ def declared(instrument: Instrument, centre: float, period: float) -> dict[str, 
     return {name: Unknown.checked(name, entry) for name, entry in unknowns.items()}
 
 
+def _levelling(y: Tensor, kept: Tensor) -> Operator | None:
+    """Dim what all detectors hear at once, the more the louder it is beside the rest.
+
+    A flat layer such as skin can drown all other sources, and says nothing of speed or directivity.
+    """
+    common = (y @ (means := (kept / kept.sum()).to(y)))[..., None].expand_as(y)
+    if not (share := float((y - common).norm() / common.norm()) ** 2) < 1:
+        return None
+    matrix = np.eye(len(means)) - (1 - max(share, 0.1)) * means.numpy(force=True)
+    return AlongAxes(y.shape[1:], matrix).to(y.device)
+
+
 class ScannerFit:
     """The fit of a scanner to one mended frame, whose noise has a `power` at each frequency."""
 
@@ -56,9 +70,13 @@ class ScannerFit:
         frame: np.ndarray,
         power: Callable[[np.ndarray], np.ndarray],
         outline: Outline | None = None,
+        is_levelled: bool = False,
     ) -> None:
         self.scanner = scanner = replace(scanner, adjustable=True)
         y = scanner.data(frame[None]).float()
+        kept = kept_in_turn(y.shape[2]).to(y.device)
+        mixing = _levelling(y, kept) if is_levelled else None
+        y = mixing.forward(y) if mixing else y
         energies = y.double().square().sum((0, 2)).cpu().numpy() + 1e-300
         noise = min(1.0, scanner.noise_norm(power) ** 2 / energies.sum())
         shares = energies / energies.sum()
@@ -67,10 +85,9 @@ class ScannerFit:
         self.period = 1 / np.average(scanner.frequencies, weights=self.edges)
         own = declared(scanner.instrument, self.centre, self.period)
         self.unknowns = Unknowns(own | (outline.unknowns if outline else {}))
-        self.operator = AdjustableScanner(scanner, self.unknowns, shares, outline)
+        self.operator = AdjustableScanner(scanner, self.unknowns, shares, outline, mixing)
         back = self.operator.backprojections(self.unknowns.stated(), y, np.zeros(1))
         self._unit = float(back.abs().max().clamp(min=1e-30))
-        kept = kept_in_turn(y.shape[2]).to(y.device)
         self.pulses, self.times, self.depths = (
             BriefFit(self.operator, y / self._unit, kept, Penalty.on(scanner, PRIOR, level), noise)
             for level in LEVELS

@@ -27,11 +27,10 @@ class Pulse(NamedTuple):
     rivals: list[Attempt]
 
 
-def first_latency(fit: ScannerFit, phase: float | None) -> float:
-    """Find the latency at which opposite views agree. A large one has to earn its place."""
+def first_focus(fit: ScannerFit, phase: float | None) -> dict[str, float]:
+    """Find the latency and low cut at which opposite views agree. A large latency must earn it."""
     start, latencies, turns = fit.offsets(phase=phase or 0), fit.latencies(), phase is None
     gains, phases = fit.first_steps(start, latencies, turns)
-    near = (gains * (np.abs(latencies) < fit.period / 4)).argmax()
     # A round outline also focuses at a wrong latency, to a point. So several peaks are tried.
     peaks = np.flatnonzero((gains >= np.roll(gains, 1)) & (gains >= np.roll(gains, -1)))
     free, corners = ["latency", *["phase", "corner"] * turns], {0.0, fit.first_corner / 2 * turns}
@@ -42,10 +41,17 @@ def first_latency(fit: ScannerFit, phase: float | None) -> float:
             fit.pulses.solved(fit.offsets(start, corner=n), free, STEPS) for n in corners
         )
 
-    attempts = list(map(tried, dict.fromkeys([near, *peaks[np.argsort(-gains[peaks])[:3]]])))
+    # Behind a low cut, a first step shows only the edges of a large object, and in a wrong phase.
+    usual = (
+        math.pi * fit.scanner.instrument.slope / 2 - np.array([0, math.pi]) if turns else [phase]
+    )
+    starts = (fit.offsets(phase=n, corner=fit.first_corner * turns, lead=1) for n in usual)
+    plain = cheapest(fit.pulses.solved(start, free, STEPS) for start in starts)
+    others = list(map(tried, peaks[np.argsort(-gains[peaks])[:3]]))
+    near = [n for n in others if abs(fit.values(n.offsets)["latency"]) < fit.period / 3]
     # In measured data, much of the objective is low frequencies, which fit at any latency.
-    best = fit.pulses.simplest([attempts[0], cheapest(attempts)], math.sqrt(MARGIN))
-    return float(fit.values(best.offsets)["latency"])
+    best = fit.pulses.simplest([cheapest([plain, *near]), cheapest(others)], math.sqrt(MARGIN))
+    return {name: float(fit.values(best.offsets)[name]) for name in ("latency", "corner")}
 
 
 def _directivity(fit: ScannerFit, attempt: Attempt, free: list[str]) -> int:
@@ -103,7 +109,8 @@ def learned_pulse(
     slopes = sorted({usual, 1.0}) if given.slope is None else [given.slope]
     has_cut = given.band is None or given.phase is None
     free = ["corner"] * has_cut + ["latency"] * latency
-    start = fit.offsets(start, corner=fit.first_corner * has_cut)
+    corner = max(fit.first_corner, fit.values(start)["corner"])
+    start = fit.offsets(start, corner=corner * has_cut)
     starts = [fit.offsets(start, **values) for values in _starts(fit, given, slopes)]
     waves = [solved(offsets, free, STEPS) for offsets in starts]
     if given.directivity is None and (power := _directivity(fit, cheapest(waves), free)):

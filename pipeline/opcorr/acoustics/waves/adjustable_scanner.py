@@ -50,14 +50,20 @@ class AdjustableScanner(Adjustable):
     """For one image, over `Scanner.pixel_weights`. Phase and latency add to the scanner's own.
 
     More gain is the same as a weaker prior. So the gain's logarithm is levelled: its mean over
-    `power`, the data's share at each frequency, is the unknown `gain`.
+    `power`, the data's share at each frequency, is the unknown `gain`. Any `mixing` then acts on
+    the data, across the detectors.
     """
 
     def __init__(
-        self, scanner: Scanner, unknowns: Unknowns, power: np.ndarray, body: Body | None = None
+        self,
+        scanner: Scanner,
+        unknowns: Unknowns,
+        power: np.ndarray,
+        body: Body | None = None,
+        mixing: Operator | None = None,
     ) -> None:
         super().__init__(unknowns)
-        self.scanner, self.power, self.body = scanner, power, body
+        self.scanner, self.power, self.body, self.mixing = scanner, power, body, mixing
         self.lowest[unknowns.places["corner"]] = 0.0
         instrument, detectors, waves = scanner.instrument, scanner.detectors, scanner.operator
         turned = scanner.response(replace(instrument, phase=instrument.phase + 90), waves.delays)
@@ -131,10 +137,13 @@ class AdjustableScanner(Adjustable):
         moved += self._value(offsets, "latency") * self.forwards
         return delays.moved(moved, stretch * self.radius)
 
-    def at(self, offsets: Tensor) -> Operator:
+    def _response(self, offsets: Tensor) -> Tensor:
         real, imaginary = self._as_parts(self._gain_at(offsets))[..., None]
-        response = (real * self.responses[0]).addcmul_(imaginary, self.responses[1])
-        return TravelTime(self.delays(offsets), response)
+        return (real * self.responses[0]).addcmul_(imaginary, self.responses[1])
+
+    def at(self, offsets: Tensor) -> Operator:
+        waves = TravelTime(self.delays(offsets), self._response(offsets))
+        return self.mixing @ waves if self.mixing else waves
 
     def norm(self, offsets: Tensor) -> float:
         """It takes the operator's spectrum to be flat, which is only nearly so."""
@@ -143,7 +152,8 @@ class AdjustableScanner(Adjustable):
 
     def _both_parts(self, offsets: Tensor, x: Tensor) -> Tensor:
         """[2, frequency, sensor]: the data under a gain of 1, and under a gain of i."""
-        return self.responses @ self.delays(offsets).forward(x)[0].T
+        parts = self.responses @ self.delays(offsets).forward(x)[0].T
+        return self.mixing.forward(parts) if self.mixing else parts
 
     def data(self, offsets: Tensor, x: Tensor) -> Tensor:
         gains = self._as_parts(self._gain_at(offsets))[..., None]
@@ -158,8 +168,9 @@ class AdjustableScanner(Adjustable):
 
     def slope(self, offsets: Tensor, x: Tensor, residual: Tensor) -> Tensor:
         """By a body's unknowns alone, which take one more sweep of the delays for all of them."""
-        (table, leaf), operator = self._table(offsets), self.at(offsets)
-        binned = residual[0].T.contiguous() @ operator.get_buffer("response")
+        table, leaf = self._table(offsets)
+        residual = self.mixing.adjoint(residual) if self.mixing else residual
+        binned = residual[0].T.contiguous() @ self._response(offsets)
         pulled = self.delays(offsets).table_gradient(x[0], binned).to(table)
         with torch.enable_grad():  # of a sum, as `grad_outputs` would import sympy
             return torch.autograd.grad((table * pulled).sum(), leaf, retain_graph=True)[0]
