@@ -178,7 +178,7 @@ def test_a_dimmed_copy_of_the_mouse_reads_that_much_dimmer(tmp_path):
     shutil.copyfile(SHARED / "measured" / "mouse_arc.hdf5", path := tmp_path / "mouse.hdf5")
     with h5py.File(path, "r+") as file:
         file["raw_data"][0, 1] = np.round(0.9 * file["raw_data"][0, 0])
-    full, dimmed = api.reconstruct(path, wavelength="all").image[0]
+    full, dimmed = api.reconstruct(path, wavelength="all", ignore_energy=True).image[0]
     assert dimmed.mean() / full.mean() == pytest.approx(0.9, rel=0.01)
 
 

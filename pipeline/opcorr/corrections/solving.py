@@ -114,7 +114,7 @@ class Solving:
         if steps is not None or not (self.whole or self.settling):
             steps = self.steps if steps is None else steps
             return descent.solve(self.method, y, start, weight, steps)
-        watch, fewest = (Tensor.detach, self.settling or 0.0), 0
+        watch, fewest = (lambda x: x, self.settling or 0.0), 0
         if self.whole:  # the tuned stop is too early: only the prior fills a gap
             watch, fewest = (self.whole.predict, FILLED), self.steps
         states = descent.iterate(self.method, y, start, weight, fewest + MOST_STEPS)

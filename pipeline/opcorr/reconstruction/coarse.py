@@ -90,7 +90,27 @@ class CoarseScan:
             known = SavedInstrument.of(Instrument(band, 90 * slope, slope), scan, [], [])
         cleaned = cleaned.with_elements(known.elements if known else [])
         sources = region_of_sources(cleaned, view) if options.margin is None else view
-        return cls(whole, cleaned, device, view, sources, band, known)
+        found = cls(whole, cleaned, device, view, sources, band, known)
+        is_free = options.margin is None and not options.backproject
+        return found._with_sources_beside() if is_free and found._is_under_a_line else found
+
+    @property
+    def _is_under_a_line(self) -> bool:
+        return self.whole.detectors.is_straight and not self.whole.is_volume
+
+    def _with_sources_beside(self) -> "CoarseScan":
+        """Widen the region if an image piles up at its sides, as where skin goes on beside a line.
+
+        That sound would pass for a directivity or a shorter line. But a wide region hides a wrong
+        speed, so it is not the default.
+        """
+        start = self.fit.offsets(phase=0.0 if self.known else np.pi / 4)
+        columns = np.sum(self.fit.image(self.fit.pulses.solved(start, [], STEPS // 2)) ** 2, axis=0)
+        if columns[[0, -1]].max() <= columns.mean() / 2:
+            return self
+        places = np.append(self.whole.detectors.positions[:, 0], self.sources[:2])
+        sides = places.min() - LEEWAY * np.ptp(places), places.max() + LEEWAY * np.ptp(places)
+        return replace(self, sources=View.of([sides, self.sources[2:]]))
 
     def in_medium(self, sound_speed: Field) -> "CoarseScan":
         """Change the medium. A map fills the sources' region, which may be wider than the view."""
@@ -128,9 +148,9 @@ class CoarseScan:
             band = band._replace(low=max(band.low, share * band.high / 10))
         pixel = min(pixel / share, size.min() / 16, speed / (4 * band.low or 1))
         region = self.sources
-        if scan.detectors.is_straight and not scan.is_volume:
-            # Skin goes on beside a line. Its sound would pass for a shorter line, or a directivity.
-            region = region.widened(LEEWAY * size[0])
+        if self._is_under_a_line:  # a late start brings sources nearer than the view
+            nearer = np.clip(scan.detectors.level, *region.widened(LEEWAY * size[0]).ranges[1])
+            region = region.joined(View((*region[:2], nearer, nearer)))
         layout = around_view(scan, self.view, max(pixel, size.max() / MAX_SIDE), region)
         # Weighted for a slope between 2D's and 3D's, the data let either converge.
         plain = _as_given(Instrument(band, impulse_response=scan.impulse_response), few)

@@ -27,7 +27,7 @@ class Pulse(NamedTuple):
     rivals: list[Attempt]
 
 
-def first_focus(fit: ScannerFit, phase: float | None) -> dict[str, float]:
+def first_focus(fit: ScannerFit, phase: float | None) -> dict[str, Any]:
     """Find the latency and low cut at which opposite views agree. A large latency must earn it."""
     start, latencies, turns = fit.offsets(phase=phase or 0), fit.latencies(), phase is None
     gains, phases = fit.first_steps(start, latencies, turns)
@@ -51,7 +51,9 @@ def first_focus(fit: ScannerFit, phase: float | None) -> dict[str, float]:
     near = [n for n in others if abs(fit.values(n.offsets)["latency"]) < fit.period / 3]
     # In measured data, much of the objective is low frequencies, which fit at any latency.
     best = fit.pulses.simplest([cheapest([plain, *near]), cheapest(others)], math.sqrt(MARGIN))
-    return {name: float(fit.values(best.offsets)[name]) for name in ("latency", "corner")}
+    # A high cut can also excuse much that is wrong, so it counts only if little is left.
+    names = ["latency", *["corner"] * bool(best.explained + fit.pulses.noise > 0.9)]
+    return {name: fit.values(best.offsets)[name] for name in names}
 
 
 def _directivity(fit: ScannerFit, attempt: Attempt, free: list[str]) -> int:
