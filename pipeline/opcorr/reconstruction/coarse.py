@@ -136,7 +136,7 @@ class CoarseScan:
     ) -> ScannerFit:
         """Set up a fit on about so many pixel-detector pairs, and on a share of their band.
 
-        A straight array's flat layers are played down, unless the data are wanted `as_heard`.
+        A straight array's flat layers are dimmed, unless the data are wanted `as_heard`.
         """
         few, size, band = self._thinned(detectors), self.sources.size, self.band
         scan, speed = few.scan, few.scan.medium.speed
@@ -157,8 +157,8 @@ class CoarseScan:
         base = self.known.instrument if self.known else replace(plain, phase=0.0, slope=0.75)
         frame = few.example / (np.abs(few.example).max() or 1.0)
         scanner = scanner_on(few, layout, replace(base, band=band), self.device)
-        is_levelled = scan.detectors.is_straight and not as_heard
-        return ScannerFit(scanner, frame, partial(noise_of, few, frame), outline, is_levelled)
+        dims_layers = scan.detectors.is_straight and not as_heard
+        return ScannerFit(scanner, frame, partial(noise_of, few, frame), outline, dims_layers)
 
     @cached_property
     def fit(self) -> ScannerFit:

@@ -26,7 +26,8 @@ PRIOR = Amounts(variation=0.6, corner=2.5, sparsity=0.15, fading=1e3)
 # Of the back-projection's peak. Only a strong prior tells one pulse from another, as an image can
 # imitate any. Travel times show without it, and it would bias them: most of all a body's speed from
 # one side, where a faster body stretches the image, and so smooths it.
-LEVELS = 0.04, 0.006, 1e-4  # for `pulses`, `times` and `depths`
+FOR_PULSES, FOR_TIMES, FOR_DEPTHS = 0.04, 0.006, 1e-4
+MOST_DIMMED = 0.1  # of a flat layer, which may be all that there is to fit
 STEPS = 24  # of a brief fit
 LATEST = 1.2e-6  # s by which a record may start late, however small the ring
 TABLE = 32  # frequencies at which a filter is kept
@@ -49,7 +50,7 @@ def declared(instrument: Instrument, centre: float, period: float) -> dict[str, 
     return {name: Unknown.checked(name, entry) for name, entry in unknowns.items()}
 
 
-def _levelling(y: Tensor, kept: Tensor) -> Operator | None:
+def _layer_dimming(y: Tensor, kept: Tensor) -> Operator | None:
     """Dim what all detectors hear at once, the more the louder it is beside the rest.
 
     A flat layer such as skin can drown all other sources, and says nothing of speed or directivity.
@@ -57,7 +58,7 @@ def _levelling(y: Tensor, kept: Tensor) -> Operator | None:
     common = (y @ (means := (kept / kept.sum()).to(y)))[..., None].expand_as(y)
     if not (share := float((y - common).norm() / common.norm()) ** 2) < 1:
         return None
-    matrix = np.eye(len(means)) - (1 - max(share, 0.1)) * means.numpy(force=True)
+    matrix = np.eye(len(means)) - (1 - max(share, MOST_DIMMED)) * means.numpy(force=True)
     return AlongAxes(y.shape[1:], matrix).to(y.device)
 
 
@@ -70,12 +71,12 @@ class ScannerFit:
         frame: np.ndarray,
         power: Callable[[np.ndarray], np.ndarray],
         outline: Outline | None = None,
-        is_levelled: bool = False,
+        dims_layers: bool = False,
     ) -> None:
         self.scanner = scanner = replace(scanner, adjustable=True)
         y = scanner.data(frame[None]).float()
         kept = kept_in_turn(y.shape[2]).to(y.device)
-        mixing = _levelling(y, kept) if is_levelled else None
+        mixing = _layer_dimming(y, kept) if dims_layers else None
         y = mixing.forward(y) if mixing else y
         energies = y.double().square().sum((0, 2)).cpu().numpy() + 1e-300
         noise = min(1.0, scanner.noise_norm(power) ** 2 / energies.sum())
@@ -90,7 +91,7 @@ class ScannerFit:
         self._unit = float(back.abs().max().clamp(min=1e-30))
         self.pulses, self.times, self.depths = (
             BriefFit(self.operator, y / self._unit, kept, Penalty.on(scanner, PRIOR, level), noise)
-            for level in LEVELS
+            for level in (FOR_PULSES, FOR_TIMES, FOR_DEPTHS)
         )
 
     @property

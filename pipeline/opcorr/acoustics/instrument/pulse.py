@@ -18,6 +18,7 @@ from opcorr.config.options import InstrumentOptions
 MARGIN = 1.15  # the advantage that a richer model needs
 ALIKE = 0.8  # the correlation from which two images are the same answer
 LEAST_EXPLAINED = 0.03  # of the left-out detectors' energy, for anything to be in focus
+WELL_EXPLAINED = 0.9  # the same, with the noise
 
 Finer = Callable[[], ScannerFit | None]  # the same fit on the whole band, if that is affordable
 
@@ -51,8 +52,8 @@ def first_focus(fit: ScannerFit, phase: float | None) -> dict[str, Any]:
     near = [n for n in others if abs(fit.values(n.offsets)["latency"]) < fit.period / 3]
     # In measured data, much of the objective is low frequencies, which fit at any latency.
     best = fit.pulses.simplest([cheapest([plain, *near]), cheapest(others)], math.sqrt(MARGIN))
-    # A high cut can also excuse much that is wrong, so it counts only if little is left.
-    names = ["latency", *["corner"] * bool(best.explained + fit.pulses.noise > 0.9)]
+    # A low cut can also excuse much that is wrong, so it counts only if little is left.
+    names = ["latency", *["corner"] * bool(best.explained + fit.pulses.noise > WELL_EXPLAINED)]
     return {name: fit.values(best.offsets)[name] for name in names}
 
 
