@@ -148,6 +148,15 @@ def test_a_layers_speed_is_found_under_a_line(monkeypatch, seed):
 
 
 @pytest.mark.slow
+def test_no_layer_is_found_in_water_under_an_arc(monkeypatch):
+    monkeypatch.syspath_prepend(REPOSITORY / "benchmarks")
+    import bodies
+
+    data = bodies._case("120° arc", 4002, is_uniform=True)[0]
+    assert np.ptp(solved(data, bodies.ARRAYS["120° arc"], "body", **bodies.FLAGS).sound_speed) == 0
+
+
+@pytest.mark.slow
 def test_a_bodys_speed_is_not_taken_for_latency(caplog):
     caplog.set_level("INFO", "opcorr")
     data = np.roll(lfilter(*butter(1, 3e5, "high", fs=1 / DT), -body(True)[0], axis=0), 3, 0)

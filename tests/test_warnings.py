@@ -13,7 +13,7 @@ from opcorr.evaluation.fit import any_noise_sigma
 from random_scans import mistaken, outcome, sound
 from scanners import arc, record
 
-FUZZ = pytest.param(range(2600, 2800), marks=pytest.mark.fuzz)
+FUZZ = pytest.param(range(2800, 3000), marks=pytest.mark.fuzz)
 WRONG = 0.1  # by how much a mistake must raise the image's error, to make it a wrong image
 
 
@@ -46,7 +46,12 @@ def test_sound_scans_get_no_warning(tried, seeds):
 
 
 @pytest.mark.parametrize(
-    "seeds", [[14, 2386], pytest.param([1, 4, 71, 106, 2231, 2380], marks=pytest.mark.slow), FUZZ]
+    "seeds",
+    [
+        [14, 2386],
+        pytest.param([1, 4, 71, 106, 2231, 2380, 2605, 2687], marks=pytest.mark.slow),
+        FUZZ,
+    ],
 )
 def test_a_mistake_is_mended_or_warned_of(tried, seeds):
     outcomes = {seed: tried(seed, True) for seed in seeds}

@@ -88,7 +88,7 @@ def _under_skin(water: CoarseScan, medium: Medium) -> tuple[float, Medium]:
     """Search the body's speed from one side, where it trades against depth. Also its objective."""
     fit = water.fit_on(DETECTORS, FINE / 3, 1.0, medium.outline)
     start, search = fit.offsets(**medium.values), Search(0.0, NOTABLE, LEEWAY)
-    excess, best = fit.depths.searched(
+    excess, best = fit.bodies.searched(
         lambda n: fit.offsets(start, excess=n), search, _free(water), STEPS
     )
     return best.objective, medium.with_excess(excess * (abs(excess) > NOTABLE / 2))
@@ -175,9 +175,8 @@ def _determined(outline: Outline, water: CoarseScan) -> np.ndarray:
 
 def _judged(water: CoarseScan, fit: ScannerFit, media: dict[str, Medium]) -> tuple[str, list[str]]:
     """The simplest medium that no richer one clearly beats, and notes on each comparison."""
-    brief = fit.times if water.whole.detectors.surround else fit.depths
     attempts = {
-        n: brief.solved(fit.offsets(**m.values), _free(water), STEPS) for n, m in media.items()
+        n: fit.bodies.solved(fit.offsets(**m.values), _free(water), STEPS) for n, m in media.items()
     }
     best, *richer = media
     notes = []
@@ -185,7 +184,7 @@ def _judged(water: CoarseScan, fit: ScannerFit, media: dict[str, Medium]) -> tup
         ours, theirs = attempts[name], attempts[best]
         share = (ours.score / (theirs.score or 1.0)) ** 2
         note = f"{name} leaves {share:.0%} of the error on left-out detectors that {best} leaves"
-        is_better = brief.advantage(ours, theirs) > IF_LEARNED
+        is_better = fit.bodies.advantage(ours, theirs) > IF_LEARNED
         if name == "a map":  # no data can show a warp
             warp, blur = 1e3 * _warp_and_blur(fit, ours, theirs)
             note += f"; it takes away a blur of {blur:.2g} mm, and moves sources by {warp:.2g} mm"

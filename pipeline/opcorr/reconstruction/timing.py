@@ -125,7 +125,8 @@ def _from_one_side(coarse: CoarseScan, needed: float) -> Mistiming | None:
         return None
     odds = fit.times.advantage(late, stretched), fit.times.advantage(stretched, late)
     found = Mistiming(latency, stretch, advantage > MARGIN * needed).decided(*odds, needed)
-    if _is_electronics(coarse, found):
+    may_be_speed = found.is_sure and (found.stretch or 0) > room
+    if _is_electronics(coarse, found) and not may_be_speed:
         return None
     if abs(stretch) < LEEWAY or (found.is_sure and found.latency is None):
         return found

@@ -24,9 +24,9 @@ from opcorr.operators.matrix import AlongAxes
 
 PRIOR = Amounts(variation=0.6, corner=2.5, sparsity=0.15, fading=1e3)
 # Of the back-projection's peak. Only a strong prior tells one pulse from another, as an image can
-# imitate any. Travel times show without it, and it would bias them: most of all a body's speed from
-# one side, where a faster body stretches the image, and so smooths it.
-FOR_PULSES, FOR_TIMES, FOR_DEPTHS = 0.04, 0.006, 1e-4
+# imitate any. Travel times show without it, and it would bias them: most of all a body's speed
+# under a line, where a faster body stretches the image, and so smooths it.
+FOR_PULSES, FOR_TIMES, FOR_LAYERS = 0.04, 0.006, 1e-4
 MOST_DIMMED = 0.1  # of a flat layer, which may be all that there is to fit
 STEPS = 24  # of a brief fit
 LATEST = 1.2e-6  # s by which a record may start late, however small the ring
@@ -89,9 +89,10 @@ class ScannerFit:
         self.operator = AdjustableScanner(scanner, self.unknowns, shares, outline, mixing)
         back = self.operator.backprojections(self.unknowns.stated(), y, np.zeros(1))
         self._unit = float(back.abs().max().clamp(min=1e-30))
-        self.pulses, self.times, self.depths = (
+        for_bodies = FOR_LAYERS if scanner.detectors.is_straight else FOR_TIMES
+        self.pulses, self.times, self.bodies = (
             BriefFit(self.operator, y / self._unit, kept, Penalty.on(scanner, PRIOR, level), noise)
-            for level in (FOR_PULSES, FOR_TIMES, FOR_DEPTHS)
+            for level in (FOR_PULSES, FOR_TIMES, for_bodies)
         )
 
     @property
@@ -166,7 +167,8 @@ class ScannerFit:
         frequencies = self.scanner.frequencies
         table = np.append(0, np.geomspace(frequencies[1], own.band.top, TABLE - 1))
         heard, listed = (log_filter(f, own.band.high, values) for f in (frequencies, table))
-        is_flat = values["corner"] < frequencies[1] and not values["bends"].any()
+        # By the gain and not the corner, as much damping moves a cut far above that.
+        is_flat = heard[1].real > math.log(2 / 3) and not values["bends"].any()
         mean = 0.0 if is_flat else np.average(heard.imag, weights=self.edges)
         phase = round(math.degrees(values["phase"] + mean))
         turns = listed.imag + values["phase"] - math.radians(phase)
