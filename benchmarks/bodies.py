@@ -98,7 +98,7 @@ def _draw(name: str, images: dict[str, np.ndarray], maps: dict[str, np.ndarray])
     figure.savefig(IMAGES / name, dpi=140)
 
 
-def _mouse(draws: bool) -> None:
+def _mouse() -> None:
     scan, results = SCANS / "mouse_arc.hdf5", []
     for wavelength, speed in ((700, None), (700, "map"), (730, "map")):
         began = time.perf_counter()
@@ -113,15 +113,12 @@ def _mouse(draws: bool) -> None:
     print(f"the maps differ by {abs(differences).max():.0f} m/s at most")
     judged = opcorr.reconstruct(scan, wavelength=700, sound_speed="map", leave_out=4)
     print(f"left-out detectors: {judged.left_out_error:.3f}")
-    if draws:
-        images = {"one speed": plain.image, "learned map": first.image}
-        _draw("mouse-map.png", images, {"learned speed": first.sound_speed})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=4, help="bodies for each array")
-    parser.add_argument("--pictures", action="store_true", help="replace those in docs/images")
+    parser.add_argument("--pictures", action="store_true", help="replace the one in docs/images")
     arguments = parser.parse_args()
     logging.disable()
     if arguments.pictures:
@@ -143,7 +140,7 @@ def main() -> None:
         harm = max(_harm(array, 4000 + seed) for seed in range(arguments.seeds))
         print(f"{array}, uniform: body and map raise the error by {harm:.1%} at most")
     if SCANS.exists():
-        _mouse(arguments.pictures)
+        _mouse()
 
 
 if __name__ == "__main__":

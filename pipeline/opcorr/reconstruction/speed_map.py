@@ -91,7 +91,7 @@ def _under_skin(water: CoarseScan, medium: Medium) -> tuple[float, Medium]:
     excess, best = fit.bodies.searched(
         lambda n: fit.offsets(start, excess=n), search, _free(water), STEPS
     )
-    return best.objective, medium.with_excess(excess * (abs(excess) > NOTABLE / 2))
+    return best.objective, medium.with_excess(excess * (abs(excess) > NOTABLE))
 
 
 def _in_focus(water: CoarseScan, medium: Medium, turns: bool = False) -> Medium:
