@@ -104,12 +104,14 @@ class CoarseScan:
         That sound would pass for a directivity or a shorter line. But a wide region hides a wrong
         speed, so it is not the default.
         """
+        (left, right), width = self.sources[:2], np.ptp(self.whole.detectors.positions[:, 0])
+        if right - left < (1 - LEEWAY) * width:  # a narrower one is often filled to its sides
+            return self
         start = self.fit.offsets(phase=0.0 if self.known else np.pi / 4)
         columns = np.sum(self.fit.image(self.fit.pulses.solved(start, [], STEPS // 2)) ** 2, axis=0)
         if columns[[0, -1]].max() <= columns.mean() / 2:
             return self
-        places = np.append(self.whole.detectors.positions[:, 0], self.sources[:2])
-        sides = places.min() - LEEWAY * np.ptp(places), places.max() + LEEWAY * np.ptp(places)
+        sides = left - LEEWAY * width, right + LEEWAY * width
         return replace(self, sources=View.of([sides, self.sources[2:]]))
 
     def in_medium(self, sound_speed: Field) -> "CoarseScan":
