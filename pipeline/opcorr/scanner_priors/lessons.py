@@ -32,6 +32,7 @@ LEAST_NOISE = 1e-3  # of the data's peak
 # By how much an instrument may be off: in degrees, in each element's gain, and in the slope.
 PHASE_ERROR, GAIN_ERROR, SLOPE_ERROR = 8.0, 0.04, 0.08
 # Nepers that it may lose by the top of its band. The operator is flat there, and leaves that blur.
+# Only volumes gain from learning it. In 2D it let a prior pass its check with streaks of its own.
 ROLL_OFF = 1.5
 
 
@@ -97,8 +98,9 @@ class _Simulator:
         y = angle.cos() * y + angle.sin() * other
         band = torch.from_numpy(scanner.frequencies / scanner.instrument.band.high).to(y)
         tilt = (2 * band[:, None] + 0.05) ** (SLOPE_ERROR * self._normal(y, len(y), 1, 1))
-        loss = y.new_tensor(self.rng.uniform(0, ROLL_OFF, (len(y), 1, 1)))
-        tilt *= (-loss * band[:, None] ** 2).exp()
+        if len(scanner.grid.shape) == 3:
+            loss = y.new_tensor(self.rng.uniform(0, ROLL_OFF, (len(y), 1, 1)))
+            tilt *= (-loss * band[:, None] ** 2).exp()
         return y * tilt * (1 + GAIN_ERROR * self._normal(y, len(y), 1, y.shape[2]))
 
     def real(
