@@ -88,6 +88,7 @@ def timed(function, *arguments, **flags):
 
 def learned(path, data, asked, **flags):
     if not (asked.reuse and path.exists()):
+        path.parent.mkdir(parents=True, exist_ok=True)
         options = {"output": path, "force": True, "effort": asked.effort}
         seconds = timed(opcorr.learn_prior, data, "vessels", **options, **flags)[1]
         print(f"{path.stem}: learned in {seconds:.0f} CPU seconds", flush=True)
@@ -102,6 +103,15 @@ def further_frame(scan, **flags):
     """CPU seconds. Both series are long enough to fit each element, which a run does only once."""
     short, long = (timed(opcorr.reconstruct, np.array([scan] * n), **flags)[1] for n in (8, 32))
     return (long - short) / 24
+
+
+def gain(usual, ours, failed):
+    """From each object's error without and with the prior, and whether that failed its check."""
+    return (
+        f"error {ours.mean():.3f} against {usual.mean():.3f}, a ratio of "
+        f"{ours.mean() / usual.mean():.2f} and at worst {max(ours / usual):.2f}; "
+        f"{failed.sum():.0f} of {len(failed)} fell back"
+    )
 
 
 def simulated(probe, asked):
@@ -119,12 +129,8 @@ def simulated(probe, asked):
             rows[-1].append(len(ours.without_prior))
             pictures.append([image, usual.image, ours.image])
         usual, ours, before, after, failed = np.transpose(rows)
-        print(
-            f"{probe}, {draw.__name__}: error {ours.mean():.3f} against {usual.mean():.3f}, a "
-            f"ratio of {ours.mean() / usual.mean():.2f} and at worst {max(ours / usual):.2f}; "
-            f"{failed.sum():.0f} of {len(rows)} fell back; a run takes {np.median(after):.2f} s "
-            f"against {np.median(before):.2f}"
-        )
+        print(f"{probe}, {draw.__name__}: {gain(usual, ours, failed)}", end="; ")
+        print(f"a run takes {np.median(after):.2f} s against {np.median(before):.2f}")
         if draw is vessels:
             each = [further_frame(scans[0], prior=prior, **flags) for prior in (path, None)]
             print("a further frame takes {:.2f} s against {:.2f}".format(*each), flush=True)
@@ -174,22 +180,25 @@ def measured(name, asked):
         print(f"{name}, {label}: left-out error {fewer.left_out_error:.3f}", flush=True)
 
 
-if __name__ == "__main__":
+def command_line(description, checks):
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+        description=description, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("checks", nargs="*", default=[*PROBES, "ratios", *MEASURED])
+    parser.add_argument("checks", nargs="*", default=checks)
     parser.add_argument(
         "--out", type=Path, default=Path("results/priors"), help="for priors and pictures"
     )
     parser.add_argument("--reuse", action="store_true", help="take the priors that lie there")
     parser.add_argument("--count", type=int, default=8, help="of objects of each kind")
-    parser.add_argument("--probes", type=int, default=2, help="for ratios")
     parser.add_argument("--effort", type=float, default=1.0)
     parser.add_argument("--seed", type=int, default=0)
-    asked = parser.parse_args()
-    asked.out.mkdir(parents=True, exist_ok=True)
+    return parser
 
+
+if __name__ == "__main__":
+    parser = command_line(__doc__, [*PROBES, "ratios", *MEASURED])
+    parser.add_argument("--probes", type=int, default=2, help="for ratios")
+    asked = parser.parse_args()
     for check in asked.checks:
         if check == "ratios":
             ratios(asked)

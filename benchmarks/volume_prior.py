@@ -5,14 +5,11 @@ balls. Their sound comes from a grid twice as fine, by physics that is written a
 Errors are relative, at the best scale.
 """
 
-import argparse
-from pathlib import Path
-
 import numpy as np
 from scipy import ndimage
 
 import opcorr
-from priors import learned
+from priors import command_line, gain, learned
 
 SIDE, FINE, SPEED, DT, SAMPLES = 64, 5e-5, 1500.0, 4e-8, 170
 AXIS = FINE * (np.arange(SIDE) - (SIDE - 1) / 2)
@@ -74,24 +71,10 @@ def simulated(name, asked):
             data = recorded(image, ARRAYS[name], rng)
             usual, ours = (opcorr.reconstruct(data, prior=own, **flags) for own in (None, path))
             rows.append([error(usual, image), error(ours, image), len(ours.without_prior)])
-        usual, ours, failed = np.transpose(rows)
-        print(
-            f"{name}, {draw.__name__}: error {ours.mean():.3f} against {usual.mean():.3f}, a ratio "
-            f"of {ours.mean() / usual.mean():.2f} and at worst {max(ours / usual):.2f}; "
-            f"{failed.sum():.0f} of {len(rows)} fell back",
-            flush=True,
-        )
+        print(f"{name}, {draw.__name__}: {gain(*np.transpose(rows))}", flush=True)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("arrays", nargs="*", default=list(ARRAYS))
-    parser.add_argument("--out", type=Path, default=Path("results/priors"), help="for the priors")
-    parser.add_argument("--reuse", action="store_true", help="take the priors that lie there")
-    parser.add_argument("--count", type=int, default=8, help="of objects of each kind")
-    parser.add_argument("--effort", type=float, default=1.0)
-    parser.add_argument("--seed", type=int, default=0)
-    asked = parser.parse_args()
-    asked.out.mkdir(parents=True, exist_ok=True)
-    for name in asked.arrays:
+    asked = command_line(__doc__, list(ARRAYS)).parse_args()
+    for name in asked.checks:
         simulated(name, asked)
