@@ -69,7 +69,7 @@ def test_the_check_decides_between_the_prior_and_total_variation(learned, caplog
 def test_a_close_check_does_not_split_a_series(learned, monkeypatch, ratios, expected):
     scan, file, model = learned
     found = model.stages.facts.allowed * torch.tensor(ratios)
-    monkeypatch.setattr(Stages, "left_out_ratios", lambda *_: found)
+    monkeypatch.setattr(Stages, "left_out_ratios", lambda *_: found.to(model.approximate.device))
     frames = np.array([np.load(scan)["data"]] * 4)
     assert package.reconstruct(frames, prior=file, view=VIEW, **STATED).without_prior == expected
 

@@ -63,7 +63,7 @@ class Adjustable(ABC):
         slope = torch.zeros_like(offsets)
         for index in indices:
             change = self.change(offsets, x, self.unknowns.axis(index))
-            slope[index] = inner(change, residual).sum()
+            slope[index] = float(inner(change, residual).sum())
         return slope
 
     def around(self, offsets: Tensor, direction: Tensor) -> tuple[Operator, Operator, float]:

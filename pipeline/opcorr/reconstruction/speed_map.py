@@ -159,7 +159,7 @@ def _warp_and_blur(fit: ScannerFit, one: Attempt, other: Attempt) -> np.ndarray:
     rays = points.reshape(-1, 1, 2) - fit.scanner.detectors.positions
     lengths = np.linalg.norm(rays, axis=2, keepdims=True).clip(min=grid.pixel)
     change = (ours.table - theirs.table)[:, : points.shape[0], : points.shape[1]].flatten(1).T
-    paths = lengths * change.numpy()[..., None]
+    paths = lengths * change.numpy(force=True)[..., None]
     moved = rays / lengths @ (np.linalg.pinv(rays / lengths) @ paths)
     squares = np.mean(np.square([moved, paths - moved]), axis=(2, 3))
     return np.sqrt(np.average(squares, axis=1, weights=energy))
