@@ -136,10 +136,7 @@ class CoarseScan:
         outline: Outline | None = None,
         as_heard: bool = False,
     ) -> ScannerFit:
-        """Set up a fit on about so many pixel-detector pairs, and on a share of their band.
-
-        A straight array's flat layers are dimmed, unless the data are wanted `as_heard`.
-        """
+        """Set up a fit on about so many pixel-detector pairs, and on a share of their band."""
         few, size, band = self._thinned(detectors), self.sources.size, self.band
         scan, speed = few.scan, few.scan.medium.speed
         affordable = (size.prod() * len(few.dead) / pairs) ** (1 / len(size))
@@ -159,8 +156,7 @@ class CoarseScan:
         base = self.known.instrument if self.known else replace(plain, phase=0.0, slope=0.75)
         frame = few.example / (np.abs(few.example).max() or 1.0)
         scanner = scanner_on(few, layout, replace(base, band=band), self.device)
-        dims_layers = scan.detectors.is_straight and not as_heard
-        return ScannerFit(scanner, frame, partial(noise_of, few, frame), outline, dims_layers)
+        return ScannerFit(scanner, frame, partial(noise_of, few, frame), outline, as_heard)
 
     @cached_property
     def fit(self) -> ScannerFit:

@@ -63,7 +63,10 @@ def _layer_dimming(y: Tensor, kept: Tensor) -> Operator | None:
 
 
 class ScannerFit:
-    """The fit of a scanner to one mended frame, whose noise has a `power` at each frequency."""
+    """The fit of a scanner to one mended frame, whose noise has a `power` at each frequency.
+
+    A straight array's flat layers are dimmed, unless the data are wanted `as_heard`.
+    """
 
     def __init__(
         self,
@@ -71,12 +74,13 @@ class ScannerFit:
         frame: np.ndarray,
         power: Callable[[np.ndarray], np.ndarray],
         outline: Outline | None = None,
-        dims_layers: bool = False,
+        as_heard: bool = False,
     ) -> None:
         self.scanner = scanner = replace(scanner, adjustable=True)
         y = scanner.data(frame[None]).float()
         kept = kept_in_turn(y.shape[2]).to(y.device)
-        mixing = _layer_dimming(y, kept) if dims_layers else None
+        is_straight = scanner.detectors.is_straight
+        mixing = _layer_dimming(y, kept) if is_straight and not as_heard else None
         y = mixing.forward(y) if mixing else y
         energies = y.double().square().sum((0, 2)).cpu().numpy() + 1e-300
         noise = min(1.0, scanner.noise_norm(power) ** 2 / energies.sum())
@@ -89,7 +93,7 @@ class ScannerFit:
         self.operator = AdjustableScanner(scanner, self.unknowns, shares, outline, mixing)
         back = self.operator.backprojections(self.unknowns.stated(), y, np.zeros(1))
         self._unit = float(back.abs().max().clamp(min=1e-30))
-        for_bodies = FOR_LAYERS if scanner.detectors.is_straight else FOR_TIMES
+        for_bodies = FOR_LAYERS if is_straight else FOR_TIMES
         self.pulses, self.times, self.bodies = (
             BriefFit(self.operator, y / self._unit, kept, Penalty.on(scanner, PRIOR, level), noise)
             for level in (FOR_PULSES, FOR_TIMES, for_bodies)

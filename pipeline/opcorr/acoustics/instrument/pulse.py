@@ -28,6 +28,11 @@ class Pulse(NamedTuple):
     rivals: list[Attempt]
 
 
+def _polarities(slope: float) -> list[float]:
+    """The phase of an ideal wave with that slope, and of its negative."""
+    return [math.pi * slope / 2, math.pi * slope / 2 - math.pi]
+
+
 def first_focus(fit: ScannerFit, phase: float | None) -> dict[str, Any]:
     """Find the latency and low cut at which opposite views agree. A large latency must earn it."""
     start, latencies, turns = fit.offsets(phase=phase or 0), fit.latencies(), phase is None
@@ -43,9 +48,7 @@ def first_focus(fit: ScannerFit, phase: float | None) -> dict[str, Any]:
         )
 
     # Behind a low cut, a first step shows only the edges of a large object, and in a wrong phase.
-    usual = (
-        math.pi * fit.scanner.instrument.slope / 2 - np.array([0, math.pi]) if turns else [phase]
-    )
+    usual = _polarities(fit.scanner.instrument.slope) if turns else [phase]
     starts = (fit.offsets(phase=n, corner=fit.first_corner * turns, lead=1) for n in usual)
     plain = cheapest(fit.pulses.solved(start, free, STEPS) for start in starts)
     others = list(map(tried, peaks[np.argsort(-gains[peaks])[:3]]))
@@ -82,7 +85,7 @@ def _starts(fit: ScannerFit, given: InstrumentOptions, slopes: list[float]) -> l
         return [{"phase": math.radians(phase), "slope": slope}]
     if fit.has_response:  # it may hold any phase, and a lead of its own
         return [{"phase": math.pi * n, "slope": np.mean(slopes), "lead": 1} for n in (0.5, -0.5)]
-    phases = math.pi * slopes[0] / 2 - np.array([0, math.pi])
+    phases = _polarities(slopes[0])
     return [{"phase": phase, "slope": slopes[0], "lead": n} for phase in phases for n in (0, 1)]
 
 
