@@ -13,13 +13,14 @@ from opcorr.acoustics.instrument.pulse import MARGIN
 from opcorr.acoustics.waves.adjustable import LEEWAY, map_grid
 from opcorr.calibration.brief import Attempt, Search
 from opcorr.reconstruction.coarse import DETECTORS, CoarseScan
-from opcorr.reconstruction.timing import IF_LEARNED, NOTABLE
+from opcorr.reconstruction.timing import NOTABLE
 
 # The band opens in three stages, so that no cycle is skipped: its share, the map's pace, and steps.
 # A warp takes long to undo, as the image has to follow. That is cheapest on the middle one.
 STAGES = ((0.3, 0.064, 60), (0.55, 0.045, 180), (1.0, 0.026, 60))
 FINE = 1.2e7  # pairs of pixel and detector, on the whole band
-TO_ADVISE = 1.4  # the advantage of a brief map, from which a user is told to learn one
+# The advantage from which a richer medium is kept, and from which a brief map is advised.
+TO_KEEP, TO_ADVISE = 1.08, 1.4
 MOST_WARP = 3.0  # times the blur that a map takes away
 
 
@@ -184,7 +185,7 @@ def _judged(water: CoarseScan, fit: ScannerFit, media: dict[str, Medium]) -> tup
         ours, theirs = attempts[name], attempts[best]
         share = (ours.score / (theirs.score or 1.0)) ** 2
         note = f"{name} leaves {share:.0%} of the error on left-out detectors that {best} leaves"
-        is_better = fit.bodies.advantage(ours, theirs) > IF_LEARNED
+        is_better = fit.bodies.advantage(ours, theirs) > TO_KEEP
         if name == "a map":  # no data can show a warp
             warp, blur = 1e3 * _warp_and_blur(fit, ours, theirs)
             note += f"; it takes away a blur of {blur:.2g} mm, and moves sources by {warp:.2g} mm"

@@ -26,8 +26,8 @@ from opcorr.runtime import quietly
 log = logging.getLogger(__name__)
 
 NOTABLE = 0.03  # the share by which an image's size may be off in silence
-# The advantage that other travel times need. A pulse that is fitted with them can excuse more.
-IF_KNOWN, IF_LEARNED = 1.045, 1.08
+NEEDED = 1.035  # the advantage that other travel times must have
+TRIAL_STEPS = 2 * STEPS  # after fewer, the times that converge sooner would seem to be better
 EXACT_SAMPLES = 2**16  # in a frame, at most, for a search with the exact operator
 STRETCHES = Search(0.0, 1.5 * NOTABLE, LEEWAY)
 
@@ -39,7 +39,9 @@ class Mistiming(NamedTuple):
     stretch: float | None  # the share by which the array is larger, or the medium slower
     is_sure: bool = True  # enough to act on, and not only to doubt
 
-    def decided(self, for_latency: float, for_stretch: float, needed: float) -> "Mistiming":
+    def decided(
+        self, for_latency: float, for_stretch: float, needed: float = NEEDED
+    ) -> "Mistiming":
         """Drop the way that the other clearly beats, given the advantage of each."""
         if for_stretch > math.sqrt(needed):
             return self._replace(latency=None)
@@ -60,7 +62,7 @@ def _is_electronics(coarse: CoarseScan, found: Mistiming) -> bool:
 
 
 @quietly()
-def _beyond_reach(coarse: CoarseScan, needed: float) -> Mistiming | None:
+def _beyond_reach(coarse: CoarseScan) -> Mistiming | None:
     """Find a start further off than a ring's fit searches, from the signal's mean path."""
     scan, radius, speed = coarse.whole, coarse.fit.operator.radius, coarse.whole.medium.speed
     if abs(guess := mean_path(coarse.cleaned) - radius) < (LEEWAY - NOTABLE) * radius:
@@ -73,14 +75,14 @@ def _beyond_reach(coarse: CoarseScan, needed: float) -> Mistiming | None:
         if abs(stretch := latency * speed / radius) > 3 * LEEWAY:
             return Mistiming(latency, None)
         odds = coarse.of_other(_changed(scan, 0, stretch)).misfit / late.misfit
-        return Mistiming(latency, stretch).decided(odds, 1 / odds, needed**4)
+        return Mistiming(latency, stretch).decided(odds, 1 / odds, MARGIN**2)
     return None
 
 
-def _from_all_sides(coarse: CoarseScan, needed: float) -> Mistiming | None:
+def _from_all_sides(coarse: CoarseScan) -> Mistiming | None:
     """Weigh a latency against a stretch in a ring. They differ only at the view's edge."""
     fit, (late, latency, stretch) = coarse.fit, _in_a_ring(coarse)
-    if (coarse.is_unexplained or abs(stretch) > NOTABLE) and (far := _beyond_reach(coarse, needed)):
+    if (coarse.is_unexplained or abs(stretch) > NOTABLE) and (far := _beyond_reach(coarse)):
         return far
     if not coarse.learns_latency and fit.pulses.advantage(late, coarse.pulse.attempt) < MARGIN:
         return None
@@ -88,27 +90,25 @@ def _from_all_sides(coarse: CoarseScan, needed: float) -> Mistiming | None:
         is_slight = coarse.learns_latency or abs(latency) < fit.period / 4
         return None if is_slight else Mistiming(latency, None)
     rivals, free = (late.offsets, fit.changed(late, stretch=stretch)), coarse.pulse_unknowns
-    late, stretched = (fit.times.solved(n, [*free, "latency"], STEPS) for n in rivals)
+    late, stretched = (fit.times.solved(n, [*free, "latency"], TRIAL_STEPS) for n in rivals)
     odds = fit.times.advantage(late, stretched), fit.times.advantage(stretched, late)
-    found = Mistiming(latency, stretch).decided(*odds, needed)
+    found = Mistiming(latency, stretch).decided(*odds)
     return None if _is_electronics(coarse, found) else found
 
 
 def _tried(coarse: CoarseScan, name: str, search: Search, free: list[str]) -> tuple[float, Attempt]:
     fit, held = coarse.fit, coarse.pulse.attempt
-    return fit.times.searched(lambda n: fit.changed(held, **{name: n}), search, free, STEPS)
+    return fit.times.searched(lambda n: fit.changed(held, **{name: n}), search, free, TRIAL_STEPS)
 
 
-def _from_one_side(coarse: CoarseScan, needed: float) -> Mistiming | None:
+def _from_one_side(coarse: CoarseScan) -> Mistiming | None:
     """Search a stretch, and then a latency, as both change how the wavefronts curve."""
     fit, pulse, free = coarse.fit, coarse.pulse.attempt, coarse.pulse_unknowns
-    # The prior likes a larger array, which sees more of each edge. A line or a free pulse lets it.
-    room = NOTABLE * (2 if free or coarse.whole.detectors.is_straight else 1)
     stretch, stretched = _tried(coarse, "stretch", STRETCHES, free)
     if abs(stretch) < NOTABLE / 2:
         return None
-    stated = fit.times.solved(pulse.offsets, free, STEPS)
-    if -NOTABLE < stretch < room and fit.times.advantage(stretched, stated) < MARGIN * needed:
+    stated = fit.times.solved(pulse.offsets, free, TRIAL_STEPS)
+    if abs(stretch) < NOTABLE and fit.times.advantage(stretched, stated) < MARGIN * NEEDED:
         return None
     stretch, stretched = _tried(coarse, "stretch", Search(stretch, NOTABLE / 2, LEEWAY), free)
     away = np.linalg.norm(
@@ -121,17 +121,25 @@ def _from_one_side(coarse: CoarseScan, needed: float) -> Mistiming | None:
     )
     best = cheapest([late, stretched])
     advantage = fit.times.advantage(best, stated)
-    if advantage < needed or best.explained < LEAST_EXPLAINED or abs(latency) >= time:
+    if advantage < NEEDED or best.explained < LEAST_EXPLAINED or abs(latency) >= time:
         return None
     odds = fit.times.advantage(late, stretched), fit.times.advantage(stretched, late)
-    found = Mistiming(latency, stretch, advantage > MARGIN * needed).decided(*odds, needed)
-    may_be_speed = found.is_sure and (found.stretch or 0) > room
+    found = Mistiming(latency, stretch, advantage > MARGIN * NEEDED).decided(*odds)
+    may_be_speed = found.is_sure and (found.stretch or 0) > 2 * NOTABLE
     if _is_electronics(coarse, found) and not may_be_speed:
         return None
-    if abs(stretch) < LEEWAY or (found.is_sure and found.latency is None):
-        return found
     # No tissue has such a speed, and a layer alone gains from any shorter line.
-    return found._replace(stretch=None) if found.latency else None
+    if abs(stretch) >= LEEWAY and not (found.is_sure and found.latency is None):
+        found = found._replace(stretch=None)
+    if found.stretch is not None:
+        return found
+    if not found.latency:
+        return None
+    with suppress(InputError):  # what was fitted at the wrong start has held the search back
+        nearer = coarse.of_other(_changed(coarse.whole, latency, 0))
+        again = Search(0.0, NOTABLE * time, time)
+        latency += _tried(nearer, "latency", again, nearer.pulse_unknowns)[0]
+    return found._replace(latency=latency)
 
 
 def mistiming(coarse: CoarseScan) -> Mistiming | None:
@@ -139,8 +147,7 @@ def mistiming(coarse: CoarseScan) -> Mistiming | None:
     detectors = coarse.whole.detectors
     if detectors.are_few or (coarse.whole.is_volume and not detectors.surround):
         return None
-    needed = IF_LEARNED if coarse.pulse_unknowns else IF_KNOWN
-    return (_from_all_sides if detectors.surround else _from_one_side)(coarse, needed)
+    return (_from_all_sides if detectors.surround else _from_one_side)(coarse)
 
 
 def _changed(scan: Scan, latency: float, stretch: float) -> Scan:
@@ -176,13 +183,19 @@ def ideal_mistiming(ideal: CoarseScan, is_suspicious: bool) -> Mistiming | None:
             lambda n: misfit(n, 0)
         )
 
+    def best_stretch() -> float:
+        return Search(0.0, NOTABLE, LEEWAY).least(lambda n: misfit(0, n))
+
     if found := mistiming(ideal):
         ways = {(found.latency or 0.0, 0.0), (0.0, found.stretch or 0.0)} - {(0.0, 0.0)}
-        if any(misfit(*way) < IF_KNOWN * misfit(0, 0) for way in ways):
-            return found._replace(latency=found.latency and start_near(found.latency))
+        if any(misfit(*way) < NEEDED * misfit(0, 0) for way in ways):
+            found = found._replace(latency=found.latency and start_near(found.latency))
+            if found.stretch is None and misfit(0, best_stretch()) < misfit(found.latency, 0):
+                return found._replace(stretch=best_stretch())
+            return found
     if not is_suspicious:
         return None
-    latency, stretch = start_near(0.0), Search(0.0, NOTABLE, LEEWAY).least(lambda n: misfit(0, n))
+    latency, stretch = start_near(0.0), best_stretch()
     if misfit(0, 0) <= MARGIN * min(misfit(latency, 0), misfit(0, stretch)):
         return None
     # Any later start frees the first rows, which makes a dip on the way to the true one.
@@ -190,7 +203,7 @@ def ideal_mistiming(ideal: CoarseScan, is_suspicious: bool) -> Mistiming | None:
     latency = start_near(min(latency, *farther, key=lambda n: misfit(n, 0)))
     late, stretched = misfit(latency, 0), misfit(0, stretch)
     is_slight = abs(latency) < crossing / 2 if late < stretched else abs(stretch) < NOTABLE
-    found = Mistiming(latency, stretch).decided(stretched / late, late / stretched, IF_KNOWN)
+    found = Mistiming(latency, stretch).decided(stretched / late, late / stretched)
     return None if is_slight else found
 
 
@@ -207,8 +220,8 @@ def with_best_speed(coarse: CoarseScan) -> Scan:
         more, best = _tried(coarse, "stretch", STRETCHES, free)
         # Freeing a pulse that is right already can leave it a little worse.
         start = coarse.pulse.attempt.offsets
-        held = cheapest(fit.times.solved(start, names, STEPS) for names in (free, []))
-        stretch += more * (1 + stretch) * (fit.times.advantage(best, held) > IF_LEARNED)
+        held = cheapest(fit.times.solved(start, names, TRIAL_STEPS) for names in (free, []))
+        stretch += more * (1 + stretch) * (fit.times.advantage(best, held) > NEEDED)
         misfit = cache(partial(_exact_misfit, coarse, scan, 0.0))
         if misfit(stretch) < best.objective:  # ideal detectors do better than the learned ones
             stretch = Search(stretch, NOTABLE / 2, LEEWAY).least(misfit)
