@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 
+import test_sound_speed as bodies
 from gpu_stand_in import CUDA, StandInGpu
 from helpers import relative
 from opcorr import Acoustics, InputError, Model, Operator, dot_test, load_model, runtime
@@ -89,6 +90,13 @@ def test_commands_give_the_cpus_image(gpu, opcorr, monkeypatch, method):
     assert "computing on cuda (Stand-in)" in opcorr("reconstruct", "y.npy", "-o", "a.npy", *flags)
     opcorr("reconstruct", "y.npy", "-o", "b.npy", "--device", "cpu", *flags)
     assert relative(np.load("a.npy"), np.load("b.npy")) < 0.03
+
+
+@pytest.mark.slow
+def test_a_map_of_speeds_is_the_cpus(gpu):
+    data = bodies.body(True)[0]
+    found, expected = (bodies.solved(data, bodies.RING, "map", device=n) for n in ("cuda", "cpu"))
+    assert relative(found.sound_speed, expected.sound_speed) < 1e-3 and gpu.operations
 
 
 @pytest.mark.parametrize("home", ["cpu", "cuda"])

@@ -227,6 +227,7 @@ def test_a_volume_in_a_bowl():
     truth, positions = volumes.spots((24, 24, 24)), bowl(96, 4e-3)
     grid = Acoustics(truth.shape, 160, dt=2.5e-8, detectors=positions, origin=(-1.15e-3,) * 3)
     flags = {"detectors": positions, "dt": 2.5e-8, "view": (-1.2e-3, 1.2e-3) * 3, "pixel": 1e-4}
+    flags["sound_speed"] = SPEED
     images = on_both(image_of(volumes.heard(grid.travel_time(), truth), **flags))
     assert volumes.scaled_error(images[0], truth) < 1.05 * volumes.scaled_error(images[1], truth)
 
@@ -245,12 +246,15 @@ def assert_as_good(models, data, truth):
 
 def test_learn_a_linear_simulator():
     images, grid = misaligned.objects(40), Acoustics(misaligned.SHAPE, 20)
-    simulator, data = grid.accurate().as_scipy(), volumes.heard(grid.accurate(), images[-1])
+    matrix = grid.accurate().matrix().numpy()
+
+    def simulator(image):
+        return (matrix @ image.ravel()).reshape(20, -1)
 
     def learned(device):
         return opcorr.learn(simulator, grid.approximate(), images[:-1], 64, device=device)
 
-    assert_as_good(learned, data, images[-1])
+    assert_as_good(learned, simulator(images[-1]), images[-1])
 
 
 def test_learn_a_nonlinear_simulator():

@@ -44,6 +44,15 @@ def _neighbours(stencil: Tensor, size: int) -> Tensor:
     return fn.pad(stencil, (1, 1))[distance]
 
 
+def _continued(maps: Tensor, margins: tuple[int, ...]) -> Tensor:
+    """Padded with their edges. On a GPU, the gradient of torch's own padding does not repeat."""
+    for axis, before, after in zip((-1, -2), margins[::2], margins[1::2], strict=True):
+        first, last = (maps.narrow(axis, edge, 1) for edge in (0, -1))
+        parts = first.repeat_interleave(before, axis), maps, last.repeat_interleave(after, axis)
+        maps = torch.cat(parts, axis)
+    return maps
+
+
 def _largest_symbol(stencil: np.ndarray) -> float:
     """Of -L, over both axes."""
     turns = np.outer(np.linspace(0, np.pi, 129), np.arange(len(stencil)) + 1)
@@ -86,8 +95,8 @@ class Lattice(Operator):
         self.columns = slice(left, left + lateral)
         margins = (left, self.grid[1] - self.columns.stop, self.rows.start, below + radius)
         inside = torch.stack([medium.speed, medium.density.rsqrt()])
-        speed, root = fn.pad(inside, margins, "replicate")
-        wider = fn.pad(root[None], (radius,) * 4, "replicate")[0]
+        speed, root = _continued(inside, margins)
+        wider = _continued(root, (radius,) * 4)
         bands = [_neighbours(medium.stencil, size) for size in wider.shape]
         centre = (bands[0] @ wider + wider @ bands[1])[radius:-radius, radius:-radius] / root
         with torch.no_grad():
