@@ -101,6 +101,15 @@ def _tried(coarse: CoarseScan, name: str, search: Search, free: list[str]) -> tu
     return fit.times.searched(lambda n: fit.changed(held, **{name: n}), search, free, TRIAL_STEPS)
 
 
+def _again(coarse: CoarseScan, latency: float) -> float:
+    """Search on from a latency. What was fitted at the wrong start has held the search back."""
+    with suppress(InputError):
+        nearer = coarse.of_other(_changed(coarse.whole, latency, 0))
+        search = Search(0.0, nearer.fit.period / 8, abs(latency))
+        return latency + _tried(nearer, "latency", search, nearer.pulse_unknowns)[0]
+    return latency
+
+
 def _from_one_side(coarse: CoarseScan) -> Mistiming | None:
     """Search a stretch, and then a latency, as both change how the wavefronts curve."""
     fit, pulse, free = coarse.fit, coarse.pulse.attempt, coarse.pulse_unknowns
@@ -125,21 +134,15 @@ def _from_one_side(coarse: CoarseScan) -> Mistiming | None:
         return None
     odds = fit.times.advantage(late, stretched), fit.times.advantage(stretched, late)
     found = Mistiming(latency, stretch, advantage > MARGIN * NEEDED).decided(*odds)
+    # No tissue has such a speed, and a layer alone gains from any shorter line.
+    if abs(stretch) >= LEEWAY and not (found.is_sure and found.latency is None):
+        if fit.times.advantage(late, stated) < NEEDED:
+            return None
+        found = Mistiming(latency, None, found.is_sure)
     may_be_speed = found.is_sure and (found.stretch or 0) > 2 * NOTABLE
     if _is_electronics(coarse, found) and not may_be_speed:
         return None
-    # No tissue has such a speed, and a layer alone gains from any shorter line.
-    if abs(stretch) >= LEEWAY and not (found.is_sure and found.latency is None):
-        found = found._replace(stretch=None)
-    if found.stretch is not None:
-        return found
-    if not found.latency:
-        return None
-    with suppress(InputError):  # what was fitted at the wrong start has held the search back
-        nearer = coarse.of_other(_changed(coarse.whole, latency, 0))
-        again = Search(0.0, NOTABLE * time, time)
-        latency += _tried(nearer, "latency", again, nearer.pulse_unknowns)[0]
-    return found._replace(latency=latency)
+    return found if found.stretch is not None else found._replace(latency=_again(coarse, latency))
 
 
 def mistiming(coarse: CoarseScan) -> Mistiming | None:
