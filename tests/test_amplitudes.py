@@ -218,3 +218,14 @@ def test_skin_that_goes_on_beside_a_line_changes_no_value_under_it(tilt, caplog)
         values.append(result.image[near].mean())
         assert result.settings["instrument"]["directivity"] == 0
     assert values[1] == pytest.approx(values[0], rel=0.15) and "warning" not in caplog.text
+
+
+@pytest.mark.slow
+def test_skin_beside_a_narrow_view_is_named_where_it_passes_for_a_speed(caplog):
+    probe, band = line(64, 3e-4, -0.006), (4e5, 4e6)
+    depths = np.hypot(probe[:, 0], 0.0515) - 0.05
+    behind = SPEED * np.arange(4 * 250)[:, None] / (4 * RATE) - depths
+    skin = lfilter(*butter(2, band, "band", fs=4 * RATE), np.exp(-((behind / 1.5e-4) ** 2)), axis=0)
+    data = record(probe, band, samples=250) + 3 * skin[::4] / skin.max()
+    api.reconstruct(data, detectors=probe, **GEOMETRY | {"view": (-0.004, 0.004, -0.006, 0.004)})
+    assert "try a wider --view" in caplog.text

@@ -13,7 +13,7 @@ from opcorr.evaluation.fit import any_noise_sigma
 from random_scans import mistaken, outcome, sound
 from scanners import arc, record
 
-FUZZ = pytest.param(range(2800, 3000), marks=pytest.mark.fuzz)
+FUZZ = pytest.param(range(3000, 3200), marks=pytest.mark.fuzz)
 WRONG = 0.1  # by how much a mistake must raise the image's error, to make it a wrong image
 
 
@@ -49,7 +49,7 @@ def test_sound_scans_get_no_warning(tried, seeds):
     "seeds",
     [
         [14, 2386],
-        pytest.param([1, 4, 71, 106, 2231, 2380, 2605, 2687], marks=pytest.mark.slow),
+        pytest.param([1, 4, 71, 106, 2231, 2380, 2605, 2657, 2687, 2921], marks=pytest.mark.slow),
         FUZZ,
     ],
 )
@@ -60,6 +60,13 @@ def test_a_mistake_is_mended_or_warned_of(tried, seeds):
     ]
     print(f"{len(silent)} of {len(seeds)} gave a wrong image in silence: {silent}")
     assert len(silent) <= 0.1 * len(seeds)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [2686, 2914])
+def test_a_late_start_under_an_arc_is_found_in_full(tried, seed):
+    error, said = tried(seed, True)
+    assert not said and error < tried(seed)[0] + WRONG
 
 
 @pytest.mark.parametrize(

@@ -111,8 +111,12 @@ class CoarseScan:
         columns = np.sum(self.fit.image(self.fit.pulses.solved(start, [], STEPS // 2)) ** 2, axis=0)
         if columns[[0, -1]].max() <= columns.mean() / 2:
             return self
-        sides = left - LEEWAY * width, right + LEEWAY * width
-        return replace(self, sources=View.of([sides, self.sources[2:]]))
+        return self.wider(LEEWAY * width)
+
+    def wider(self, margin: float) -> "CoarseScan":
+        """With sources up to so many m further to either side."""
+        (left, right), *others = self.sources.ranges
+        return replace(self, sources=View.of([(left - margin, right + margin), *others]))
 
     def in_medium(self, sound_speed: Field) -> "CoarseScan":
         """Change the medium. A map fills the sources' region, which may be wider than the view."""

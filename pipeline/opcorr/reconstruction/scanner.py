@@ -112,7 +112,11 @@ def _in_focus(
     better, doubts = retimed(scan, None if options.learned_speed else mistiming(coarse))
     if better is not scan:
         coarse = coarse.of_other(better)
-    may_vary = scan.detectors.surround and not (scan.is_volume or scan.medium.shape)
+    is_one_sided = not scan.detectors.surround
+    if doubts and is_one_sided and not mistiming(coarse.wider(coarse.view.size[0] / 3)):
+        other = "But with sources beside the view, such as skin, the stated values do as well"
+        return coarse, [f"{doubts[0]} {other}: try a wider --view first."]
+    may_vary = not (is_one_sided or scan.is_volume or scan.medium.shape)
     if may_vary and not (doubts or options.backproject) and needs_a_map(coarse):
         advice = "a map explains the data clearly better. Give --sound-speed map."
         return coarse, [f"one sound speed will not do: {advice}"]

@@ -253,7 +253,8 @@ def retimed(scan: Scan, found: Mistiming | None, may_change: bool = True) -> tup
         if not may_change or scan.origins["t0"] != ASSUMED:
             return scan, [f"another start explains the data clearly better: give --t0 {start:g}."]
         return better, []
-    doubt = f"a sound speed of about {speed:g} m/s explains the data clearly better than {stated:g}"
+    how = "clearly" if found.is_sure else "somewhat"
+    doubt = f"a sound speed of about {speed:g} m/s explains the data {how} better than {stated:g}"
     ring = scan.detectors.circle if scan.detectors.surround else None
     radius = f"A radius of {(1 + found.stretch) * ring[1] * 1e3:.4g} mm" if ring else ""
     if found.latency is not None:
