@@ -70,7 +70,7 @@ def test_a_late_start_under_an_arc_is_found_in_full(tried, seed):
 
 
 @pytest.mark.parametrize(
-    "seeds", [[36, 71], pytest.param([35, 2175], marks=pytest.mark.slow), FUZZ]
+    "seeds", [[36, 71], pytest.param([35, 2175, 3112], marks=pytest.mark.slow), FUZZ]
 )
 def test_following_a_warning_does_no_harm(tried, seeds):
     harmful, counts = {}, np.zeros(2, int)

@@ -25,7 +25,7 @@ from opcorr.reconstruction.layout import Layout, around_view, choose_pixel
 from opcorr.reconstruction.setup import Data, HeldBack, Setup
 from opcorr.reconstruction.sources import with_sources_in_view
 from opcorr.reconstruction.speed_map import LearnedSpeed, learn_speed, needs_a_map
-from opcorr.reconstruction.timing import mistiming, retimed
+from opcorr.reconstruction.timing import mistiming, rechecked, retimed
 
 SAVED = "from the saved instrument"
 DECIBELS = 30.0
@@ -109,14 +109,12 @@ def _in_focus(
     coarse = CoarseScan.of(clean(scan, options), device)
     if options.body_model or (options.backproject and not coarse.learns_latency):
         return coarse, []
-    better, doubts = retimed(scan, None if options.learned_speed else mistiming(coarse))
+    better, doubts = retimed(scan, found := None if options.learned_speed else mistiming(coarse))
     if better is not scan:
         coarse = coarse.of_other(better)
-    is_one_sided = not scan.detectors.surround
-    if doubts and is_one_sided and not mistiming(coarse.wider(coarse.view.size[0] / 3)):
-        other = "But with sources beside the view, such as skin, the stated values do as well"
-        return coarse, [f"{doubts[0]} {other}: try a wider --view first."]
-    may_vary = not (is_one_sided or scan.is_volume or scan.medium.shape)
+    if found and doubts and not scan.detectors.surround:
+        return coarse, rechecked(coarse, found)
+    may_vary = scan.detectors.surround and not (scan.is_volume or scan.medium.shape)
     if may_vary and not (doubts or options.backproject) and needs_a_map(coarse):
         advice = "a map explains the data clearly better. Give --sound-speed map."
         return coarse, [f"one sound speed will not do: {advice}"]

@@ -276,3 +276,12 @@ def retimed(scan: Scan, found: Mistiming | None, may_change: bool = True) -> tup
         positions = ring[0] + (1 + found.stretch) * (scan.detectors.positions - ring[0])
         scan = replace(scan, detectors=Detectors(positions))
     return scan, [f"{doubt}."]
+
+
+def rechecked(coarse: CoarseScan, found: Mistiming) -> list[str]:
+    """The doubts from one side, once the trial has been repeated with sources beside the view."""
+    if not (again := mistiming(coarse.wider(coarse.view.size[0] / 3))):
+        other = "But with sources beside the view, such as skin, the stated values do as well"
+        doubts = retimed(coarse.whole, found)[1]
+        return [f"{doubt} {other}: try a wider --view first." for doubt in doubts]
+    return retimed(coarse.whole, found._replace(latency=found.latency or again.latency))[1]
